@@ -1,0 +1,42 @@
+"""The few matrix operations of the core, with what each device needs from them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """A product in full precision: by default GPUs use TF32 and TPUs bfloat16."""
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor of a symmetric matrix; NaN unless it is positive definite."""
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def solve_lower(factor: Array, right: Array, *, transpose: bool = False) -> Array:
+    """factor⁻¹ right, or factor⁻ᵀ right, for a lower triangular factor."""
+    return lax.linalg.triangular_solve(
+        factor, right, left_side=True, lower=True, transpose_a=transpose
+    )
+
+
+def invert_lower(factor: Array) -> Array:
+    return solve_lower(factor, jnp.eye(len(factor), dtype=factor.dtype))
+
+
+def map_factorisations(function: Callable[..., Any], *batches: Any) -> Any:
+    """Map a function that factorises matrices over the leading axis of its arguments.
+
+    Accelerators want one batched call. On a CPU a loop is faster, and batched LAPACK
+    calls can deadlock the thread pool of JAX 0.10.
+    """
+    return lax.platform_dependent(
+        *batches,
+        cpu=lambda *batches: lax.map(lambda one: function(*one), batches),
+        default=jax.vmap(function),
+    )
