@@ -1,0 +1,27 @@
+"""The method as pure JAX functions on arrays, for use under your own jit, vmap and grad.
+
+Notation: n rows, K terms, L vectors, R responses, m knots, D dimensions. Nothing here checks
+or rescales its input, and the L × L algebra needs float64.
+"""
+
+from jesf.core.fit import RandomEffects, fit_resf
+from jesf.core.kernels import exponential, gaussian, spherical
+from jesf.core.likelihood import Estimate, estimate, prior_scales
+from jesf.core.moments import Moments, row_moments
+from jesf.core.nystrom import Eigenfunctions, eigenvectors, nystrom_basis
+
+__all__ = [
+    "Eigenfunctions",
+    "Estimate",
+    "Moments",
+    "RandomEffects",
+    "eigenvectors",
+    "estimate",
+    "exponential",
+    "fit_resf",
+    "gaussian",
+    "nystrom_basis",
+    "prior_scales",
+    "row_moments",
+    "spherical",
+]

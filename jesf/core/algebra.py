@@ -5,10 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 
-def matmul(left: Array, right: Array) -> Array:
+def matmul(left: Array | np.ndarray, right: Array | np.ndarray) -> Array:
     """A product in full precision: by default GPUs use TF32 and TPUs bfloat16."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
@@ -29,14 +30,10 @@ def invert_lower(factor: Array) -> Array:
     return solve_lower(factor, jnp.eye(len(factor), dtype=factor.dtype))
 
 
-def map_factorisations(function: Callable[..., Any], *batches: Any) -> Any:
-    """Map a function that factorises matrices over the leading axis of its arguments.
+def map_batch(function: Callable[[Any], Any], batch: Any, vectorise: bool) -> Any:
+    """Map a function over the leading axis of `batch`.
 
-    Accelerators want one batched call. On a CPU a loop is faster, and batched LAPACK
+    Accelerators want it vectorised. On a CPU a loop stays in cache, and batched LAPACK
     calls can deadlock the thread pool of JAX 0.10.
     """
-    return lax.platform_dependent(
-        *batches,
-        cpu=lambda *batches: lax.map(lambda one: function(*one), batches),
-        default=jax.vmap(function),
-    )
+    return jax.vmap(function)(batch) if vectorise else lax.map(function, batch)

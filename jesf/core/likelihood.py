@@ -19,6 +19,7 @@ class Estimate(NamedTuple):
     residual_squares: Array  # ε'ε (Eq. 21)
     penalty: Array  # u'u
     loglik: Array  # Eq. 20
+    edf: Array  # the trace of the hat matrix, provided that V(θ) maximises Eq. 20
 
 
 def prior_scales(eigenvalues: Array, alpha: Array, sigma_gamma: Array) -> Array:
@@ -33,7 +34,7 @@ def profile_loglik(log_det: Array, squares: Array, dof: Array) -> Array:
 
 
 def degrees_of_freedom(moments: Moments, n_vectors: int, reml: bool) -> Array:
-    return moments.count - (len(moments.gram) - n_vectors) * reml
+    return moments.n_rows - (len(moments.gram) - n_vectors) * reml
 
 
 def factorise(gram: Array, scales: Array, ridge: Array | float = 1.0) -> tuple[Array, Array]:
@@ -58,6 +59,12 @@ def solve(moments: Moments, scales: Array, ridge: Array | float, reml: bool) -> 
     pivots = jnp.diag(factor) if reml else jnp.diag(factor)[:n_vectors]
     dof = degrees_of_freedom(moments, n_vectors, reml)
     root = invert_lower(factor[n_vectors:, n_vectors:])
+    # A zero slope in σγ equates the vectors' part of the trace with u'u / σ², which saves
+    # an inverse. ML's determinant leaves X out, so X's share is taken off.
+    edf = len(root) + dof * penalty / squares
+    if not reml:
+        last = jnp.eye(len(factor), len(root), -n_vectors, factor.dtype)
+        edf -= jnp.sum((ridge * solve_lower(factor, last, transpose=True)[:n_vectors].T) ** 2)
     return Estimate(
         coef=solution[n_vectors:],
         gamma=scales * solution[:n_vectors],
@@ -65,6 +72,7 @@ def solve(moments: Moments, scales: Array, ridge: Array | float, reml: bool) -> 
         residual_squares=squares - penalty,
         penalty=penalty,
         loglik=profile_loglik(2 * jnp.log(pivots).sum(), squares, dof),
+        edf=edf,
     )
 
 

@@ -11,7 +11,7 @@ from jesf.core.algebra import cholesky, matmul, solve_lower
 class Moments(NamedTuple):
     """Sums over rows, with Z = [E, X]. Blocks combine by `jax.tree.map(jnp.add, a, b)`."""
 
-    count: Array  # () n
+    n_rows: Array  # () n
     gram: Array  # (L + K, L + K) Z'Z
     cross: Array  # (L + K,) or (R, L + K) y'Z
     squares: Array  # () or (R,) y'y
@@ -29,7 +29,7 @@ def row_moments(y: Array, x: Array, vectors: Array) -> Moments:
     """The moments of one block of rows: y (n,) or (n, R), x (n, K), vectors (n, L)."""
     columns = jnp.concatenate([vectors, x], axis=1)
     return Moments(
-        count=jnp.asarray(len(y), columns.dtype),
+        n_rows=jnp.asarray(len(y), columns.dtype),
         gram=matmul(columns.T, columns),
         cross=matmul(y.T, columns),
         squares=jnp.sum(y**2, axis=0),

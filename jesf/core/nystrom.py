@@ -43,7 +43,7 @@ def extend(values: Array, n_knots: int, n_sites: int) -> tuple[Array, float]:
     return (n_knots + n_sites) / n_knots * values - 1, (n_knots / n_sites) ** 0.5
 
 
-def nystrom(
+def nystrom_basis(
     knots: Array, n_sites: int, n_vectors: int, kernel: Kernel = exponential
 ) -> tuple[Array, Eigenfunctions]:
     """Eqs. 14 and 17: the leading eigenvalues (L,) and eigenfunctions for `n_sites` sites.

@@ -15,15 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jesf.core.algebra import matmul
+from jesf.core.algebra import cholesky, matmul
 from jesf.core.likelihood import degrees_of_freedom, profile_loglik
 from jesf.core.moments import Moments, project_out_terms
 
 ALPHA_BOUNDS = (0.05, 10.0)
-LOG_ALPHAS = np.linspace(*np.log(ALPHA_BOUNDS), 24)
+# Evenly spaced in log(1 + α): the likelihood is as smooth in that as in anything.
+NODES = np.linspace(np.log1p(ALPHA_BOUNDS[0]), np.log1p(ALPHA_BOUNDS[1]), 24)
+ALPHAS = np.expm1(NODES)
 # Of log τ, for vectors of unit length. Below the grid the likelihood is within 1e-5 of
 # its limit; above it rounding in d takes over.
-LEVELS = np.arange(-9.0, 31.0, 0.5)
+LEVEL_STEP = 0.5
+LEVELS = np.arange(-9.0, 31.0, LEVEL_STEP)
 
 
 class Spectra(NamedTuple):
@@ -31,13 +34,18 @@ class Spectra(NamedTuple):
 
     log_ratios: Array  # (L,) log(λ / λ₁)
     lengths: Array  # (L,) the diagonal of S
-    unit_level: Array  # () the log τ at which the longest vector has unit variance
+    unit_level: Array  # ()
     rotations: Array  # (L, A, L) w^½ U
     values: Array  # (A, L) d
     det_values: Array  # (A, L) d for REML; for ML, the same before X is projected out
     gains: Array  # (A, L, T) τ / (1 + τ d)
     log_dets: Array  # (A, T)
     dof: Array  # ()
+
+
+def unit_level(lengths: Array) -> Array:
+    """The log τ at which the longest vector has unit variance, from squared lengths (L,)."""
+    return -jnp.log(jnp.maximum(lengths.max(), jnp.finfo(lengths.dtype).tiny ** 0.25))
 
 
 def shared_spectra(moments: Moments, eigenvalues: Array, reml: bool) -> Spectra:
@@ -52,13 +60,13 @@ def shared_spectra(moments: Moments, eigenvalues: Array, reml: bool) -> Spectra:
         det_values = values if reml else jnp.linalg.eigvalsh(roots * raw * roots.T)
         return roots * axes, jnp.maximum(values, 0), jnp.maximum(det_values, 0)
 
-    rotations, values, det_values = lax.map(at_alpha, jnp.asarray(np.exp(LOG_ALPHAS), dtype))
-    unit_level = -jnp.log(jnp.maximum(jnp.diag(raw).max(), jnp.finfo(dtype).eps))
-    taus = jnp.exp(unit_level + jnp.asarray(LEVELS, dtype))
+    rotations, values, det_values = lax.map(at_alpha, jnp.asarray(ALPHAS, dtype))
+    unit = unit_level(jnp.diag(raw))
+    taus = jnp.exp(unit + jnp.asarray(LEVELS, dtype))
     return Spectra(
         log_ratios=log_ratios,
         lengths=jnp.maximum(jnp.diag(reduced), 0),
-        unit_level=unit_level,
+        unit_level=unit,
         rotations=rotations.transpose(1, 0, 2),
         values=values,
         det_values=det_values,
@@ -69,11 +77,11 @@ def shared_spectra(moments: Moments, eigenvalues: Array, reml: bool) -> Spectra:
 
 
 def explained_shares(spectra: Spectra, cross: Array, squares: Array) -> Array:
-    """z² / y'y, (R, A, L), from the reduced moments of R responses."""
+    """z² / y'y, (A, L), from the reduced moments of one response."""
     n_vectors, n_alphas, _ = spectra.rotations.shape
     flat = spectra.rotations.reshape(n_vectors, -1)
-    rotated = matmul(cross / jnp.sqrt(squares)[:, None], flat)
-    return rotated.reshape(-1, n_alphas, n_vectors) ** 2
+    rotated = matmul(cross / jnp.sqrt(squares), flat)
+    return rotated.reshape(n_alphas, n_vectors) ** 2
 
 
 def gain_over_null(log_det: Array, explained: Array, dof: Array) -> Array:
@@ -83,17 +91,20 @@ def gain_over_null(log_det: Array, explained: Array, dof: Array) -> Array:
 
 def null_loglik(moments: Moments, n_vectors: int, reml: bool) -> Array:
     """Eq. 20 at σγ = 0."""
-    _, log_det = jnp.linalg.slogdet(moments.gram[n_vectors:, n_vectors:])
+    log_det = 2 * jnp.log(jnp.diag(cholesky(moments.gram[n_vectors:, n_vectors:]))).sum()
     squares = project_out_terms(moments, n_vectors).squares
     return profile_loglik(log_det * reml, squares, degrees_of_freedom(moments, n_vectors, reml))
 
 
-def scan(spectra: Spectra, shares: Array) -> tuple[Array, Array]:
-    """For each response and α, the best gain over the null and its log τ: two (R, A)."""
-    explained = matmul(shares.transpose(1, 0, 2), spectra.gains)
-    table = gain_over_null(spectra.log_dets[:, None], explained, spectra.dof)
-    table = jnp.where(explained < 1, table, -jnp.inf)
+def gain_table(spectra: Spectra, shares: Array) -> Array:
+    """The gain over the null at every α and τ of the grid, (A, T)."""
+    explained = matmul(shares[:, None], spectra.gains)[:, 0]
+    below_one = 1 - jnp.finfo(explained.dtype).eps
+    return gain_over_null(spectra.log_dets, jnp.minimum(explained, below_one), spectra.dof)
 
+
+def ridge(table: Array) -> tuple[Array, Array]:
+    """Along the last axis of a table, the highest gain and its fractional index."""
     # A parabola through the best level and its neighbours finds the top between them.
     best = table.argmax(axis=-1)
     middle = jnp.clip(best, 1, table.shape[-1] - 2)
@@ -101,7 +112,4 @@ def scan(spectra: Spectra, shares: Array) -> tuple[Array, Array]:
     slope = (three[..., 2] - three[..., 0]) / 2
     curvature = three[..., 0] - 2 * three[..., 1] + three[..., 2]
     shift = jnp.where((best == middle) & (curvature < 0), -slope / curvature, 0)
-    lift = jnp.nan_to_num(slope * shift / 2)
-    index = best.astype(table.dtype) + jnp.nan_to_num(shift)
-    levels = spectra.unit_level + float(LEVELS[0]) + float(LEVELS[1] - LEVELS[0]) * index
-    return (table.max(axis=-1) + lift).T, levels.T
+    return three.max(axis=-1) + slope * shift / 2, best.astype(table.dtype) + shift

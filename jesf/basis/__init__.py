@@ -1,0 +1,1 @@
+"""Private: knots, the kernel's range and the Basis record."""

@@ -1,0 +1,194 @@
+"""From sites to a Basis: exact, or by the Nyström extension."""
+
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jesf.basis.knots import (
+    SAMPLE_PER_KNOT,
+    SAMPLE_ROWS,
+    all_distinct,
+    distinct,
+    kmeans_knots,
+    spanning_tree,
+)
+from jesf.basis.record import Basis
+from jesf.core.kernels import KERNELS, Kernel
+from jesf.core.nystrom import Eigenfunctions, decompose, extend
+from jesf.inputs.messages import check_between, check_choice, check_count, counted, warn
+from jesf.inputs.sites import Sites, check_degrees, decide_lonlat, read_sites, to_degrees, to_space
+from jesf.inputs.tables import to_pandas
+from jesf.inputs.values import on_host, sample_rows
+from jesf.passes.compilation import bucket, compiled, float64, pad
+from jesf.passes.placement import place
+
+DEFAULT_VECTORS = 200
+MAX_AUTO_EXACT = 2000
+POSITIVE = 1e-8  # of the largest eigenvalue; a smaller one is rounding
+MATRICES_IN_EIGH = 6
+
+
+def moran_basis(
+    coords: Any,
+    *,
+    n_vectors: int | None = None,
+    kernel: str | Kernel = "exponential",
+    method: str = "auto",
+    knots: Any = None,
+    kernel_range: float | None = None,
+    lonlat: bool | None = None,
+    seed: int = 0,
+) -> Basis:
+    """Moran eigenvectors with positive eigenvalues, as a function of coordinates.
+
+    Args:
+        coords: Sites (n, D) with D up to 3, or GeoPandas geometry.
+        n_vectors: At most this many. By default 200 for Nyström, and all for an exact
+            basis or your own knots.
+        kernel: "exponential", "gaussian", "spherical", or a JAX function of
+            distance / range that is 1 at zero.
+        method: "exact", "nystrom", or "auto": exact up to 2,000 distinct sites.
+        knots: Your own knots for Nyström, in place of k-means centres.
+        kernel_range: By default the longest edge of the knots' minimum spanning tree.
+        lonlat: Whether coords are degrees of longitude and latitude. Ranges are then in km.
+        seed: For k-means and its sample of sites.
+    """
+    check_choice("method", method, ("auto", "exact", "nystrom"))
+    check_count("seed", seed, least=0)
+    if n_vectors is not None:
+        check_count("n_vectors", n_vectors)
+    if kernel_range is not None:
+        check_between("kernel_range", kernel_range, 0, np.inf)
+    if knots is not None and method == "exact":
+        raise ValueError("An exact basis has every site as a knot: drop knots= or method='exact'.")
+    with float64():
+        check_kernel(kernel)
+        sites = read_sites(to_pandas(coords))
+        if not sites.complete.all():
+            warn(f"The basis leaves out {counted(np.sum(~sites.complete), 'row')} without coords.")
+        lonlat = decide_lonlat(sites, lonlat)
+        return build_basis(
+            sites, sites.complete, lonlat, n_vectors, kernel, method, knots, kernel_range, seed
+        )
+
+
+def check_kernel(kernel: str | Kernel) -> None:
+    if not callable(kernel):
+        check_choice("kernel", kernel, KERNELS)
+        return
+    try:
+        values = np.asarray(jax.jit(kernel)(jnp.array([0.0, 0.5, 1.0, 50.0])))
+    except TypeError as error:
+        raise TypeError(
+            "kernel must be a function of one array, written with jax.numpy."
+        ) from error
+    if values.shape != (4,) or not np.isfinite(values).all() or abs(values[0] - 1) > 1e-6:
+        raise ValueError(
+            f"kernel must work elementwise, be finite, and be 1 at distance 0; at 0, 0.5, 1 "
+            f"and 50 it gives {values}."
+        )
+
+
+def _max_knots() -> int:
+    """The most knots whose decomposition fits in half of this machine's memory."""
+    known = hasattr(os, "sysconf")
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 2**34
+    return int((memory / 2 / (8 * MATRICES_IN_EIGH)) ** 0.5)
+
+
+def _own_knots(knots: Any, sites: Sites, lonlat: bool) -> np.ndarray:
+    given = read_sites(to_pandas(knots), sites.crs)
+    if given.values.shape[1] != sites.values.shape[1] or not given.complete.all():
+        raise ValueError(
+            f"knots must have {sites.values.shape[1]} columns like coords, and no missing "
+            f"value; got shape {given.values.shape}."
+        )
+    if lonlat:
+        check_degrees(given, "knots")
+    return distinct(on_host(to_space(given.values, lonlat)))[0]
+
+
+def _choose_knots(
+    sites: Sites, keep: np.ndarray, lonlat: bool, n_knots: int, method: str, seed: int
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The knots, and for an exact basis the number of rows at each."""
+    sample = sample_rows(keep, max(SAMPLE_ROWS, SAMPLE_PER_KNOT * n_knots), seed)
+    points, counts = distinct(on_host(to_space(sites.values[sample], lonlat)))
+    limit = {"exact": _max_knots(), "auto": MAX_AUTO_EXACT, "nystrom": n_knots}[method]
+    every = all_distinct(sites.values, keep, lonlat, limit) if len(points) <= limit else None
+    if every is not None:
+        return every[0], None if method == "nystrom" else every[1]
+    if method == "exact":
+        raise ValueError(
+            f"An exact basis on more than {limit:,} distinct sites does not fit in memory. "
+            "Use the Nyström approximation: method='nystrom'."
+        )
+    knots = kmeans_knots(points, counts, n_knots, seed)
+    return to_space(to_degrees(knots), True) if lonlat else knots, None
+
+
+def _decompose(knots: np.ndarray, counts: np.ndarray, kernel: str | Kernel) -> tuple[Any, Any]:
+    size = bucket(len(knots) - 1) + 1
+    function = KERNELS[kernel] if isinstance(kernel, str) else kernel
+    padded = place().algebra.share((pad(knots, size), pad(counts, size)))
+    program = compiled(decompose, quick=size <= 300, kernel=function)
+    values, functions = jax.device_get(program(*padded))
+    return values, jax.tree.map(lambda array: array[: len(knots)], functions)
+
+
+def build_basis(
+    sites: Sites,
+    keep: np.ndarray,
+    lonlat: bool,
+    n_vectors: int | None = None,
+    kernel: str | Kernel = "exponential",
+    method: str = "auto",
+    knots: Any = None,
+    kernel_range: float | None = None,
+    seed: int = 0,
+) -> Basis:
+    """The basis of the kept sites, from checked arguments."""
+    n_knots = (n_vectors or DEFAULT_VECTORS) + 1
+    if knots is None:
+        points, counts = _choose_knots(sites, keep, lonlat, n_knots, method, seed)
+    else:
+        points, counts = _own_knots(knots, sites, lonlat), None
+    if len(points) < 2:
+        source = "coords" if knots is None else "knots"
+        raise ValueError(
+            f"{source} has {counted(len(points), 'distinct site')}; "
+            "a spatial model needs sites that differ."
+        )
+    if len(points) > _max_knots():
+        raise ValueError(f"{len(points):,} knots do not fit in memory; Nyström needs far fewer.")
+    kernel_range = float(kernel_range or spanning_tree(points)[-1, 2])
+    origin = points.mean(axis=0)
+    weights = np.ones(len(points)) if counts is None else counts
+    values, functions = _decompose((points - origin) / kernel_range, weights, kernel)
+    if counts is None:
+        eigenvalues, length = extend(values, len(points), int(keep.sum()))
+    else:
+        eigenvalues, length = values - 1, 1.0
+    n_positive = int(np.sum(eigenvalues > POSITIVE * max(float(eigenvalues[0]), 1)))
+    if n_positive == 0:
+        raise ValueError(
+            f"At range {kernel_range:g} these {len(points):,} sites have no pattern of positive "
+            "dependence. Use more sites, or another kernel or kernel_range."
+        )
+    kept = slice(min(n_positive, n_vectors or n_positive))
+    return Basis(
+        eigenvalues=np.array(eigenvalues[kept]),
+        knots=to_degrees(points) if lonlat else points,
+        kernel_range=kernel_range,
+        kernel=kernel,
+        method="nystrom" if counts is None else "exact",
+        lonlat=lonlat,
+        _origin=origin,
+        _functions=Eigenfunctions(
+            functions.knots, functions.means, length * functions.projection[:, kept]
+        ),
+        _crs=sites.crs,
+    )

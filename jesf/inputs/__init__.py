@@ -1,0 +1,1 @@
+"""Private: what users hand over, turned into checked arrays and labels."""

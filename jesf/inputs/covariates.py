@@ -1,0 +1,128 @@
+"""X, from a matrix or a formula, at the fit and again for new rows."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jesf.inputs import formulas
+from jesf.inputs.messages import listed
+from jesf.inputs.tables import Matrix, as_columns, select, to_pandas
+from jesf.inputs.values import as_float64, on_host, row_blocks, sample_rows
+
+COLLINEAR = 1e-11  # of a column's sum of squares: with less left, it repeats the others
+SAMPLE_ROWS = 1024
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """How to get the same columns from new data."""
+
+    labels: tuple[Hashable, ...]  # of the columns as given
+    named: bool  # the labels came with the data
+    formula: formulas.Side | None = None
+
+    def read(self, x: Any, frame: pd.DataFrame | None, n_rows: int) -> Matrix:
+        x = to_pandas(x)
+        table = x if isinstance(x, pd.DataFrame) else frame if x is None else None
+        if self.formula is not None:
+            if table is None and self.formula.columns:
+                raise ValueError("The fit used a formula, so pass the new table as data=.")
+            return formulas.apply(
+                self.formula, pd.DataFrame(index=range(n_rows)) if table is None else table
+            )
+        if not self.labels and x is None:
+            return np.empty((n_rows, 0))
+        if self.named and table is not None:
+            x = select(table, self.labels, "X")
+        if x is None:
+            raise ValueError(f"X is required: the fit has the covariates {listed(self.labels)}.")
+        values = as_columns(x, "X").values
+        if values.shape[1] != len(self.labels):
+            raise ValueError(
+                f"X has shape {values.shape}, but the fit has {len(self.labels)} columns: "
+                f"{listed(self.labels)}."
+            )
+        return values
+
+
+class Standard(NamedTuple):
+    """Orthonormal terms, (x - shift) @ whiten + constant, that span X and its intercept."""
+
+    shift: np.ndarray  # (columns,)
+    whiten: np.ndarray  # (columns, K)
+    constant: np.ndarray  # (K,)
+    to_terms: np.ndarray  # (K, K) takes coefficients of the orthonormal terms to those of X
+    ones: np.ndarray  # (K,) the coefficients that give a column of ones; zero if none does
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        return np.asarray((x - self.shift) @ self.whiten + self.constant)
+
+
+def _survey(x: Matrix, keep: np.ndarray, centre: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """The Gram matrix of [1, (x - centre) / unit] over the kept rows."""
+    sums: Any = np.zeros(x.shape[1])
+    gram: Any = np.zeros((x.shape[1], x.shape[1]))
+    for block in row_blocks(len(keep), 8 * x.shape[1]):
+        part = (as_float64(x[block]) - centre) / unit
+        xp = part.__array_namespace__()
+        part = part if keep[block].all() else xp.where(keep[block, None], part, 0)
+        sums, gram = sums + xp.ones(len(part)) @ part, gram + part.T @ part
+    sums, gram = jax.device_get((sums, gram))
+    return np.block([[np.count_nonzero(keep), sums], [sums[:, None], gram]])
+
+
+def _independent_factor(gram: np.ndarray, terms: tuple[Hashable, ...]) -> np.ndarray:
+    """The Cholesky factor of a Gram matrix, or an error that names a dependent set."""
+    factor = np.zeros_like(gram)
+    for k, term in enumerate(terms):
+        column = gram[k:, k] - factor[k:, :k] @ factor[k, :k]
+        if column[0] <= COLLINEAR * gram[k, k]:
+            shares = np.linalg.solve(gram[:k, :k], gram[:k, k]) * np.sqrt(np.diag(gram)[:k])
+            others = [terms[j] for j in np.flatnonzero(np.abs(shares) > 1e-5 * gram[k, k] ** 0.5)]
+            # Centring can bring in an intercept that the raw columns do not need.
+            others = [other for other in others if other != "Intercept"] or others
+            raise ValueError(
+                f"X is collinear: {term!r} is a linear combination of {listed(others, 10)}, "
+                "up to a constant. Remove one of them."
+            )
+        factor[k:, k] = column / np.sqrt(column[0])
+    return factor
+
+
+def standardise(
+    x: Matrix, keep: np.ndarray, labels: tuple[Hashable, ...], intercept: bool
+) -> tuple[tuple[Hashable, ...], Standard]:
+    """The terms, with an intercept first if one is wanted and absent, and their standard form."""
+    sample = on_host(x[sample_rows(keep, SAMPLE_ROWS)])
+    centre, reach = np.median(sample, axis=0), np.abs(sample).max(axis=0)
+    unit = np.where(reach > 0, reach, 1)
+    gram = _survey(x, keep, centre, unit)
+    flat = np.diag(gram)[1:] <= gram[0, 0] * (4 * np.finfo(float).eps) ** 2
+    own = np.flatnonzero(flat & (centre == 1))[:1]
+    added = int(intercept and not own.size)
+    has_intercept = bool(added or own.size)
+    refused = [k for k in np.flatnonzero(flat) if k not in own and (has_intercept or not centre[k])]
+    if refused:
+        names = listed(labels[k] for k in refused)
+        raise ValueError(f"X has constant columns on the rows used: {names}. Remove them.")
+    terms = ("Intercept",) * added + labels
+    if not terms:
+        raise ValueError("The model has no terms: keep the intercept, or give X a column.")
+
+    # Centring is a change of basis only when there is an intercept to absorb it.
+    shift = centre * has_intercept
+    shift[own] = 0
+    from_survey = np.vstack([centre - shift, np.diag(unit)]) / unit
+    if added:
+        from_survey = np.column_stack([np.eye(len(gram))[0], from_survey])
+    factor = _independent_factor(from_survey.T @ gram @ from_survey / gram[0, 0], terms)
+    whiten = np.triu(np.linalg.inv(factor.T)) / np.r_[[1.0] * added, unit][:, None]
+    position = own[0] if own.size else 0
+    to_terms = whiten.copy()
+    to_terms[position] -= shift @ whiten[added:]
+    ones = factor[position] * has_intercept
+    return terms, Standard(shift, whiten[added:], whiten[0] * added, to_terms, ones)

@@ -1,0 +1,58 @@
+"""Checks of scalar options, and the wording that all messages share."""
+
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+PACKAGE = str(Path(__file__).parents[1])
+
+
+class JesfWarning(UserWarning):
+    """Something about the data or the fit deserves a look."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the caller's line however deep in the package we are."""
+    level, frame = 2, sys._getframe(1)
+    while frame.f_back and frame.f_code.co_filename.startswith(PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, JesfWarning, stacklevel=level)
+
+
+def listed(items: Iterable[Any], limit: int = 6) -> str:
+    """The first few items, and how many more there are."""
+    shown = [repr(item.item() if isinstance(item, np.generic) else item) for item in items]
+    more = f" and {len(shown) - limit:,} more" if len(shown) > limit else ""
+    return ", ".join(shown[:limit]) + more
+
+
+def counted(count: int | np.integer, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def check_choice(name: str, value: Any, allowed: Collection[Any]) -> None:
+    plain = value.item() if isinstance(value, np.generic) else value
+    if not any(isinstance(plain, type(choice)) and plain == choice for choice in allowed):
+        raise ValueError(f"{name} must be one of {listed(allowed, 20)}; got {value!r}.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be a whole number; got {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}; got {value}.")
+
+
+def check_between(name: str, value: Any, low: float, high: float, *, closed: bool = False) -> None:
+    """Require low < value < high; `closed` allows low itself."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number; got {value!r}.")
+    if not (low < float(value) < high or (closed and value == low)):
+        upper = "finite" if high == np.inf else f"below {high:g}"
+        lower = "at least" if closed else "above"
+        raise ValueError(f"{name} must be {lower} {low:g} and {upper}; got {value}.")

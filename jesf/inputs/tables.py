@@ -1,0 +1,183 @@
+"""Tables and arrays of any kind, as pandas frames and numeric matrices."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from difflib import get_close_matches
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from jesf.inputs.messages import listed
+
+# NumPy (also memory-mapped) or JAX, of any real type. Blocks are converted as they are read.
+Matrix = Any
+
+
+class Columns(NamedTuple):
+    values: Matrix  # (n, columns)
+    names: tuple[Hashable, ...] | None
+    flat: bool  # it arrived as a vector
+
+
+def library_of(value: Any) -> str:
+    return type(value).__module__.partition(".")[0]
+
+
+def to_pandas(value: Any) -> Any:
+    """Polars and Arrow objects as their pandas kin; anything else as it is."""
+    library = library_of(value)
+    if library == "polars":
+        if hasattr(value, "collect"):
+            value = value.collect()
+        if hasattr(value, "get_columns"):
+            return pd.DataFrame({column.name: to_pandas(column) for column in value.get_columns()})
+        if type(value.dtype).__name__ == "Enum":
+            levels = value.dtype.categories.to_list()
+            return pd.Series(pd.Categorical(value.to_numpy(), levels), name=value.name)
+        return pd.Series(value.to_numpy(), name=value.name or None)
+    return value.to_pandas() if library == "pyarrow" else value
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    frame = to_pandas(data)
+    if isinstance(frame, Mapping) or (isinstance(frame, np.ndarray) and frame.dtype.names):
+        frame = pd.DataFrame(frame)
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(
+            f"data must be a pandas, Polars or Arrow table, or a dict of columns; "
+            f"got {type(data).__name__}."
+        )
+    return frame
+
+
+def is_names(value: Any) -> bool:
+    """Whether a value names columns, as opposed to holding data."""
+    if isinstance(value, list | tuple | pd.Index):
+        return len(value) > 0 and all(isinstance(item, str) for item in value)
+    return isinstance(value, str)
+
+
+def select(frame: pd.DataFrame, names: Sequence[Hashable], argument: str) -> pd.DataFrame:
+    """The named columns, each of which must be there exactly once."""
+    absent = [name for name in names if name not in frame.columns]
+    if absent:
+        known = {str(column).strip().lower(): column for column in frame.columns}
+        close = get_close_matches(str(absent[0]).lower(), known, n=1)
+        hint = f"Did you mean {known[close[0]]!r}?" if close else f"It has {listed(frame.columns)}."
+        raise ValueError(f"{argument} needs {listed(absent)}, which the table lacks. {hint}")
+    doubled = set(frame.columns[frame.columns.duplicated()]).intersection(names)
+    if doubled:
+        raise ValueError(f"{argument}: several columns are named {listed(doubled)}; rename them.")
+    return frame[list(names)]
+
+
+def resolve(value: Any, frame: pd.DataFrame | None, argument: str) -> Any:
+    """Look names up in the frame; pass values through."""
+    if not is_names(value):
+        return to_pandas(value)
+    if frame is None:
+        raise ValueError(f"{argument}={value!r} names columns, so pass the table as data=.")
+    if isinstance(value, str):
+        return select(frame, [value], argument)[value]
+    return select(frame, list(value), argument)
+
+
+def holds_numbers(column: pd.Series) -> bool:
+    """Whether a column is numeric or boolean, by its type or, for objects, its contents."""
+    if column.dtype == object:
+        numeric = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+        return pd.api.types.infer_dtype(column.dropna()) in numeric
+    return column.dtype.kind in "biuf" or "decimal" in str(column.dtype)
+
+
+def to_floats(column: pd.Series) -> np.ndarray:
+    if column.dtype.kind not in "biuf":
+        column = column.astype(object).where(column.notna(), np.nan)
+    return column.to_numpy(np.float64, na_value=np.nan)
+
+
+def _frame_values(frame: pd.DataFrame, argument: str) -> Matrix:
+    if all(isinstance(kind, np.dtype) and kind.kind in "iuf" for kind in set(frame.dtypes)):
+        return frame.to_numpy()
+    text = [name for name, column in frame.items() if not holds_numbers(column)]
+    if text:
+        raise TypeError(
+            f"{argument} must be numeric, but {listed(text)} is not. Convert it with "
+            "pandas.to_numeric, or use a formula for factors."
+        )
+    if all(isinstance(kind, pd.SparseDtype) and kind.fill_value == 0 for kind in frame.dtypes):
+        return frame.sparse.to_coo()
+    return np.column_stack([to_floats(column) for _, column in frame.items()])
+
+
+def _array_values(value: Any, argument: str) -> Matrix:
+    if isinstance(value, np.ma.MaskedArray):
+        return np.ma.filled(value.astype(np.float64), np.nan)
+    if sparse.issparse(value) or isinstance(value, jax.Array):
+        return value
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and not any(isinstance(item, str) for item in array.flat):
+            return np.where(pd.isna(array), np.nan, array).astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{argument} must be a rectangular array of numbers: {error}") from None
+    return array
+
+
+def as_columns(value: Any, argument: str, *, keep_sparse: bool = False) -> Columns:
+    """A numeric matrix with its labels, without a copy where that can be avoided."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(f"{argument} is being traced by JAX. Under jit or grad use jesf.core.")
+    value, names = to_pandas(value), None
+    if isinstance(value, pd.Series):
+        names = None if value.name is None else (value.name,)
+        values = _frame_values(value.to_frame(value.name or argument), argument)
+    elif isinstance(value, pd.DataFrame):
+        names, values = tuple(value.columns), _frame_values(value, argument)
+        if value.columns.has_duplicates:
+            doubled = listed(value.columns[value.columns.duplicated()].unique())
+            raise ValueError(f"{argument}: several columns are named {doubled}; rename them.")
+    else:
+        values = _array_values(value, argument)
+    if values.dtype.kind not in "biuf" and values.dtype != jax.numpy.bfloat16:
+        raise TypeError(f"{argument} must hold real numbers; got {values.dtype}.")
+    if values.ndim not in (1, 2):
+        raise ValueError(f"{argument} must have 1 or 2 dimensions; got shape {values.shape}.")
+    flat = values.ndim == 1 or isinstance(value, pd.Series)
+    if values.ndim == 1:
+        values = values.reshape(values.shape[0], 1)
+    if sparse.issparse(values):
+        values = sparse.csr_array(values) if keep_sparse else values.toarray()
+    return Columns(values, names, flat)
+
+
+def shared_index(arguments: Mapping[str, Any]) -> pd.Index | None:
+    """The one index of all pandas arguments. Rows are never matched by position against it."""
+    labelled = [
+        (name, value.index)
+        for name, value in arguments.items()
+        if isinstance(value, pd.Series | pd.DataFrame)
+    ]
+    for name, index in labelled[1:]:
+        first, expected = labelled[0]
+        if len(index) == len(expected) and not index.equals(expected):
+            raise ValueError(
+                f"{name} and {first} have different pandas indexes. Align them (with .loc or "
+                ".reindex), or pass .to_numpy() to match rows by position."
+            )
+    return labelled[0][1] if labelled else None
+
+
+def check_lengths(shapes: Mapping[str, tuple[int, ...]]) -> int:
+    """The number of rows, on which all arguments must agree."""
+    (first, (n_rows, *_)), *others = shapes.items()
+    for name, shape in others:
+        if shape[0] != n_rows:
+            hint = " It looks transposed: rows are sites." if shape[1:] == (n_rows,) else ""
+            raise ValueError(
+                f"{name} has shape {shape}, but {first} has {n_rows:,} rows; "
+                f"they must have one row per observation.{hint}"
+            )
+    return n_rows

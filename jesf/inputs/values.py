@@ -1,0 +1,74 @@
+"""Reading matrices in blocks, wherever they live, and finding what is missing in them."""
+
+from collections.abc import Hashable, Iterator, Sequence
+
+import jax
+import numpy as np
+from scipy import sparse
+
+from jesf.inputs.messages import listed
+from jesf.inputs.tables import Matrix
+
+BLOCK_VALUES = 2**21
+
+
+def row_blocks(n_rows: int, width: int = 1) -> Iterator[slice]:
+    size = max(BLOCK_VALUES // max(width, 1), 1)
+    return (slice(start, start + size) for start in range(0, n_rows, size))
+
+
+def as_float64(block: Matrix) -> Matrix:
+    """A block in float64, still on its device if it is on one that has float64."""
+    if isinstance(block, jax.Array) and all(d.platform != "tpu" for d in block.devices()):
+        return block.astype(np.float64)
+    return np.asarray(block.toarray() if sparse.issparse(block) else block, np.float64)
+
+
+def on_host(block: Matrix) -> np.ndarray:
+    return np.asarray(jax.device_get(as_float64(block)))
+
+
+def sample_rows(keep: np.ndarray, size: int, seed: int = 0) -> np.ndarray:
+    """The positions of at most `size` kept rows, drawn at random and sorted."""
+    count = int(np.count_nonzero(keep))
+    if count <= size:
+        return np.flatnonzero(keep)
+    ranks = np.sort(np.random.default_rng(seed).choice(count, size, replace=False))
+    return ranks if count == len(keep) else np.flatnonzero(keep)[ranks]
+
+
+def find_gaps(
+    values: Matrix, argument: str, names: Sequence[Hashable] | None = None
+) -> dict[int, np.ndarray]:
+    """For each column that has NaN, the rows where it does. Infinities are refused."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        # A sum is not finite if any term is not, and needs no copy of the matrix.
+        suspects = np.flatnonzero(~np.isfinite(jax.device_get(values.sum(axis=0))))
+    gaps = {}
+    if suspects.size and sparse.issparse(values):
+        values = values.tocsc()
+    for block in row_blocks(len(suspects), values.shape[0]):
+        part = as_float64(values[:, suspects[block]])
+        xp = part.__array_namespace__()
+        missing, infinite = jax.device_get((xp.isnan(part).T, xp.isinf(part).T))
+        if infinite.any():
+            first = infinite.any(axis=1).argmax()
+            column = int(suspects[block][first])
+            raise ValueError(
+                f"{argument} is infinite in column {names[column] if names else column!r}, at "
+                f"rows {listed(np.flatnonzero(infinite[first]))}. Correct those values, or set "
+                "them to NaN to drop them."
+            )
+        for column, rows in zip(suspects[block], missing, strict=True):
+            if rows.any():
+                gaps[int(column)] = np.flatnonzero(rows)
+    return gaps
+
+
+def complete_rows(
+    values: Matrix, argument: str, names: Sequence[Hashable] | None = None
+) -> np.ndarray:
+    complete = np.ones(values.shape[0], bool)
+    for rows in find_gaps(values, argument, names).values():
+        complete[rows] = False
+    return complete

@@ -1,0 +1,1 @@
+"""Private: the models, each a short path from inputs to a fit."""

@@ -1,0 +1,110 @@
+"""Finding the maximum of Eq. 20 for every response, at the least cost that is safe."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jesf.core.moments import Moments
+from jesf.core.search import N_STARTS, NEGLIGIBLE_GAIN, Peak, polish, search
+from jesf.core.spectra import ALPHAS, LEVELS, Spectra, shared_spectra
+from jesf.models.solving import design_jobs
+from jesf.passes.compilation import compiled
+from jesf.passes.gathering import Gathered
+from jesf.passes.placement import Placement
+from jesf.passes.responses import Job, map_responses
+
+FEW_GAPS = 0.05  # of the rows: with no more missing, the complete design shows where peaks are
+NEAR_TIE = 0.05  # in log-likelihood: interpolation cannot rank peaks that are closer
+FAR_BELOW = 20.0  # in log-likelihood: a peak so far down cannot be the best
+
+
+class Optimum(NamedTuple):
+    alpha: np.ndarray
+    level: np.ndarray  # -inf where there is no spatial variance
+    gain: np.ndarray  # in log-likelihood, over σγ = 0
+    converged: np.ndarray
+
+
+def _search_one(shared: Any, one: tuple[Array, Array]) -> Peak:
+    count, gram, spectra = shared
+    return search(Moments(count, gram, *one), spectra)
+
+
+def _polish_one(shared: Any, one: Any, *, reml: bool) -> Peak:
+    count, gram, eigenvalues = shared
+    cross, squares, start = one
+    return polish(Moments(count, gram, cross, squares), eigenvalues, start, reml)
+
+
+def design_spectra(
+    count: float, gram: np.ndarray, eigenvalues: np.ndarray, reml: bool, placement: Placement
+) -> Spectra:
+    moments = Moments(count, gram, np.zeros(len(gram)), np.float64(1))  # type: ignore[arg-type]
+    program = compiled(shared_spectra, quick=len(gram) < 300, reml=reml)
+    return program(*placement.algebra.share((moments, eigenvalues)))
+
+
+def search_designs(counts: np.ndarray) -> np.ndarray:
+    """For each design, the one whose spectra stand in for its own."""
+    return np.where(counts < (1 - FEW_GAPS) * counts[0], np.arange(len(counts)), 0)
+
+
+def _candidates(
+    gathered: Gathered,
+    chosen: np.ndarray,
+    eigenvalues: np.ndarray,
+    reml: bool,
+    placement: Placement,
+) -> Peak:
+    """The local maxima (R, N_STARTS) on shared spectra; a gain of -inf marks an empty place."""
+    shape = len(chosen), N_STARTS
+    peaks = Peak._make(np.full(shape, value) for value in (0.0, 0.0, -np.inf, True))
+    stand_in = search_designs(gathered.designs.n_rows)[gathered.design]
+    each = 32 * len(ALPHAS) * (len(eigenvalues) + len(LEVELS))
+    for design in np.unique(stand_in[chosen]):
+        own = np.flatnonzero(chosen & (stand_in == design))
+        count, gram, cross, squares = gathered.moments(design, own)
+        spectra = design_spectra(count, gram, eigenvalues, reml, placement)
+        job = Job((count, gram, spectra), (cross, squares))
+        found = map_responses(
+            _search_one, [job], placement, bytes_each=each, cpu_widths=(1, 64), factorises=False
+        )
+        found.settled[gathered.design[own] != design] = False
+        for full, part in zip(peaks, found, strict=True):
+            full[own] = part
+    return peaks
+
+
+def find_optimum(
+    gathered: Gathered,
+    chosen: np.ndarray,
+    eigenvalues: np.ndarray,
+    reml: bool,
+    placement: Placement,
+) -> Optimum:
+    """Search on shared spectra; finish on the exact likelihood where they leave doubt."""
+    peaks: Any = _candidates(gathered, chosen, eigenvalues, reml, placement)
+    best = peaks.gain.max(axis=1, keepdims=True)
+    contends = peaks.gain > best - np.where(peaks.settled, NEAR_TIE, FAR_BELOW)
+    contends &= ~peaks.settled | (peaks.gain > NEGLIGIBLE_GAIN)
+    doubtful = contends & ((contends.sum(axis=1, keepdims=True) > 1) | ~peaks.settled)
+    for place in np.flatnonzero(doubtful.any(axis=0)):
+        jobs, order = design_jobs(gathered, doubtful[:, place], *(a[:, place] for a in peaks))
+        jobs = [
+            Job((*shared, eigenvalues), (*batch[:2], Peak(*batch[2:]))) for shared, batch in jobs
+        ]
+        each = 8 * gathered.designs.gram[0].nbytes
+        polished = map_responses(_polish_one, jobs, placement, bytes_each=each, reml=reml)
+        for full, part in zip(peaks, polished, strict=True):
+            full[order, place] = part
+    winner = np.nan_to_num(peaks.gain, nan=-np.inf).argmax(axis=1)
+    top = jax.tree.map(lambda array: array[np.arange(len(winner)), winner], peaks)
+    spatial = top.gain > NEGLIGIBLE_GAIN
+    return Optimum(
+        alpha=np.where(spatial, np.exp(top.log_alpha), 1.0),
+        level=np.where(spatial, top.level, -np.inf),
+        gain=np.where(spatial, top.gain, 0.0),
+        converged=top.settled & np.isfinite(top.gain),
+    )

@@ -1,0 +1,1 @@
+"""Private: feeding blocks of rows and chunks of responses to the core."""

@@ -1,0 +1,129 @@
+"""Where the work runs, in what precision, and in what sizes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jesf.inputs.messages import check_choice
+from jesf.passes.compilation import AXIS
+
+FEW_ROWS = 64
+CPU_BLOCK_ROWS = 1024  # with 200 vectors, a block stays in cache
+FLOAT32_BLOCK_ROWS = 4096  # the longest sum taken in float32
+CPU_BUDGET = 2**27  # bytes for the arrays of one step
+UNKNOWN_MEMORY = 2**33
+
+
+@dataclass(frozen=True)
+class Devices:
+    """Devices that share one stage of the work."""
+
+    mesh: Mesh
+
+    @property
+    def count(self) -> int:
+        return int(self.mesh.size)
+
+    @property
+    def is_cpu(self) -> bool:
+        return bool(self.mesh.devices[0].platform == "cpu")
+
+    @property
+    def budget(self) -> int:
+        """Bytes that one step may use on each device, with several steps in flight."""
+        if self.is_cpu:
+            return CPU_BUDGET
+        statistics = [device.memory_stats() or {} for device in self.mesh.devices]
+        return int(min(known.get("bytes_limit", UNKNOWN_MEMORY) for known in statistics)) // 16
+
+    def _put(self, arrays: Any, *axes: str) -> Any:
+        if self.count == 1:
+            return jax.device_put(arrays, self.mesh.devices[0])
+        return jax.device_put(arrays, NamedSharding(self.mesh, PartitionSpec(*axes)))
+
+    def share(self, arrays: Any) -> Any:
+        """A copy on every device."""
+        return self._put(arrays)
+
+    def split(self, arrays: Any) -> Any:
+        """A part of the leading axis on each device."""
+        return self._put(arrays, AXIS)
+
+    def width(self, count: int, bytes_each: int, cpu_widths: Sequence[int] = (1, 64)) -> int:
+        """How many of `count` responses to take at once: one of a few sizes, to limit compiling."""
+        each = -(-count // self.count)
+        sizes = cpu_widths if self.is_cpu else (1, 8, 64, 512, 4096)
+        fitting = [size for size in sizes if size * bytes_each <= self.budget] or [1]
+        # Padding costs a CPU its full price, and an accelerator next to nothing.
+        worthwhile = [size for size in fitting if size < each * (4 if self.is_cpu else 8)]
+        return max(worthwhile, default=fitting[0]) * self.count
+
+
+@dataclass(frozen=True)
+class Placement:
+    rows: Devices  # kernels and products over rows, in `precision`
+    algebra: Devices  # everything in float64
+    precision: str
+    progress: bool | None
+
+    def piece(self, n_rows: int, n_columns: int) -> tuple[int, int]:
+        """The (blocks, rows in a block) that cross to the devices at once."""
+        each = -(-n_rows // self.rows.count)
+        if each <= FEW_ROWS:
+            return self.rows.count, FEW_ROWS
+        if self.rows.is_cpu:  # where padding costs its full price
+            size, sizes, wanted = CPU_BLOCK_ROWS, [1, 4, 32], each // (4 * CPU_BLOCK_ROWS)
+        else:
+            size, sizes, wanted = FLOAT32_BLOCK_ROWS, [1, 4, 16, 64, 256], each // 1024
+        room = self.rows.budget // (2 * 8 * size * n_columns)
+        blocks = max(blocks for blocks in sizes if blocks <= max(min(room, wanted), 1))
+        return blocks * self.rows.count, size
+
+
+def _device_list(devices: Any) -> list[Any]:
+    if devices is None:
+        devices = getattr(jax.config, "jax_default_device", None) or jax.local_devices()[0]
+    if isinstance(devices, str):
+        try:
+            return list(jax.local_devices(backend=None if devices == "all" else devices))
+        except RuntimeError:
+            raise ValueError(f"devices={devices!r}, but JAX has only {jax.devices()}.") from None
+    found = list(devices) if isinstance(devices, list | tuple) else [devices]
+    if not found or not all(isinstance(device, jax.Device) for device in found):
+        raise TypeError(
+            "devices must be 'all', a platform such as 'gpu', or some of jax.devices(); "
+            f"got {devices!r}."
+        )
+    if len(set(found)) < len(found) or len({device.platform for device in found}) > 1:
+        raise ValueError(f"devices must be distinct and of one platform; got {found}.")
+    return found
+
+
+def place(
+    devices: Any = None, precision: str | None = None, progress: bool | None = None
+) -> Placement:
+    """Check the three options, and fill in what they leave to the hardware."""
+    check_choice("precision", precision, (None, "float64", "float32"))
+    check_choice("progress", progress, (None, True, False))
+    stages = devices if isinstance(devices, Mapping) else {"rows": devices}
+    for stage in stages:
+        check_choice("each key of devices", stage, ("rows", "algebra"))
+    rows = _device_list(stages.get("rows"))
+    on_tpu = rows[0].platform == "tpu"
+    algebra = _device_list(stages.get("algebra", jax.devices("cpu")[:1] if on_tpu else rows))
+    if algebra[0].platform == "tpu" or (on_tpu and precision == "float64"):
+        raise ValueError("A TPU has no float64: use precision='float32', with algebra on the CPU.")
+    if len(rows) % len(algebra):
+        raise ValueError(
+            f"devices: {len(rows)} for the rows cannot be divided among {len(algebra)} for algebra."
+        )
+    return Placement(
+        rows=Devices(Mesh(np.array(rows), (AXIS,))),
+        algebra=Devices(Mesh(np.array(algebra), (AXIS,))),
+        precision=precision or ("float32" if on_tpu else "float64"),
+        progress=progress,
+    )

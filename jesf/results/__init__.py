@@ -1,0 +1,1 @@
+"""Private: the fit, with its tables, summary and predictions."""

@@ -1,0 +1,60 @@
+"""The rows that a fit was made on, kept for fitted values and residuals."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from jesf.inputs.rows import Rows
+from jesf.inputs.tables import Matrix
+from jesf.inputs.values import on_host
+
+MAX_COPY_BYTES = 2**25
+PROBED_VALUES = 2**16
+ARRAYS = ("x", "sites", "y", "weights")
+
+
+def _is_borrowed(array: Matrix) -> bool:
+    """Whether it is too large to copy, and its owner could still change it."""
+    values = array.data if sparse.issparse(array) else array
+    return isinstance(values, np.ndarray) and values.nbytes > MAX_COPY_BYTES
+
+
+def _probe(array: Matrix) -> bytes:
+    values = array.data if sparse.issparse(array) else array
+    return bytes(values[:: values.size // PROBED_VALUES + 1].tobytes())
+
+
+@dataclass(frozen=True)
+class Training:
+    rows: Rows
+    gaps: dict[int, np.ndarray]
+    probes: dict[str, bytes]  # samples of the borrowed arrays, to notice a change
+
+    @staticmethod
+    def hold(rows: Rows, gaps: dict[int, np.ndarray]) -> "Training":
+        arrays = {name: getattr(rows, name) for name in ARRAYS}
+        probes = {name: _probe(array) for name, array in arrays.items() if _is_borrowed(array)}
+        copies = {
+            name: array.copy()
+            for name, array in arrays.items()
+            if name not in probes and (isinstance(array, np.ndarray) or sparse.issparse(array))
+        }
+        return Training(replace(rows, **copies), gaps, probes)
+
+    def checked(self) -> Rows:
+        if any(_probe(getattr(self.rows, name)) != probe for name, probe in self.probes.items()):
+            raise ValueError(
+                "The arrays of this fit were changed after it was made; large ones are not "
+                "copied. Use predict() on the original data."
+            )
+        return self.rows
+
+    def responses(self, columns: np.ndarray) -> np.ndarray:
+        return on_host(self.checked().y[:, columns])
+
+    def mask(self, values: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Put NaN, in place, where each response has no value."""
+        for position, column in enumerate(columns):
+            values[self.gaps.get(int(column), []), position] = np.nan
+        return values

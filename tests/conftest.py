@@ -1,0 +1,52 @@
+import json
+import os
+from pathlib import Path
+
+# Workers share a GPU, and there may be no screen.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+import jesf
+from jesf.passes.compilation import float64
+from tests.dense import make_case
+
+jax.config.update("jax_num_cpu_devices", 4)  # for the tests of sharding
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    max_examples=12,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def x64():
+    with float64():
+        yield
+
+
+@pytest.fixture(scope="session")
+def spmoran():
+    return json.loads((Path(__file__).parent / "data" / "spmoran.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def boston():
+    return jesf.datasets.boston()
+
+
+@pytest.fixture(scope="session")
+def homes():
+    return jesf.datasets.lucas_county()
+
+
+@pytest.fixture(scope="session")
+def case():
+    return make_case()

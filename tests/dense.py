@@ -1,0 +1,118 @@
+"""Textbook formulas on n × n matrices, and data to try them on. Nothing here is fast."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+from scipy.spatial.distance import cdist
+
+import jesf
+
+
+def make_case(n=300, n_vectors=30, seed=0):
+    """Sites, two covariates, a basis, and a response with a moderate spatial part."""
+    rng = np.random.default_rng(seed)
+    xy = rng.uniform(0, 10, (n, 2))
+    basis = jesf.moran_basis(xy, n_vectors=n_vectors, method="nystrom")
+    vectors = basis.vectors(xy)
+    x = rng.normal(size=(n, 2)) + np.column_stack([np.sin(xy[:, 0]), np.zeros(n)])
+    gamma = rng.normal(size=n_vectors) * np.sqrt(basis.eigenvalues)
+    y = 1 + x @ [2, -0.5] + vectors @ gamma + rng.normal(size=n)
+    return SimpleNamespace(
+        xy=xy,
+        x=x,
+        y=y,
+        basis=basis,
+        design=np.column_stack([np.ones(n), x]),
+        vectors=vectors - vectors.mean(axis=0),
+        table=pd.DataFrame({"y": y, "a": x[:, 0], "b": x[:, 1], "u": xy[:, 0], "v": xy[:, 1]}),
+        given={"coords": xy, "basis": basis},
+    )
+
+
+def responses(case, strengths, seed=1):
+    """A column for each σγ in `strengths`, each with its own α."""
+    rng = np.random.default_rng(seed)
+    values = case.basis.eigenvalues
+    gammas = [
+        np.sqrt(prior(values, np.exp(rng.uniform(-2, 2)), strength)) * rng.normal(size=len(values))
+        for strength in strengths
+    ]
+    noise = rng.normal(size=(len(case.y), len(strengths)))
+    return (case.design @ [1, 2, -0.5])[:, None] + case.vectors @ np.transpose(gammas) + noise
+
+
+def prior(eigenvalues, alpha, sigma_gamma):
+    """Eq. 4."""
+    return sigma_gamma**2 * eigenvalues.sum() / np.sum(eigenvalues**alpha) * eigenvalues**alpha
+
+
+def gls(y, x, covariance, reml=True):
+    """Generalised least squares for Var(y) = σ² covariance, with σ² profiled out."""
+    precision = np.linalg.inv(covariance)
+    information = x.T @ precision @ x
+    coef = np.linalg.solve(information, x.T @ precision @ y)
+    weighted = precision @ (y - x @ coef)
+    dof = len(y) - reml * x.shape[1]
+    quadratic = (y - x @ coef) @ weighted
+    log_det = np.linalg.slogdet(covariance)[1] + reml * np.linalg.slogdet(information)[1]
+    return SimpleNamespace(
+        coef=coef,
+        unscaled=np.linalg.inv(information),
+        weighted=weighted,
+        quadratic=quadratic,
+        precision=precision,
+        loglik=-log_det / 2 - dof / 2 * (1 + np.log(2 * np.pi * quadratic / dof)),
+    )
+
+
+def mixed(y, x, vectors, variances, reml=True):
+    return gls(y, x, np.eye(len(y)) + (vectors * variances) @ vectors.T, reml)
+
+
+def best_loglik(y, x, vectors, eigenvalues, reml=True):
+    """The maximum over a fine grid of (α, σγ), refined by Nelder-Mead. One SVD for each α."""
+    q, r = np.linalg.qr(x)
+    left, of_vectors = y - q @ (q.T @ y), vectors - q @ (q.T @ vectors)
+    dof = len(y) - reml * x.shape[1]
+    constant = reml * 2 * np.log(np.abs(np.diag(r))).sum()
+
+    def loglik(log_alpha, log_sigmas):
+        roots = np.sqrt(prior(eigenvalues, np.exp(log_alpha), 1.0))
+        axes, values, _ = np.linalg.svd(of_vectors * roots, full_matrices=False)
+        in_det = values if reml else np.linalg.svd(vectors * roots, compute_uv=False)
+        variances, rotated = np.exp(2 * log_sigmas)[:, None], axes.T @ left
+        quadratic = np.sum((left - axes @ rotated) ** 2)
+        quadratic += np.sum(rotated**2 / (1 + variances * values**2), axis=1)
+        log_det = constant + np.log1p(variances * in_det**2).sum(axis=1)
+        return -log_det / 2 - dof / 2 * (1 + np.log(2 * np.pi * quadratic / dof))
+
+    alphas, sigmas = np.linspace(np.log(0.05), np.log(10), 60), np.linspace(-12, 12, 400)
+    grid = np.array([loglik(alpha, sigmas) for alpha in alphas])
+    row, column = np.unravel_index(grid.argmax(), grid.shape)
+    refined = optimize.minimize(
+        lambda theta: -loglik(theta[0], theta[1:])[0],
+        [alphas[row], sigmas[column]],
+        method="Nelder-Mead",
+        bounds=[(alphas[0], alphas[-1]), (-14, 20)],
+    )
+    return max(grid.max(), -refined.fun)
+
+
+def moran_eigen(xy, kernel_range, kernel=lambda d: np.exp(-d)):
+    """The eigenpairs of M C M, largest first."""
+    n = len(xy)
+    centre = np.eye(n) - 1 / n
+    values, axes = np.linalg.eigh(
+        centre @ (kernel(cdist(xy, xy) / kernel_range) - np.eye(n)) @ centre
+    )
+    return values[::-1], axes[:, ::-1]
+
+
+def assert_same_fit(fit, other, tolerance=1e-6):
+    """Coefficients within `tolerance` standard errors, and the rest within it relatively."""
+    np.testing.assert_array_less(np.abs(fit.coef - other.coef), tolerance * other.se)
+    np.testing.assert_allclose(fit.se, other.se, rtol=tolerance)
+    np.testing.assert_allclose(fit.sigma, other.sigma, rtol=tolerance)
+    np.testing.assert_allclose(fit.loglik, other.loglik, atol=max(tolerance, 1e-6), rtol=0)
