@@ -14,6 +14,14 @@ def matmul(left: Array | np.ndarray, right: Array | np.ndarray) -> Array:
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
+def gram(columns: Array) -> Array:
+    """columns' columns, at three quarters of the cost: XLA does not use the symmetry."""
+    half = columns.shape[1] // 2
+    top = matmul(columns[:, :half].T, columns[:, :half])
+    bottom = matmul(columns[:, half:].T, columns)
+    return jnp.concatenate([jnp.concatenate([top, bottom[:, :half].T], axis=1), bottom])
+
+
 def cholesky(matrix: Array) -> Array:
     """The lower factor of a symmetric matrix; NaN unless it is positive definite."""
     return lax.linalg.cholesky(matrix, symmetrize_input=False)

@@ -27,6 +27,7 @@ ALPHAS = np.expm1(NODES)
 # its limit; above it rounding in d takes over.
 LEVEL_STEP = 0.5
 LEVELS = np.arange(-9.0, 31.0, LEVEL_STEP)
+TO_SERIES = np.linalg.inv(np.vander(np.arange(-3.0, 4.0), increasing=True))
 
 
 class Spectra(NamedTuple):
@@ -105,11 +106,14 @@ def gain_table(spectra: Spectra, shares: Array) -> Array:
 
 def ridge(table: Array) -> tuple[Array, Array]:
     """Along the last axis of a table, the highest gain and its fractional index."""
-    # A parabola through the best level and its neighbours finds the top between them.
     best = table.argmax(axis=-1)
-    middle = jnp.clip(best, 1, table.shape[-1] - 2)
-    three = jnp.take_along_axis(table, middle[..., None] + jnp.arange(-1, 2), axis=-1)
-    slope = (three[..., 2] - three[..., 0]) / 2
-    curvature = three[..., 0] - 2 * three[..., 1] + three[..., 2]
-    shift = jnp.where((best == middle) & (curvature < 0), -slope / curvature, 0)
-    return three.max(axis=-1) + slope * shift / 2, best.astype(table.dtype) + shift
+    middle = jnp.clip(best, 3, table.shape[-1] - 4)
+    near = jnp.take_along_axis(table, middle[..., None] + jnp.arange(-3, 4), axis=-1)
+    # Between grid points: Halley's step on the polynomial through seven of them.
+    series = matmul(near - near[..., 3:4], jnp.asarray(TO_SERIES.T, table.dtype))
+    _, slope, bend, twist, fourth, *_ = jnp.moveaxis(series, -1, 0)
+    shift = -slope / (2 * bend)
+    shift = -slope / (2 * bend + shift * (3 * twist + 4 * fourth * shift))
+    shift = jnp.where((best == middle) & (jnp.abs(shift) < 1), shift, 0)
+    lift = shift * (slope + shift * (bend + shift * (twist + shift * fourth)))
+    return table.max(axis=-1) + lift, best.astype(table.dtype) + shift

@@ -16,8 +16,11 @@ from jesf.passes.placement import Placement
 from jesf.passes.responses import Job, map_responses
 
 FEW_GAPS = 0.05  # of the rows: with no more missing, the complete design shows where peaks are
-NEAR_TIE = 0.05  # in log-likelihood: interpolation cannot rank peaks that are closer
-FAR_BELOW = 20.0  # in log-likelihood: a peak so far down cannot be the best
+# How far below the best a peak may seem, in log-likelihood, and still prove the highest:
+# (a floor, a share of the best gain, a ceiling).
+IF_SETTLED = (2e-4, 1e-3, 0.05)
+IF_UNSETTLED = (0.01, 0.1, 20.0)
+IF_ROWS_DIFFER = (5.0, 0.2, 50.0)
 
 
 class Optimum(NamedTuple):
@@ -71,10 +74,22 @@ def _candidates(
         found = map_responses(
             _search_one, [job], placement, bytes_each=each, cpu_widths=(1, 64), factorises=False
         )
-        found.settled[gathered.design[own] != design] = False
         for full, part in zip(peaks, found, strict=True):
             full[own] = part
     return peaks
+
+
+def _in_doubt(peaks: Any, rows_differ: np.ndarray) -> np.ndarray:
+    """Which peaks (R, N_STARTS) need the exact likelihood to be placed or ranked."""
+    best = peaks.gain.max(axis=1, keepdims=True)
+    settled = peaks.settled & ~rows_differ[:, None]
+    near, far, farthest = (
+        np.minimum(floor + share * np.maximum(best, 0), ceiling)
+        for floor, share, ceiling in (IF_SETTLED, IF_UNSETTLED, IF_ROWS_DIFFER)
+    )
+    margin = np.where(rows_differ[:, None], farthest, np.where(settled, near, far))
+    contends = (peaks.gain > best - margin) & (~settled | (peaks.gain > IF_SETTLED[0]))
+    return contends & (~settled | (contends.sum(axis=1, keepdims=True) > 1))
 
 
 def find_optimum(
@@ -86,10 +101,7 @@ def find_optimum(
 ) -> Optimum:
     """Search on shared spectra; finish on the exact likelihood where they leave doubt."""
     peaks: Any = _candidates(gathered, chosen, eigenvalues, reml, placement)
-    best = peaks.gain.max(axis=1, keepdims=True)
-    contends = peaks.gain > best - np.where(peaks.settled, NEAR_TIE, FAR_BELOW)
-    contends &= ~peaks.settled | (peaks.gain > NEGLIGIBLE_GAIN)
-    doubtful = contends & ((contends.sum(axis=1, keepdims=True) > 1) | ~peaks.settled)
+    doubtful = _in_doubt(peaks, search_designs(gathered.designs.n_rows)[gathered.design] != gathered.design)
     for place in np.flatnonzero(doubtful.any(axis=0)):
         jobs, order = design_jobs(gathered, doubtful[:, place], *(a[:, place] for a in peaks))
         jobs = [

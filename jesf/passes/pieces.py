@@ -54,6 +54,13 @@ def _piece_columns(constants: Any, blocks: Block, *, evaluate: Any, vectorise: b
     return map_batch(lambda block: columns(evaluate, constants, block), blocks, vectorise)
 
 
+def _aligned(n_rows: int, width: int) -> np.ndarray:
+    """An empty matrix on a 64-byte boundary, which a CPU device adopts without a copy."""
+    spare = np.empty(n_rows * width + 8)
+    start = -spare.ctypes.data % 64 // 8
+    return spare[start : start + n_rows * width].reshape(n_rows, width)
+
+
 class Cutter:
     """Cuts one set of rows into pieces, with room for `width` further columns."""
 
@@ -73,9 +80,17 @@ class Cutter:
         self._standard = placement.algebra.share(standard)
         self._quick = n_rows * (1 + width // 64) < 10**5
 
-    def fold(self, values: Matrix) -> Matrix:
-        """Rows (count, ...) in the shape of a piece."""
-        return pad(as_float64(values), self.size).reshape(*self.shape, values.shape[1])
+    def fold(self, values: Matrix, width: int | None = None) -> Matrix:
+        """Rows in the shape of a piece, in float64, padded with zeros to `width` columns."""
+        count, given = values.shape
+        width = width or given
+        if isinstance(values, jax.Array):
+            folded = pad(pad(as_float64(values), self.size), width, axis=1)
+        else:
+            folded = _aligned(self.size, width)
+            folded[:count, :given] = values
+            folded[count:] = folded[:, given:] = 0
+        return folded.reshape(*self.shape, width)
 
     def unfold(self, array: Array, piece: Piece) -> np.ndarray:
         values = np.asarray(jax.device_get(array))

@@ -11,8 +11,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jesf.inputs.messages import check_choice
 from jesf.passes.compilation import AXIS
 
-FEW_ROWS = 64
-CPU_BLOCK_ROWS = 1024  # with 200 vectors, a block stays in cache
+SMALL_BLOCK_ROWS = (64, 512)
+CPU_BLOCK_ROWS = 2048  # with 200 vectors, a block stays in cache
 FLOAT32_BLOCK_ROWS = 4096  # the longest sum taken in float32
 CPU_BUDGET = 2**27  # bytes for the arrays of one step
 UNKNOWN_MEMORY = 2**33
@@ -73,10 +73,11 @@ class Placement:
     def piece(self, n_rows: int, n_columns: int) -> tuple[int, int]:
         """The (blocks, rows in a block) that cross to the devices at once."""
         each = -(-n_rows // self.rows.count)
-        if each <= FEW_ROWS:
-            return self.rows.count, FEW_ROWS
+        for size in SMALL_BLOCK_ROWS:
+            if each <= size:
+                return self.rows.count, size
         if self.rows.is_cpu:  # where padding costs its full price
-            size, sizes, wanted = CPU_BLOCK_ROWS, [1, 4, 32], each // (4 * CPU_BLOCK_ROWS)
+            size, sizes, wanted = CPU_BLOCK_ROWS, [1, 4, 16], each // (4 * CPU_BLOCK_ROWS)
         else:
             size, sizes, wanted = FLOAT32_BLOCK_ROWS, [1, 4, 16, 64, 256], each // 1024
         room = self.rows.budget // (2 * 8 * size * n_columns)

@@ -10,6 +10,7 @@ from jesf.core.algebra import map_batch
 from jesf.passes.compilation import compiled, pad
 from jesf.passes.placement import Placement
 from jesf.passes.progress import paced
+from jesf.passes.threads import in_threads
 
 QUICK_BYTES = 2**22  # work on less is over sooner than an optimising compiler
 
@@ -44,19 +45,26 @@ def map_responses(
         options=tuple(options.items()),
         vectorise=not (devices.is_cpu and factorises),
     )
-    chunks, sizes = [], []
-    with paced(sum(counts), "responses", placement.progress) as pace:
-        for job, count in zip(jobs, counts, strict=True):
-            shared, width = devices.share(job.shared), devices.width(count, bytes_each, cpu_widths)
-            for start in range(0, count, width):
-                # Repeating the last response keeps the padding as well behaved as the rest.
-                leaves, tree = jax.tree.flatten(job.batch)
-                padded = [pad(leaf[start : start + width], width, mode="edge") for leaf in leaves]
-                chunks.append(program(shared, devices.split(jax.tree.unflatten(tree, padded))))
-                sizes.append(min(width, count - start))
-                pace.started(chunks[-1], sizes[-1])
+    chunks = []
+    for job, count in zip(jobs, counts, strict=True):
+        width = devices.width(count, bytes_each, cpu_widths)
+        shared = devices.share(job.shared) if count > width else job.shared
+        chunks += [(shared, job.batch, start, width, count) for start in range(0, count, width)]
+    sizes = [min(width, count - start) for *_, start, width, count in chunks]
+
+    def run(chunk: tuple[Any, Any, int, int, int]) -> Any:
+        shared, batch, start, width, _ = chunk
+        # Repeating the last response keeps the padding as well behaved as the rest.
+        part = jax.tree.map(lambda a: pad(a[start : start + width], width, mode="edge"), batch)
+        return program(devices.share(shared), devices.split(part))
 
     def join(*arrays: np.ndarray) -> np.ndarray:
         return np.concatenate([array[:size] for array, size in zip(arrays, sizes, strict=True)])
 
-    return jax.tree.map(join, *jax.device_get(chunks))
+    results = []
+    dispatch = in_threads if devices.is_cpu and devices.count == 1 else map
+    with paced(sum(counts), "responses", placement.progress) as pace:
+        for result, size in zip(dispatch(run, chunks), sizes, strict=True):
+            results.append(result)
+            pace.started(result, size)
+    return jax.tree.map(join, *jax.device_get(results))

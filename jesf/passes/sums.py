@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from jesf.core.algebra import map_batch, matmul
+from jesf.core.algebra import gram, map_batch, matmul
 from jesf.inputs.covariates import Standard
 from jesf.inputs.rows import Rows
 from jesf.passes.compilation import pad
@@ -45,7 +45,7 @@ def _block_sums(constants: Any, batch: Any, *, evaluate: Any, vectorise: bool) -
     def of_block(one: tuple[Block, Array]) -> Sums:
         block, residuals = one
         z = columns(evaluate, constants, block)
-        return Sums(matmul(z.T, z), matmul(residuals.T, z), jnp.sum(residuals**2, axis=0))
+        return Sums(gram(z), matmul(residuals.T, z), jnp.sum(residuals**2, axis=0))
 
     return map_batch(of_block, batch, vectorise)
 
@@ -68,15 +68,15 @@ class _Accumulator:
 
     def add(self, piece: Any, y: Any) -> None:
         cutter, placement = self._cutter, self._cutter.placement
-        y = placement.algebra.split(cutter.fold(pad(y, self._width, axis=1)))
+        y = placement.algebra.split(cutter.fold(y, self._width))
         prepare = cutter.prepare(_residuals, precision=placement.precision)
         residuals = placement.rows.split(prepare(self._pilot, (piece.exact, y)))
         new = cutter.program(_block_sums)(cutter.constants, (piece.blocks, residuals))
         self.total = cutter.prepare(_add_blocks)(None, (self.total, placement.algebra.split(new)))
 
     def result(self) -> Sums:
-        gram, cross, squares = (array.sum(axis=0) for array in jax.device_get(self.total))
-        return Sums(gram, cross[: self._count], squares[: self._count])
+        total, cross, squares = (array.sum(axis=0) for array in jax.device_get(self.total))
+        return Sums(total, cross[: self._count], squares[: self._count])
 
 
 def _dense_sums(cutter: Cutter, rows: Rows, pilot: Pilot, width: int, pace: Pace) -> Sums:
@@ -93,7 +93,7 @@ def _dense_sums(cutter: Cutter, rows: Rows, pilot: Pilot, width: int, pace: Pace
 def _sparse_sums(cutter: Cutter, rows: Rows, pace: Pace) -> Sums:
     """SciPy multiplies by the stored values only. The pilot must be zero, to keep y sparse."""
     size, n_responses = cutter.n_columns, rows.y.shape[1]
-    gram, cross, squares = (
+    total, cross, squares = (
         np.zeros((size, size)),
         np.zeros((n_responses, size)),
         np.zeros(n_responses),
@@ -102,11 +102,11 @@ def _sparse_sums(cutter: Cutter, rows: Rows, pace: Pace) -> Sums:
         z, y = cutter.columns(piece).astype(np.float64), rows.y[piece.rows].astype(np.float64)
         y.sum_duplicates()
         y.data = np.nan_to_num(y.data) * np.repeat(z[:, -1], np.diff(y.indptr))
-        gram += z.T @ z
+        total += z.T @ z
         cross += y.T @ z
         squares += np.bincount(y.indices, y.data**2, n_responses)
         pace.started(None, piece.n_rows)
-    return Sums(gram, cross, squares)
+    return Sums(total, cross, squares)
 
 
 def sum_rows(
@@ -128,8 +128,7 @@ def sum_rows(
 
 def _block_grams(constants: Any, blocks: Block, *, evaluate: Any, vectorise: bool) -> Array:
     def of_block(block: Block) -> Array:
-        z = columns(evaluate, constants, block)
-        return matmul(z.T, z)
+        return gram(columns(evaluate, constants, block))
 
     return map_batch(of_block, blocks, vectorise)
 
@@ -139,8 +138,8 @@ def subset_gram(
 ) -> np.ndarray:
     """Z'Z of some rows."""
     cutter = Cutter(features, standard, placement, len(subset))
-    gram = np.zeros((cutter.n_columns, cutter.n_columns))
+    total = np.zeros((cutter.n_columns, cutter.n_columns))
     for piece in cutter.pieces(rows, subset):
         grams = cutter.program(_block_grams)(cutter.constants, piece.blocks)
-        gram += jax.device_get(grams).sum(axis=0, dtype=np.float64)
-    return gram
+        total += jax.device_get(grams).sum(axis=0, dtype=np.float64)
+    return total
