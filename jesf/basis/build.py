@@ -4,7 +4,6 @@ import os
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jesf.basis.knots import (
@@ -13,11 +12,12 @@ from jesf.basis.knots import (
     all_distinct,
     distinct,
     kmeans_knots,
-    spanning_tree,
 )
 from jesf.basis.record import Basis
+from jesf.basis.tree import longest_edge
 from jesf.core.kernels import KERNELS, Kernel
 from jesf.core.nystrom import Eigenfunctions, decompose, extend
+from jesf.inputs.kernels import check_kernel
 from jesf.inputs.messages import check_between, check_choice, check_count, counted, warn
 from jesf.inputs.sites import Sites, check_degrees, decide_lonlat, read_sites, to_degrees, to_space
 from jesf.inputs.tables import to_pandas
@@ -72,23 +72,6 @@ def moran_basis(
         lonlat = decide_lonlat(sites, lonlat)
         return build_basis(
             sites, sites.complete, lonlat, n_vectors, kernel, method, knots, kernel_range, seed
-        )
-
-
-def check_kernel(kernel: str | Kernel) -> None:
-    if not callable(kernel):
-        check_choice("kernel", kernel, KERNELS)
-        return
-    try:
-        values = np.asarray(jax.jit(kernel)(jnp.array([0.0, 0.5, 1.0, 50.0])))
-    except TypeError as error:
-        raise TypeError(
-            "kernel must be a function of one array, written with jax.numpy."
-        ) from error
-    if values.shape != (4,) or not np.isfinite(values).all() or abs(values[0] - 1) > 1e-6:
-        raise ValueError(
-            f"kernel must work elementwise, be finite, and be 1 at distance 0; at 0, 0.5, 1 "
-            f"and 50 it gives {values}."
         )
 
 
@@ -164,7 +147,7 @@ def build_basis(
         )
     if len(points) > _max_knots():
         raise ValueError(f"{len(points):,} knots do not fit in memory; Nyström needs far fewer.")
-    kernel_range = float(kernel_range or spanning_tree(points)[-1, 2])
+    kernel_range = float(kernel_range or longest_edge(points).length)
     origin = points.mean(axis=0)
     weights = np.ones(len(points)) if counts is None else counts
     values, functions = _decompose((points - origin) / kernel_range, weights, kernel)

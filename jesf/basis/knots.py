@@ -1,9 +1,7 @@
-"""Where the knots go, and the range that follows from them."""
+"""Where the knots go."""
 
 import numpy as np
 import pandas as pd
-from scipy.cluster.hierarchy import linkage
-from scipy.spatial.distance import pdist
 from threadpoolctl import threadpool_limits
 
 from jesf.inputs.sites import to_space
@@ -49,9 +47,3 @@ def kmeans_knots(points: np.ndarray, counts: np.ndarray, n_knots: int, seed: int
         kmeans = KMeans(n_knots, n_init=1, max_iter=KMEANS_ITERATIONS, random_state=seed)
         kmeans.fit((points - origin) / extent, sample_weight=counts)
     return np.asarray(origin + extent * kmeans.cluster_centers_)
-
-
-def spanning_tree(points: np.ndarray) -> np.ndarray:
-    """The minimum spanning tree as a single-linkage table; column 2 holds the edges, sorted."""
-    origin, extent = points.mean(axis=0), np.ptp(points, axis=0).max()
-    return np.asarray(linkage(extent * pdist((points - origin) / extent), "single"))

@@ -49,7 +49,13 @@ def unit_level(lengths: Array) -> Array:
     return -jnp.log(jnp.maximum(lengths.max(), jnp.finfo(lengths.dtype).tiny ** 0.25))
 
 
-def shared_spectra(moments: Moments, eigenvalues: Array, reml: bool) -> Spectra:
+def shared_spectra(
+    moments: Moments,
+    eigenvalues: Array,
+    reml: bool,
+    alphas: np.ndarray = ALPHAS,
+    levels: np.ndarray = LEVELS,
+) -> Spectra:
     n_vectors, dtype = len(eigenvalues), moments.gram.dtype
     raw = moments.gram[:n_vectors, :n_vectors]
     reduced = project_out_terms(moments, n_vectors).gram
@@ -61,9 +67,9 @@ def shared_spectra(moments: Moments, eigenvalues: Array, reml: bool) -> Spectra:
         det_values = values if reml else jnp.linalg.eigvalsh(roots * raw * roots.T)
         return roots * axes, jnp.maximum(values, 0), jnp.maximum(det_values, 0)
 
-    rotations, values, det_values = lax.map(at_alpha, jnp.asarray(ALPHAS, dtype))
+    rotations, values, det_values = lax.map(at_alpha, jnp.asarray(alphas, dtype))
     unit = unit_level(jnp.diag(raw))
-    taus = jnp.exp(unit + jnp.asarray(LEVELS, dtype))
+    taus = jnp.exp(unit + jnp.asarray(levels, dtype))
     return Spectra(
         log_ratios=log_ratios,
         lengths=jnp.maximum(jnp.diag(reduced), 0),

@@ -1,5 +1,6 @@
 """Fixed-effects ESF (section 4.2), with the selections of Table 1."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -165,7 +166,7 @@ def _estimate(problem: Problem, gathered: Gathered, options: dict[str, Any]) -> 
     n_obs = spare + edf
     with np.errstate(divide="ignore", invalid="ignore"):
         loglik = -n_obs / 2 * (1 + np.log(2 * np.pi * solved.residual_squares / n_obs))
-    return to_estimates(
+    estimates = to_estimates(
         problem,
         gathered,
         screened,
@@ -177,3 +178,8 @@ def _estimate(problem: Problem, gathered: Gathered, options: dict[str, Any]) -> 
         n_parameters=edf + 1,
         reml=False,
     )
+    if options["select"] != "all":
+        return estimates  # after selection the F statistic has no known distribution
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = screened.residual_squares / solved.residual_squares
+        return replace(estimates, spatial_statistic=(ratio - 1) * spare / (edf - n_terms))

@@ -11,11 +11,10 @@ from jesf.core.search import N_STARTS, NEGLIGIBLE_GAIN, Peak, polish, search
 from jesf.core.spectra import ALPHAS, LEVELS, Spectra, shared_spectra
 from jesf.models.solving import design_jobs
 from jesf.passes.compilation import compiled
-from jesf.passes.gathering import Gathered
+from jesf.passes.gathering import Gathered, stand_ins
 from jesf.passes.placement import Placement
 from jesf.passes.responses import Job, map_responses
 
-FEW_GAPS = 0.05  # of the rows: with no more missing, the complete design shows where peaks are
 # How far below the best a peak may seem, in log-likelihood, and still prove the highest:
 # (a floor, a share of the best gain, a ceiling).
 IF_SETTLED = (2e-4, 1e-3, 0.05)
@@ -49,11 +48,6 @@ def design_spectra(
     return program(*placement.algebra.share((moments, eigenvalues)))
 
 
-def search_designs(counts: np.ndarray) -> np.ndarray:
-    """For each design, the one whose spectra stand in for its own."""
-    return np.where(counts < (1 - FEW_GAPS) * counts[0], np.arange(len(counts)), 0)
-
-
 def _candidates(
     gathered: Gathered,
     chosen: np.ndarray,
@@ -64,7 +58,7 @@ def _candidates(
     """The local maxima (R, N_STARTS) on shared spectra; a gain of -inf marks an empty place."""
     shape = len(chosen), N_STARTS
     peaks = Peak._make(np.full(shape, value) for value in (0.0, 0.0, -np.inf, True))
-    stand_in = search_designs(gathered.designs.n_rows)[gathered.design]
+    stand_in = stand_ins(gathered.designs.n_rows)[gathered.design]
     each = 32 * len(ALPHAS) * (len(eigenvalues) + len(LEVELS))
     for design in np.unique(stand_in[chosen]):
         own = np.flatnonzero(chosen & (stand_in == design))
@@ -101,7 +95,9 @@ def find_optimum(
 ) -> Optimum:
     """Search on shared spectra; finish on the exact likelihood where they leave doubt."""
     peaks: Any = _candidates(gathered, chosen, eigenvalues, reml, placement)
-    doubtful = _in_doubt(peaks, search_designs(gathered.designs.n_rows)[gathered.design] != gathered.design)
+    doubtful = _in_doubt(
+        peaks, stand_ins(gathered.designs.n_rows)[gathered.design] != gathered.design
+    )
     for place in np.flatnonzero(doubtful.any(axis=0)):
         jobs, order = design_jobs(gathered, doubtful[:, place], *(a[:, place] for a in peaks))
         jobs = [

@@ -19,6 +19,8 @@ from jesf.passes.placement import Placement
 from jesf.passes.progress import paced
 from jesf.passes.sums import Pilot, Sums, subset_gram, sum_rows
 
+FEW_GAPS = 0.05  # of the rows
+
 
 class Designs(NamedTuple):
     """The first has every kept row. P counts the padded vectors and the terms."""
@@ -68,6 +70,11 @@ def group_gaps(
     for response, rows in gaps.items():
         design[response] = numbers.setdefault(rows.astype(np.int64).tobytes(), len(numbers))
     return [np.frombuffer(key, np.int64) for key in numbers], design
+
+
+def stand_ins(n_rows: np.ndarray) -> np.ndarray:
+    """For each design, one with nearly its spectra: the first, unless many rows differ."""
+    return np.where(n_rows < (1 - FEW_GAPS) * n_rows[0], np.arange(len(n_rows)), 0)
 
 
 def _without(keep: np.ndarray, rows: np.ndarray) -> np.ndarray:

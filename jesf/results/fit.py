@@ -9,13 +9,16 @@ import numpy as np
 import pandas as pd
 
 from jesf.basis.record import Basis
+from jesf.dependence.moran import ALTERNATIVES, MoranTest
+from jesf.dependence.weights import Weights
 from jesf.inputs.messages import check_between, check_choice, listed
 from jesf.inputs.rows import read_new_rows
 from jesf.passes.compilation import float64
 from jesf.passes.placement import Placement, place
-from jesf.results import prediction, summary, tables
+from jesf.results import diagnostics, prediction, summary, tables
 from jesf.results.estimates import Estimates
 from jesf.results.model import Model
+from jesf.results.significance import false_discovery_rates, spatial_p
 from jesf.results.status import SUCCESSES
 from jesf.results.training import Training
 
@@ -43,6 +46,7 @@ class Fit:
     _flat: bool
     _training: Training | None
     _placement: Placement | None
+    _notes: dict[Any, Any]  # tests made on first use, shared with the fits of single responses
 
     coef = _estimate("coef", "The coefficients, (K,).")
     se = _estimate("se", "Their standard errors, (K,).")
@@ -66,6 +70,7 @@ class Fit:
         fit = cls()
         fit._model, fit._all, fit._training, fit._placement = model, estimates, training, placement
         fit._columns = np.arange(len(estimates.status)) if columns is None else columns
+        fit._notes = {}
         fit._flat = model.labels.flat if flat is None else flat
         return fit
 
@@ -143,7 +148,39 @@ class Fit:
 
     def glance(self) -> pd.DataFrame:
         """A row for each response."""
-        return tables.glance(self._estimates, self.responses, {})
+        if self._all.spatial_statistic is None:
+            return tables.glance(self._estimates, self.responses, {})
+        if "spatial_p" not in self._notes:
+            with float64():
+                self._notes["spatial_p"] = spatial_p(self._model, self._all, self._placed())
+        p = self._notes["spatial_p"]
+        tests = {
+            "spatial_p": p[self._columns],
+            "spatial_q": false_discovery_rates(p)[self._columns],
+        }
+        return tables.glance(self._estimates, self.responses, tests)
+
+    def moran_test(
+        self,
+        *,
+        weights: Any = "kernel",
+        n_neighbors: int = 8,
+        kernel_range: float | None = None,
+        alternative: str = "greater",
+    ) -> MoranTest:
+        """Test the residuals for spatial dependence, with the moments of regression residuals.
+
+        The arguments are those of `jesf.moran_test`, and the kernel is the basis's.
+        """
+        check_choice("alternative", alternative, ALTERNATIVES)
+        training = self._trained()
+        keep = training.rows.keep
+        with float64():
+            chosen = Weights.read(weights, len(keep), n_neighbors, self.basis.kernel, kernel_range)
+            statistic, z = diagnostics.residual_moran(
+                self._model, self._estimates, self._columns, training, chosen, self._placed(), keep
+            )
+        return MoranTest._of(statistic, z, alternative, self._flat)
 
     def predict(
         self,
@@ -199,12 +236,24 @@ class Fit:
 
     def _part(self, positions: np.ndarray, flat: bool) -> "Fit":
         columns = self._columns[positions]
-        return self._of(self._model, self._all, self._training, self._placement, columns, flat)
+        part = self._of(self._model, self._all, self._training, self._placement, columns, flat)
+        part._notes = self._notes
+        return part
+
+    def _glimpse(self) -> diagnostics.Glimpse | None:
+        key = int(self._columns[0])
+        if key not in self._notes and self._training is not None and self._estimates.sigma[0] > 0:
+            with float64():
+                self._notes[key] = diagnostics.glimpse(
+                    self._model, self._estimates, self._columns, self._training, self._placed()
+                )
+        return self._notes.get(key)
 
     def _summary(self) -> summary.Summary:
         if not self._flat:
             return summary.of_many(self._model, self.tidy(), self.glance())
         notes = [] if self._model.is_random else [f"Vectors selected: {self.selected.sum()}."]
+        notes += summary.of_residuals(self._model, self._glimpse(), self.n_obs)
         return summary.of_one(self._model, self.tidy(), self.glance(), notes)
 
     def __repr__(self) -> str:
@@ -215,5 +264,5 @@ class Fit:
 
     def __getstate__(self) -> dict[str, Any]:
         # Devices do not pickle, and what is cached can be computed again.
-        kept = ("_model", "_all", "_columns", "_flat", "_training")
+        kept = ("_model", "_all", "_columns", "_flat", "_training", "_notes")
         return {name: getattr(self, name) for name in kept} | {"_placement": None}

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jesf.inputs.messages import counted
+from jesf.results.diagnostics import SUMMARY_NEIGHBOURS, Glimpse
 from jesf.results.model import Model
 from jesf.results.status import MEANINGS, SUCCESSES, Status
 
 WIDTH = 88
+NOTABLE_Z = 2.33  # one-sided 1%
 CRITERIA = {"adj_r2": "adjusted R2", "aic": "AIC", "bic": "BIC"}
 Table = list[list[str]]  # a header, then rows that start with a label
 
@@ -103,6 +105,19 @@ def of_one(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame, notes: list[A
     if Status(row["status"]) in MEANINGS:
         parts.append(f"Status: {row['status']}; {MEANINGS[Status(row['status'])]}.")
     return Summary(_title(model, str(row["response"])), parts + notes)
+
+
+def of_residuals(model: Model, test: Glimpse | None, n_obs: int) -> list[str]:
+    if test is None or np.isnan(test.z):
+        return []
+    sample = f", on {test.n_rows:,} rows" if test.n_rows < n_obs else ""
+    line = (
+        f"Residual Moran coefficient {test.statistic:.3f} ({SUMMARY_NEIGHBOURS} nearest "
+        f"neighbours{sample}; z = {test.z:.1f})."
+    )
+    if test.z > NOTABLE_Z:
+        line += " Dependence finer than the basis remains, so the standard errors may be too small."
+    return [line]
 
 
 def of_many(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame) -> Summary:

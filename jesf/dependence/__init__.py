@@ -1,0 +1,1 @@
+"""Private: tests for spatial dependence."""

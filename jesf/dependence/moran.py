@@ -1,0 +1,165 @@
+"""Moran's coefficient (Eq. 1) and its test."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jesf.core.kernels import Kernel
+from jesf.dependence.weights import Strip, Weights
+from jesf.inputs.messages import check_choice, counted, warn
+from jesf.inputs.sites import decide_lonlat, find_coords, read_sites, to_space
+from jesf.inputs.tables import as_columns, check_lengths, shared_index, to_pandas
+from jesf.inputs.values import find_gaps, on_host
+from jesf.passes.compilation import float64
+from jesf.passes.gathering import group_gaps
+from jesf.passes.placement import place
+
+ALTERNATIVES = ("greater", "less", "two-sided")
+LEAST_ROWS = 4
+
+
+@dataclass(frozen=True)
+class MoranTest:
+    """Floats for one response, arrays (R,) for many. A NaN statistic has a NaN p-value."""
+
+    statistic: Any
+    z: Any
+    p_value: Any
+
+    @staticmethod
+    def _of(statistic: np.ndarray, z: np.ndarray, alternative: str, flat: bool) -> "MoranTest":
+        tail = {"greater": -z, "less": z, "two-sided": -np.abs(z)}[alternative]
+        p_value = special.ndtr(tail) * (2 if alternative == "two-sided" else 1)
+        return MoranTest(*(float(a[0]) if flat else a for a in (statistic, z, p_value)))
+
+
+class Forms(NamedTuple):
+    """Quadratic forms in U, of columns [Z, e] with P in Z."""
+
+    n_rows: int
+    total: float  # 1'U1
+    squares: float  # tr U²
+    row_squares: float  # 1'U²1
+    ratio: np.ndarray  # (R,) e'Ue / e'e
+    powers: np.ndarray  # (3, P, P) Z'Z, Z'UZ and Z'U²Z
+
+
+def quadratic_forms(strips: Iterable[Strip], n_design: int) -> Forms:
+    totals: list[Any] = [0] * 7
+    for columns, lagged, sums, squares in strips:
+        z, e, uz, ue = *np.split(columns, [n_design], 1), *np.split(lagged, [n_design], 1)
+        powers = np.stack([z.T @ z, z.T @ uz, uz.T @ uz])
+        new = len(sums), sums.sum(), squares, sums @ sums, (e * ue).sum(0), (e * e).sum(0), powers
+        totals = [old + part for old, part in zip(totals, new, strict=True)]
+    n_rows, total, squares, row_squares, top, bottom, powers = totals
+    ratio = top / np.where((bottom > 0) & (total > 0), bottom, np.nan)
+    return Forms(n_rows, total or np.nan, squares, row_squares, ratio, powers)
+
+
+def _z(deviation: Any, variance: Any) -> Any:
+    return deviation / np.sqrt(np.where(variance > 0, variance, np.nan))
+
+
+def randomisation_z(forms: Forms, kurtosis: np.ndarray) -> np.ndarray:
+    """Cliff and Ord's moments over all permutations of the values."""
+    n, s0, s1, s2 = float(forms.n_rows), forms.total, 2 * forms.squares, 4 * forms.row_squares
+    second = n * ((n**2 - 3 * n + 3) * s1 - n * s2 + 3 * s0**2)
+    second -= kurtosis * ((n**2 - n) * s1 - 2 * n * s2 + 6 * s0**2)
+    variance = second / ((n - 1) * (n - 2) * (n - 3) * s0**2) - 1 / (n - 1) ** 2
+    return np.asarray(_z(n / s0 * forms.ratio + 1 / (n - 1), variance))
+
+
+def residual_z(forms: Forms, ratio: float, root: np.ndarray) -> float:
+    """For residuals with covariance σ² R, where R = I - Z root' root Z'.
+
+    These are Cliff and Ord's exact moments when R is a projection, as for least squares.
+    """
+    gram, once, twice = forms.powers
+    inverse = root.T @ root
+    dof = forms.n_rows - np.sum(inverse * gram)
+    mean = -np.sum(inverse * once) / dof
+    # The trace of ((U - mean) R)², expanded.
+    inner = inverse @ (once - mean * gram)
+    trace = forms.squares + forms.n_rows * mean**2 + np.sum(inner * inner.T)
+    trace -= 2 * np.sum(inverse * (twice - 2 * mean * once + mean**2 * gram))
+    return float(_z(ratio - mean, 2 * trace / (dof * (dof + 2))))
+
+
+def normalised(values: np.ndarray) -> np.ndarray:
+    """Columns whose largest size is one, so that their powers neither overflow nor vanish."""
+    size = np.abs(values).max(axis=0)
+    return np.asarray(values / np.where(size > 0, size, 1))
+
+
+def _rows_of(array: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    return lambda rows: array[rows]
+
+
+def moran_test(
+    values: Any,
+    coords: Any = None,
+    *,
+    weights: Any = "kernel",
+    n_neighbors: int = 8,
+    kernel: str | Kernel = "exponential",
+    kernel_range: float | None = None,
+    lonlat: bool | None = None,
+    alternative: str = "greater",
+    progress: bool | None = None,
+) -> MoranTest:
+    """Test raw values for spatial dependence, with moments under randomisation.
+
+    For the residuals of a model use `fit.moran_test()`.
+
+    Args:
+        values: (n,) or (n, R). Each column is tested on the rows that it has.
+        coords: Sites (n, D). Not needed with your own matrix.
+        weights: "kernel", the paper's, which costs n² operations; "knn", binary weights to
+            the `n_neighbors` nearest sites; or a SciPy sparse or libpysal matrix.
+        kernel: As in `moran_basis`.
+        kernel_range: By default the longest edge of the sites' minimum spanning tree.
+        alternative: "greater" (positive dependence), "less" or "two-sided".
+    """
+    check_choice("alternative", alternative, ALTERNATIVES)
+    with float64():
+        values, coords, placement = to_pandas(values), to_pandas(coords), place(progress=progress)
+        shared_index({"values": values, "coords": coords})
+        matrix, names, flat = as_columns(values, "values")
+        chosen = Weights.read(weights, len(matrix), n_neighbors, kernel, kernel_range)
+        keep, points = np.ones(len(matrix), bool), np.empty((len(matrix), 0))
+        if chosen.needs_sites:
+            sites = read_sites(find_coords(coords, None))
+            check_lengths({"coords": sites.values.shape, "values": matrix.shape})
+            keep, points = (
+                sites.complete,
+                on_host(to_space(sites.values, decide_lonlat(sites, lonlat))),
+            )
+        if keep.sum() < LEAST_ROWS:
+            raise ValueError(f"Too few rows: Moran's test needs {LEAST_ROWS}; got {keep.sum()}.")
+        gaps = find_gaps(matrix, "values", names)
+        if gaps or not keep.all():
+            n_values = counted(sum(map(len, gaps.values())), "missing value")
+            warn(f"Dropped {n_values}, and {counted(np.sum(~keep), 'row')} without coords.")
+        statistic, z = np.full((2, matrix.shape[1]), np.nan)
+        lacking, design = group_gaps(gaps, matrix.shape[1])
+        for number, missing in enumerate(lacking):
+            rows, own = (
+                np.setdiff1d(np.flatnonzero(keep), missing),
+                np.flatnonzero(design == number),
+            )
+            if len(rows) < LEAST_ROWS or not own.size:
+                continue
+            centred = on_host(matrix[np.ix_(rows, own)])
+            centred = centred - centred[0]  # which leaves a constant exactly zero
+            centred = normalised(centred - centred.mean(axis=0))
+            forms = quadratic_forms(
+                chosen.strips(rows, points[rows], _rows_of(centred), placement), 0
+            )
+            spread = np.mean(centred**2, axis=0)
+            kurtosis = np.mean(centred**4, axis=0) / np.where(spread > 0, spread, 1) ** 2
+            statistic[own] = len(rows) / forms.total * forms.ratio
+            z[own] = randomisation_z(forms, kurtosis)
+    return MoranTest._of(statistic, z, alternative, flat)

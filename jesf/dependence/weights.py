@@ -1,0 +1,143 @@
+"""Spatial weights W, as something that multiplies columns a block of rows at a time.
+
+Moran's coefficient sees only U = (W + W') / 2, with a zero diagonal.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from jesf.basis.knots import distinct
+from jesf.basis.tree import longest_edge
+from jesf.core.algebra import matmul
+from jesf.core.kernels import KERNELS, Kernel, distances
+from jesf.inputs.graphs import read_graph
+from jesf.inputs.kernels import check_kernel
+from jesf.inputs.messages import check_between, check_choice, check_count
+from jesf.passes.compilation import bucket, compiled, pad
+from jesf.passes.placement import Placement
+from jesf.passes.progress import paced
+
+ColumnsAt = Callable[[np.ndarray], np.ndarray]
+SPARSE_BLOCK_ROWS = 16_384
+
+
+class Strip(NamedTuple):
+    """Some rows of C, of U C, and of U's own sums."""
+
+    columns: np.ndarray
+    lagged: np.ndarray
+    sums: np.ndarray
+    squares: float
+
+
+def nearest_neighbours(points: np.ndarray, k: int) -> tuple[Any, np.ndarray]:
+    """Binary weights to each point's k nearest others, and an order that keeps them close."""
+    size, k = len(points), min(k, len(points) - 1)
+    tree = KDTree(points - points.mean(axis=0))
+    found = tree.query(tree.data, k + 1, workers=-1)[1]
+    # Among repeated sites a point need not come first in its own list, or at all.
+    others = found != np.arange(size)[:, None]
+    others[others.all(axis=1), -1] = False
+    starts = np.arange(size + 1) * k
+    matrix = sparse.csr_array((np.ones(size * k), found[others], starts), shape=(size, size))
+    return matrix, tree.indices
+
+
+def _sparse_strips(matrix: Any, order: np.ndarray, columns_at: ColumnsAt) -> Iterator[Strip]:
+    symmetric = sparse.csr_array((matrix + matrix.T) / 2)
+    for start in range(0, len(order), SPARSE_BLOCK_ROWS):
+        rows = order[start : start + SPARSE_BLOCK_ROWS]
+        part = symmetric[rows]
+        needed = np.union1d(rows, part.indices)
+        columns = columns_at(needed)
+        own = columns[np.searchsorted(needed, rows)]
+        yield Strip(own, part[:, needed] @ columns, part.sum(axis=1), np.sum(part.data**2))
+
+
+def _add_tile(totals: Any, sites: Array, others: Any, *, kernel: Kernel) -> tuple[Array, Array]:
+    points, columns = others  # the last column marks the rows that are not padding
+    tile = kernel(distances(sites, points))
+    return totals[0] + matmul(tile, columns), totals[1] + jnp.sum(tile**2 * columns[:, -1], axis=1)
+
+
+def _kernel_strips(
+    points: np.ndarray, kernel: Kernel, columns_at: ColumnsAt, placement: Placement
+) -> Iterator[Strip]:
+    size = 1024 if placement.rows.is_cpu else 8192
+    device, tiles, kept = placement.rows.mesh.devices[0], [], []
+    for start in range(0, len(points), size):
+        rows = np.arange(start, min(start + size, len(points)))
+        kept.append(columns_at(rows))
+        width = 1 if kept[-1].shape[1] == 1 else bucket(kept[-1].shape[1])
+        marked = np.column_stack([pad(kept[-1], width, axis=1), np.ones(len(rows))])
+        tile = [pad(array, size).astype(placement.precision) for array in (points[rows], marked)]
+        tiles.append(jax.device_put(tile, device))
+    zeros = [np.zeros(shape, placement.precision) for shape in (tiles[0][1].shape, size)]
+    add, empty = compiled(_add_tile, kernel=kernel), tuple(jax.device_put(zeros, device))
+    for (sites, _), own in zip(tiles, kept, strict=True):
+        totals = empty
+        for tile in tiles:
+            totals = add(totals, sites, tile)
+        lagged, squares = (array[: len(own)].astype(float) for array in jax.device_get(totals))
+        # Each tile held the diagonal of ones, which W does not have.
+        yield Strip(own, lagged[:, : own.shape[1]] - own, lagged[:, -1] - 1, np.sum(squares - 1))
+
+
+@dataclass(frozen=True)
+class Weights:
+    """The user's choice of W, checked."""
+
+    kind: Any  # "kernel", "knn", or a sparse matrix over all rows
+    n_neighbors: int
+    kernel: Kernel
+    kernel_range: float | None
+
+    @staticmethod
+    def read(
+        weights: Any, n_rows: int, n_neighbors: int, kernel: Any, kernel_range: Any
+    ) -> "Weights":
+        check_count("n_neighbors", n_neighbors)
+        check_kernel(kernel)
+        if kernel_range is not None:
+            check_between("kernel_range", kernel_range, 0, np.inf)
+        if isinstance(weights, str):
+            check_choice("weights", weights, ("kernel", "knn"))
+        else:
+            weights = read_graph(weights, "weights")
+            if weights.shape[0] != n_rows:
+                raise ValueError(
+                    f"weights has shape {weights.shape}, but there are {n_rows:,} rows."
+                )
+        function = KERNELS[kernel] if isinstance(kernel, str) else kernel
+        return Weights(weights, n_neighbors, function, kernel_range)
+
+    @property
+    def needs_sites(self) -> bool:
+        return isinstance(self.kind, str)
+
+    def strips(
+        self, rows: np.ndarray, points: Any, columns_at: ColumnsAt, placement: Placement
+    ) -> Iterator[Strip]:
+        """W among `rows`, whose sites are `points`. `columns_at` takes positions in `rows`."""
+        if not self.needs_sites:
+            strips = _sparse_strips(self.kind[rows][:, rows], np.arange(len(rows)), columns_at)
+        elif not np.ptp(points, axis=0).any():
+            raise ValueError("coords has 1 distinct site; a spatial test needs sites that differ.")
+        elif self.kind == "knn":
+            strips = _sparse_strips(*nearest_neighbours(points, self.n_neighbors), columns_at)
+        else:
+            reach = self.kernel_range or longest_edge(distinct(points)[0]).length
+            scaled = (points - points.mean(axis=0)) / reach
+            strips = _kernel_strips(scaled, self.kernel, columns_at, placement)
+        with paced(len(rows), "rows", placement.progress) as pace:
+            for strip in strips:
+                yield strip
+                pace.started(None, len(strip.sums))

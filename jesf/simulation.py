@@ -1,0 +1,86 @@
+"""Private: the data of the paper's experiments."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from jesf.basis.build import moran_basis
+from jesf.basis.record import Basis
+from jesf.inputs.messages import check_between, check_count
+from jesf.inputs.rows import Rows
+from jesf.inputs.values import on_host
+from jesf.passes.compilation import bucket, float64, pad
+from jesf.passes.pieces import NO_TERMS
+from jesf.passes.placement import place
+from jesf.passes.products import multiply
+
+COEF = (1.0, 2.0, -0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """y = coef[0] + X @ coef[1:] + spatial + standard normal noise."""
+
+    y: np.ndarray  # (n,) or (n, R)
+    X: np.ndarray  # (n, 2)
+    coords: np.ndarray
+    coef: np.ndarray  # (3,)
+    spatial: np.ndarray  # Eγ, shaped like y
+    basis: Basis
+
+
+def simulate(
+    sites: Any,
+    *,
+    sigma_gamma: Any = 1.0,
+    alpha: float = 1.0,
+    x_spatial_share: float = 0.0,
+    basis: Basis | None = None,
+    seed: int = 0,
+) -> Simulation:
+    """Draw from Eqs. 25 and 26 of the paper.
+
+    Args:
+        sites: Coordinates, or a number of sites to draw from the standard normal.
+        sigma_gamma: σγ. A sequence of R values gives R responses, which share X.
+        alpha: The α of the responses' spatial part.
+        x_spatial_share: The expected spatial part of each covariate's unit variance.
+        basis: The true E and Λ. By default `moran_basis` of the sites.
+        seed: Of all the draws.
+    """
+    check_count("seed", seed, least=0)
+    check_between("alpha", alpha, 0, np.inf)
+    check_between("x_spatial_share", x_spatial_share, 0, 1, closed=True)
+    sigmas = np.atleast_1d(np.asarray(sigma_gamma, np.float64))
+    if sigmas.ndim > 1 or not sigmas.size or not np.all(np.isfinite(sigmas) & (sigmas >= 0)):
+        raise ValueError(f"sigma_gamma must be one or more numbers, none negative; got {sigmas}.")
+    rng = np.random.default_rng(seed)
+    if isinstance(sites, Integral):
+        check_count("sites", sites, least=4)
+        sites = rng.standard_normal((int(sites), 2))
+    basis = basis or moran_basis(sites)
+    values = basis.eigenvalues
+    shape = (values / values[0]) ** alpha
+    with float64():
+        located = basis._read(sites)
+        n_rows, placement = len(located.complete), place()
+        of_x = np.tile(x_spatial_share * n_rows * values / values.sum(), (2, 1))
+        variances = np.vstack([of_x, np.outer(sigmas**2, values.sum() * shape / shape.sum())])
+        gammas = np.sqrt(variances) * rng.standard_normal(variances.shape)
+        rows = Rows(np.empty((n_rows, 0)), located.values, located.complete)
+        features = basis._features(placement.precision, defer=True)
+        fields = multiply(
+            rows, features, NO_TERMS, placement, pad(gammas, bucket(len(values)) + 1, 1)
+        )
+        coords = on_host(located.values)
+    fields -= np.nanmean(fields, axis=0)
+    x = fields[:, :2] + np.sqrt(1 - x_spatial_share) * rng.standard_normal((n_rows, 2))
+    spatial = fields[:, 2:]
+    y = rng.standard_normal(spatial.shape)
+    y += spatial
+    y += (COEF[0] + x @ COEF[1:])[:, None]
+    if np.ndim(sigma_gamma) == 0:
+        y, spatial = y[:, 0], spatial[:, 0]
+    return Simulation(y, x, coords, np.array(COEF), spatial, basis)
