@@ -1,0 +1,1 @@
+"""Speed, the paper's experiments, and comparisons. Run from the root of a clone."""

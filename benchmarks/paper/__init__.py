@@ -1,0 +1,1 @@
+"""The experiments of Murakami and Griffith, through the public API."""
