@@ -1,7 +1,11 @@
 """Fast eigenvector spatial filtering (ESF) and random-effects ESF, in JAX."""
 
+from importlib import import_module as _import_module
+from types import ModuleType as _Module
+
 from jesf import core, datasets
 from jesf.basis.build import moran_basis
+from jesf.basis.graph import graph_basis
 from jesf.basis.record import Basis
 from jesf.dependence.moran import MoranTest, moran_test
 from jesf.inputs.messages import JesfWarning
@@ -9,6 +13,7 @@ from jesf.models.esf import esf
 from jesf.models.resf import resf
 from jesf.results.fit import Fit
 from jesf.simulation import Simulation, simulate
+from jesf.storage.files import load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -20,8 +25,16 @@ __all__ = [
     "core",
     "datasets",
     "esf",
+    "graph_basis",
+    "load",
     "moran_basis",
     "moran_test",
     "resf",
     "simulate",
 ]
+
+
+def __getattr__(name: str) -> _Module:
+    if name in ("plot", "sklearn"):  # slow to import, and matplotlib is optional
+        return _import_module(f"jesf.{name}")
+    raise AttributeError(f"module 'jesf' has no attribute {name!r}")

@@ -12,6 +12,7 @@ from hypothesis import HealthCheck, settings
 
 import jesf
 from jesf.passes.compilation import float64
+from jesf.passes.threads import serial_blas
 from tests.dense import make_case
 
 jax.config.update("jax_num_cpu_devices", 4)  # for the tests of sharding
@@ -24,6 +25,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_core_for_blas():
+    # The workers already use every core, and idle BLAS threads spin.
+    with serial_blas():
+        yield
 
 
 @pytest.fixture

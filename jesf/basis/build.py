@@ -1,6 +1,7 @@
 """From sites to a Basis: exact, or by the Nyström extension."""
 
 import os
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,14 +14,16 @@ from jesf.basis.knots import (
     distinct,
     kmeans_knots,
 )
-from jesf.basis.record import Basis
+from jesf.basis.record import Basis, KernelBasis
+from jesf.basis.strays import find_strays, stray_rows, warn_of_strays
 from jesf.basis.tree import longest_edge
 from jesf.core.kernels import KERNELS, Kernel
 from jesf.core.nystrom import Eigenfunctions, decompose, extend
 from jesf.inputs.kernels import check_kernel
 from jesf.inputs.messages import check_between, check_choice, check_count, counted, warn
+from jesf.inputs.partitions import sample_sites
 from jesf.inputs.sites import Sites, check_degrees, decide_lonlat, read_sites, to_degrees, to_space
-from jesf.inputs.tables import to_pandas
+from jesf.inputs.tables import is_lazy, to_pandas
 from jesf.inputs.values import on_host, sample_rows
 from jesf.passes.compilation import bucket, compiled, float64, pad
 from jesf.passes.placement import place
@@ -29,6 +32,7 @@ DEFAULT_VECTORS = 200
 MAX_AUTO_EXACT = 2000
 POSITIVE = 1e-8  # of the largest eigenvalue; a smaller one is rounding
 MATRICES_IN_EIGH = 6
+RUINED = 0.7  # of the vectors that there would be without a gap
 
 
 def moran_basis(
@@ -66,13 +70,16 @@ def moran_basis(
         raise ValueError("An exact basis has every site as a knot: drop knots= or method='exact'.")
     with float64():
         check_kernel(kernel)
-        sites = read_sites(to_pandas(coords))
-        if not sites.complete.all():
-            warn(f"The basis leaves out {counted(np.sum(~sites.complete), 'row')} without coords.")
+        if is_lazy(coords):
+            sites, n_sites, n_rows = sample_sites(coords)
+        else:
+            sites = read_sites(to_pandas(coords))
+            n_sites, n_rows = int(np.count_nonzero(sites.complete)), len(sites.complete)
+        if n_sites < n_rows:
+            warn(f"The basis leaves out {counted(n_rows - n_sites, 'row')} without coords.")
+        options = n_vectors, kernel, method, knots, kernel_range, seed
         lonlat = decide_lonlat(sites, lonlat)
-        return build_basis(
-            sites, sites.complete, lonlat, n_vectors, kernel, method, knots, kernel_range, seed
-        )
+        return build_basis(sites, sites.complete, lonlat, *options, n_sites=n_sites)
 
 
 def _max_knots() -> int:
@@ -122,6 +129,24 @@ def _decompose(knots: np.ndarray, counts: np.ndarray, kernel: str | Kernel) -> t
     return values, jax.tree.map(lambda array: array[: len(knots)], functions)
 
 
+def _eigenpairs(
+    knots: np.ndarray,
+    counts: np.ndarray | None,
+    kernel: str | Kernel,
+    n_sites: int,
+    n_vectors: int | None,
+    reach: float,
+) -> tuple[np.ndarray, Eigenfunctions]:
+    """Those with positive eigenvalues. With `counts` they are exact."""
+    weights = np.ones(len(knots)) if counts is None else counts
+    values, functions = _decompose((knots - knots.mean(axis=0)) / reach, weights, kernel)
+    eigenvalues, length = extend(values, len(knots), n_sites) if counts is None else (values - 1, 1)
+    n_positive = int(np.sum(eigenvalues > POSITIVE * max(float(eigenvalues[0]), 1)))
+    kept = slice(min(n_positive, n_vectors or n_positive))
+    projection = length * functions.projection[:, kept]
+    return np.array(eigenvalues[kept]), functions._replace(projection=projection)
+
+
 def build_basis(
     sites: Sites,
     keep: np.ndarray,
@@ -132,9 +157,14 @@ def build_basis(
     knots: Any = None,
     kernel_range: float | None = None,
     seed: int = 0,
+    *,
+    n_sites: int,
 ) -> Basis:
-    """The basis of the kept sites, from checked arguments."""
-    n_knots = (n_vectors or DEFAULT_VECTORS) + 1
+    """The basis of the kept sites, which may be a sample of `n_sites`."""
+    n_knots, sampled = (n_vectors or DEFAULT_VECTORS) + 1, n_sites > int(keep.sum())
+    if sampled and method == "exact":
+        raise ValueError("An exact basis needs every site in memory. Use method='nystrom'.")
+    method = "nystrom" if sampled else method
     if knots is None:
         points, counts = _choose_knots(sites, keep, lonlat, n_knots, method, seed)
     else:
@@ -147,31 +177,28 @@ def build_basis(
         )
     if len(points) > _max_knots():
         raise ValueError(f"{len(points):,} knots do not fit in memory; Nyström needs far fewer.")
-    kernel_range = float(kernel_range or longest_edge(points).length)
-    origin = points.mean(axis=0)
-    weights = np.ones(len(points)) if counts is None else counts
-    values, functions = _decompose((points - origin) / kernel_range, weights, kernel)
-    if counts is None:
-        eigenvalues, length = extend(values, len(points), int(keep.sum()))
-    else:
-        eigenvalues, length = values - 1, 1.0
-    n_positive = int(np.sum(eigenvalues > POSITIVE * max(float(eigenvalues[0]), 1)))
-    if n_positive == 0:
+    reach = float(kernel_range or longest_edge(points).length)
+    spectrum = partial(_eigenpairs, points, counts, kernel, n_sites, n_vectors)
+    eigenvalues, functions = spectrum(reach)
+    if kernel_range is None and (strays := find_strays(points)):
+        possible = len(spectrum(strays.kernel_range)[0])
+        if len(eigenvalues) < RUINED * possible:
+            rows = stray_rows(sites, keep, lonlat, points, strays)
+            ranges = reach, strays.kernel_range
+            warn_of_strays(rows, sites, sampled, ranges, (len(eigenvalues), possible))
+    if not len(eigenvalues):
         raise ValueError(
-            f"At range {kernel_range:g} these {len(points):,} sites have no pattern of positive "
+            f"At range {reach:g} these {len(points):,} sites have no pattern of positive "
             "dependence. Use more sites, or another kernel or kernel_range."
         )
-    kept = slice(min(n_positive, n_vectors or n_positive))
-    return Basis(
-        eigenvalues=np.array(eigenvalues[kept]),
+    return KernelBasis(
+        eigenvalues=eigenvalues,
         knots=to_degrees(points) if lonlat else points,
-        kernel_range=kernel_range,
+        kernel_range=reach,
         kernel=kernel,
         method="nystrom" if counts is None else "exact",
         lonlat=lonlat,
-        _origin=origin,
-        _functions=Eigenfunctions(
-            functions.knots, functions.means, length * functions.projection[:, kept]
-        ),
+        _origin=points.mean(axis=0),
+        _functions=functions,
         _crs=sites.crs,
     )

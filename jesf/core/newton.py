@@ -76,7 +76,7 @@ def maximise(
     start: Array,
     lower: Array,
     upper: Array,
-    tolerance: float = 1e-9,
+    tolerance: Array | float = 1e-9,
 ) -> Maximum:
     """Climb from `start` within a box, until a step promises less than `tolerance`."""
     optimiser = scale_by_damped_newton()

@@ -6,17 +6,12 @@ With no spatial term, E'y is S^½ g for standard normal g, and y'y is g'g plus a
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jesf.core.algebra import matmul
 from jesf.core.moments import Moments, project_out_terms
 from jesf.core.selection import DEPENDENT
-from jesf.core.spectra import ALPHAS, gain_over_null, ridge, shared_spectra
-
-# Noise gives a flat surface, so a coarse grid finds its top.
-NULL_ALPHAS = ALPHAS[[0, 3, 6, 9, 12, 16, 19, 23]]
-NULL_LEVELS = np.arange(-9.0, 22.0)
+from jesf.core.spectra import COARSE_GRID, gain_over_null, ridge, shared_spectra
 
 
 class NullModel(NamedTuple):
@@ -30,7 +25,7 @@ class NullModel(NamedTuple):
 
 
 def null_model(moments: Moments, eigenvalues: Array, reml: bool) -> NullModel:
-    spectra = shared_spectra(moments, eigenvalues, reml, NULL_ALPHAS, NULL_LEVELS)
+    spectra = shared_spectra(moments, eigenvalues, reml, *COARSE_GRID)
     values, axes = jnp.linalg.eigh(project_out_terms(moments, len(eigenvalues)).gram)
     spanned = values > DEPENDENT * values.max()
     # The symmetric root ties the first entries of g to the first vectors, which matter most.

@@ -17,19 +17,20 @@ from jax import Array, lax
 
 from jesf.core.algebra import matmul
 from jesf.core.likelihood import expanded_loglik
-from jesf.core.moments import Moments, project_out_terms
+from jesf.core.moments import Moments
 from jesf.core.newton import maximise
 from jesf.core.spectra import (
     ALPHA_BOUNDS,
     ALPHAS,
+    COARSE_GRID,
     LEVEL_STEP,
     LEVELS,
     NODES,
     Spectra,
-    explained_shares,
     gain_table,
     null_loglik,
     ridge,
+    shared_spectra,
     unit_level,
 )
 
@@ -120,8 +121,7 @@ def search(moments: Moments, spectra: Spectra) -> Peak:
 
     Under `vmap` its work becomes two matrix products and a few Newton steps.
     """
-    reduced = project_out_terms(moments, len(spectra.log_ratios))
-    table = gain_table(spectra, explained_shares(spectra, reduced.cross, reduced.squares))
+    table = gain_table(moments, spectra)
     profile, indices = ridge(table)
     padded = jnp.pad(profile, 1, constant_values=-jnp.inf)
     is_peak = (profile >= padded[:-2]) & (profile > padded[2:])
@@ -153,3 +153,15 @@ def polish(moments: Moments, eigenvalues: Array, start: Peak, reml: bool) -> Pea
     level = top.params[0] - jnp.exp(top.params[1]) * pivot
     gain = top.value - null_loglik(moments, len(eigenvalues), reml)
     return Peak(top.params[1], level, gain, top.converged)
+
+
+def scan(moments: Moments, eigenvalues: Array, reml: bool) -> Peak:
+    """The highest peak of a response that shares no spectra: a coarse grid, then `polish`."""
+    spectra = shared_spectra(moments, eigenvalues, reml, *COARSE_GRID)
+    table = gain_table(moments, spectra)
+    profile, indices = ridge(table)
+    alphas, levels = (jnp.asarray(axis, table.dtype) for axis in COARSE_GRID)
+    best = profile.argmax()
+    level = spectra.unit_level + levels[0] + indices[best] * (levels[1] - levels[0])
+    start = Peak(jnp.log(alphas[best]), level, profile[best], jnp.asarray(False))
+    return polish(moments, eigenvalues, start, reml)

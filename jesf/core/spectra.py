@@ -27,6 +27,8 @@ ALPHAS = np.expm1(NODES)
 # its limit; above it rounding in d takes over.
 LEVEL_STEP = 0.5
 LEVELS = np.arange(-9.0, 31.0, LEVEL_STEP)
+# Enough to find the highest hill, or the top of a flat one.
+COARSE_GRID = ALPHAS[[0, 3, 6, 9, 12, 16, 19, 23]], np.arange(-9.0, 22.0)
 TO_SERIES = np.linalg.inv(np.vander(np.arange(-3.0, 4.0), increasing=True))
 
 
@@ -103,8 +105,10 @@ def null_loglik(moments: Moments, n_vectors: int, reml: bool) -> Array:
     return profile_loglik(log_det * reml, squares, degrees_of_freedom(moments, n_vectors, reml))
 
 
-def gain_table(spectra: Spectra, shares: Array) -> Array:
-    """The gain over the null at every α and τ of the grid, (A, T)."""
+def gain_table(moments: Moments, spectra: Spectra) -> Array:
+    """One response's gain over the null at every α and τ of the grid, (A, T)."""
+    reduced = project_out_terms(moments, len(spectra.log_ratios))
+    shares = explained_shares(spectra, reduced.cross, reduced.squares)
     explained = matmul(shares[:, None], spectra.gains)[:, 0]
     below_one = 1 - jnp.finfo(explained.dtype).eps
     return gain_over_null(spectra.log_dets, jnp.minimum(explained, below_one), spectra.dof)

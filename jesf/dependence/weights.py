@@ -140,4 +140,4 @@ class Weights:
         with paced(len(rows), "rows", placement.progress) as pace:
             for strip in strips:
                 yield strip
-                pace.started(None, len(strip.sums))
+                pace.finished(len(strip.sums))

@@ -1,6 +1,6 @@
 """X, from a matrix or a formula, at the fit and again for new rows."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -60,6 +60,17 @@ class Standard(NamedTuple):
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         return np.asarray((x - self.shift) @ self.whiten + self.constant)
+
+    def columns(self, positions: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """Some of X's columns at unit size, as rows of weights of these terms, and their sizes."""
+        weights = np.linalg.inv(self.to_terms).T[list(positions)]
+        sizes = np.hypot.reduce(np.abs(weights), axis=1)
+        return weights / sizes[:, None], sizes
+
+    def find_intercept(self) -> int | None:
+        """Its position among X's terms: the one whose coefficient carries a column of ones."""
+        carried = np.abs(self.to_terms @ self.ones) * self.columns(range(len(self.ones)))[1]
+        return int(carried.argmax()) if self.ones.any() else None
 
 
 def _survey(x: Matrix, keep: np.ndarray, centre: np.ndarray, unit: np.ndarray) -> np.ndarray:
@@ -126,3 +137,18 @@ def standardise(
     to_terms[position] -= shift @ whiten[added:]
     ones = factor[position] * has_intercept
     return terms, Standard(shift, whiten[added:], whiten[0] * added, to_terms, ones)
+
+
+def find_varying(varying: Any, terms: tuple[Hashable, ...], standard: Standard) -> tuple[int, ...]:
+    """The positions of the named terms. The intercept always varies, so it is left out."""
+    if varying is None:
+        return ()
+    names = list(varying) if isinstance(varying, list | tuple | pd.Index) else [varying]
+    places = {str(term).replace(" ", ""): place for place, term in enumerate(terms)}
+    found = [terms.index(n) if n in terms else places.get(str(n).replace(" ", "")) for n in names]
+    unknown = [name for name, place in zip(names, found, strict=True) if place is None]
+    if unknown:
+        raise ValueError(f"varying names {listed(unknown)}, but the terms are {listed(terms, 30)}.")
+    return tuple(
+        p for p in dict.fromkeys(found) if p is not None and p != standard.find_intercept()
+    )

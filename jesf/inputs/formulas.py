@@ -67,6 +67,28 @@ def _names_in(expression: str) -> tuple[list[str], list[str], list[str]]:
     return quoted, read, [name.id for name in called]
 
 
+def mentioned(formula: str) -> list[str]:
+    """The words of a formula that may name columns."""
+    words = re.findall(r"`([^`]*)`|Q\(['\"](.*?)['\"]\)|((?>[^\W\d][\w.]*))(?!\s*\()", formula)
+    return ["".join(groups) for groups in words]
+
+
+def _factor_column(expression: str) -> str | None:
+    found = re.fullmatch(r"C\(\s*(?:`([^`]*)`|(\w+))\s*(,.*)?\)", expression)
+    return found and (found[1] or found[2])
+
+
+def declared_factors(side: Side) -> set[str]:
+    """The columns that stand alone in a C()."""
+    return {name for term in side.terms for text, _ in term if (name := _factor_column(text))}
+
+
+def levels_by_column(side: Side | None) -> dict[Any, Any]:
+    return {
+        _factor_column(name) or name: found for name, found in (side.levels if side else {}).items()
+    }
+
+
 def _side(terms: TermList, frame: pd.DataFrame, scope: Mapping[str, Any]) -> Side:
     columns, borrowed = [], {}
     for expression, method in (factor for term in terms for factor in term):
@@ -194,9 +216,14 @@ def learn(side: Side, frame: pd.DataFrame, rows: np.ndarray) -> tuple[Side, np.n
     return side, _spread(side, matrix, table, rows)
 
 
-def apply(side: Side, frame: pd.DataFrame) -> np.ndarray:
+def evaluate(side: Side, frame: pd.DataFrame, rows: np.ndarray) -> tuple[Side, np.ndarray]:
+    """`learn`, unless the side has learnt already, as for the partitions of a large table."""
+    return (side, apply(side, frame, rows)) if side.names else learn(side, frame, rows)
+
+
+def apply(side: Side, frame: pd.DataFrame, rows: np.ndarray | None = None) -> np.ndarray:
     """The matrix of new rows, with the levels and transforms that `learn` found."""
-    rows = present(side, frame)
+    rows = present(side, frame) if rows is None else rows
     if not rows.any():
         return np.full((len(rows), len(side.names)), np.nan)
     table = _table(side, frame, rows)

@@ -25,6 +25,10 @@ def library_of(value: Any) -> str:
     return type(value).__module__.partition(".")[0]
 
 
+def is_lazy(value: Any) -> bool:
+    return library_of(value).startswith("dask")
+
+
 def to_pandas(value: Any) -> Any:
     """Polars and Arrow objects as their pandas kin; anything else as it is."""
     library = library_of(value)

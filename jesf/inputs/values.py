@@ -72,3 +72,20 @@ def complete_rows(
     for rows in find_gaps(values, argument, names).values():
         complete[rows] = False
     return complete
+
+
+def check_domain(y: Matrix, keep: np.ndarray, names: Sequence[Hashable], family: str) -> None:
+    if family == "gaussian":
+        return
+    binomial = family == "binomial"
+    for block in row_blocks(len(keep), len(names)):
+        values = on_host(y[block])
+        outside = ((values < 0) | (binomial & (values > 1))) & keep[block, None]
+        if outside.any():
+            column = int(outside.any(axis=0).argmax())
+            wanted = "0 or 1, or shares with the trials as weights=" if binomial else "counts"
+            raise ValueError(
+                f"With family={family!r} y must hold {wanted}, but {names[column]!r} is "
+                f"{values[outside[:, column], column][0]:g} at row "
+                f"{block.start + outside[:, column].argmax()}."
+            )

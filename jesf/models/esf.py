@@ -10,9 +10,12 @@ from jesf.basis.record import Basis
 from jesf.core.moments import Moments
 from jesf.core.selection import independent, lasso, stepwise
 from jesf.inputs.messages import check_between, check_choice, listed
+from jesf.inputs.rows import Arguments
+from jesf.models.combinations import check_combination
+from jesf.models.generalised import fit_generalised
 from jesf.models.problem import SPARE_ROWS, Problem, pose
 from jesf.models.screening import Screen, screen
-from jesf.models.solving import design_jobs, finish, scatter, solve_all, to_estimates
+from jesf.models.solving import design_jobs, finish, scatter, solve_all, to_estimates, to_model
 from jesf.passes.compilation import compiled, float64
 from jesf.passes.gathering import Gathered
 from jesf.passes.placement import place
@@ -33,7 +36,9 @@ def esf(
     criterion: str = "adj_r2",
     min_correlation: float = 0.01,
     max_vif: float | None = None,
+    family: str = "gaussian",
     weights: Any = None,
+    offset: Any = None,
     lonlat: bool | None = None,
     intercept: bool = True,
     missing: str = "drop",
@@ -57,7 +62,7 @@ def esf(
     check_choice("select", select, ("all", "correlation", "stepwise", "lasso"))
     check_choice("criterion", criterion, ("adj_r2", "aic", "bic"))
     check_between("min_correlation", min_correlation, 0, 1, closed=True)
-    options: dict[str, Any] = {"model": "esf", "select": select}
+    options: dict[str, Any] = {"model": "esf", "family": family, "select": select}
     if select == "correlation":
         options["min_correlation"] = float(min_correlation)
     elif select != "all":
@@ -67,27 +72,22 @@ def esf(
         if select != "stepwise":
             raise ValueError(f"max_vif needs select='stepwise'; got select={select!r}.")
         options["max_vif"] = float(max_vif)
+    placement = place(devices, precision, progress)
+    arguments = Arguments(y, X, data, coords, weights, offset, None, intercept, missing)
+    check_combination(arguments, basis, placement, options)
     with float64():
-        problem = pose(
-            y,
-            X,
-            data=data,
-            coords=coords,
-            weights=weights,
-            basis=basis,
-            lonlat=lonlat,
-            intercept=intercept,
-            missing=missing,
-            placement=place(devices, precision, progress),
-        )
+        problem = pose(arguments, basis, lonlat, placement, family)
         if select == "all" and problem.n_rows <= len(problem.terms) + problem.basis.n_vectors:
             raise ValueError(
                 f"Too few rows: {problem.n_rows} for {len(problem.terms)} terms and "
                 f"{problem.basis.n_vectors} vectors. Use fewer vectors, a selection, or resf."
             )
-        gathered = problem.gather()
-        estimates = _estimate(problem, gathered, options)
-    return finish(problem, gathered, estimates, options)
+        if family == "gaussian":
+            gathered = problem.gather()
+            designs, estimates = gathered.designs, _estimate(problem, gathered, options)
+        else:
+            designs, estimates = fit_generalised(problem, options)
+    return finish(problem, to_model(problem, designs, options), estimates)
 
 
 def _select_one(shared: Any, one: Any, *, n_vectors: int, select: str, criterion: str) -> Array:

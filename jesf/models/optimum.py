@@ -58,7 +58,7 @@ def _candidates(
     """The local maxima (R, N_STARTS) on shared spectra; a gain of -inf marks an empty place."""
     shape = len(chosen), N_STARTS
     peaks = Peak._make(np.full(shape, value) for value in (0.0, 0.0, -np.inf, True))
-    stand_in = stand_ins(gathered.designs.n_rows)[gathered.design]
+    stand_in = stand_ins(gathered.designs)[gathered.design]
     each = 32 * len(ALPHAS) * (len(eigenvalues) + len(LEVELS))
     for design in np.unique(stand_in[chosen]):
         own = np.flatnonzero(chosen & (stand_in == design))
@@ -95,9 +95,7 @@ def find_optimum(
 ) -> Optimum:
     """Search on shared spectra; finish on the exact likelihood where they leave doubt."""
     peaks: Any = _candidates(gathered, chosen, eigenvalues, reml, placement)
-    doubtful = _in_doubt(
-        peaks, stand_ins(gathered.designs.n_rows)[gathered.design] != gathered.design
-    )
+    doubtful = _in_doubt(peaks, stand_ins(gathered.designs)[gathered.design] != gathered.design)
     for place in np.flatnonzero(doubtful.any(axis=0)):
         jobs, order = design_jobs(gathered, doubtful[:, place], *(a[:, place] for a in peaks))
         jobs = [

@@ -1,22 +1,18 @@
 """Random-effects ESF (section 4.3)."""
 
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from jesf.basis.record import Basis
-from jesf.inputs.messages import check_choice
-from jesf.models.optimum import find_optimum
-from jesf.models.problem import SPARE_ROWS, Problem, pose
-from jesf.models.screening import screen
-from jesf.models.solving import finish, solve_all, to_estimates
-from jesf.passes.compilation import float64, pad
-from jesf.passes.gathering import Gathered
+from jesf.inputs.messages import check_choice, check_count
+from jesf.inputs.rows import Arguments
+from jesf.models.combinations import check_combination
+from jesf.models.generalised import fit_generalised
+from jesf.models.mixed import fit_mixed
+from jesf.models.problem import pose
+from jesf.models.solving import finish, to_model
+from jesf.passes.compilation import float64
 from jesf.passes.placement import place
-from jesf.results.estimates import Estimates
 from jesf.results.fit import Fit
-from jesf.results.status import Status
 
 
 def resf(
@@ -28,7 +24,13 @@ def resf(
     basis: Basis | None = None,
     method: str = "reml",
     variance: str = "paper",
+    family: str = "gaussian",
     weights: Any = None,
+    offset: Any = None,
+    groups: Any = None,
+    varying: Any = None,
+    local: bool = False,
+    n_neighbors: int = 15,
     lonlat: bool | None = None,
     intercept: bool = True,
     missing: str = "drop",
@@ -41,12 +43,18 @@ def resf(
     Args:
         y: A vector; an (n, R) matrix, dense or sparse; or with `data` a formula or names.
         X: A matrix; or with `data` names or a right-hand side such as "~ a + b".
-        data: A pandas, Polars, Arrow or GeoPandas table.
+        data: A pandas, Polars, Arrow, GeoPandas or Dask table.
         coords: Sites (n, D), or their names in `data`. By default `data`'s geometry.
-        basis: From `moran_basis`. By default one is built on the rows used.
+        basis: From `moran_basis` or `graph_basis`. By default one is built on the rows used.
         method: "reml" or "ml".
         variance: σ² by Eq. 23 ("paper", as spmoran), or with û'û added ("reml", as lme4).
-        weights: Precision weights, or their name. Zero drops a row.
+        family: "gaussian", "poisson", "quasipoisson" or "binomial".
+        weights: Precision weights, or their name; binomial trials. Zero drops a row.
+        offset: A known part of the linear predictor, or its name.
+        groups: Labels of one or more factors with random intercepts, or their names.
+        varying: The terms whose coefficients vary over space.
+        local: Model dependence finer than the basis, as a short-range process in the error.
+        n_neighbors: How many earlier rows each row is conditioned on, with `local`.
         lonlat: Whether coords are degrees of longitude and latitude.
         intercept: Put an intercept first, unless X has a column of ones.
         missing: "drop" rows with missing values, with one warning, or "raise".
@@ -57,57 +65,22 @@ def resf(
     """
     check_choice("method", method, ("reml", "ml"))
     check_choice("variance", variance, ("paper", "reml"))
+    check_choice("local", local, (True, False))
+    check_count("n_neighbors", n_neighbors)
+    options: dict[str, Any] = {
+        "model": "resf",
+        "family": family,
+        "method": method,
+        "variance": variance,
+    }
+    if local:
+        options |= {"local": True, "n_neighbors": int(n_neighbors)}
+    placement = place(devices, precision, progress)
+    arguments = Arguments(y, X, data, coords, weights, offset, groups, intercept, missing)
+    check_combination(arguments, basis, placement, options | {"varying": varying})
     with float64():
-        problem = pose(
-            y,
-            X,
-            data=data,
-            coords=coords,
-            weights=weights,
-            basis=basis,
-            lonlat=lonlat,
-            intercept=intercept,
-            missing=missing,
-            placement=place(devices, precision, progress),
-        )
-        gathered = problem.gather()
-        estimates = _estimate(problem, gathered, method == "reml", variance)
-    options = {"model": "resf", "method": method, "variance": variance}
-    return finish(problem, gathered, estimates, options)
-
-
-def _estimate(problem: Problem, gathered: Gathered, reml: bool, variance: str) -> Estimates:
-    placement, n_terms, n_vectors = problem.placement, gathered.n_terms, problem.basis.n_vectors
-    screened = screen(gathered, problem.standard, n_terms + SPARE_ROWS, placement.precision)
-    usable = screened.status == Status.CONVERGED.value
-    eigenvalues = pad(problem.basis.eigenvalues, gathered.n_vectors, mode="edge")
-    optimum = find_optimum(gathered, usable, eigenvalues, reml, placement)
-    variances = (
-        np.exp(optimum.level[:, None]) * (eigenvalues / eigenvalues[0]) ** optimum.alpha[:, None]
-    )
-    variances[:, n_vectors:] = 0
-    solved: Any = solve_all(gathered, np.sqrt(variances), usable, placement, reml=reml, fixed=False)
-
-    status = screened.status.copy()
-    status[usable & np.isinf(optimum.level)] = Status.NO_SPATIAL_VARIANCE.value
-    status[usable & ~(optimum.converged & np.isfinite(solved.loglik))] = Status.NOT_CONVERGED.value
-    squares = solved.residual_squares + (variance == "reml") * solved.penalty
-    estimates = to_estimates(
-        problem,
-        gathered,
-        screened,
-        solved,
-        status=status,
-        scales=np.sqrt(variances),
-        variance=squares / (gathered.designs.n_rows[gathered.design] - n_terms),
-        edf=solved.edf,
-        n_parameters=np.full(len(usable), n_terms + 3.0),
-        reml=reml,
-    )
-    relative = np.sqrt(variances.sum(axis=1) / problem.basis.eigenvalues.sum())
-    return replace(
-        estimates,
-        alpha=np.where(usable, optimum.alpha, np.nan),
-        sigma_gamma=relative * estimates.sigma,
-        spatial_statistic=np.where(usable, 2 * optimum.gain, np.nan),
-    )
+        problem = pose(arguments, basis, lonlat, placement, family, varying)
+        if family == "gaussian":
+            return finish(problem, *fit_mixed(problem, options))
+        designs, estimates = fit_generalised(problem, options)
+        return finish(problem, to_model(problem, designs, options), estimates)

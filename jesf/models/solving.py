@@ -8,10 +8,11 @@ from jax import Array
 
 from jesf.core.likelihood import Estimate, solve
 from jesf.core.moments import Moments
+from jesf.inputs.covariates import Standard
 from jesf.inputs.messages import counted, warn
 from jesf.models.problem import Problem
 from jesf.models.screening import Screen
-from jesf.passes.gathering import Gathered
+from jesf.passes.gathering import Designs, Gathered
 from jesf.passes.placement import Placement
 from jesf.passes.responses import Job, map_responses
 from jesf.results.estimates import Estimates
@@ -78,6 +79,14 @@ def _check_float32(residual: np.ndarray, squares: np.ndarray) -> None:
         )
 
 
+def standard_errors(standard: Standard, covariance: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    """Of X's coefficients (R, K), from the covariance (R, K, K) of the standard terms'."""
+    unit = np.abs(standard.to_terms).max(axis=1)  # squares of extreme units would overflow
+    weights = standard.to_terms / unit[:, None]
+    spread = np.einsum("ki,rij,kj->rk", weights, covariance, weights, optimize=True)
+    return np.asarray(sigma[:, None] * unit * np.sqrt(spread))
+
+
 def to_estimates(
     problem: Problem,
     gathered: Gathered,
@@ -105,10 +114,6 @@ def to_estimates(
     coef = np.where(by_terms[:, None], screen.coef, solved.coef) * scale[:, None]
     coef += gathered.pilot.coef
     sigma = scale * np.sqrt(np.where(exact, 0, variance))
-    unit = np.abs(to_terms).max(axis=1, keepdims=True)  # squares of extreme units would overflow
-    spread = np.einsum(
-        "ki,rij,kj->rk", to_terms / unit, solved.covariance, to_terms / unit, optimize=True
-    )
     loglik = solved.loglik - (n_obs - n_terms * reml) * np.log(scale)
     loglik += (
         reml * np.linalg.slogdet(to_terms)[1] + gathered.designs.log_weights[gathered.design] / 2
@@ -121,7 +126,7 @@ def to_estimates(
         status=status.astype(str),
         n_obs=n_obs.astype(np.int64),
         coef=coef @ to_terms.T,
-        se=np.where(exact[:, None], 0, sigma[:, None] * unit.T * np.sqrt(spread)),
+        se=np.where(exact[:, None], 0, standard_errors(problem.standard, solved.covariance, sigma)),
         sigma=sigma,
         loglik=np.where(exact, np.nan, loglik),
         n_parameters=n_parameters,
@@ -134,11 +139,13 @@ def to_estimates(
     )
 
 
-def finish(
-    problem: Problem, gathered: Gathered, estimates: Estimates, options: dict[str, Any]
-) -> Fit:
-    labels, designs = problem.inputs.labels, gathered.designs
-    warn_of_failures(estimates.status, labels.responses)
-    model = Model(options, problem.terms, labels, problem.standard, problem.basis, designs)
-    training = Training.hold(problem.inputs.rows, problem.inputs.gaps)
+def to_model(problem: Problem, designs: Designs, options: dict[str, Any]) -> Model:
+    shared = problem.terms, problem.inputs.labels, problem.standard, problem.basis
+    return Model(options, *shared, designs, problem.varying)
+
+
+def finish(problem: Problem, model: Model, estimates: Estimates) -> Fit:
+    inputs = problem.inputs
+    warn_of_failures(estimates.status, inputs.labels.responses)
+    training = None if problem.partitions else Training.hold(inputs.rows, inputs.gaps)
     return Fit._of(model, estimates, training, problem.placement)

@@ -3,12 +3,11 @@
 Responses that have the same rows share a design: one Gram matrix and one count.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import block_diag
 
 from jesf.core.moments import Moments
 from jesf.inputs.covariates import SAMPLE_ROWS, Standard
@@ -17,7 +16,7 @@ from jesf.inputs.values import on_host, sample_rows
 from jesf.passes.features import Features
 from jesf.passes.placement import Placement
 from jesf.passes.progress import paced
-from jesf.passes.sums import Pilot, Sums, subset_gram, sum_rows
+from jesf.passes.sums import Pilot, subset_gram, sum_rows
 
 FEW_GAPS = 0.05  # of the rows
 
@@ -72,15 +71,33 @@ def group_gaps(
     return [np.frombuffer(key, np.int64) for key in numbers], design
 
 
-def stand_ins(n_rows: np.ndarray) -> np.ndarray:
-    """For each design, one with nearly its spectra: the first, unless many rows differ."""
-    return np.where(n_rows < (1 - FEW_GAPS) * n_rows[0], np.arange(len(n_rows)), 0)
+def stand_ins(designs: Designs) -> np.ndarray:
+    """For each design, one with nearly its spectra: the first, unless it has lost much."""
+    sizes = np.column_stack([designs.n_rows, np.trace(designs.gram, axis1=1, axis2=2)])
+    alike = (np.abs(sizes - sizes[0]) <= FEW_GAPS * sizes[0]).all(axis=1)
+    return np.where(alike, 0, np.arange(len(sizes)))
 
 
-def _without(keep: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def without(keep: np.ndarray, rows: np.ndarray) -> np.ndarray:
     remaining = keep.copy()
     remaining[rows] = False
     return remaining
+
+
+@dataclass(frozen=True)
+class _LessOffset:
+    """y - offset, a block at a time."""
+
+    y: Any
+    offset: np.ndarray
+
+    def __getitem__(self, block: tuple[Any, Any]) -> np.ndarray:
+        return on_host(self.y[block]) - self.offset[block[0]].reshape(-1, 1)
+
+
+def responses_of(rows: Rows) -> Any:
+    """What a linear model explains, to be indexed by rows and columns."""
+    return rows.y if rows.offset is None else _LessOffset(rows.y, rows.offset)
 
 
 def fit_pilot(
@@ -88,17 +105,18 @@ def fit_pilot(
 ) -> Pilot:
     """Least squares on a sample of each response's own rows."""
     coef, scale = np.zeros((len(design), len(standard.constant))), np.ones(len(design))
-    if sparse.issparse(rows.y):
+    values = responses_of(rows)
+    if sparse.issparse(values):
         return Pilot(coef, scale)
     sample = sample_rows(rows.keep, SAMPLE_ROWS)
-    shared = standard.apply(on_host(rows.x[sample])), on_host(rows.y[sample])
+    shared = standard.apply(on_host(rows.x[sample])), on_host(values[sample, :])
     for number, missing in enumerate(lacking):
         responses, there = np.flatnonzero(design == number), ~np.isin(sample, missing)
         if there.mean() > 0.25:
             x, y = shared[0][there], shared[1][np.ix_(there, responses)]
         else:
-            own = sample_rows(_without(rows.keep, missing), SAMPLE_ROWS)
-            x, y = standard.apply(on_host(rows.x[own])), on_host(rows.y[np.ix_(own, responses)])
+            own = sample_rows(without(rows.keep, missing), SAMPLE_ROWS)
+            x, y = standard.apply(on_host(rows.x[own])), on_host(values[np.ix_(own, responses)])
         if y.size:
             level = y[0] * standard.ones.any()  # first, or it would swamp the slopes
             slopes = np.linalg.pinv(x, rcond=1e-6) @ (y - level)
@@ -108,33 +126,59 @@ def fit_pilot(
     return Pilot(coef, scale)
 
 
-def centre_sums(
-    sums: Sums,
-    grams: np.ndarray,
-    counts: np.ndarray,
-    log_weights: np.ndarray,
-    design: np.ndarray,
-    pilot: Pilot,
+class Totals(NamedTuple):
+    """All that a set of rows contributes. Totals of several sets add, field by field."""
+
+    grams: np.ndarray  # (designs, columns, columns)
+    n_rows: np.ndarray  # (designs,)
+    log_weights: np.ndarray  # (designs,)
+    cross: np.ndarray  # (R, columns)
+    squares: np.ndarray  # (R,)
+
+
+def add_up(
+    rows: Rows,
+    lacking: list[np.ndarray],
     features: Features,
-) -> Gathered:
+    standard: Standard,
+    pilot: Pilot,
+    placement: Placement,
+) -> Totals:
+    """The totals of the kept rows, for designs that each lack some of them."""
+    rows, n_kept = replace(rows, y=responses_of(rows)), np.count_nonzero(rows.keep)
+    with paced(len(rows.keep) + sum(map(len, lacking)), "rows", placement.progress) as pace:
+        sums = sum_rows(rows, features, standard, pilot, placement, pace)
+        grams = np.empty((len(lacking), *sums.gram.shape))
+        for gram, missing in zip(grams, lacking, strict=True):
+            # Subtracting is cheap for a few rows, and would cancel digits for most of them.
+            few = 2 * len(missing) < n_kept
+            subset = missing if few else np.flatnonzero(without(rows.keep, missing))
+            part = subset_gram(rows, subset, features, standard, placement) if subset.size else 0
+            gram[:] = sums.gram - part if few else part
+            pace.finished(len(missing))
+    counts = np.array([n_kept - len(missing) for missing in lacking], np.float64)
+    log_weights = np.zeros(len(lacking))
+    if rows.weights is not None:
+        total = np.log(rows.weights[rows.keep]).sum()
+        log_weights[:] = [total - np.log(rows.weights[missing]).sum() for missing in lacking]
+    return Totals(grams, counts, log_weights, sums.cross, sums.squares)
+
+
+def centre_totals(totals: Totals, design: np.ndarray, pilot: Pilot, features: Features) -> Gathered:
     """Finish any rotation, and centre the vectors on each design's own rows."""
-    n_terms, cross = pilot.coef.shape[1], sums.cross
-    if features.rotation is not None:
-        rotation = block_diag(features.rotation, np.eye(n_terms + 1))
-        grams, cross = rotation.T @ grams @ rotation, cross @ rotation
-    total_weight = grams[:, -1, -1]
-    centre = grams[:, -1, :-1] / np.where(counts > 0, total_weight, np.inf)[:, None]
-    shift = centre.copy()
-    shift[:, -n_terms:] = 0
-    centred = grams[:, :-1, :-1].copy()
-    for gram, moved, mean, weight in zip(centred, shift, centre, total_weight, strict=True):
-        gram -= weight * (np.outer(moved, mean) + np.outer(mean - moved, moved))
+    n_terms, total_weight = pilot.coef.shape[1], totals.grams[:, -1, -1]
+    sums = features.rotate(totals.grams[:, -1])[:, :-1]
+    means = sums / np.where(totals.n_rows > 0, total_weight, np.inf)[:, None]
+    grams = np.empty((*means.shape, means.shape[1]))
+    for gram, raw, mean in zip(grams, totals.grams, means, strict=True):
+        half = features.centre(features.rotate(raw), mean, n_terms)
+        gram[:] = features.centre(features.rotate(half.T), mean, n_terms)
     return Gathered(
-        designs=Designs(centred, centre, counts, total_weight, log_weights),
+        designs=Designs(grams, means, totals.n_rows, total_weight, totals.log_weights),
         design=design,
-        cross=cross[:, :-1] - cross[:, -1:] * shift[design],
-        squares=sums.squares,
-        totals=cross[:, -1],
+        cross=features.centre(features.rotate(totals.cross), means[design], n_terms),
+        squares=totals.squares,
+        totals=totals.cross[:, -1],
         pilot=pilot,
     )
 
@@ -148,20 +192,5 @@ def gather(
 ) -> Gathered:
     lacking, design = group_gaps(gaps, rows.y.shape[1])
     pilot = fit_pilot(rows, standard, lacking, design)
-    n_kept = np.count_nonzero(rows.keep)
-    with paced(len(rows.keep) + sum(map(len, lacking)), "rows", placement.progress) as pace:
-        sums = sum_rows(rows, features, standard, pilot, placement, pace)
-        grams = np.empty((len(lacking), *sums.gram.shape))
-        for gram, missing in zip(grams, lacking, strict=True):
-            # Subtracting is cheap for a few rows, and would cancel digits for most of them.
-            few = 2 * len(missing) < n_kept
-            subset = missing if few else np.flatnonzero(_without(rows.keep, missing))
-            part = subset_gram(rows, subset, features, standard, placement) if subset.size else 0
-            gram[:] = sums.gram - part if few else part
-            pace.started(None, len(missing))
-    counts = np.array([n_kept - len(missing) for missing in lacking], np.float64)
-    log_weights = np.zeros(len(lacking))
-    if rows.weights is not None:
-        total = np.log(rows.weights[rows.keep]).sum()
-        log_weights[:] = [total - np.log(rows.weights[missing]).sum() for missing in lacking]
-    return centre_sums(sums, grams, counts, log_weights, design, pilot, features)
+    totals = add_up(rows, lacking, features, standard, pilot, placement)
+    return centre_totals(totals, design, pilot, features)

@@ -46,7 +46,7 @@ def _standard_blocks(standard: Standard, raw: Block, *, precision: str) -> tuple
 
 
 def columns(evaluate: Callable[..., Array], constants: Any, block: Block) -> Array:
-    parts = [evaluate(constants, block.sites), block.terms, jnp.ones_like(block.roots)]
+    parts = [evaluate(constants, block.sites, block.terms), block.terms, jnp.ones_like(block.roots)]
     return jnp.concatenate(parts, axis=1) * block.roots
 
 
@@ -111,6 +111,11 @@ class Cutter:
     def columns(self, piece: Piece) -> np.ndarray:
         return self.unfold(self.program(_piece_columns)(self.constants, piece.blocks), piece)
 
+    def gather(self, rows: Rows, subset: np.ndarray) -> np.ndarray:
+        """The columns of some rows, on the host."""
+        parts = [self.columns(piece) for piece in self.pieces(rows, subset)]
+        return parts[0] if len(parts) == 1 else np.vstack(parts)
+
     def pieces(self, rows: Rows, subset: np.ndarray | None = None) -> Iterator[Piece]:
         standardise = self.prepare(_standard_blocks, precision=self.placement.precision)
         for start in range(0, len(rows.keep if subset is None else subset), self.size):
@@ -133,5 +138,5 @@ def evaluate_vectors(
     with paced(len(sites), "rows", placement.progress) as pace:
         for piece in cutter.pieces(rows):
             vectors[piece.rows] = cutter.columns(piece)[:, :n_vectors]
-            pace.started(None, piece.n_rows)
+            pace.finished(piece.n_rows)
     return vectors

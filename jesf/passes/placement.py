@@ -24,6 +24,10 @@ class Devices:
 
     mesh: Mesh
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A Dask worker finds its own devices.
+        return _local_devices, (self.mesh.devices[0].platform, self.count)
+
     @property
     def count(self) -> int:
         return int(self.mesh.size)
@@ -61,6 +65,11 @@ class Devices:
         # Padding costs a CPU its full price, and an accelerator next to nothing.
         worthwhile = [size for size in fitting if size < each * (4 if self.is_cpu else 8)]
         return max(worthwhile, default=fitting[0]) * self.count
+
+
+def _local_devices(platform: str, count: int) -> Devices:
+    found = [device for device in jax.local_devices() if device.platform == platform]
+    return Devices(Mesh(np.array((found or jax.local_devices(backend="cpu"))[:count]), (AXIS,)))
 
 
 @dataclass(frozen=True)

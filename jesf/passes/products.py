@@ -41,22 +41,19 @@ def _apply(
     rows: Rows,
     cutter: Cutter,
 ) -> np.ndarray:
-    placement, rotation = cutter.placement, cutter.features.rotation
+    placement = cutter.placement
     result = np.empty((len(rows.keep), n_responses))
     starts = range(0, n_responses, width)
     with paced(len(rows.keep) * len(starts), "rows", placement.progress) as pace:
         for start in starts:
             chunk = slice(start, start + width)
-            matrix = chunk_of(chunk)
+            matrix = cutter.features.unrotate(chunk_of(chunk))
             count = len(matrix)
-            if rotation is not None:
-                vectors, rest = np.split(matrix, [rotation.shape[1]], axis=-1)
-                matrix = np.concatenate([vectors @ rotation.T, rest], axis=-1)
             shared = placement.rows.share(pad(matrix, width).astype(placement.precision))
             for piece in cutter.pieces(rows):
                 values = cutter.program(step)((cutter.constants, shared), piece.blocks)
                 result[piece.rows, chunk] = cutter.unfold(values, piece)[:, :count]
-                pace.started(None, piece.n_rows)
+                pace.finished(piece.n_rows)
     result[~rows.keep] = np.nan
     return result
 

@@ -25,8 +25,11 @@ class Pace:
         if len(self._running) > STEPS_IN_FLIGHT:
             oldest, amount = self._running.popleft()
             jax.block_until_ready(oldest)
-            if self._bar is not None:
-                self._bar.update(amount)
+            self.finished(amount)
+
+    def finished(self, amount: int) -> None:
+        if self._bar is not None:
+            self._bar.update(amount)
 
 
 def _is_watched() -> bool:

@@ -105,7 +105,7 @@ def _sparse_sums(cutter: Cutter, rows: Rows, pace: Pace) -> Sums:
         total += z.T @ z
         cross += y.T @ z
         squares += np.bincount(y.indices, y.data**2, n_responses)
-        pace.started(None, piece.n_rows)
+        pace.finished(piece.n_rows)
     return Sums(total, cross, squares)
 
 

@@ -6,14 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from jesf.basis.record import Basis, GraphBasis
 from jesf.dependence.moran import normalised, quadratic_forms, residual_z
 from jesf.dependence.weights import Weights
+from jesf.inputs.messages import check_choice
 from jesf.inputs.rows import Rows
 from jesf.inputs.sites import to_space
 from jesf.inputs.values import on_host, row_blocks, sample_rows
+from jesf.passes.neighbours import whiten
 from jesf.passes.pieces import Cutter
 from jesf.passes.placement import Placement
-from jesf.results import prediction
+from jesf.results import prediction, trend
 from jesf.results.estimates import Estimates
 from jesf.results.model import Model
 from jesf.results.training import Training
@@ -32,9 +35,33 @@ class Glimpse(NamedTuple):
     n_rows: int
 
 
-def take(rows: Rows, chosen: np.ndarray) -> Rows:
-    weights = None if rows.weights is None else rows.weights[chosen]
-    return Rows(rows.x[chosen], rows.sites[chosen], rows.keep[chosen], weights=weights)
+def read_weights(
+    basis: Basis, weights: Any, n_rows: int, n_neighbors: int, kernel_range: float | None
+) -> Weights:
+    if isinstance(basis, GraphBasis) and isinstance(weights, str):
+        check_choice("With a graph basis, weights", weights, ("kernel",))
+        weights = basis._graph
+    return Weights.read(weights, n_rows, n_neighbors, basis.kernel or "exponential", kernel_range)
+
+
+def _residuals(
+    model: Model, estimates: Estimates, rows: Rows, y: np.ndarray, placement: Placement
+) -> tuple[Rows, np.ndarray]:
+    """Residuals that the model takes to be independent, and the rows with their final weights."""
+    linear = prediction.linear(model, estimates, rows, placement)
+    if model.family is None:
+        residuals = normalised(y - linear)
+    else:  # of one response, since each has its own design
+        variance = np.maximum(model.family.variance(linear), np.finfo(float).tiny)
+        rows = replace(rows, weights=variance[:, 0] * (1 if rows.weights is None else rows.weights))
+        residuals = (y - model.family.mean(linear)) / variance
+    if estimates.local is not None and not np.isnan(estimates.local[0, 0]):
+        points, count = (
+            on_host(to_space(rows.sites, model.basis.lonlat)),
+            model.options["n_neighbors"],
+        )
+        residuals = whiten(residuals, estimates.local[0], points, count, placement)
+    return rows, residuals if rows.weights is None else residuals * np.sqrt(rows.weights)[:, None]
 
 
 def _test_design(
@@ -42,20 +69,23 @@ def _test_design(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Responses that share their rows. `strips` takes a function that gives columns."""
     quiet = replace(placement, progress=False)
-    residuals = normalised(y - prediction.mean(model, estimates, rows, quiet))
-    if rows.weights is not None:
-        residuals *= np.sqrt(rows.weights)[:, None]
-    features = model.basis._features(placement.precision, defer=False)
+    rows, residuals = _residuals(model, estimates, rows, y, quiet)
+    if model.levels is not None or model.anchors is not None:
+        # These take out more than the columns show, so the moments are those of raw values.
+        forms = quadratic_forms(strips(residuals.__getitem__), 0)
+        z = np.array([residual_z(forms, ratio, np.zeros((0, 0))) for ratio in forms.ratio])
+        return forms.n_rows / forms.total * forms.ratio, z
+    features = model.features(placement.precision, defer=False)
     cutter = Cutter(features, model.standard, quiet, min(len(y), 4096))
 
     def columns_at(chosen: np.ndarray) -> np.ndarray:
-        design = np.vstack([cutter.columns(piece) for piece in cutter.pieces(rows, chosen)])
-        return np.hstack([design, residuals[chosen]])
+        return np.hstack([cutter.gather(rows, chosen), residuals[chosen]])
 
     forms = quadratic_forms(strips(columns_at), cutter.n_columns)
     z = np.empty(y.shape[1])
     for chunk in np.split(np.arange(len(z)), np.arange(ROOTS_AT_ONCE, len(z), ROOTS_AT_ONCE)):
-        roots = prediction.covariance_roots(model, estimates.take(chunk), quiet)
+        own = estimates.take(chunk)
+        roots = trend.uncentre(model, own.design, trend.covariance_roots(model, own, quiet))
         z[chunk] = [
             residual_z(forms, *pair) for pair in zip(forms.ratio[chunk], roots, strict=True)
         ]
@@ -79,7 +109,7 @@ def residual_moran(
         used = keep.copy()
         used[training.gaps.get(int(columns[own[0]]), [])] = False
         chosen = np.flatnonzero(used)
-        part, y = take(rows, chosen), on_host(rows.y[np.ix_(chosen, columns[own])])
+        part, y = rows.take(chosen), on_host(rows.y[np.ix_(chosen, columns[own])])
         points = on_host(to_space(part.sites, model.basis.lonlat))
 
         def strips(columns_at: Any, chosen: Any = chosen, points: Any = points) -> Any:
@@ -115,8 +145,10 @@ def glimpse(
     rows = training.checked()
     keep = rows.keep.copy()
     keep[training.gaps.get(int(columns[0]), [])] = False
-    keep = patches(rows, keep, model.basis.lonlat, SUMMARY_ROWS)
-    weights = Weights.read("knn", len(keep), SUMMARY_NEIGHBOURS, "exponential", None)
+    on_graph = isinstance(model.basis, GraphBasis)
+    keep = keep if on_graph else patches(rows, keep, model.basis.lonlat, SUMMARY_ROWS)
+    kind = "kernel" if on_graph else "knn"
+    weights = read_weights(model.basis, kind, len(keep), SUMMARY_NEIGHBOURS, None)
     quiet = replace(placement, progress=False)
     statistic, z = residual_moran(model, estimates, columns, training, weights, quiet, keep)
     return Glimpse(float(statistic[0]), float(z[0]), int(keep.sum()))

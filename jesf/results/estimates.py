@@ -18,15 +18,22 @@ class Estimates:
     loglik: np.ndarray
     n_parameters: np.ndarray  # as AIC and BIC count them
     edf: np.ndarray
-    adj_r2: np.ndarray
-    spatial_share: np.ndarray
     # What prediction needs, over the padded vectors and the standard terms:
     design: np.ndarray
     effects: np.ndarray  # (R, P) γ, then the coefficients
     scales: np.ndarray  # (R, P - K) the diagonal of V(θ); for ESF, one where selected
     alpha: np.ndarray | None = None
     sigma_gamma: np.ndarray | None = None
+    adj_r2: np.ndarray | None = None
+    spatial_share: np.ndarray | None = None
     spatial_statistic: np.ndarray | None = None
+    dispersion: np.ndarray | None = None
+    varying_alpha: np.ndarray | None = None  # (R, B - 1)
+    varying_sigma: np.ndarray | None = None  # (R, B - 1)
+    group_scales: np.ndarray | None = None  # (R, F) standard deviations relative to σ
+    group_effects: np.ndarray | None = None  # (R, levels) in the order of Layout
+    group_se: np.ndarray | None = None  # (R, levels)
+    local: np.ndarray | None = None  # (R, 2) log τ and log ρ; NaN where there is no local part
 
     def __post_init__(self) -> None:
         for array in self.arrays().values():

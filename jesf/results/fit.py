@@ -1,24 +1,28 @@
 """The fit that both models return."""
 
+import os
 from collections.abc import Hashable, Iterator
 from functools import cached_property
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jesf.basis.record import Basis
+from jesf.basis.record import Basis, GraphBasis
 from jesf.dependence.moran import ALTERNATIVES, MoranTest
-from jesf.dependence.weights import Weights
-from jesf.inputs.messages import check_between, check_choice, listed
-from jesf.inputs.rows import read_new_rows
+from jesf.inputs.messages import check_between, check_choice
+from jesf.inputs.new_rows import new_coords, read_new_rows
+from jesf.inputs.partitions import is_partitioned
+from jesf.inputs.rows import Arguments, Rows
+from jesf.inputs.sites import read_sites
+from jesf.inputs.tables import to_pandas
 from jesf.passes.compilation import float64
 from jesf.passes.placement import Placement, place
-from jesf.results import diagnostics, prediction, summary, tables
+from jesf.results import diagnostics, grouped, prediction, summary, surfaces, tables
 from jesf.results.estimates import Estimates
+from jesf.results.lookup import Lookup
 from jesf.results.model import Model
-from jesf.results.significance import false_discovery_rates, spatial_p
+from jesf.results.significance import spatial_tests
 from jesf.results.status import SUCCESSES
 from jesf.results.training import Training
 
@@ -55,6 +59,7 @@ class Fit:
     sigma = _estimate("sigma", "The standard deviation of the noise.")
     loglik = _estimate("loglik", "Eq. 20 with its constants; for ESF, the Gaussian likelihood.")
     n_obs = _estimate("n_obs", "The number of rows used.")
+    dispersion = _estimate("dispersion", "For counts and shares: Pearson's χ² over its freedom.")
     status = _estimate("status", "How the fit ended, in words.")
 
     @classmethod
@@ -89,7 +94,7 @@ class Fit:
 
     def _trained(self) -> Training:
         if self._training is None:
-            raise ValueError("This fit holds no training rows. Call predict() on them instead.")
+            raise ValueError("A loaded or Dask fit holds no training rows. Call predict() on them.")
         return self._training
 
     @property
@@ -123,12 +128,10 @@ class Fit:
 
     @cached_property
     def fitted(self) -> np.ndarray:
-        """Xβ + Eγ, shaped like y, with NaN where a row was dropped."""
+        """What `predict` gives at the training rows, shaped like y; NaN where one was dropped."""
         training = self._trained()
         with float64():
-            values = prediction.mean(
-                self._model, self._estimates, training.checked(), self._placed()
-            )
+            [values] = self._predict(training.checked(), se=False)
         values = training.mask(values, self._columns)
         values.flags.writeable = False
         return self._like_y(values)
@@ -144,21 +147,18 @@ class Fit:
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each response and term, with t tests and intervals at `level`."""
         check_between("level", level, 0, 1)
-        return tables.tidy(self._estimates, self.responses, self.terms, level)
+        return tables.tidy(self._model, self._estimates, self.responses, level)
 
     def glance(self) -> pd.DataFrame:
         """A row for each response."""
-        if self._all.spatial_statistic is None:
-            return tables.glance(self._estimates, self.responses, {})
-        if "spatial_p" not in self._notes:
+        tests = {name: values[self._columns] for name, values in self._spatial_tests().items()}
+        return tables.glance(self._model, self._estimates, self.responses, tests)
+
+    def _spatial_tests(self) -> dict[str, np.ndarray]:
+        if "tests" not in self._notes:
             with float64():
-                self._notes["spatial_p"] = spatial_p(self._model, self._all, self._placed())
-        p = self._notes["spatial_p"]
-        tests = {
-            "spatial_p": p[self._columns],
-            "spatial_q": false_discovery_rates(p)[self._columns],
-        }
-        return tables.glance(self._estimates, self.responses, tests)
+                self._notes["tests"] = spatial_tests(self._model, self._all, self._placed())
+        return dict(self._notes["tests"])
 
     def moran_test(
         self,
@@ -170,13 +170,15 @@ class Fit:
     ) -> MoranTest:
         """Test the residuals for spatial dependence, with the moments of regression residuals.
 
-        The arguments are those of `jesf.moran_test`, and the kernel is the basis's.
+        The arguments are those of `jesf.moran_test`. "kernel" is the basis's kernel or graph.
         """
         check_choice("alternative", alternative, ALTERNATIVES)
         training = self._trained()
         keep = training.rows.keep
         with float64():
-            chosen = Weights.read(weights, len(keep), n_neighbors, self.basis.kernel, kernel_range)
+            chosen = diagnostics.read_weights(
+                self.basis, weights, len(keep), n_neighbors, kernel_range
+            )
             statistic, z = diagnostics.residual_moran(
                 self._model, self._estimates, self._columns, training, chosen, self._placed(), keep
             )
@@ -190,18 +192,65 @@ class Fit:
         coords: Any = None,
         se: bool = False,
         weights: Any = None,
+        offset: Any = None,
+        groups: Any = None,
     ) -> Any:
         """The mean at new rows, shaped like y; with `se`, also a new observation's standard error.
 
-        Columns are matched to the fit's by name. `weights` are the precision weights of the
-        new observations, one by default, and affect only `se`.
+        Columns, the offset and groups are matched to the fit's by name. `weights` are those of
+        the new observations, one by default, and affect only `se`. Dask input gives lazy output.
         """
         check_choice("se", se, (True, False))
+        if isinstance(self.basis, GraphBasis):
+            self.basis._read(coords)  # which explains why not
+        arguments = Arguments(None, X, data, coords, weights, offset, groups)
+        if is_partitioned(arguments):
+            light = self._of(
+                self._model, self._all, None, self._placement, self._columns, self._flat
+            )
+            lazy = prediction.LazyPrediction(light, arguments, se)
+            found = lazy.collections(arguments, () if self._flat else (len(self),))
+        else:
+            with float64():
+                rows = read_new_rows(self._model.labels, arguments, self.basis._read)
+                found = [self._like_y(values) for values in self._predict(rows, se)]
+        return tuple(found) if se else found[0]
+
+    def _predict(self, rows: Rows, se: bool) -> list[np.ndarray]:
+        setting = self._model, self._estimates, self._columns
+        return prediction.predict(*setting, rows, self._placed(), se)
+
+    @property
+    def group_effects(self) -> pd.DataFrame:
+        """With `groups`, a row for each response and level: its effect and standard error."""
+        if self._model.levels is None:
+            raise AttributeError("This fit has no group_effects: it was made without groups=.")
+        return grouped.table(self._model, self._estimates, self.responses)
+
+    def varying_coef(self, coords: Any = None) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The intercept and the `varying` coefficients at any sites, and their standard errors.
+
+        Each table has a column for each term; with many responses, for each (response, term).
+        The sites are by default those of the training rows.
+        """
+        names, index = surfaces.names(self._model), getattr(to_pandas(coords), "index", None)
+        if not names:
+            raise ValueError("This fit has neither an intercept nor varying coefficients.")
         with float64():
-            rows = read_new_rows(self._model.labels, X, data, coords, weights, self.basis._read)
-            setting = self._model, self._estimates, rows, self._placed()
-            mean = self._like_y(prediction.mean(*setting))
-            return (mean, self._like_y(prediction.standard_error(*setting))) if se else mean
+            if coords is None:
+                sites = read_sites(self._trained().checked().sites)
+            else:
+                sites = self.basis._read(new_coords(self._model.labels, coords, None))
+            coef, se = surfaces.surfaces(self._model, self._estimates, sites, self._placed())
+        columns = names if self._flat else pd.MultiIndex.from_product([self.responses, names])
+        index = index if isinstance(index, pd.Index) else None
+        return pd.DataFrame(coef, index, columns), pd.DataFrame(se, index, columns)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file that `jesf.load` reads. Only `local=True` puts training rows in it."""
+        from jesf.storage.files import save  # which imports this module
+
+        save(self, path)
 
     def __len__(self) -> int:
         return len(self._columns)
@@ -210,29 +259,15 @@ class Fit:
         return (self._part(np.array([position]), flat=True) for position in range(len(self)))
 
     def __contains__(self, response: Hashable) -> bool:
-        return response in self._positions
+        return response in self._lookup.positions
 
     def __getitem__(self, key: Any) -> "Fit":
         """One response by name or position; several by a list, a slice or a boolean mask."""
-        if isinstance(key, slice):
-            return self._part(np.arange(len(self))[key], flat=False)
-        if isinstance(key, list | np.ndarray | pd.Series | pd.Index):
-            if len(key) and all(isinstance(item, bool | np.bool_) for item in key):
-                return self._part(np.arange(len(self))[np.asarray(key, bool)], flat=False)
-            return self._part(np.array([self._position(item) for item in key], int), flat=False)
-        return self._part(np.array([self._position(key)]), flat=True)
+        return self._part(*self._lookup(key))
 
     @cached_property
-    def _positions(self) -> dict[Hashable, int]:
-        return {response: position for position, response in enumerate(self.responses)}
-
-    def _position(self, key: Any) -> int:
-        if key in self._positions:
-            return self._positions[key]
-        # Where names are themselves numbers, a number is never a position.
-        if isinstance(key, Integral) and not isinstance(self.responses[0], Integral):
-            return range(len(self))[int(key)]
-        raise KeyError(f"No response is named {key!r}. The fit has {listed(self.responses)}.")
+    def _lookup(self) -> Lookup:
+        return Lookup(self.responses)
 
     def _part(self, positions: np.ndarray, flat: bool) -> "Fit":
         columns = self._columns[positions]
@@ -263,6 +298,6 @@ class Fit:
         return self._summary().html()
 
     def __getstate__(self) -> dict[str, Any]:
-        # Devices do not pickle, and what is cached can be computed again.
+        # What is cached can be computed again, and another process has other devices.
         kept = ("_model", "_all", "_columns", "_flat", "_training", "_notes")
         return {name: getattr(self, name) for name in kept} | {"_placement": None}

@@ -1,88 +1,88 @@
-"""Means and standard errors at any rows."""
+"""Means and standard errors at any rows, with all that the model has."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from jax import Array
+import pandas as pd
 
-from jesf.core.algebra import invert_lower
-from jesf.core.likelihood import factorise
-from jesf.inputs.covariates import Standard
-from jesf.inputs.rows import Rows
-from jesf.inputs.values import on_host, row_blocks
-from jesf.passes.features import Features
+from jesf.inputs.partitions import Part, split
+from jesf.inputs.rows import Arguments, Rows
 from jesf.passes.placement import Placement
-from jesf.passes.products import multiply, squared_norms
-from jesf.passes.responses import Job, map_responses
+from jesf.results import grouped, kriging, trend
 from jesf.results.estimates import Estimates
 from jesf.results.model import Model
 
 
-def _uncentre(model: Model, design: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """Extend (R, ..., P) by a weight for the column of ones, which centres the vectors."""
-    split = -len(model.terms)
-    centre = model.designs.centre[design, :split]
-    constant = -np.einsum("r...p,rp->r...", matrix[..., :split], centre)
-    return np.concatenate([matrix, constant[..., None]], axis=-1)
-
-
-def _setting(
-    model: Model, rows: Rows, placement: Placement
-) -> tuple[Rows, Features, Standard, Placement]:
-    features = model.basis._features(placement.precision, defer=True)
-    return replace(rows, weights=None), features, model.standard, placement
-
-
-def spatial_part(
-    model: Model, estimates: Estimates, rows: Rows, placement: Placement
-) -> np.ndarray:
-    """Eγ, (n, R)."""
-    effects = estimates.effects.copy()
-    effects[:, -len(model.terms) :] = 0
-    weights = _uncentre(model, estimates.design, effects)
-    size = np.maximum(np.abs(weights).max(axis=1), np.finfo(float).tiny)  # for float32's range
-    values = multiply(*_setting(model, rows, placement), weights / size[:, None])
-    values *= size
+def linear(model: Model, estimates: Estimates, rows: Rows, placement: Placement) -> np.ndarray:
+    """The linear predictor (n, R), without any local error."""
+    values = trend.mean(model, estimates, rows, placement)
+    if model.levels is not None:
+        grouped.add_effects(values, model, estimates, rows)
     return values
 
 
-def mean(model: Model, estimates: Estimates, rows: Rows, placement: Placement) -> np.ndarray:
-    """Xβ + Eγ, (n, R). Xβ is always in float64, since it carries the level of y."""
-    values = spatial_part(model, estimates, rows, placement)
-    coef = estimates.effects[:, -len(model.terms) :].T
-    for block in row_blocks(len(values), sum(coef.shape)):
-        values[block] += model.standard.apply(on_host(rows.x[block])) @ coef
-    return values
+def predict(
+    model: Model,
+    estimates: Estimates,
+    columns: np.ndarray,
+    rows: Rows,
+    placement: Placement,
+    se: bool,
+) -> list[np.ndarray]:
+    """The mean (n, R) on the scale of y, and with `se` a new observation's standard error."""
+    values, family = linear(model, estimates, rows, placement), model.family
+    source = trend if model.levels is None else grouped
+    variance: Any = source.variance(model, estimates, rows, placement) if se else None
+    if model.anchors is not None:
+        kriging.krige(model, estimates, columns, rows, placement, values, variance)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        mean = values if family is None else family.mean(values)
+        if not se:
+            return [mean]
+        slope = 1 if family is None else family.variance(values)
+        variance *= slope**2
+        variance += slope / (1 if rows.weights is None else rows.weights[:, None])
+        np.sqrt(variance, out=variance)
+        variance *= estimates.sigma
+    variance[~rows.keep] = np.nan
+    return [mean, variance]
 
 
-def _covariance_root(gram: Array, scales: Array, *, fixed: bool) -> Array:
-    """M such that σ² M'M is the covariance of (γ, β) (Eq. 24)."""
-    factor, columns = factorise(gram, scales, 1 - scales if fixed else 1.0)
-    return invert_lower(factor) * columns
+class LazyPrediction:
+    """`fit.predict` on each partition of Dask input, as Dask collections."""
 
+    def __init__(self, fit: Any, arguments: Arguments, se: bool) -> None:
+        self._fit, self._se, (self._names, _) = fit, se, split(arguments)
 
-def covariance_roots(model: Model, estimates: Estimates, placement: Placement) -> np.ndarray:
-    """(R, P, P + 1), to multiply [E, X, 1]."""
-    grams = model.designs.gram
-    runs = np.split(np.arange(len(estimates.design)), np.flatnonzero(np.diff(estimates.design)) + 1)
-    jobs = [Job(grams[estimates.design[run[0]]], estimates.scales[run]) for run in runs]
-    each, fixed = 4 * grams[0].nbytes, not model.is_random
-    roots = map_responses(_covariance_root, jobs, placement, bytes_each=each, fixed=fixed)
-    return _uncentre(model, estimates.design, roots)
+    def _of(self, part: Part) -> list[Any]:
+        given = replace(self._names, **part).by_row()
+        given.pop("y")
+        found = self._fit.predict(given.pop("x"), **given, se=self._se)
+        return [self._like(next(iter(part.values())), v) for v in (found if self._se else [found])]
 
+    def _like(self, rows: Any, values: np.ndarray) -> Any:
+        if not hasattr(rows, "index"):
+            return values
+        if values.ndim == 1:
+            return pd.Series(values, rows.index, name=self._fit.responses[0])
+        return pd.DataFrame(values, rows.index, self._fit.responses)
 
-def standard_error(
-    model: Model, estimates: Estimates, rows: Rows, placement: Placement
-) -> np.ndarray:
-    """Of a new observation, (n, R): the mean's uncertainty and the noise."""
-    positions, quiet = np.arange(len(estimates.design)), replace(placement, progress=False)
-    values = squared_norms(
-        *_setting(model, rows, placement),
-        lambda chunk: covariance_roots(model, estimates.take(positions[chunk]), quiet),
-        len(positions),
-    )
-    with np.errstate(divide="ignore"):
-        values += 1 if rows.weights is None else 1 / rows.weights[:, None]
-    np.sqrt(values, out=values)
-    values *= estimates.sigma
-    return values
+    def collections(self, arguments: Arguments, shape: tuple[int, ...]) -> list[Any]:
+        """`shape` is that of one row's prediction."""
+        import dask.array as da
+        from dask import delayed
+
+        first = next(value for value in arguments.by_row().values() if hasattr(value, "dask"))
+        task = delayed(self._of, nout=1 + self._se)
+        results = zip(*(task(part) for part in split(arguments)[1]), strict=True)
+        if hasattr(first, "index"):
+            import dask.dataframe as dd
+
+            meta = self._like(first._meta, np.empty((0, *shape)))
+            return [dd.from_delayed(list(own), meta, first.divisions) for own in results]
+        shapes = [(length, *shape) for length in first.chunks[0]]
+        return [
+            da.concatenate(list(map(da.from_delayed, own, shapes, [float] * len(own))))
+            for own in results
+        ]

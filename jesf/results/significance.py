@@ -74,11 +74,20 @@ def spatial_p(model: Model, estimates: Estimates, placement: Placement) -> np.nd
         return np.asarray(special.fdtrc(n_vectors, estimates.n_obs - estimates.edf, statistic))
     p = np.where(np.isnan(statistic), np.nan, statistic <= 0)
     open_ = (statistic > 0) & (statistic < UNDERFLOW)
-    designs = stand_ins(model.designs.n_rows)[estimates.design]
+    designs = stand_ins(model.designs)[estimates.design]
     for design in np.unique(designs[open_]):
         own = open_ & (designs == design)
         p[own] = tail_probability(statistic[own], _draw_null(model, design, placement))
     return p
+
+
+def spatial_tests(
+    model: Model, estimates: Estimates, placement: Placement
+) -> dict[str, np.ndarray]:
+    if estimates.spatial_statistic is None:
+        return {}
+    p = spatial_p(model, estimates, placement)
+    return {"spatial_p": p, "spatial_q": false_discovery_rates(p)}
 
 
 def false_discovery_rates(p: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ class Status(Enum):
     NO_DATA = "no data"
     TOO_FEW_ROWS = "too few rows"
     COLLINEAR = "collinear"
+    SEPARATION = "separation"
 
 
 SUCCESSES = (Status.CONVERGED.value, Status.NO_SPATIAL_VARIANCE.value)
@@ -28,6 +29,7 @@ MEANINGS = {
     Status.NO_DATA: "every value of the response is missing",
     Status.TOO_FEW_ROWS: "the response has too few values for this model",
     Status.COLLINEAR: "X is collinear on the rows that the response has",
+    Status.SEPARATION: "some rows can be fitted exactly, so an estimate runs to infinity",
 }
 
 

@@ -11,9 +11,12 @@ from jesf.inputs.messages import counted
 from jesf.results.diagnostics import SUMMARY_NEIGHBOURS, Glimpse
 from jesf.results.model import Model
 from jesf.results.status import MEANINGS, SUCCESSES, Status
+from jesf.results.tables import has_known_scale
 
 WIDTH = 88
 NOTABLE_Z = 2.33  # one-sided 1%
+NOTABLE_DISPERSION = 1.5
+OVERVIEW = ("dispersion", "edf", "adj_r2", "spatial_share")
 CRITERIA = {"adj_r2": "adjusted R2", "aic": "AIC", "bic": "BIC"}
 Table = list[list[str]]  # a header, then rows that start with a label
 
@@ -63,8 +66,10 @@ def p_value(value: float) -> str:
 
 def _title(model: Model, subject: str) -> str:
     options = model.options
+    subject += f", {options['family']} family" if model.family else ""
     if model.is_random:
-        return f"RE-ESF ({options['method'].upper()}) of {subject}"
+        local = ", local error" if options.get("local") else ""
+        return f"RE-ESF ({options['method'].upper()}{local}) of {subject}"
     how = {
         "all": "all vectors",
         "correlation": f"vectors with correlation above {options.get('min_correlation')}",
@@ -81,27 +86,62 @@ def _setting(model: Model, n_obs: pd.Series) -> str:
 
 
 def _statistics(row: Any) -> list[str | Table]:
-    spread = {"sigma": "sigma", "sigma_gamma": "sigma_gamma", "alpha": "alpha", "edf": "edf"}
+    spread = ("sigma", "dispersion", "sigma_gamma", "alpha", "edf")
     shares = {"adj_r2": "adj. R2", "spatial_share": "spatial share"}
-    cells = {label: number(row[name]) for name, label in spread.items() if name in row}
+    cells = {name: number(row[name]) for name in spread if name in row}
     cells |= {label: f"{row[name]:.3f}" for name, label in shares.items() if name in row}
     if "spatial_p" in row:
         cells["spatial p"] = p_value(row["spatial_p"])
     line = f"Log-likelihood {row['loglik']:,.2f}, AIC {row['aic']:,.1f}, BIC {row['bic']:,.1f}."
-    return [[list(cells), list(cells.values())], line]
+    return [[list(cells), list(cells.values())], *[line] * int(np.isfinite(row["loglik"]))]
+
+
+def _components(model: Model, row: Any) -> list[str | Table]:
+    parts: list[str | Table] = []
+    if model.varying:
+        table = [["varying coefficient", "sigma_gamma", "alpha"]]
+        for term in (model.terms[position] for position in model.varying):
+            sigma, alpha = row[f"sigma_gamma[{term}]"], row[f"alpha[{term}]"]
+            table.append(
+                [str(term), *([number(sigma), number(alpha)] if sigma else ["constant", "-"])]
+            )
+        parts.append(table)
+    if model.labels.groups:
+        rows = [[str(n), f"{len(v):,}", number(row[f"sigma[{n}]"])] for n, v in model.labels.groups]
+        parts.append([["group", "levels", "sigma"], *rows])
+    if "sigma_local" in row:
+        reach = number(row["local_range"]) + " km" * model.basis.lonlat
+        found = f"Local error: standard deviation {number(row['sigma_local'])}, range {reach}."
+        parts.append(found if row["sigma_local"] else "No local dependence: this is the plain fit.")
+    if model.options["family"] == "poisson" and row["dispersion"] > NOTABLE_DISPERSION:
+        parts.append(
+            "The counts vary more than Poisson's, so the standard errors are too small; "
+            "family='quasipoisson' allows for that."
+        )
+    return parts
 
 
 def of_one(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame, notes: list[Any]) -> Summary:
     row = glance.iloc[0]
-    table = [["", "estimate", "std. error", "t", "p", "[2.5%", "97.5%]"]]
+    table = [
+        [
+            "",
+            "estimate",
+            "std. error",
+            "z" if has_known_scale(model) else "t",
+            "p",
+            "[2.5%",
+            "97.5%]",
+        ]
+    ]
     for _, term, estimate, se, statistic, p, low, high in tidy.itertuples(index=False):
         t = "-" if np.isnan(statistic) else f"{statistic:.2f}"
         table.append(
             [str(term), number(estimate), number(se), t, p_value(p), number(low), number(high)]
         )
     parts: list[str | Table] = [_setting(model, glance["n_obs"]), table]
-    if np.isfinite(row["loglik"]):
-        parts += _statistics(row)
+    if np.isfinite(row["loglik"]) or row["status"] in SUCCESSES:
+        parts += _statistics(row) + _components(model, row)
     if Status(row["status"]) in MEANINGS:
         parts.append(f"Status: {row['status']}; {MEANINGS[Status(row['status'])]}.")
     return Summary(_title(model, str(row["response"])), parts + notes)
@@ -111,12 +151,13 @@ def of_residuals(model: Model, test: Glimpse | None, n_obs: int) -> list[str]:
     if test is None or np.isnan(test.z):
         return []
     sample = f", on {test.n_rows:,} rows" if test.n_rows < n_obs else ""
-    line = (
-        f"Residual Moran coefficient {test.statistic:.3f} ({SUMMARY_NEIGHBOURS} nearest "
-        f"neighbours{sample}; z = {test.z:.1f})."
-    )
+    on_graph = model.basis.method == "graph"
+    near = "the graph's neighbours" if on_graph else f"{SUMMARY_NEIGHBOURS} nearest neighbours"
+    line = f"Residual Moran coefficient {test.statistic:.3f} ({near}{sample}; z = {test.z:.1f})."
     if test.z > NOTABLE_Z:
         line += " Dependence finer than the basis remains, so the standard errors may be too small."
+        if not (on_graph or model.family or model.options.get("local")):
+            line += " resf(..., local=True) models it."
     return [line]
 
 
@@ -135,8 +176,8 @@ def of_many(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame) -> Summary:
         estimates, ps = (tidy[name].to_numpy().reshape(shape).T for name in ("estimate", "p_value"))
         for term, estimate, p in zip(model.terms, estimates, ps, strict=True):
             add(term, estimate, f"{np.mean(p[fitted] < 0.05):.0%}")
-        for name in ("sigma", "sigma_gamma", "alpha", "edf", "adj_r2", "spatial_share"):
-            if name in glance:
+        for name in glance:
+            if name.startswith(("sigma", "alpha")) or name in OVERVIEW:
                 add(name, glance[name])
         parts.append(table)
     if "spatial_q" in glance:

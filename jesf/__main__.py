@@ -1,0 +1,5 @@
+import sys
+
+from jesf.cli.commands import main
+
+sys.exit(main())

@@ -1,0 +1,88 @@
+"""The command line's grammar."""
+
+import argparse
+from typing import NoReturn
+
+import jesf
+
+BASIS = ("n_vectors", "kernel", "kernel_range", "seed")
+BOTH = ("family", "weights", "offset", "intercept", "missing", "precision", "devices")
+OF_MODEL = {
+    "resf": ("method", "variance", "groups", "varying", "local"),
+    "esf": ("select", "criterion", "min_correlation", "max_vif"),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message} (see {self.prog} --help)\n")
+
+
+def _add_file_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading FILE, where it does not show").add_argument
+    add("--encoding", help="such as cp1250")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
+    add("--na", nargs="+", default=[], metavar="TEXT", help="more spellings of missing, as -999")
+    add("--sheet", help="the sheet of a workbook, or the layer of a GeoPackage")
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help="CSV, TSV, gzip, Parquet, xlsx, GeoPackage, GeoJSON, shp")
+    add("formula", metavar="FORMULA", help='such as "log(price) ~ age"; with --responses, "~ age"')
+    add("--coords", nargs="+", metavar="COLUMN", help="by default the file's geometry")
+    add("--lonlat", action=argparse.BooleanOptionalAction, help="coords are degrees")
+    add("--responses", nargs="+", metavar="PATTERN", help="many responses, such as 'gene_*'")
+    add("--model", choices=list(OF_MODEL), default="resf")
+    add("--out", metavar="FOLDER", help="write tidy.csv, glance.csv and fit.jesf there")
+    add("--json", action="store_true", help="print the tables as JSON, not the summary")
+
+    add = parser.add_argument_group("the basis").add_argument
+    add("--n-vectors", type=int, metavar="L")
+    add("--kernel", choices=["exponential", "gaussian", "spherical"])
+    add("--kernel-range", type=float, metavar="R")
+    add("--seed", type=int)
+
+    add = parser.add_argument_group("both models").add_argument
+    add("--family", choices=["gaussian", "poisson", "quasipoisson", "binomial"])
+    add("--weights", metavar="COLUMN")
+    add("--offset", metavar="COLUMN")
+    add("--no-intercept", dest="intercept", action="store_false", default=None)
+    add("--missing", choices=["drop", "raise"])
+    add("--precision", choices=["float64", "float32"])
+    add("--devices", help="all, cpu, gpu or tpu")
+
+    add = parser.add_argument_group("--model resf").add_argument
+    add("--method", choices=["reml", "ml"])
+    add("--variance", choices=["paper", "reml"])
+    add("--groups", nargs="+", metavar="COLUMN", help="factors with random intercepts")
+    add("--varying", nargs="+", metavar="TERM", help="coefficients that vary over space")
+    add("--local", action="store_true", default=None, help="model dependence finer than the basis")
+
+    add = parser.add_argument_group("--model esf").add_argument
+    add("--select", choices=["all", "correlation", "stepwise", "lasso"])
+    add("--criterion", choices=["adj_r2", "aic", "bic"])
+    add("--min-correlation", type=float, metavar="R")
+    add("--max-vif", type=float, metavar="VIF")
+    _add_file_options(parser)
+
+
+def _add_predict(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a saved fit, or the folder that fit --out wrote")
+    add("file", metavar="FILE", help="the new rows")
+    add("--coords", nargs="+", metavar="COLUMN", help="by default the fit's")
+    add("--se", action="store_true", help="add a new observation's standard error")
+    add("--out", metavar="FILE", help=".csv, .tsv or .parquet; by default CSV is printed")
+    _add_file_options(parser)
+
+
+def make_parser() -> argparse.ArgumentParser:
+    # An abbreviated flag would stop working when a later release adds a similar one.
+    parser = _Parser(prog="jesf", description=jesf.__doc__, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"jesf {jesf.__version__}")
+    add = parser.add_subparsers(dest="command", required=True).add_parser
+    _add_fit(add("fit", help="fit a model to a file", allow_abbrev=False))
+    _add_predict(add("predict", help="add a saved fit's predictions to a file", allow_abbrev=False))
+    add("info", help="print versions, devices and precision")
+    return parser

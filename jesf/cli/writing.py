@@ -1,0 +1,49 @@
+"""Tables on their way out."""
+
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jesf.inputs.files.sheets import needing
+from jesf.storage.atomic import check_writable, replacing
+
+SEPARATORS = {".csv": ",", ".tsv": "\t"}
+SPREADSHEET_FORMULA = re.compile(r"(?![-+][\d.,]+([eE][-+]?\d+)?$)\s*[-=+@]|[\t\r]")
+
+
+def _as_text(cell: Any) -> Any:
+    """An apostrophe keeps a spreadsheet from running the cell."""
+    return f"'{cell}" if isinstance(cell, str) and SPREADSHEET_FORMULA.match(cell) else cell
+
+
+def check_table_path(path: Path) -> None:
+    if path.suffix.lower() not in (*SEPARATORS, ".parquet"):
+        raise ValueError(f"--out must end in .csv, .tsv or .parquet; got {path.name!r}.")
+    check_writable(path)
+
+
+def write_table(table: pd.DataFrame, path: Path | None) -> None:
+    """To a file by its suffix, or as CSV to standard output."""
+    if path and path.suffix.lower() == ".parquet":
+        with needing("files"), replacing(path) as file:
+            table.to_parquet(file, index=False)
+        return
+    cells = {
+        _as_text(name): column if column.dtype.kind in "biuf" else column.map(_as_text)
+        for name, column in table.items()
+    }
+    if path is None:
+        pd.DataFrame(cells).to_csv(sys.stdout, index=False, lineterminator="\n")
+        return
+    with replacing(path) as file:
+        pd.DataFrame(cells).to_csv(file, index=False, sep=SEPARATORS[path.suffix.lower()])
+
+
+def to_records(table: pd.DataFrame) -> list[dict[Any, Any]]:
+    """With None for the numbers that JSON lacks."""
+    finite = table.replace([np.inf, -np.inf], np.nan)
+    return list(finite.astype(object).where(finite.notna(), None).to_dict("records"))

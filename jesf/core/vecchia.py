@@ -1,0 +1,61 @@
+"""An error that is a short-range exponential process plus a nugget, one row at a time.
+
+Its covariance is σ² (I + τ exp(-distance / ρ)), and `params` is (log τ, log ρ).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jesf.core.kernels import distances
+
+
+class Conditional(NamedTuple):
+    """A row's error given its m neighbours', and how that moves with the two parameters."""
+
+    weights: Array  # (m,)
+    log_variance: Array  # () relative to σ²
+    weight_slopes: Array  # (2, m)
+    variance_slopes: Array  # (2,)
+
+
+def _regress_last(covariance: Array) -> tuple[Array, Array, Array]:
+    """The others' inverse covariance, and the last variable's regression on them and variance."""
+    size = len(covariance) - 1
+
+    def edges(tableau: Array, pivot: Array | int) -> tuple[Array, Array]:
+        edge = tableau[pivot] - (jnp.arange(size + 1) == pivot)
+        return edge, edge / tableau[pivot, pivot]
+
+    # The sweep operator as one outer product, which leaves 2 too much on the diagonal. Its
+    # factors are carried, or XLA would divide again for every entry.
+    def sweep(pivot: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        tableau = state[0] - state[1][:, None] * state[2]
+        return tableau, *edges(tableau, pivot + 1)
+
+    swept = lax.fori_loop(0, size, sweep, (covariance, *edges(covariance, 0)))[0]
+    return 2 * jnp.eye(size, dtype=swept.dtype) - swept[:-1, :-1], swept[-1, :-1], swept[-1, -1]
+
+
+def conditional(params: Array, neighbourhood: tuple[Array, Array]) -> Conditional:
+    """From the neighbours' offsets (m, D) to the row, and which of them (m,) exist.
+
+    It makes no LAPACK call, so `vmap` turns it into plain arithmetic on a block of rows.
+    """
+    offsets, present = neighbourhood
+    points = jnp.pad(offsets, ((0, 1), (0, 0)))
+    present = jnp.pad(present, (0, 1), constant_values=True)
+    scaled = distances(points, points) * jnp.exp(-params[1])
+    process = jnp.where(present & present[:, None], jnp.exp(params[0] - scaled), 0)
+    inverse, weights, variance = _regress_last(process + jnp.eye(len(points), dtype=process.dtype))
+
+    def slopes(of_covariance: Array) -> tuple[Array, Array]:
+        contrast = jnp.pad(-weights, (0, 1), constant_values=1)
+        moved = jnp.sum(of_covariance * contrast, axis=1)
+        return jnp.sum(inverse * moved[:-1], 1), jnp.sum(moved * contrast) / variance
+
+    return Conditional(
+        weights, jnp.log(variance), *jax.vmap(slopes)(jnp.stack([process, process * scaled]))
+    )

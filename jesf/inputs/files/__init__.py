@@ -1,0 +1,1 @@
+"""Private: files as people save them."""

@@ -1,0 +1,79 @@
+"""Columns of text that hold numbers."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+MISSING = {"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "\\N", "<NA>"}
+# Among labels these could be real.
+MISSING_NUMBERS = {"na", "n/a", "n.a.", "nan", "null", "none", "nil", "missing", ".", "?"}
+MISSING_NUMBERS |= {"-", "--", "–", "—", "..", "#na", "#null!", "#div/0!", "#value!", "#num!"}
+TRUTHS = {"true": 1.0, "false": 0.0}
+DECORATION = re.compile(r"^'|^=\"|\"$|\s*[$€£¥]\s*")
+EXPONENT = r"([eE][-+]?\d+)?"
+WRITTEN_WITH = {
+    mark: re.compile(
+        rf"[-+]?((\d+|[1-9]\d{{0,2}}([{other}\s'’]\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+){EXPONENT}"
+    )
+    for mark, other in (".,", ",.")
+}
+GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
+SAMPLE_CELLS = 200
+
+
+def _bare(cell: str) -> str:
+    return DECORATION.sub("", cell).replace("−", "-")
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """Those that some cell can only be read with."""
+    fitting = ([m for m, form in WRITTEN_WITH.items() if form.fullmatch(_bare(c))] for c in cells)
+    return {marks[0] for marks in fitting if len(marks) == 1}
+
+
+def _as_written(cells: np.ndarray, decimal: str | None) -> np.ndarray | None:
+    """The quick way, for the usual column."""
+    try:
+        values = cells.astype(np.float64)
+    except ValueError:
+        return None
+    doubtful = decimal != "." and any(map(GROUPED.fullmatch, cells[:SAMPLE_CELLS]))
+    return None if doubtful or "_" in "".join(cells) else values
+
+
+def convert(
+    column: pd.Series, decimal: str | None, missing: Iterable[str], *, labels: bool
+) -> pd.Series:
+    """Numbers if most cells hold one, else text. The index holds the lines' numbers.
+
+    `decimal` is the file's mark, for a column that does not show its own. A column of `labels`
+    stays text unless all of it is numbers.
+    """
+    column = column.mask(column.isin({*MISSING, *missing}))
+    present = column.dropna()
+    if (values := _as_written(present.to_numpy(object), decimal)) is not None:
+        return pd.Series(values, present.index).reindex(column.index)
+    cells = [cell for cell in present.unique() if cell.lower() not in MISSING_NUMBERS]
+    if all(cell.lower() in TRUTHS for cell in cells):
+        return column.map({cell: TRUTHS[cell.lower()] for cell in cells}).astype(np.float64)
+
+    def refuse(cell: str, problem: str) -> ValueError:
+        line = column.index[(column == cell).to_numpy()][0]
+        return ValueError(f"Line {line}: {cell!r} in column {column.name!r} {problem}.")
+
+    own = decimal_marks(cells)
+    mark = own.pop() if len(own) == 1 else decimal
+    numbers = [cell for cell in cells if WRITTEN_WITH[mark or "."].fullmatch(_bare(cell))]
+    if len(numbers) < len(cells):
+        if labels or present.isin(numbers).mean() < 0.5:
+            return column
+        odd = next(iter(pd.Index(cells).difference(numbers, sort=False)))
+        raise refuse(odd, "is not a number like the rest. Correct it, or list it after --na")
+    for cell in numbers if mark is None else ():
+        if "." in cell or "," in cell:
+            raise refuse(cell, "could have decimals or thousands. Pass --decimal . or --decimal ,")
+    noise = re.compile(r"[\s'’.]" if mark == "," else r"[\s'’,]")
+    read = {cell: float(noise.sub("", _bare(cell)).replace(",", ".")) for cell in numbers}
+    return column.map(read).astype(np.float64)

@@ -1,0 +1,177 @@
+"""Any supported file as one table, whose columns are typed only as they are needed."""
+
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from jesf.inputs.files.numbers import MISSING, SAMPLE_CELLS, convert, decimal_marks
+from jesf.inputs.files.text import HEAD_ROWS, Line, find_header, fold, read_text, split_lines
+from jesf.inputs.messages import listed, warn
+from jesf.inputs.tables import select
+
+GEOGRAPHIC = (".gpkg", ".geojson", ".json", ".shp", ".zip")
+TOTALS = ("total", "totals", "grand total", "sum", "subtotal", "average", "mean")
+
+
+class Dialect(NamedTuple):
+    """What the user says of a file; None where it is left to be found."""
+
+    encoding: str | None = None
+    decimal: str | None = None
+    missing: tuple[str, ...] = ()
+    sheet: str | None = None
+
+
+@dataclass(frozen=True)
+class Sheet:
+    table: pd.DataFrame  # of text files, all text; indexed by line or row number
+    decimal: str | None
+    missing: tuple[str, ...]
+
+    def typed(
+        self, names: Sequence[Any], factors: Collection[Any] = (), text: Collection[Any] = ()
+    ) -> pd.DataFrame:
+        """The named columns and any geometry, with numbers as numbers unless they are `text`."""
+        columns = {}
+        for name, column in select(self.table, list(dict.fromkeys(names)), "The model").items():
+            if pd.api.types.infer_dtype(column) != "string":
+                codes = pd.to_numeric(pd.Series(self.missing, dtype=object), errors="coerce")
+                columns[name] = column.mask(column.isin(codes.dropna()))
+            elif name in text:
+                columns[name] = column.mask(column.isin({*MISSING, *self.missing}))
+            else:
+                columns[name] = convert(column, self.decimal, self.missing, labels=name in factors)
+        table = pd.DataFrame(columns, self.table.index)
+        return (
+            type(self.table)(table, geometry=self.table.geometry) if self._has_geometry else table
+        )
+
+    @property
+    def _has_geometry(self) -> bool:
+        return "geometry" in map(str, self.table.dtypes)
+
+    def plain(self) -> pd.DataFrame:
+        """With geometry as text, to be written again."""
+        return self.table.to_wkt(rounding_precision=-1) if self._has_geometry else self.table
+
+
+@contextmanager
+def needing(extra: str) -> Iterator[None]:
+    try:
+        yield
+    except ImportError as error:
+        raise ImportError(f"This needs jesf's extra [{extra}]: {error}") from None
+
+
+def _without_notes(header: list[str], body: list[Line]) -> list[Line]:
+    """Without repeats of the header, and without the notes and totals below the table."""
+    body, notes = [line for line in body if line[1] != header], []
+    while body and len(header) > 2:
+        first, *rest = filter(None, body[-1][1])
+        is_note = not rest and any(map(str.isalpha, first))
+        if not (is_note or first.startswith("#") or fold(first).rstrip(":") in TOTALS):
+            break
+        notes.append((body.pop()[0], first))
+    if notes:
+        lines, texts = zip(*reversed(notes), strict=True)
+        warn(f"Left out the notes or totals on lines {listed(lines)}: {listed(texts, 2)}.")
+    return body
+
+
+def _tabulate(lines: list[Line], wanted: set[str], *, aligned: bool) -> pd.DataFrame:
+    start, _ = find_header(lines[:HEAD_ROWS], wanted)
+    header = lines[start][1] if lines else []
+    body = _without_notes(header, lines[start + 1 :])
+    if not body:
+        raise ValueError("The file has no rows of data below a header.")
+    while not header[-1]:
+        header = header[:-1]
+    longer = all(len(cells) == len(header) + 1 and cells[-1] for _, cells in body)
+    if longer and all(cells[0] == str(row) for row, (_, cells) in enumerate(body, 1)):
+        header = ["", *header]  # R writes no name above its row numbers
+    for number, cells in body:
+        if len(cells) < len(header) or (any(cells[len(header) :]) and not aligned):
+            raise ValueError(
+                f"Line {number} has {len(cells)} fields, but the header has {len(header)}. Is it "
+                "cut short, or is a separator or a quotation mark out of place?"
+            )
+    names = [name or f"column_{place + 1}" for place, name in enumerate(header)]
+    rows = [cells[: len(names)] for _, cells in body]
+    return pd.DataFrame(rows, [number for number, _ in body], names, dtype=object)
+
+
+def _read_delimited(path: Path, wanted: set[str], dialect: Dialect) -> tuple[Any, str | None]:
+    lines, separator = split_lines(read_text(path, dialect.encoding), wanted)
+    table = _tabulate(lines, wanted, aligned=False)
+    marks = decimal_marks(table.iloc[:SAMPLE_CELLS, :SAMPLE_CELLS].to_numpy().ravel())
+    return table, marks.pop() if len(marks) == 1 else None if separator == ";" else "."
+
+
+def _read_workbook(path: Path, wanted: set[str], name: str | None) -> pd.DataFrame:
+    """The named sheet, or the one that has most of the wanted columns."""
+    sheets = {}
+    for title, cells in pd.read_excel(path, None, header=None, dtype=str, na_filter=False).items():
+        rows = ([cell.strip() for cell in row] for row in cells.to_numpy())
+        sheets[title] = [(number, row) for number, row in enumerate(rows, 1) if any(row)]
+    found = {title: find_header(lines[:HEAD_ROWS], wanted)[1] for title, lines in sheets.items()}
+    best = [title for title in sheets if found[title] == max(found.values()) and sheets[title]]
+    return _tabulate(sheets[_choose(name, list(sheets), best, "sheet")], wanted, aligned=True)
+
+
+def _choose(name: str | None, names: list[str], likely: list[str], noun: str) -> str:
+    if name not in names and (name is not None or len(likely) != 1):
+        raise ValueError(f"Name one {noun} with --sheet: the file has {listed(names)}.")
+    return name or likely[0]
+
+
+def _read_parquet(path: Path) -> pd.DataFrame:
+    import pyarrow.parquet
+
+    if path.is_file() and b"geo" in (pyarrow.parquet.read_schema(path).metadata or {}):
+        with needing("geo"):
+            import geopandas
+        return geopandas.read_parquet(path)
+    table = pd.read_parquet(path)
+    return table.reset_index(drop=not any(table.index.names))
+
+
+def _read_geographic(path: Path, name: str | None) -> pd.DataFrame:
+    with needing("geo"):
+        import geopandas
+    layers = geopandas.list_layers(path)
+    spatial = layers.dropna()["name"].tolist()
+    return geopandas.read_file(path, layer=_choose(name, layers["name"].tolist(), spatial, "layer"))
+
+
+def _spelt_as(wanted: Sequence[Any], columns: Sequence[Any]) -> list[Any]:
+    """The columns, with those that differ from a wanted name only in case or spacing renamed."""
+    names, folded = [str(column).strip() for column in columns], list(map(fold, columns))
+    for name in wanted:
+        if name not in names and folded.count(fold(name)) == 1:
+            place = folded.index(fold(name))
+            names[place] = names[place] if names[place] in wanted else name
+    return names
+
+
+def read_sheet(file: str, wanted: Sequence[Any], dialect: Dialect) -> Sheet:
+    """`wanted` holds names that may be columns. They show the header and the separator."""
+    path, folded, decimal = Path(file), set(map(fold, wanted)), None
+    suffix = path.suffix.lower()
+    if not path.exists():
+        raise FileNotFoundError(f"There is no file {file}.")
+    if suffix in (".parquet", ".pq"):
+        with needing("files"):
+            table = _read_parquet(path)
+    elif suffix in (".xlsx", ".xlsm"):
+        with needing("files"):
+            table, decimal = _read_workbook(path, folded, dialect.sheet), "."
+    elif suffix in GEOGRAPHIC:
+        table = _read_geographic(path, dialect.sheet)
+    else:
+        table, decimal = _read_delimited(path, folded, dialect)
+    table.columns = _spelt_as(wanted, list(table.columns))
+    return Sheet(table, dialect.decimal or decimal, dialect.missing)

@@ -1,0 +1,74 @@
+"""Grouping factors, as codes into their levels."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jesf.inputs.messages import listed
+from jesf.inputs.tables import holds_numbers, is_names, resolve, select, to_pandas
+
+
+class Grouping(NamedTuple):
+    name: Hashable
+    levels: tuple[Hashable, ...]
+
+
+def find_groups(groups: Any, frame: pd.DataFrame | None) -> Any:
+    """The labels themselves. A list of strings holds labels if it has one for each row."""
+    labels = isinstance(groups, list | tuple) and (frame is None or len(groups) == len(frame))
+    return to_pandas(groups) if labels else resolve(groups, frame, "groups")
+
+
+def as_table(groups: Any) -> pd.DataFrame:
+    """A column of labels for each factor."""
+    if isinstance(groups, pd.Series):
+        return groups.to_frame("group" if groups.name is None else groups.name)
+    if isinstance(groups, pd.DataFrame) and groups.shape[1]:
+        return select(groups, list(dict.fromkeys(groups.columns)), "groups")
+    values = np.array(groups, object) if isinstance(groups, list | tuple) else np.asarray(groups)
+    if values.ndim not in (1, 2) or not values.size:
+        raise ValueError(f"groups must have a label for each row; got shape {values.shape}.")
+    names = ["group"] if values.ndim == 1 else [f"group{k}" for k in range(values.shape[1])]
+    return pd.DataFrame(values, columns=names)
+
+
+def learn_groupings(table: pd.DataFrame, keep: np.ndarray) -> tuple[Grouping, ...]:
+    groupings = []
+    for name, column in table.items():
+        levels = pd.factorize(column[keep], sort=True)[1].tolist()
+        if not 1 < len(levels) < np.count_nonzero(keep):
+            problem = "one level" if len(levels) == 1 else "a level for every row"
+            raise ValueError(f"groups: {name!r} has {problem}, so its variance cannot be found.")
+        groupings.append(Grouping(name, tuple(levels)))
+    return tuple(groupings)
+
+
+def encode(table: pd.DataFrame, groupings: Sequence[Grouping]) -> np.ndarray:
+    """Codes (n, F), with -1 for a level that is not among the known ones."""
+    codes = []
+    for (name, levels), (_, column) in zip(groupings, table.items(), strict=True):
+        known, values = pd.Series(levels, dtype=object), column.astype(object)
+        if values.notna().any() and holds_numbers(known) != holds_numbers(values):
+            raise TypeError(
+                f"groups: {name!r} has labels such as {listed(values.dropna()[:2])}, but in the "
+                f"fit such as {listed(levels[:2])}. Convert them to the fit's type."
+            )
+        codes.append(pd.Index(known).get_indexer(pd.Index(values, dtype=object)))
+    return np.column_stack(codes)
+
+
+def new_groups(groups: Any, frame: pd.DataFrame | None, groupings: Sequence[Grouping]) -> Any:
+    """The labels of new rows, in the order of the fit's factors."""
+    names = [grouping.name for grouping in groupings]
+    if groups is None and frame is None:
+        raise ValueError(f"The fit has the groups {listed(names)}: pass groups= or data=.")
+    if groups is None and frame is not None:
+        return select(frame, names, "groups")
+    groups = find_groups(groups, frame) if is_names(groups) else to_pandas(groups)
+    if isinstance(groups, pd.DataFrame) and set(names) <= set(groups.columns):
+        return groups[names]
+    if as_table(groups).shape[1] != len(names):
+        raise ValueError(f"groups must have a column for each of {listed(names)}.")
+    return groups

@@ -1,0 +1,215 @@
+"""Dask collections: a partition at a time, after one survey of them all.
+
+The survey counts what is missing and draws a sample, from which the knots, the levels of
+factors and the state of transforms are learnt once.
+"""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jesf.inputs.formulas import Side
+from jesf.inputs.missing import Missing
+from jesf.inputs.reading import Inputs, SiteReader, parse_formula, read_inputs
+from jesf.inputs.rows import Arguments
+from jesf.inputs.sites import Sites, read_sites
+from jesf.inputs.tables import is_lazy, is_names, select
+
+SAMPLE_VALUES = 2**23
+SAMPLE_ROWS = (5000, 200_000)  # at least and at most
+MAX_LEVELS = 2000  # that one partition reports of a column
+FAN_IN = 4
+Part = dict[str, Any]  # the lazy arguments, by name, for some of the rows
+
+
+def is_partitioned(arguments: Arguments) -> bool:
+    return any(map(is_lazy, arguments.by_row().values()))
+
+
+def split(arguments: Arguments) -> tuple[Arguments, list[Part]]:
+    """The arguments that hold no rows, and the others as a delayed Part for each partition."""
+    given = {name: value for name, value in arguments.by_row().items() if value is not None}
+    held = {n: v for n, v in given.items() if not (is_names(v) or isinstance(v, Side))}
+    framed = [name for name, value in held.items() if is_lazy(value) and hasattr(value, "index")]
+    if framed and (len(framed) < len(held) or len({held[n].npartitions for n in framed}) > 1):
+        raise ValueError(
+            f"{', '.join(held)} are not partitioned alike. Put them in one Dask DataFrame, and "
+            "pass their column names."
+        )
+    blocks = [list(held[name].to_delayed()) for name in held] if framed else _array_blocks(held)
+    parts = [dict(zip(held, own, strict=True)) for own in zip(*blocks, strict=True)]
+    return replace(arguments, **dict.fromkeys(held)), parts  # type: ignore[arg-type]
+
+
+def _array_blocks(held: dict[str, Any]) -> list[list[Any]]:
+    import dask.array as da
+
+    if "data" in held:
+        raise TypeError("With Dask arrays, data= must be left out or be a Dask DataFrame.")
+    arrays = [value if is_lazy(value) else da.asarray(np.asarray(value)) for value in held.values()]
+    chunks = next(value for value in held.values() if is_lazy(value)).chunks[0]
+    shapes = {name: array.shape for name, array in zip(held, arrays, strict=True)}
+    if any(np.isnan(shape[0]) for shape in shapes.values()):
+        raise ValueError("A Dask array has an unknown length: call .compute_chunk_sizes() on it.")
+    if len({shape[0] for shape in shapes.values()}) > 1:
+        raise ValueError(f"The arrays must have one row per observation; got shapes {shapes}.")
+    return [list(a.rechunk((chunks, *a.shape[1:])).to_delayed().ravel()) for a in arrays]
+
+
+def combine(tasks: Sequence[Any], function: Callable[[Any, Any], Any]) -> Any:
+    """Compute a tree of reductions, on whichever scheduler Dask is set to."""
+    from dask import delayed
+
+    while len(tasks) > 1:
+        groups = [tasks[start : start + FAN_IN] for start in range(0, len(tasks), FAN_IN)]
+        tasks = [delayed(reduce)(function, list(group)) for group in groups]
+    return tasks[0].compute()
+
+
+def _take(part: Part, rows: np.ndarray) -> Part:
+    return {n: v.iloc[rows] if hasattr(v, "iloc") else v[rows] for n, v in part.items()}
+
+
+def _join(first: Any, second: Any) -> Any:
+    if isinstance(first, np.ndarray):
+        return np.concatenate([first, second])
+    if isinstance(first, pd.DataFrame):
+        return pd.DataFrame({name: _join(first[name], second[name]) for name in first})
+    if isinstance(first.dtype, pd.CategoricalDtype) and first.dtype != second.dtype:
+        levels = pd.api.types.union_categoricals([first, second], True, ignore_order=True)
+        return pd.Series(levels, name=first.name)
+    return pd.concat([first, second], ignore_index=True)
+
+
+class _Sample(NamedTuple):
+    """The rows with the smallest random keys. A negative key marks a row that must stay."""
+
+    part: Part
+    keys: np.ndarray
+    size: int
+    missing: Missing
+
+    def trimmed(self) -> "_Sample":
+        size = self.size + np.count_nonzero(self.keys < 0)
+        if np.count_nonzero(np.isfinite(self.keys)) <= size:
+            rows = np.flatnonzero(np.isfinite(self.keys))
+        else:
+            rows = np.sort(np.argpartition(self.keys, size)[:size])
+        return self._replace(part=_take(self.part, rows), keys=self.keys[rows])
+
+
+def _merge(first: _Sample, second: _Sample) -> _Sample:
+    part = {name: _join(value, second.part[name]) for name, value in first.part.items()}
+    keys = np.r_[first.keys, second.keys]
+    return _Sample(part, keys, first.size, first.missing + second.missing).trimmed()
+
+
+def _telling_rows(part: Part, keep: np.ndarray, factors: set[str]) -> list[int]:
+    """Rows that show each covariate's levels, and its least and greatest value."""
+    kept, rows = np.flatnonzero(keep), []
+    for name in ("data", "x") if kept.size else ():
+        for label, column in pd.DataFrame(part.get(name), copy=False).items():
+            column = (column if keep.all() else column.iloc[kept]).reset_index(drop=True)
+            if column.dtype.kind in "iuf" and column.notna().any():
+                rows += [column.argmin(), column.argmax()]
+            if column.dtype.kind not in "iuf" or label in factors:
+                rows += column.drop_duplicates().index[:MAX_LEVELS].tolist()
+    return kept[rows].tolist()
+
+
+def _draw(
+    part: Part, number: int, missing: Missing, keep: np.ndarray, forced: list[int]
+) -> _Sample:
+    keys = np.where(keep, np.random.default_rng(number).random(len(keep)), np.inf)
+    keys[forced] = -1
+    width = sum(int(np.prod(value.shape[1:])) for value in part.values())
+    return _Sample(
+        part, keys, int(np.clip(SAMPLE_VALUES // width, *SAMPLE_ROWS)), missing
+    ).trimmed()
+
+
+def _survey_part(arguments: Arguments, reader: SiteReader, part: Part, number: int) -> _Sample:
+    # A formula's transforms wait for the sample; what is missing shows in its columns.
+    y, x, factors = arguments.y, arguments.x, set()
+    if isinstance(x, Side):
+        texts = [text for term in x.terms for text, _ in term if re.match(r"C\s*\(", text)]
+        factors = {c for c in x.columns for t in texts if re.search(rf"\W{re.escape(c)}\W", t)}
+        x = np.where(part["data"][list(x.columns)].notna().all(axis=1), 0, np.nan)
+    if isinstance(y, Side):
+        sources = [[c for c in y.columns if any(c in text for text, _ in t)] for t in y.terms]
+        present = [part["data"][names].notna().all(axis=1) for names in sources]
+        y = np.where(np.column_stack(present), 0, np.nan)
+    own = replace(replace(arguments, y=y, x=x), **part)
+    inputs = read_inputs(own, reader, report=False)
+    keep = inputs.rows.keep
+    # A response with few values in all may have none in a random sample.
+    seen = [np.setdiff1d(np.flatnonzero(keep), gaps)[:8] for gaps in inputs.gaps.values()]
+    forced = _telling_rows(part, keep, factors) + [row for rows in seen for row in rows]
+    return _draw(part, number, inputs.missing, keep, forced)
+
+
+def _used_columns(arguments: Arguments) -> list[str]:
+    names: list[str] = []
+    for value in arguments.by_row().values():
+        if isinstance(value, Side):
+            names += value.columns
+        elif is_names(value):
+            names += [value] if isinstance(value, str) else list(value)
+    return list(dict.fromkeys(names))
+
+
+@dataclass(frozen=True)
+class Partitions:
+    arguments: Arguments  # without rows, and with what the formulas learnt
+    reader: SiteReader
+    parts: list[Part]
+
+    @staticmethod
+    def survey(arguments: Arguments, reader: SiteReader) -> tuple[Inputs, "Partitions"]:
+        """The Inputs of a sample, with the counts of all rows."""
+        from dask import delayed
+
+        if is_lazy(arguments.data):
+            empty = arguments.data._meta
+            parsed = parse_formula(replace(arguments, data=empty))
+            used = list(select(empty, _used_columns(parsed), "The model"))
+            arguments = replace(parsed, data=arguments.data[used])
+        arguments, parts = split(arguments)
+        opaque = Partitions(arguments, reader, [])  # Dask would take a dataclass argument apart
+        tasks = [delayed(opaque._survey)(part, number) for number, part in enumerate(parts)]
+        sample = combine(tasks, _merge)
+        sample.missing.report(arguments.missing)
+        inputs = opaque.read({name: _unlabelled(value) for name, value in sample.part.items()})
+        y, x = inputs.response or arguments.y, inputs.labels.covariates.formula or arguments.x
+        learnt = Partitions(replace(arguments, y=y, x=x), reader, parts)
+        return replace(inputs, missing=sample.missing), learnt
+
+    def _survey(self, part: Part, number: int) -> _Sample:
+        return _survey_part(self.arguments, self.reader, part, number)
+
+    def read(self, part: Part) -> Inputs:
+        return read_inputs(replace(self.arguments, **part), self.reader, report=False)
+
+
+def _unlabelled(value: Any) -> Any:
+    return value if isinstance(value, np.ndarray) else value.reset_index(drop=True)
+
+
+def _survey_sites(part: Part, number: int) -> _Sample:
+    keep = read_sites(part["coords"]).complete
+    counts = len(keep), int(np.count_nonzero(keep)), 0
+    return _draw(part, number, Missing(*counts, np.zeros(0), frozenset(), np.zeros(0)), keep, [])
+
+
+def sample_sites(coords: Any) -> tuple[Sites, int, int]:
+    """A sample of lazy coordinates, the number of complete sites, and the number of rows."""
+    from dask import delayed
+
+    _, parts = split(Arguments(coords=coords))
+    sample = combine([delayed(_survey_sites)(p, k) for k, p in enumerate(parts)], _merge)
+    return read_sites(sample.part["coords"]), sample.missing.n_kept, sample.missing.n_rows

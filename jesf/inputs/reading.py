@@ -1,0 +1,131 @@
+"""Checking the arguments of a fit."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jesf.inputs import formulas
+from jesf.inputs.covariates import Covariates
+from jesf.inputs.groups import as_table, encode, find_groups, learn_groupings
+from jesf.inputs.messages import check_choice, listed
+from jesf.inputs.missing import Missing, sift
+from jesf.inputs.rows import Arguments, Labels, Rows
+from jesf.inputs.sites import Sites, find_coords
+from jesf.inputs.tables import (
+    Columns,
+    as_columns,
+    as_frame,
+    check_lengths,
+    is_names,
+    resolve,
+    shared_index,
+)
+from jesf.inputs.values import complete_rows, find_gaps
+
+SiteReader = Callable[[Any], Sites]
+
+
+@dataclass(frozen=True)
+class Inputs:
+    rows: Rows
+    labels: Labels
+    sites: Sites
+    gaps: dict[int, np.ndarray]  # for each response, the kept rows that it lacks
+    missing: Missing
+    response: formulas.Side | None = None
+
+
+def parse_formula(arguments: Arguments) -> Arguments:
+    """The same arguments, with any formula in y or X replaced by its sides."""
+    y, x, frame = arguments.y, arguments.x, arguments.data
+    whole = isinstance(y, str) and "~" in y
+    if whole and x is not None:
+        raise ValueError("y is a whole formula, so leave X out. The table goes in data=.")
+    if not whole and not (isinstance(x, str) and (frame is None or x not in frame.columns)):
+        return arguments
+    if frame is None:
+        raise ValueError(f"The formula {y if whole else x!r} needs its table: pass data=.")
+    named = [value for value in arguments.by_row().values() if is_names(value)]
+    reserved = ["geometry", *(name for value in named for name in np.atleast_1d(value))]
+    left, right = formulas.parse(y if whole else x, frame, arguments.intercept, reserved)
+    if (left is None) == whole:
+        raise ValueError(
+            f"A formula in y needs a response before '~', and one in X must have none; "
+            f"got {y if whole else x!r}."
+        )
+    return replace(arguments, y=left or y, x=right)
+
+
+def read_vector(value: Any, argument: str) -> np.ndarray:
+    """Weights or an offset."""
+    values = as_columns(value, argument).values
+    if values.shape[1] != 1:
+        raise ValueError(f"{argument} must have one value a row; got shape {values.shape}.")
+    find_gaps(values, argument)
+    vector = np.asarray(values, np.float64)[:, 0]
+    if argument == "weights" and (vector < 0).any():
+        raise ValueError(f"weights is negative at rows {listed(np.flatnonzero(vector < 0))}.")
+    return vector
+
+
+def _named(columns: Columns, stem: str) -> tuple[Hashable, ...]:
+    return columns.names or tuple(f"{stem}{k}" for k in range(columns.values.shape[1]))
+
+
+def _read_responses(y: Any, frame: Any) -> tuple[Columns, formulas.Side | None]:
+    if not isinstance(y, formulas.Side):
+        columns = as_columns(y, "y", keep_sparse=True)
+        if columns.values.shape[1] == 0:
+            raise ValueError(f"y has no responses: its shape is {columns.values.shape}.")
+        names = ("y",) if columns.flat and not columns.names else _named(columns, "y")
+        return columns._replace(names=names), None
+    as_columns(frame[list(y.columns)], "The response")  # text would turn into dummy columns
+    side, values = formulas.evaluate(y, frame, np.ones(len(frame), bool))
+    return Columns(values, side.names, flat=len(side.names) == 1), side
+
+
+def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = True) -> Inputs:
+    """Check everything that has rows, and with `report` say what is missing."""
+    check_choice("intercept", arguments.intercept, (True, False))
+    check_choice("missing", arguments.missing, ("drop", "raise"))
+    frame: Any = None if arguments.data is None else as_frame(arguments.data)
+    parsed = parse_formula(replace(arguments, data=frame))
+    y, x = resolve(parsed.y, frame, "y"), resolve(parsed.x, frame, "X")
+    coords, groups = find_coords(parsed.coords, frame), find_groups(parsed.groups, frame)
+    given = {name: resolve(getattr(parsed, name), frame, name) for name in ("weights", "offset")}
+    shared_index({"data": frame, "y": y, "X": x, "coords": coords, "groups": groups, **given})
+
+    sites, (responses, left) = read_sites(coords), _read_responses(y, frame)
+    names = responses.names or ()
+    vectors = {name: read_vector(value, name) for name, value in given.items() if value is not None}
+    lacking = {"coords": ~sites.complete} | {name: np.isnan(v) for name, v in vectors.items()}
+    shapes = {} if frame is None else {"data": frame.shape}
+    shapes[arguments.coords_label] = sites.values.shape
+    shapes["y"] = responses.values.shape[: 2 - responses.flat]
+    shapes |= {name: vector.shape for name, vector in vectors.items()}
+    if groups is not None:
+        groups = as_table(groups)
+        shapes["groups"], lacking["groups"] = groups.shape, groups.isna().any(axis=1).to_numpy()
+    if isinstance(x, formulas.Side):
+        lacking["X"] = ~formulas.present(x, frame)
+    else:
+        columns = as_columns(np.empty((len(sites.complete), 0)) if x is None else x, "X")
+        covariates, matrix = Covariates(_named(columns, "x"), bool(columns.names)), columns.values
+        shapes["X"], lacking["X"] = matrix.shape, ~complete_rows(matrix, "X", covariates.labels)
+    n_rows = check_lengths(shapes)
+
+    wanted = vectors["weights"] != 0 if "weights" in vectors else np.ones(n_rows, bool)
+    keep, gaps, missing = sift(lacking, find_gaps(responses.values, "y", names), wanted, len(names))
+    if report:
+        missing.report(arguments.missing)
+    if isinstance(x, formulas.Side):
+        side, matrix = formulas.evaluate(x, frame, keep)
+        covariates = Covariates(side.names, True, side)
+    groupings = () if groups is None else learn_groupings(groups, keep)
+    codes = None if groups is None else encode(groups, groupings)
+    offset = arguments.offset if isinstance(arguments.offset, str) else "offset" in vectors
+    labels = Labels(names, responses.flat, covariates, sites.names, offset, groupings)
+    rows = Rows(matrix, sites.values, keep, responses.values, groups=codes, **vectors)
+    return Inputs(rows, labels, sites, gaps, missing, left)

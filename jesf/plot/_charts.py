@@ -1,0 +1,118 @@
+"""Charts of estimates."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+
+from jesf.core.spectra import ALPHAS, LEVELS, gain_table
+from jesf.inputs.messages import listed
+from jesf.models.optimum import design_spectra
+from jesf.passes.compilation import compiled, float64, pad
+from jesf.passes.gathering import gather
+from jesf.plot._canvas import PLAIN, axes, single
+from jesf.results.fit import Fit
+
+DROPS = np.array([1000, 300, 100, 30, 10, 3, 1, 0])  # in log-likelihood; 3 bounds the 95% region
+MAX_LABELS = 40
+
+
+def coefficients(
+    fit: Fit,
+    terms: Sequence[Hashable] | None = None,
+    *,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Estimates with intervals, by default without the intercept.
+
+    With many responses, name one term: the responses are then ranked by it.
+    """
+    if terms is None:
+        terms = [term for term in fit.terms if term != "Intercept"] or fit.terms
+    terms = [terms] if isinstance(terms, str) else list(terms)
+    if not set(terms) <= set(fit.terms) or (len(fit) > 1 and len(terms) != 1):
+        count = "one" if len(fit) > 1 else "some"
+        raise ValueError(f"terms must be {count} of {listed(fit.terms, 20)}; got {listed(terms)}.")
+    table = fit.tidy(level)
+    table = table[table["term"].isin(terms)]
+    table = table.sort_values("estimate") if len(fit) > 1 else table[::-1]
+    labels, subject = (
+        (table["response"], terms[0]) if len(fit) > 1 else (table["term"], fit.responses[0])
+    )
+    ax, places, few = axes(ax), np.arange(len(table)), len(table) <= MAX_LABELS
+    ax.axvline(0, color="grey", linewidth=0.8)
+    ax.hlines(places, table["conf_low"], table["conf_high"], alpha=1 if few else 0.4)
+    ax.plot(table["estimate"], places, "o", color="black", markersize=4 if few else 1)
+    if few:
+        ax.set_yticks(places, list(map(str, labels)), **PLAIN)
+    else:
+        ax.set_ylabel("rank")
+    ax.set_xlabel(f"estimate and {100 * level:g}% interval")
+    ax.set_title(str(subject), **PLAIN)
+    return ax
+
+
+def _gains(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """The log-likelihood over σγ = 0 on the search's grid (A, T), and σγ / σ there."""
+    model, training, placement, [column] = fit._model, fit._trained(), fit._placed(), fit._columns
+    rows = replace(training.checked(), y=training.responses(fit._columns))
+    gaps = {0: training.gaps[column]} if column in training.gaps else {}
+    gathered = gather(rows, gaps, model.features(placement.precision), model.standard, placement)
+    moments, values = gathered.moments(gathered.design[0], 0), fit.basis.eigenvalues
+    padded, reml = pad(values, gathered.n_vectors, mode="edge"), model.options["method"] == "reml"
+    spectra = design_spectra(moments.n_rows, moments.gram, padded, reml, placement)
+    gains = jax.device_get(
+        compiled(gain_table, quick=True)(placement.algebra.share(moments), spectra)
+    )
+    shares = np.sum((values / values[0]) ** ALPHAS[:, None], axis=1) / values.sum()
+    return gains, np.sqrt(shares[:, None] * np.exp(float(spectra.unit_level) + LEVELS))
+
+
+def likelihood(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """Eq. 20 over α and σγ / σ, as its fall from the maximum."""
+    fit = single(fit)
+    if not fit._model.is_random or fit._estimates.spatial_statistic is None or not fit.converged:
+        raise ValueError(
+            "The likelihood surface needs a converged Gaussian resf fit without groups, varying "
+            "or local."
+        )
+    with float64():
+        gains, sigmas = _gains(fit)
+    fall = np.minimum(gains - fit._estimates.spatial_statistic[0] / 2, 0)
+    ax, alphas = axes(ax), np.broadcast_to(ALPHAS[:, None], gains.shape)
+    steps = np.interp(np.log1p(-fall), np.log1p(DROPS[::-1]), np.arange(len(DROPS))[::-1], right=-1)
+    filled = ax.contourf(alphas, sigmas, steps, np.arange(len(DROPS)), cmap="Blues")
+    bar = ax.figure.colorbar(filled, ax=ax, label="log-likelihood below the maximum")
+    bar.set_ticks(range(len(DROPS)), labels=list(map(str, DROPS)))
+    if fit.sigma_gamma > 0:
+        ax.plot(fit.alpha, fit.sigma_gamma / fit.sigma, "+", color="crimson", markersize=10)
+    near = sigmas[fall > min(-100, fall.max() - 100)]
+    limits = max(near.min() / 2, sigmas[:, 0].max()), 2 * near.max()
+    ax.set(xscale="log", yscale="log", xlabel="α", ylabel="σγ / σ", ylim=limits)
+    ax.set_title(f"Likelihood of {fit.responses[0]}", **PLAIN)
+    return ax
+
+
+def overview(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """A point for each response: how spatial it is, and at what scale."""
+    table = fit.glance()[np.atleast_1d(fit.converged)]
+    across = "alpha" if "alpha" in table else "edf"
+    up = next(name for name in ("spatial_share", "sigma_gamma", "dispersion") if name in table)
+    found = table["spatial_q"] < 0.05 if "spatial_q" in table else table[up].notna()
+    ax = axes(ax)
+    for chosen, colour, label in (
+        (~found, "silver", "the rest"),
+        (found, "C0", "spatial_q < 0.05"),
+    ):
+        points = table.loc[chosen, across], table.loc[chosen, up]
+        ax.scatter(*points, s=12, color=colour, linewidths=0, label=f"{label} ({chosen.sum():,})")
+    if "spatial_q" in table:
+        ax.legend()
+    if across == "alpha":
+        ax.set(xscale="log", xlim=(0.04, 12))
+    ax.set(xlabel="α (local to global)" if across == "alpha" else "edf", ylabel=up)
+    ax.set_title(f"{len(table):,} of {len(fit):,} responses converged")
+    return ax

@@ -1,0 +1,106 @@
+"""Maps. `coords` defaults to the training sites; a fit on a graph basis needs it."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jesf.basis.record import Basis, GraphBasis
+from jesf.inputs.messages import check_count, listed
+from jesf.inputs.new_rows import new_coords
+from jesf.inputs.rows import Rows
+from jesf.inputs.sites import read_sites
+from jesf.inputs.tables import check_lengths, to_pandas
+from jesf.inputs.values import on_host
+from jesf.passes.compilation import bucket, float64, pad
+from jesf.passes.pieces import NO_TERMS
+from jesf.passes.placement import place
+from jesf.passes.products import multiply
+from jesf.plot._canvas import PLAIN, axes, draw_map, draw_sites, single, unwrap
+from jesf.results.fit import Fit
+
+
+def _read(basis: Basis, coords: Any) -> np.ndarray:
+    if coords is None:
+        raise ValueError("Pass coords: the sites at which to draw.")
+    with float64():
+        if not isinstance(basis, GraphBasis):
+            return on_host(basis._read(to_pandas(coords)).values)
+        sites = on_host(read_sites(to_pandas(coords)).values)
+    check_lengths({"The basis's graph": basis._vectors.shape, "coords": sites.shape})
+    return sites
+
+
+def _sites(fit: Fit, coords: Any) -> np.ndarray:
+    if coords is not None:
+        coords = new_coords(fit._model.labels, coords, None)
+    elif fit._training is not None and not isinstance(fit.basis, GraphBasis):
+        coords = fit._training.checked().sites
+    return _read(fit.basis, coords)
+
+
+def _pattern(basis: Basis, sites: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+    """E γ, without holding E."""
+    if isinstance(basis, GraphBasis):
+        return np.asarray(basis._vectors @ gamma)
+    rows, placement = Rows(sites[:, :0], sites, ~np.isnan(sites).any(axis=1)), place()
+    with float64():
+        features = basis._features(placement.precision, defer=True)
+        return multiply(
+            rows, features, NO_TERMS, placement, pad(gamma, bucket(len(gamma)) + 1)[None]
+        )[:, 0]
+
+
+def spatial(fit: Fit, coords: Any = None, *, ax: Axes | None = None) -> Axes:
+    """The spatial component Eγ."""
+    fit = single(fit)
+    sites, means = _sites(fit, coords), fit._model.designs.centre[fit._estimates.design[0]]
+    values = _pattern(fit.basis, sites, fit.gamma) - means[: len(fit.gamma)] @ fit.gamma
+    return draw_map(ax, sites, values, fit.basis.lonlat, f"Spatial component of {fit.responses[0]}")
+
+
+def residuals(fit: Fit, coords: Any = None, *, ax: Axes | None = None) -> Axes:
+    """The residuals of the training rows."""
+    fit = single(fit)
+    sites, values = _sites(fit, coords), fit.residuals
+    check_lengths({"The fit": values.shape, "coords": sites.shape})
+    return draw_map(ax, sites, values, fit.basis.lonlat, f"Residuals of {fit.responses[0]}")
+
+
+def varying(fit: Fit, term: Hashable, coords: Any = None, *, ax: Axes | None = None) -> Axes:
+    """One varying coefficient, with the colours centred on its mean."""
+    fit = single(fit)
+    sites = _sites(fit, coords)
+    surfaces, _ = fit.varying_coef(None if isinstance(fit.basis, GraphBasis) else sites)
+    if term not in surfaces:
+        raise ValueError(f"term must be one that varies: {listed(surfaces)}; got {term!r}.")
+    mean = fit.coef[fit.terms.index(term)]
+    values = surfaces[term].to_numpy()
+    return draw_map(ax, sites, values, fit.basis.lonlat, f"Coefficient of {term}", mean)
+
+
+def eigenvector(basis: Basis, coords: Any, index: int = 0, *, ax: Axes | None = None) -> Axes:
+    """Column `index` of `basis.vectors(coords)`."""
+    check_count("index", index, least=0)
+    if index >= basis.n_vectors:
+        raise ValueError(f"index must be below the {basis.n_vectors} vectors; got {index}.")
+    sites = _read(basis, coords)
+    values = _pattern(basis, sites, (np.arange(basis.n_vectors) == index).astype(np.float64))
+    title = f"Vector {index}, eigenvalue {basis.eigenvalues[index]:.4g}"
+    return draw_map(ax, sites, values, basis.lonlat, title)
+
+
+def knots(basis: Basis, coords: Any = None, *, ax: Axes | None = None) -> Axes:
+    """The knots, over the sites if they are given."""
+    if basis.knots is None:
+        raise ValueError("A graph basis has no knots.")
+    sites = basis.knots if coords is None else _read(basis, coords)
+    sites, points = (pad(a[~np.isnan(a).any(axis=1), :2], 2, axis=1) for a in (sites, basis.knots))
+    if basis.lonlat:
+        sites, points = unwrap(sites, sites), unwrap(points, sites)
+    ax = axes(ax)
+    draw_sites(ax, sites, np.full(len(sites), 0.3), basis.lonlat, cmap="Greys", vmin=0, vmax=1)
+    ax.plot(*points.T, ".", color="crimson")
+    ax.set_title(f"{len(points):,} knots", **PLAIN)
+    return ax

@@ -1,0 +1,34 @@
+"""Finding responses by name or position."""
+
+from collections.abc import Hashable, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jesf.inputs.messages import listed
+
+
+class Lookup:
+    def __init__(self, responses: Sequence[Hashable]) -> None:
+        self._responses = responses
+        self.positions = {response: position for position, response in enumerate(responses)}
+
+    def _position(self, key: Any) -> int:
+        if key in self.positions:
+            return self.positions[key]
+        # Where names are themselves numbers, a number is never a position.
+        if isinstance(key, Integral) and not isinstance(self._responses[0], Integral):
+            return range(len(self._responses))[int(key)]
+        raise KeyError(f"No response is named {key!r}. The fit has {listed(self._responses)}.")
+
+    def __call__(self, key: Any) -> tuple[np.ndarray, bool]:
+        """The positions that a key picks, and whether it names a single response."""
+        if isinstance(key, slice):
+            return np.arange(len(self._responses))[key], False
+        if not isinstance(key, list | np.ndarray | pd.Series | pd.Index):
+            return np.array([self._position(key)]), True
+        if len(key) and all(isinstance(item, bool | np.bool_) for item in key):
+            return np.arange(len(self._responses))[np.asarray(key, bool)], False
+        return np.array([self._position(item) for item in key], int), False

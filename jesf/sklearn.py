@@ -1,0 +1,151 @@
+"""Estimators for scikit-learn. The sites are some of the columns of X."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from scipy.linalg import qr
+from sklearn.base import (
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    RegressorMixin,
+    TransformerMixin,
+)
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from jesf.basis.build import moran_basis
+from jesf.basis.record import Basis
+from jesf.inputs.messages import listed
+from jesf.models.resf import resf
+
+__all__ = ["MoranEigenvectors", "RESFRegressor"]
+
+_COLLINEAR = 1e-5  # of a column's length
+
+
+def _site_columns(estimator: Any) -> list[int]:
+    count, names = estimator.n_features_in_, list(getattr(estimator, "feature_names_in_", ()))
+    if estimator.coords is None:
+        return list(range(min(count, 2)))
+    places = {name: k for k, name in enumerate(names)} | {
+        k: k % count for k in range(-count, count)
+    }
+    if unknown := [key for key in estimator.coords if key not in places]:
+        raise ValueError(
+            f"coords has {listed(unknown)}, but X has {listed(names or range(count))}."
+        )
+    return [places[key] for key in estimator.coords]
+
+
+def _build(estimator: Any, sites: np.ndarray, **more: Any) -> Basis:
+    names = "n_vectors", "kernel", "kernel_range", "lonlat", "seed"
+    return moran_basis(sites, **{name: getattr(estimator, name) for name in names}, **more)
+
+
+class MoranEigenvectors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """Replaces the coordinates with Moran eigenvectors, which follow X's other columns.
+
+    Args:
+        coords: The coordinates' names or positions in X. By default its first two columns.
+
+    The other arguments are those of `jesf.moran_basis`, and `basis_` is its result.
+    """
+
+    def __init__(
+        self,
+        coords: Sequence[Any] | None = None,
+        *,
+        n_vectors: int | None = None,
+        kernel: Any = "exponential",
+        method: str = "auto",
+        kernel_range: float | None = None,
+        lonlat: bool | None = None,
+        seed: int = 0,
+    ) -> None:
+        self.coords, self.n_vectors, self.kernel, self.method = coords, n_vectors, kernel, method
+        self.kernel_range, self.lonlat, self.seed = kernel_range, lonlat, seed
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        X = validate_data(self, X, dtype=np.float64, ensure_min_samples=2)
+        self._sites = _site_columns(self)
+        self.basis_ = _build(self, X[:, self._sites], method=self.method)
+        self._n_features_out = self.basis_.n_vectors
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        X = validate_data(self, X, dtype=np.float64, reset=False)
+        return np.hstack([np.delete(X, self._sites, 1), self.basis_.vectors(X[:, self._sites])])
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        vectors = super().get_feature_names_out(input_features)
+        if input_features is None:
+            numbered = [f"x{k}" for k in range(self.n_features_in_)]
+            input_features = getattr(self, "feature_names_in_", numbered)
+        return np.r_[np.delete(np.asarray(input_features, object), self._sites), vectors]
+
+
+def _independent_columns(x: np.ndarray) -> np.ndarray:
+    """Encoders make collinear columns, and a fold can make a rare one constant."""
+    varying = np.flatnonzero(np.ptp(x, axis=0) > 0)
+    if not varying.size:
+        return varying
+    centred = x[:, varying] - x[:, varying].mean(axis=0)
+    triangle, order = qr(centred / np.linalg.norm(centred, axis=0), mode="r", pivoting=True)
+    return np.sort(varying[order[: np.count_nonzero(np.abs(np.diag(triangle)) > _COLLINEAR)]])
+
+
+class RESFRegressor(RegressorMixin, BaseEstimator):
+    """RE-ESF of one target or many on the columns of X that are not coordinates.
+
+    Args:
+        coords: The coordinates' names or positions in X. By default its first two columns.
+
+    The other arguments are those of `jesf.moran_basis` and `jesf.resf`.
+
+    Attributes:
+        fit_: The `jesf.Fit`.
+        coef_: For each column of X; zero for coordinates, and for a column that is constant
+            or repeats others.
+        intercept_: The intercept.
+    """
+
+    def __init__(
+        self,
+        coords: Sequence[Any] | None = None,
+        *,
+        n_vectors: int | None = None,
+        kernel: Any = "exponential",
+        kernel_range: float | None = None,
+        lonlat: bool | None = None,
+        seed: int = 0,
+        method: str = "reml",
+        variance: str = "paper",
+        local: bool = False,
+    ) -> None:
+        self.coords, self.n_vectors, self.kernel = coords, n_vectors, kernel
+        self.kernel_range, self.lonlat, self.seed = kernel_range, lonlat, seed
+        self.method, self.variance, self.local = method, variance, local
+
+    def fit(self, X: Any, y: Any) -> Self:
+        checks = {"multi_output": True, "y_numeric": True, "ensure_min_samples": 2}
+        X, y = validate_data(self, X, y, dtype=np.float64, **checks)
+        self._sites = _site_columns(self)
+        others = np.delete(np.arange(X.shape[1]), self._sites)
+        self._terms, sites = others[_independent_columns(X[:, others])], X[:, self._sites]
+        options: Any = {"method": self.method, "variance": self.variance, "local": self.local}
+        self.fit_ = resf(y, X[:, self._terms], coords=sites, basis=_build(self, sites), **options)
+        self.intercept_, self.coef_ = self.fit_.coef[..., 0], np.zeros((*y.shape[1:], X.shape[1]))
+        self.coef_[..., self._terms] = self.fit_.coef[..., 1:]
+        return self
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """The mean; with `return_std`, also the standard error of a new observation."""
+        check_is_fitted(self)
+        X = validate_data(self, X, dtype=np.float64, reset=False)
+        return self.fit_.predict(X[:, self._terms], coords=X[:, self._sites], se=return_std)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags

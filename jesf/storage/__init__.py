@@ -1,0 +1,1 @@
+"""Private: saved fits and bases."""

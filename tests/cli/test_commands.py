@@ -1,0 +1,146 @@
+import gzip
+import io
+import json
+import subprocess
+import sys
+
+import geopandas
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jesf
+from jesf.cli.commands import main
+
+FORMULA = "log(price) ~ age + log(größe)"
+XY = ("--coords", "x", "y")
+
+
+@pytest.fixture(scope="module")
+def table(homes):
+    table = homes[::100].reset_index(drop=True).rename(columns={"TLA": "größe"})
+    table.loc[5, "age"] = np.nan
+    return table[["price", "age", "größe", "rooms", "x", "y"]]
+
+
+@pytest.fixture(scope="module")
+def expected(table):
+    return jesf.resf(FORMULA, data=table.dropna(), coords=["x", "y"])
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch, table):
+    monkeypatch.chdir(tmp_path)
+    table.to_csv("homes.csv", index=False)
+
+    def run(*arguments):
+        try:
+            code = main(arguments)
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return run
+
+
+def estimates(outcome):
+    code, out, err = outcome
+    assert code == 0, err
+    return [row["estimate"] for row in json.loads(out)["tidy"]]
+
+
+def text(table, **options):
+    return table.to_csv(index=False, lineterminator="\n", **options)
+
+
+TEXT_FORMS = {
+    "bom": lambda t: text(t).encode("utf-8-sig"),
+    "utf-16 tabs": lambda t: text(t, sep="\t").replace("\n", "\r\n").encode("utf-16"),
+    "utf-16 unmarked": lambda t: text(t).encode("utf-16-be"),
+    "german": lambda t: text(t, sep=";", decimal=",").encode("cp1252"),
+    "declared": lambda t: ("sep=|\n" + text(t, sep="|")).encode(),
+    "title": lambda t: ("Sales, by price\n,,,,,\n\n" + text(t) + "\nSource: auditor\n").encode(),
+    "blank rows": lambda t: text(t).replace("\n", "\n\n").encode(),
+    "padded": lambda t: text(t.rename(columns=str.title)).replace(",", " , ").encode(),
+    "missing": lambda t: text(t, na_rep="#N/A").encode(),
+    "dots": lambda t: text(t, na_rep=".", sep=" ").encode(),
+    "money": lambda t: text(t.assign(price=t["price"].map("${:,}".format))).encode(),
+    "trailing": lambda t: text(t).replace("\n", ",\n").replace(",\n", "\n", 1).encode(),
+    "gzip": lambda t: gzip.compress(text(t).encode()),
+}
+
+
+@pytest.mark.parametrize("form", TEXT_FORMS)
+def test_text_as_people_save_it(run, tmp_path, table, expected, form):
+    (tmp_path / "saved.txt").write_bytes(TEXT_FORMS[form](table))
+    outcome = run("fit", "saved.txt", FORMULA, *XY, "--json")
+    assert_allclose(estimates(outcome), expected.coef, rtol=1e-9)
+    assert "warning: Dropped 1 of 254 rows" in outcome[2]
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "xlsx", "gpkg", "geojson", "shp"])
+def test_other_formats(run, table, expected, suffix):
+    name, points = f"homes.{suffix}", geopandas.points_from_xy(table.x, table.y)
+    if suffix == "parquet":
+        table.to_parquet(name)
+    elif suffix == "xlsx":
+        table.to_excel(name, startrow=2, startcol=1)
+    else:
+        geopandas.GeoDataFrame(table, geometry=points, crs=2834).to_file(name)
+    coords = XY if suffix in ("parquet", "xlsx") else ()
+    assert_allclose(
+        estimates(run("fit", name, FORMULA, *coords, "--json", "--out", "o")), expected.coef
+    )
+    predicted = pd.read_csv(io.StringIO(run("predict", "o", name)[1]))
+    assert_allclose(predicted["predicted_log(price)"].dropna(), expected.fitted)
+
+
+def test_many_responses_to_a_folder_and_predictions(run, table):
+    data = table.assign(**{"=cmd 1": table["price"], "=cmd 2": table["rooms"], "note": "@me"})
+    data.to_csv("many.csv", index=False)
+    options = "--responses", "=CMD*", "--model", "esf", "--select", "lasso", "--n-vectors", "12"
+    code, out, _ = run("fit", "many.csv", "~ größe", *XY, *options, "--out", "fits")
+    basis, names = jesf.moran_basis(data[["x", "y"]], n_vectors=12), ["=cmd 1", "=cmd 2"]
+    fits = jesf.esf(names, "~ größe", data=data, coords=["x", "y"], basis=basis, select="lasso")
+    assert (code, out) == (0, f"{fits}\n")
+    assert list(pd.read_csv("fits/glance.csv")["response"]) == ["'=cmd 1", "'=cmd 2"]
+    assert_allclose(pd.read_csv("fits/tidy.csv")["estimate"], fits.coef.ravel())
+
+    assert run("predict", "fits/fit.jesf", "many.csv", "--se", "--out", "new.csv")[0] == 0
+    written = pd.read_csv("new.csv")
+    assert_allclose(written.iloc[:, -4:], np.hstack(fits.predict(data=data, se=True)))
+    assert list(written.columns[6:8]) == ["'=cmd 1", "'=cmd 2"]
+    assert written["note"][0] == "'@me"
+
+
+@pytest.mark.parametrize(
+    ("content", "arguments", "message"),
+    [
+        (None, ("fit", "absent.csv", "price ~ 1", *XY), "no file absent.csv"),
+        (None, ("fit", "homes.csv", "prize ~ 1", *XY), "Did you mean 'price'"),
+        (None, ("fit", "homes.csv", "price ~ 1"), "--coords X Y"),
+        (None, ("fit", "homes.csv", "price ~ (", *XY), "Cannot read the formula"),
+        (None, ("fit", "homes.csv", "price ~ 1", *XY, "--select", "lasso"), "needs --model esf"),
+        (None, ("fit", "homes.csv", "~ 1", *XY, "--responses", "z*"), "matches none"),
+        (None, ("fit", "homes.csv"), "required: FORMULA"),
+        (None, ("predict", "homes.csv", "homes.csv"), "not a file that jesf saved"),
+        ("", (), "no rows"),
+        ("p,x,y\n1,2,3\n4,5\n", (), "Line 3 has 2 fields"),
+        ("p,x,y\n1,2,3\n4,5,5,6\n7,8,9\n", (), "Line 3 has 4 fields"),
+        ("p,x,y\n1,2,3\n4,5,6\nsee note,8,9\n", (), "Line 4: 'see note' in column 'p'"),
+        ("p;x;y\n1.200;2;3\n4.500;5;6\n", (), "--decimal"),
+    ],
+)
+def test_an_error_is_one_line(run, tmp_path, content, arguments, message):
+    (tmp_path / "bad.csv").write_text(content or "")
+    code, out, err = run(*(arguments or ("fit", "bad.csv", "p ~ 1", *XY)))
+    assert code != 0
+    assert (out, err.count("\n")) == ("", 1)
+    assert message in err
+
+
+def test_info_from_a_new_process():
+    done = subprocess.run([sys.executable, "-m", "jesf", "info"], capture_output=True, text=True)
+    assert f"jesf {jesf.__version__}" in done.stdout
+    assert "algebra: float64 on" in done.stdout

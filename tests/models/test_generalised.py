@@ -1,0 +1,136 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import optimize, special, stats
+
+import jesf
+from tests import dense
+
+
+def draw(case, family):
+    """y, the offset and the weights."""
+    rng = np.random.default_rng(5)
+    offset, trials = rng.normal(0, 0.3, 300), rng.integers(1, 4, 300)
+    eta = 0.5 + case.x @ [0.4, -0.3] + np.sin(case.xy[:, 1] / 1.5) + offset
+    if family == "binomial":
+        return rng.binomial(trials, special.expit(eta)) / trials, offset, trials
+    return rng.poisson(np.exp(eta)), offset, np.ones(300)
+
+
+@pytest.mark.parametrize("family", ["poisson", "quasipoisson", "binomial"])
+def test_esf_against_statsmodels(case, family):
+    y, offset, weights = draw(case, family)
+    fit = jesf.esf(y, case.x, family=family, offset=offset, weights=weights, **case.given)
+    vectors = case.vectors - np.average(case.vectors, axis=0, weights=weights)
+    successes = np.column_stack([y * weights, (1 - y) * weights]) if family == "binomial" else y
+    kind = sm.families.Binomial() if family == "binomial" else sm.families.Poisson()
+    model = sm.GLM(successes, np.hstack([case.design, vectors]), kind, offset=offset)
+    expected = model.fit(tol=1e-12, scale="X2" if family == "quasipoisson" else None)
+    assert_allclose(np.r_[fit.coef, fit.gamma], expected.params, rtol=1e-6)
+    assert_allclose(fit.se, expected.bse[:3], rtol=1e-6)
+    assert_allclose(fit.fitted, expected.fittedvalues, rtol=1e-6)
+    assert fit.dispersion == pytest.approx(expected.pearson_chi2 / expected.df_resid)
+    if family != "quasipoisson":
+        assert_allclose(fit.tidy()["p_value"], expected.pvalues[:3], rtol=1e-4)
+        assert fit.glance()["aic"][0] == pytest.approx(expected.aic)
+    mean, se = fit.predict(case.x, coords=case.xy, offset=offset, se=True)
+    noise = expected.scale * (mean * (1 - mean) if family == "binomial" else mean)
+    assert_allclose(
+        se**2, expected.get_prediction(model.exog, offset=offset).se_mean ** 2 + noise, rtol=1e-5
+    )
+    assert family in str(fit)
+
+
+def laplace(case, family, theta, reml):
+    """The approximate log-likelihood, and the mode with its covariance."""
+    y, offset, weights = draw(case, family)
+    vectors = case.vectors - np.average(case.vectors, axis=0, weights=weights)
+    z = np.hstack([vectors * np.sqrt(dense.prior(case.basis.eigenvalues, *theta)), case.design])
+    ridge, mode = np.diag(np.arange(33) < 30), np.zeros(33)
+    for _ in range(25):
+        mean = (special.expit if family == "binomial" else np.exp)(z @ mode + offset)
+        hessian = z.T * (weights * mean * (1 - mean * (family == "binomial"))) @ z + ridge
+        mode += np.linalg.solve(hessian, z.T @ (weights * (y - mean)) - ridge @ mode)
+    binomial = stats.binom.logpmf(np.rint(y * weights), weights, np.minimum(mean, 1))
+    value = np.sum(binomial if family == "binomial" else stats.poisson.logpmf(y, mean))
+    value -= (
+        mode @ ridge @ mode + np.linalg.slogdet(hessian if reml else hessian[:30, :30])[1]
+    ) / 2
+    return value + reml * 1.5 * np.log(2 * np.pi), mode[30:], np.linalg.inv(hessian)[30:, 30:]
+
+
+@pytest.mark.parametrize(
+    ("family", "method"), [("poisson", "reml"), ("binomial", "reml"), ("binomial", "ml")]
+)
+def test_resf_maximises_the_laplace_approximation(case, family, method):
+    (y, offset, weights), reml = draw(case, family), method == "reml"
+    options = {"family": family, "offset": offset, "weights": weights, "method": method}
+    fit = jesf.resf(y, case.x, **options, **case.given)
+    value, coef, covariance = laplace(case, family, (fit.alpha, fit.sigma_gamma), reml)
+    assert fit.loglik == pytest.approx(value, abs=1e-7)
+    assert_allclose(fit.coef, coef, rtol=1e-6)
+    assert_allclose(fit.se, np.sqrt(np.diag(covariance)), rtol=1e-6)
+    other = optimize.minimize(
+        lambda theta: -laplace(case, family, np.exp(theta), reml)[0],
+        [0, 0],
+        bounds=[(np.log(0.05), np.log(10)), (-4, 3)],
+    )
+    assert fit.loglik > -other.fun - 1e-6
+
+
+@pytest.mark.parametrize("model", [jesf.esf, jesf.resf])
+def test_hopeless_responses_get_a_status_and_stop_no_other(case, model):
+    good = np.random.default_rng(0).random(300) < special.expit(case.x[:, 0])
+    gappy = np.where(np.arange(300) % 9 == 0, np.nan, good)
+    y = np.column_stack([good, np.zeros(300), case.x[:, 1] > 0, np.full(300, np.nan), gappy])
+    with pytest.warns(jesf.JesfWarning) as caught:
+        fits = model(y, case.x, family="binomial", **case.given)
+        alone = model(gappy, case.x, family="binomial", **case.given)
+    assert "3 of 5 responses" in str(caught[1].message)
+    assert list(fits.status[1:4]) == ["constant", "separation", "no data"]
+    assert np.isnan(fits.coef[1:4]).all()
+    dense.assert_same_fit(fits[4], alone, 1e-4)
+    assert np.isfinite(fits.predict(case.x, coords=case.xy, se=True)[1][:, [0, 4]]).all()
+    assert "separation" in str(fits[2])
+
+
+def test_a_level_with_no_counts_is_separation(case):
+    empty = np.arange(300) < 20
+    with pytest.warns(jesf.JesfWarning, match="separation"):
+        jesf.resf(draw(case, "poisson")[0] * ~empty, empty, family="poisson", **case.given)
+
+
+def test_large_and_overdispersed_counts(case):
+    rng = np.random.default_rng(0)
+    y = 1e5 * rng.poisson(30 * np.exp(0.3 * case.x[:, 0] + np.sin(case.xy[:, 0] / 2)))
+    plain, quasi = (
+        jesf.resf(y, case.x, family=f, **case.given) for f in ("poisson", "quasipoisson")
+    )
+    assert "quasipoisson" in str(plain)
+    assert abs(quasi.coef[1] - 0.3) < 3 * quasi.se[1] < 0.1
+    assert quasi.dispersion == pytest.approx(1e5, rel=0.3)
+
+
+def test_a_gaussian_offset_is_subtracted(case):
+    table = case.table.assign(known=np.cos(np.arange(300)) * 5)
+    fit = jesf.resf("y ~ a + b", data=table, offset="known", **case.given)
+    less = jesf.resf(case.y - table["known"], case.x, **case.given)
+    dense.assert_same_fit(fit, less)
+    assert_allclose(fit.predict(data=table, coords=case.xy), less.fitted + table["known"])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"family": "poisson"}, "must hold counts"),
+        ({"family": "binomial"}, "0 or 1"),
+        ({"family": "gamma"}, "one of 'gaussian', 'poisson'"),
+        ({"family": "poisson", "local": True}, "family='poisson' is not supported .* local=True"),
+        ({"family": "poisson", "varying": ["x0"]}, "with varying="),
+        ({"local": True, "groups": np.arange(300) % 3}, "local=True is not supported .* groups="),
+    ],
+)
+def test_what_is_not_supported_is_named(case, options, message):
+    with pytest.raises(ValueError, match=message):
+        jesf.resf(case.y, case.x, **options, **case.given)

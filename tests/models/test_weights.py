@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+
+import jesf
+from tests import dense
+
+WEIGHTS = np.random.default_rng(0).gamma(2, size=300)
+
+
+def test_esf_is_weighted_least_squares(case):
+    fit = jesf.esf(case.y, case.x, weights=WEIGHTS, **case.given)
+    vectors = case.vectors - np.average(case.vectors, axis=0, weights=WEIGHTS)
+    expected = sm.WLS(case.y, np.hstack([case.design, vectors]), WEIGHTS).fit()
+    assert_allclose(fit.coef, expected.params[:3])
+    assert_allclose(fit.se, expected.bse[:3])
+    assert fit.loglik == pytest.approx(expected.llf)
+
+
+def test_resf_against_the_dense_formula_at_any_scale_of_the_weights(case):
+    fit = jesf.resf(case.y, case.x, weights=WEIGHTS, **case.given)
+    variances = dense.prior(case.basis.eigenvalues, fit.alpha, fit.sigma_gamma / fit.sigma)
+    covariance = np.diag(1 / WEIGHTS) + case.vectors * variances @ case.vectors.T
+    expected = dense.gls(case.y, case.design, covariance)
+    assert fit.loglik == pytest.approx(expected.loglik)
+    assert_allclose(fit.coef[1:], expected.coef[1:])
+    scaled = jesf.resf(case.y, case.x, weights=WEIGHTS * 1e8, **case.given)
+    assert_allclose([scaled.coef, scaled.se], [fit.coef, fit.se], rtol=1e-5)
+
+
+@pytest.mark.parametrize("model", [jesf.esf, jesf.resf])
+def test_zero_drops_a_row_and_negative_is_an_error(case, model):
+    used = np.arange(300) % 7 > 0
+    fit = model(case.y, case.x, weights=used, **case.given)
+    dense.assert_same_fit(
+        fit, model(case.y[used], case.x[used], coords=case.xy[used], basis=case.basis)
+    )
+    assert fit.n_obs == used.sum()
+    with pytest.raises(ValueError, match="negative at rows 0, 7"):
+        model(case.y, case.x, weights=used - 0.5, **case.given)

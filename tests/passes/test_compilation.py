@@ -1,0 +1,68 @@
+import _thread
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jesf
+from jesf.passes import progress
+
+
+@pytest.fixture
+def compilations():
+    events = []
+
+    def count(event, duration, **details):
+        if event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration")):
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(count)
+    yield events
+    jax.monitoring.clear_event_listeners()
+
+
+def test_other_sizes_compile_nothing_new(case, compilations):
+    def fit(n, n_responses):
+        rng = np.random.default_rng(n)
+        xy, x = rng.uniform(0, 10, (n, 2)), rng.normal(size=(n, 7))
+        y = np.sin(xy[:, :1]) + rng.normal(size=(n, n_responses))
+        jesf.resf(y, x, coords=xy, basis=case.basis).predict(x, coords=xy)
+
+    fit(3000, 20), fit(2500, 1)
+    assert 0 < len(compilations) < 80
+    compilations.clear()
+    for n, n_responses in ((2100, 17), (7777, 31), (30_000, 60), (5000, 1)):
+        fit(n, n_responses)
+    assert len(compilations) <= 4  # the exact likelihood, which few responses need
+
+
+def test_a_bar_shows_only_to_a_person(case, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
+    jesf.resf(case.y, **case.given)
+    assert capsys.readouterr() == ("", "")
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    jesf.resf(case.y, progress=False, **case.given)
+    assert capsys.readouterr() == ("", "")
+    jesf.resf(case.y, **case.given)
+    assert "rows/s" in capsys.readouterr().err
+
+
+def test_an_interrupt_ends_a_fit_and_leaves_jesf_usable(case, monkeypatch):
+    y = np.tile(case.y[:, None], 600)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(progress.Pace, "finished", lambda *_: _thread.interrupt_main())
+        jesf.resf(y, **case.given)
+    assert jesf.resf(y, **case.given).converged.all()
+
+
+def test_importing_and_fitting_change_no_global_setting():
+    script = """
+import jax
+before = dict(jax.config.values)
+import jesf
+jesf.esf("CMEDV ~ RM", data=jesf.datasets.boston(), coords=["x", "y"])
+assert dict(jax.config.values) == before
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

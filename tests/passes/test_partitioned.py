@@ -1,0 +1,117 @@
+import os
+
+import dask
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
+
+import jesf
+from jesf.inputs import partitions
+from tests.dense import assert_same_fit
+
+UV = ["u", "v"]
+
+
+@pytest.fixture(scope="module")
+def table():
+    """Sorted by place, with a level that only the last partition has."""
+    rng, n = np.random.default_rng(0), 12_000
+    u, v, a = np.sort(rng.uniform(0, 10, n)), rng.uniform(0, 10, n), rng.normal(size=n)
+    kind = np.where(np.arange(n) >= n - 3, "rare", rng.choice(["p", "q"], n))
+    y = 2 * a + np.sin(u) + (kind == "q") + rng.normal(size=n)
+    return pd.DataFrame({"y": y, "a": a, "kind": kind, "u": u, "v": v, "w": rng.uniform(1, 2, n)})
+
+
+@pytest.mark.parametrize("model", [jesf.resf, jesf.esf])
+def test_a_dataframe_gives_the_in_memory_fit(case, table, model):
+    table = table.assign(
+        z=table["y"].mask(table["u"] < 2) ** 2, a=table["a"].mask(table.index % 50 == 0)
+    )
+    lazy, given = dd.from_pandas(table, 5), {"coords": UV, "basis": case.basis, "weights": "w"}
+    with pytest.warns(jesf.JesfWarning, match="Dropped 240 of 12,000 rows") as caught:
+        fit, expected = (model("y + z ~ scale(a) + kind", data=t, **given) for t in (lazy, table))
+    assert len(caught) == 2
+    assert (fit.terms, list(fit.n_obs)) == (expected.terms, list(expected.n_obs))
+    assert_same_fit(fit, expected, 1e-8)
+
+
+def test_a_sample_spans_all_partitions_and_holds_every_level(table, monkeypatch):
+    monkeypatch.setattr(partitions, "SAMPLE_ROWS", (1500, 1500))
+    lazy, formula = dd.from_pandas(table, 6), "y ~ bs(a, df=4) + kind + C(v > 5)"
+    fit = jesf.resf(formula, data=lazy, coords=UV)
+    assert np.histogram(fit.basis.knots[:, 0], 5, (0, 10))[0].min() > 30
+    assert_allclose(
+        jesf.moran_basis(table[UV], knots=fit.basis.knots).eigenvalues, fit.basis.eigenvalues
+    )
+    assert jesf.moran_basis(lazy[UV]).eigenvalues[0] == pytest.approx(
+        fit.basis.eigenvalues[0], rel=0.3
+    )
+    # The spline's knots come from the sample, so the two fits are near but not equal.
+    expected = jesf.resf(formula, data=table, coords=UV, basis=fit.basis)
+    assert fit.terms == expected.terms
+    assert_allclose(fit.predict(data=lazy).compute(), expected.fitted, atol=0.02)
+
+
+def test_arrays_and_memmaps(case, table, tmp_path):
+    arrays = [table[names].to_numpy() for names in (["y", "w"], "a", UV)]
+    expected = jesf.resf(*arrays[:2], coords=arrays[2], basis=case.basis)
+    for number, array in enumerate(arrays):
+        np.save(tmp_path / f"{number}.npy", array)
+    mapped = [np.load(tmp_path / f"{number}.npy", mmap_mode="r") for number in range(3)]
+    lazy = da.from_array(arrays[0], (5000, 1)), da.from_array(arrays[1], 7000), arrays[2]
+    for y, x, coords in (mapped, lazy):
+        fit = jesf.resf(y, x, coords=coords, basis=case.basis)
+        assert_same_fit(fit, expected, 1e-8)
+    found = fit.predict(x, coords=coords, se=True)
+    assert_allclose(dask.compute(*found), expected.predict(arrays[1], coords=coords, se=True))
+
+
+def test_predict_is_lazy(case, table):
+    def refuse(*arguments, **options):
+        raise AssertionError("computed")
+
+    fit, lazy = (
+        jesf.resf("y ~ a + kind", data=table, coords=UV, basis=case.basis),
+        dd.from_pandas(table, 3),
+    )
+    with dask.config.set(scheduler=refuse):
+        mean, se = fit.predict(data=lazy, se=True)
+    assert_allclose(
+        lazy.assign(mean=mean, se=se).compute()[["mean", "se"]].T, fit.predict(data=table, se=True)
+    )
+
+
+def test_what_dask_cannot_do_is_named(table):
+    with pytest.raises(ValueError, match="Dask input is not supported together with groups="):
+        jesf.resf("y ~ a", data=dd.from_pandas(table, 2), coords=UV, groups="kind")
+    with pytest.raises(ValueError, match="one Dask DataFrame"):
+        jesf.resf("y ~ a", data=dd.from_pandas(table, 2), coords=table[UV])
+
+
+def test_two_worker_processes_and_the_loss_of_one(case, table, tmp_path):
+    given = {"coords": UV, "basis": case.basis}
+    expected = jesf.resf("y ~ a + kind", data=table, **given)
+    reads, ended = tmp_path / "reads", tmp_path / "ended"
+
+    def end_a_worker_halfway(part):
+        with reads.open("a") as log:
+            print(os.getpid(), file=log)
+        # Each of the 8 partitions is read for the survey, and then for the sums.
+        if len(reads.read_text().split()) > 12 and not ended.exists():
+            ended.touch()
+            os._exit(1)
+        return part
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
+    options |= {"n_workers": 2, "threads_per_worker": 1, "local_directory": str(tmp_path)}
+    with LocalCluster(scheduler_kwargs={"dashboard": False}, **options) as cluster, Client(cluster):
+        lazy = dd.from_pandas(table, 8)
+        assert_same_fit(jesf.resf("y ~ a + kind", data=lazy, **given), expected, 1e-8)
+        fragile = lazy.map_partitions(end_a_worker_halfway, meta=lazy._meta)
+        assert_same_fit(jesf.resf("y ~ a + kind", data=fragile, **given), expected, 1e-8)
+    assert ended.exists()
+    assert str(os.getpid()) not in reads.read_text().split()
