@@ -1,12 +1,23 @@
 """What the benchmarks share: timing, tables, and results that survive an interruption."""
 
+import argparse
+import multiprocessing
 import os
 import platform
+import re
+import shutil
+import subprocess
+import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
 from pathlib import Path
 
 import jax
+import numpy as np
 import pandas as pd
+
+import jesf
 
 OUTPUT = Path(__file__).parent / "output"
 
@@ -53,3 +64,68 @@ def hardware():
         f"JAX {jax.__version__} on {jax.devices()[0].device_kind}; "
         f"Python {platform.python_version()}"
     )
+
+
+def peak_gigabytes():
+    """Of this process. Linux's getrusage would count the parent's peak too."""
+    status = Path("/proc/self/status")
+    found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    return int(found[1]) * 1024 / 1e9 if found else float("nan")
+
+
+def in_new_process(function, *arguments):
+    """So that compile time and peak memory are the job's own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+@cache
+def r_has(package):
+    command = ["Rscript", "-e", f"library({package})"]
+    found = shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
+    if not found:
+        print(f"R does not have {package}, so it is left out.", flush=True)
+    return bool(found)
+
+
+def run_r(task, table):
+    """A task of peers.R on a table, and the table that it returns."""
+    with tempfile.TemporaryDirectory() as folder:
+        given, result = Path(folder, "given.csv"), Path(folder, "result.csv")
+        table.to_csv(given, index=False)
+        command = ["Rscript", Path(__file__).with_name("peers.R"), task, given, result]
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+        return pd.read_csv(result)
+
+
+def for_r(y, x, coords):
+    """The columns that peers.R expects."""
+    columns = {f"x{k}": column for k, column in enumerate(np.transpose(x), 1)}
+    return pd.DataFrame({"y": y, **columns, "u": coords[:, 0], "v": coords[:, 1]})
+
+
+def lucas_county():
+    """y, X and the sites of log(price) ~ log(TLA) + age + log(lotsize) + rooms + beds."""
+    homes = jesf.datasets.lucas_county()
+    x = np.column_stack(
+        [np.log(homes.TLA), homes.age, np.log(homes.lotsize), homes.rooms, homes.beds]
+    )
+    return np.log(homes.price.to_numpy()), x, homes[["x", "y"]].to_numpy()
+
+
+def run_parts(name, description, parts, arguments=None, add_options=None):
+    """A command whose parts each print a table. A part that has finished is not run again."""
+    parser = argparse.ArgumentParser(prog=f"python -m benchmarks.{name}", description=description)
+    parser.add_argument("parts", nargs="*", help=f"by default all of: {', '.join(parts)}")
+    parser.add_argument("--out", type=Path, default=OUTPUT)
+    if add_options:
+        add_options(parser)
+    options, tables = parser.parse_args(arguments), {}
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"there is no part {unknown}")
+    print(hardware())
+    for part in options.parts or parts:
+        path = options.out / name / f"{part}.csv"
+        tables[part] = remembered(path, partial(parts[part], options))
+        print(f"\n## {part}\n\n{markdown(tables[part], 4)}\n", flush=True)
+    return tables, options.out / name

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+from jax import Array
 from matplotlib.axes import Axes
 
-from jesf.core.spectra import ALPHAS, LEVELS, gain_table
+from jesf.core.moments import Moments
+from jesf.core.spectra import ALPHA_BOUNDS, gain_table, shared_spectra
 from jesf.inputs.messages import listed
-from jesf.models.optimum import design_spectra
 from jesf.passes.compilation import compiled, float64, pad
 from jesf.passes.gathering import gather
 from jesf.plot._canvas import PLAIN, axes, single
@@ -17,6 +18,7 @@ from jesf.results.fit import Fit
 
 DROPS = np.array([1000, 300, 100, 30, 10, 3, 1, 0])  # in log-likelihood; 3 bounds the 95% region
 MAX_LABELS = 40
+ALPHAS, LEVELS = np.geomspace(*ALPHA_BOUNDS, 80), np.arange(-9, 30, 0.1)
 
 
 def coefficients(
@@ -55,20 +57,23 @@ def coefficients(
     return ax
 
 
+def _surface(moments: Moments, eigenvalues: Array, *, reml: bool) -> tuple[Array, Array]:
+    spectra = shared_spectra(moments, eigenvalues, reml, ALPHAS, LEVELS)
+    return gain_table(moments, spectra), spectra.unit_level
+
+
 def _gains(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    """The log-likelihood over σγ = 0 on the search's grid (A, T), and σγ / σ there."""
+    """The log-likelihood over σγ = 0 on a grid (A, T), and σγ / σ there."""
     model, training, placement, [column] = fit._model, fit._trained(), fit._placed(), fit._columns
     rows = replace(training.checked(), y=training.responses(fit._columns))
     gaps = {0: training.gaps[column]} if column in training.gaps else {}
     gathered = gather(rows, gaps, model.features(placement.precision), model.standard, placement)
     moments, values = gathered.moments(gathered.design[0], 0), fit.basis.eigenvalues
     padded, reml = pad(values, gathered.n_vectors, mode="edge"), model.options["method"] == "reml"
-    spectra = design_spectra(moments.n_rows, moments.gram, padded, reml, placement)
-    gains = jax.device_get(
-        compiled(gain_table, quick=True)(placement.algebra.share(moments), spectra)
-    )
+    program = compiled(_surface, reml=reml)
+    gains, unit = jax.device_get(program(*placement.algebra.share((moments, padded))))
     shares = np.sum((values / values[0]) ** ALPHAS[:, None], axis=1) / values.sum()
-    return gains, np.sqrt(shares[:, None] * np.exp(float(spectra.unit_level) + LEVELS))
+    return gains, np.sqrt(shares[:, None] * np.exp(unit + LEVELS))
 
 
 def likelihood(fit: Fit, *, ax: Axes | None = None) -> Axes:

@@ -23,7 +23,7 @@ BAD_ARRAYS = {
     "coords is infinite": lambda c: {"coords": spoil(c.xy)},
     "'x2' is a linear combination of 'x0', 'x1'": lambda c: {"X": np.c_[c.x, c.x.sum(axis=1)]},
     "constant columns.*'x2'": lambda c: {"X": np.c_[c.x, np.full(300, 0.1)]},
-    "Too few rows": lambda c: {"y": c.y[:5], "X": c.x[:5], "coords": c.xy[:5]},
+    "Too few rows": lambda c: {"y": c.y[:4], "X": c.x[:4], "coords": c.xy[:4]},
     "1 distinct site": lambda c: {"coords": np.ones((300, 2))},
     "1, 2 or 3 columns": lambda c: {"coords": np.c_[c.xy, c.xy]},
     "coords is required": lambda c: {"coords": None},

@@ -1,0 +1,1 @@
+"""jesf beside other methods."""
