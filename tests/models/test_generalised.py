@@ -134,3 +134,33 @@ def test_a_gaussian_offset_is_subtracted(case):
 def test_what_is_not_supported_is_named(case, options, message):
     with pytest.raises(ValueError, match=message):
         jesf.resf(case.y, case.x, **options, **case.given)
+
+
+# From mgcv 1.8-41, with E the exact vectors and prior = Λ(α) at the α given here:
+#   gam(y ~ RM + AGE + E, family = family, paraPen = list(E = list(diag(1 / prior))),
+#       method = "REML")
+# σγ is 1 / sqrt(sp), the standard errors come from Vp, and the log-likelihood is -gcv.ubre.
+MGCV = {
+    "poisson": {
+        "alpha": 2.4571075,
+        "sigma_gamma": 0.19436651,
+        "coef": [0.010810971, 0.30405384, -0.0035075199],
+        "se": [0.19717138, 0.027749934, 0.0010540907],
+        "loglik": -989.69047,
+    },
+    "binomial": {
+        "alpha": 0.66460949,
+        "sigma_gamma": 2.9907168,
+        "coef": [-11.586192, 2.5126366, -0.066654298],
+        "se": [2.3933968, 0.37729190, 0.011616070],
+        "loglik": -180.06013,
+    },
+}
+
+
+@pytest.mark.parametrize("family", MGCV)
+def test_resf_against_mgcv_with_the_same_penalty(boston, family):
+    y = (boston["CMEDV"] / 4).round() if family == "poisson" else boston["CMEDV"] > 22
+    fit = jesf.resf(y, ["RM", "AGE"], data=boston, coords=["x", "y"], family=family)
+    for name, expected in MGCV[family].items():
+        assert_allclose(getattr(fit, name), expected, rtol=1e-4, atol=1e-5, err_msg=name)
