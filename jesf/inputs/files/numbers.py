@@ -20,7 +20,6 @@ WRITTEN_WITH = {
     for mark, other in (".,", ",.")
 }
 GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
-SAMPLE_CELLS = 200
 
 
 def _bare(cell: str) -> str:
@@ -39,7 +38,7 @@ def _as_written(cells: np.ndarray, decimal: str | None) -> np.ndarray | None:
         values = cells.astype(np.float64)
     except ValueError:
         return None
-    doubtful = decimal != "." and any(map(GROUPED.fullmatch, cells[:SAMPLE_CELLS]))
+    doubtful = decimal != "." and any(map(GROUPED.fullmatch, cells))
     return None if doubtful or "_" in "".join(cells) else values
 
 

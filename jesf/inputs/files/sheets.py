@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jesf.inputs.files.numbers import MISSING, SAMPLE_CELLS, convert, decimal_marks
+from jesf.inputs.files.numbers import MISSING, convert, decimal_marks
 from jesf.inputs.files.text import HEAD_ROWS, Line, find_header, fold, read_text, split_lines
 from jesf.inputs.messages import listed, warn
 from jesf.inputs.tables import select
 
+SAMPLE_CELLS = 200  # rows, and columns, that show the decimal mark
 GEOGRAPHIC = (".gpkg", ".geojson", ".json", ".shp", ".zip")
 TOTALS = ("total", "totals", "grand total", "sum", "subtotal", "average", "mean")
 
