@@ -9,6 +9,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh, splu
 from jesf.basis.record import Basis, GraphBasis
 from jesf.inputs.graphs import read_graph
 from jesf.inputs.messages import check_choice, check_count
+from jesf.passes.progress import paced
 
 NOT_ZERO = 1e-8  # of the largest weight; a smaller eigenvalue is rounding
 SHIFT_TOLERANCE = 1e-3
@@ -69,9 +70,11 @@ def _shift_and_invert(graph: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
     of_ones = factor.solve(np.ones(size))
 
     def solve_centred(vector: np.ndarray) -> np.ndarray:
+        pace.finished(1)
         solution = factor.solve(vector.ravel() - vector.mean())
         return np.asarray(solution - of_ones * solution.sum() / of_ones.sum())
 
     operator = LinearOperator((size, size), solve_centred, dtype=np.float64)
-    inverted, vectors = eigsh(operator, count, v0=start - start.mean(), tol=1e-11)
+    with paced(None, "solves", None) as pace:
+        inverted, vectors = eigsh(operator, count, v0=start - start.mean(), tol=1e-11)
     return shift - 1 / inverted, vectors

@@ -5,6 +5,7 @@ import copy
 import importlib
 import re
 import sys
+import warnings
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -23,6 +24,7 @@ from jesf.inputs.messages import PACKAGE, listed
 from jesf.inputs.tables import select
 
 QUOTED = re.compile(r"`([^`]*)`")
+PROBED_ROWS = 8
 INTERCEPT = (("1", "literal"),)
 TermList = tuple[tuple[tuple[str, str], ...], ...]  # terms of factors (expression, how to read it)
 
@@ -43,6 +45,7 @@ class Side:
     names: tuple[str, ...] = ()  # of the matrix
     transforms: dict[str, Any] = field(default_factory=dict)
     levels: dict[str, list[Any]] = field(default_factory=dict)
+    pooled: tuple[str, ...] = ()  # names whose value in a row depends on other rows
 
 
 def caller_scope() -> Mapping[str, Any]:
@@ -195,6 +198,23 @@ def present(side: Side, frame: pd.DataFrame) -> np.ndarray:
     return np.asarray(select(frame, side.columns, "The formula").notna().all(axis=1))
 
 
+def _pooled(side: Side, matrix: np.ndarray, table: pd.DataFrame) -> tuple[str, ...]:
+    """The columns that come out differently for a few rows alone, as x - x.mean() does."""
+    if all(how != "python" for term in side.terms for _, how in term):
+        return ()
+    some = np.arange(len(table))[1 :: len(table) // PROBED_ROWS + 2]
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            alone = _materialise(side, table.iloc[some].reset_index(drop=True))[0]
+        same = np.isclose(
+            alone, matrix[some], 1e-9, 1e-12 * np.abs(alone).max(initial=0, axis=0), True
+        )
+    except ValueError:
+        return side.names
+    return tuple(name for name, own in zip(side.names, same.T, strict=True) if not own.all())
+
+
 def learn(side: Side, frame: pd.DataFrame, rows: np.ndarray) -> tuple[Side, np.ndarray]:
     """The matrix (NaN outside `rows`), and the side with what it learnt from those rows."""
     table = _table(side, frame, rows)
@@ -213,7 +233,7 @@ def learn(side: Side, frame: pd.DataFrame, rows: np.ndarray) -> tuple[Side, np.n
     if single:
         raise ValueError(f"The factor {listed(single)} is constant on the rows used; remove it.")
     side = replace(side, names=_labels(spec), transforms=dict(spec.transform_state), levels=levels)
-    return side, _spread(side, matrix, table, rows)
+    return replace(side, pooled=_pooled(side, matrix, table)), _spread(side, matrix, table, rows)
 
 
 def evaluate(side: Side, frame: pd.DataFrame, rows: np.ndarray) -> tuple[Side, np.ndarray]:
@@ -223,6 +243,11 @@ def evaluate(side: Side, frame: pd.DataFrame, rows: np.ndarray) -> tuple[Side, n
 
 def apply(side: Side, frame: pd.DataFrame, rows: np.ndarray | None = None) -> np.ndarray:
     """The matrix of new rows, with the levels and transforms that `learn` found."""
+    if side.pooled:
+        raise ValueError(
+            f"{listed(side.pooled)} depends on other rows, so it would mean something else for "
+            "new rows or a partition. Use center() or scale(), or compute it as a column."
+        )
     rows = present(side, frame) if rows is None else rows
     if not rows.any():
         return np.full((len(rows), len(side.names)), np.nan)

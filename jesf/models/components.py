@@ -23,7 +23,7 @@ from jesf.passes.compilation import bucket, compiled, pad
 from jesf.passes.gathering import Gathered, group_gaps
 from jesf.passes.levels import Layout, Levels, sum_levels
 from jesf.passes.placement import Devices
-from jesf.passes.progress import paced
+from jesf.passes.progress import Pace, paced
 
 MAX_ROUNDS = 6
 WORTH_A_ROUND = 0.1  # in log-likelihood
@@ -45,10 +45,12 @@ class _Search:
     """The surface has several hills. Each block in turn is searched globally with the others
     held, and Newton's method then moves all parameters together."""
 
-    def __init__(self, system: System, reml: bool, devices: Devices) -> None:
+    def __init__(self, system: System, reml: bool, devices: Devices, pace: Pace) -> None:
+        self._pace = pace
         self._system, self._reml, self._devices = devices.share(system), reml, devices
 
     def run(self, function: Any, *arguments: Any) -> Any:
+        self._pace.finished(0)
         program = compiled(function, reml=self._reml)
         return jax.device_get(program(self._system, *self._devices.share(arguments)))
 
@@ -104,7 +106,7 @@ def fit_components(
         setting = problem.features(), problem.standard, placement
         levels, totals = sum_levels(inputs.rows, lacking, layout, gathered, *setting)
 
-    def fit_one(response: int) -> Any:
+    def fit_one(response: int, pace: Pace) -> Any:
         design = gathered.design[response]
         moments, absorbed = gathered.moments(design, response), None
         if levels is not None:
@@ -114,7 +116,7 @@ def fit_components(
                 (levels.counts[design], levels.links[design], totals[response, dense:])
             )
         system = System._make((moments, eigenvalues, layout.factor_of[:dense], absorbed, None))
-        search = _Search(system, reml, placement.algebra)
+        search = _Search(system, reml, placement.algebra, pace)
         # Start where a level's effect is about as large as the error of its mean.
         factors = 1 + np.log(np.bincount(layout.factor_of) / gathered.designs.total_weight[design])
         theta, converged = search.maximum(n_blocks, factors)
@@ -138,7 +140,7 @@ def fit_components(
     order, fits = np.flatnonzero(usable), []
     with paced(len(order), "responses", placement.progress) as pace:
         for response in order:
-            fits.append(fit_one(int(response)))
+            fits.append(fit_one(int(response), pace))
             pace.finished(1)
     stacked = jax.tree.map(lambda *a: scatter(np.stack(a)[1:], order, len(usable)), blank, *fits)
     solved, theta, converged, effects, variances = stacked

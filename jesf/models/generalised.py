@@ -23,7 +23,7 @@ from jesf.models.solving import standard_errors
 from jesf.passes.compilation import compiled, pad
 from jesf.passes.gathering import Designs, gather, group_gaps, without
 from jesf.passes.pieces import Cutter
-from jesf.passes.progress import paced
+from jesf.passes.progress import Pace, paced
 from jesf.passes.threads import serial_blas
 from jesf.passes.working import Iterate, Working, working_sums
 from jesf.results.estimates import Estimates
@@ -33,6 +33,7 @@ MAX_ITERATIONS = 150
 GLOBAL_ITERATIONS = 3  # in which θ is searched afresh
 SETTLED = 1e-9  # the squared length of a step, in standard errors
 STILL_MOVING = 0.01  # the squared change in η, on a step that no longer changes the fit
+NO_DISPERSION = 1e-14
 # Eq. 20 profiles σ² out. Given this many rows and a matching y'y, it holds σ² fixed.
 PSEUDO_ROWS = 1e6
 
@@ -96,13 +97,14 @@ class _Reweighting:
         ratios = self.eigenvalues / self.eigenvalues[0]
         self.scales = np.exp(self.theta.levels / 2) * ratios ** (np.exp(self.theta.log_alphas) / 2)
 
-    def fit(self, rows: Rows) -> _Outcome:
+    def fit(self, rows: Rows, pace: Pace) -> _Outcome:
         problem, n_rows = self.problem, np.count_nonzero(rows.keep)
         cutter = Cutter(problem.features(), problem.standard, problem.placement, len(rows.keep), 2)
         effects, step = np.zeros((2, self.size))
         root, edf = np.zeros((self.size, self.size)), float(self.size - self.split)
         floor, settled = -np.inf, False
         for iteration in range(MAX_ITERATIONS):
+            pace.finished(0)
             base = np.where(np.arange(self.size) < self.split, 0, effects)
             within = pad(root[: self.in_determinant], self.size) if self.random else None
             at = Iterate(effects, step, base, within)
@@ -115,6 +117,8 @@ class _Reweighting:
                 effects = effects - step
                 continue
             dispersion = sums.pearson / max(n_rows - edf, 1)
+            if self.family == "quasipoisson" and iteration and dispersion < NO_DISPERSION:
+                return _Outcome(Status.PERFECT, effects, edf=edf, dispersion=0, covariance=0)
             variance = dispersion if self.family == "quasipoisson" and iteration else 1.0
             try:
                 if self.random and not settled:
@@ -165,7 +169,7 @@ def fit_generalised(problem: Problem, options: dict[str, Any]) -> tuple[Designs,
     lacking, design = group_gaps(inputs.gaps, len(screened.status))
     designs, split = Designs(*(field[design] for field in gathered.designs)), gathered.n_vectors
 
-    def fit_one(response: int) -> _Outcome:
+    def fit_one(response: int, pace: Pace) -> _Outcome:
         status = Status(screened.status[response])
         if status in (Status.NO_DATA, Status.TOO_FEW_ROWS, Status.COLLINEAR):
             return _Outcome(status)
@@ -179,12 +183,12 @@ def fit_generalised(problem: Problem, options: dict[str, Any]) -> tuple[Designs,
             if keep.sum() <= n_terms + selected.sum():
                 return _Outcome(Status.TOO_FEW_ROWS)
         fit = _Reweighting(problem, options, designs.centre[response], selected)
-        return fit.fit(replace(rows, y=y, keep=keep))
+        return fit.fit(replace(rows, y=y, keep=keep), pace)
 
     outcomes = []
     with serial_blas(), paced(len(design), "responses", placement.progress) as pace:
         for response in range(len(design)):
-            outcomes.append(fit_one(response))
+            outcomes.append(fit_one(response, pace))
             pace.finished(1)
 
     def column(name: str, *shape: int) -> np.ndarray:

@@ -23,7 +23,7 @@ from jesf.passes.compilation import compiled, pad
 from jesf.passes.gathering import Designs, Gathered, group_gaps, responses_of, without
 from jesf.passes.neighbours import Patch, condition_patch, make_patch, make_patches, whitener
 from jesf.passes.pieces import Cutter
-from jesf.passes.progress import paced
+from jesf.passes.progress import Pace, paced
 from jesf.passes.threads import serial_blas
 
 LEAST_GAIN = 3.0  # in log-likelihood: the 5% point for two parameters
@@ -69,7 +69,10 @@ def _slope(patches: list[Patch], givens: list[Any], values: Callable[[int], np.n
 class _Design:
     """One set of rows, with the neighbours and columns that its responses share."""
 
-    def __init__(self, problem: Problem, keep: np.ndarray, means: np.ndarray, count: int) -> None:
+    def __init__(
+        self, problem: Problem, keep: np.ndarray, means: np.ndarray, count: int, pace: Pace
+    ) -> None:
+        self._pace = pace
         self.problem, self.kept, features = problem, np.flatnonzero(keep), problem.features()
         sites = problem.inputs.rows.sites[self.kept]
         self.points = on_host(to_space(sites, problem.basis.lonlat))
@@ -83,6 +86,7 @@ class _Design:
 
     def columns(self, number: int) -> np.ndarray:
         """At the needed rows of a patch."""
+        self._pace.finished(0)
         if number in self._cache:
             return self._cache[number]
         columns = self._cutter.gather(
@@ -194,7 +198,7 @@ def fit_local(
     with serial_blas(), paced(int(usable.sum()), "responses", problem.placement.progress) as pace:
         for number, own in gathered.by_design(usable):
             _, means, n_rows, total_weight, _ = (field[number] for field in gathered.designs)
-            shared = _Design(problem, without(rows.keep, lacking[number]), means, count)
+            shared = _Design(problem, without(rows.keep, lacking[number]), means, count, pace)
             terms = problem.standard.apply(on_host(rows.x[shared.kept]))
             for response in own:
                 coef, scale = pilot.coef[response], pilot.scale[response]

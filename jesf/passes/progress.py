@@ -28,6 +28,7 @@ class Pace:
             self.finished(amount)
 
     def finished(self, amount: int) -> None:
+        """Zero keeps the bar and its clock alive during a long step."""
         if self._bar is not None:
             self._bar.update(amount)
 
@@ -39,7 +40,7 @@ def _is_watched() -> bool:
 
 
 @contextmanager
-def paced(total: int, unit: str, progress: bool | None) -> Iterator[Pace]:
+def paced(total: int | None, unit: str, progress: bool | None) -> Iterator[Pace]:
     if not (_is_watched() if progress is None else progress):
         yield Pace(None)
         return
@@ -48,5 +49,7 @@ def paced(total: int, unit: str, progress: bool | None) -> Iterator[Pace]:
         from tqdm.auto import tqdm
 
     delay = 0 if progress else DELAY_SECONDS
-    with tqdm(total=total, unit=f" {unit}", unit_scale=True, delay=delay, leave=False) as bar:
+    with tqdm(
+        total=total, unit=f" {unit}", unit_scale=True, miniters=0, delay=delay, leave=False
+    ) as bar:
         yield Pace(bar)

@@ -113,3 +113,11 @@ def test_degrees_by_name_warn_once_and_swapped_ones_are_refused(case):
     assert len(caught) == 1
     with pytest.raises(ValueError, match="swapped"):
         jesf.resf(case.y, coords=table.to_numpy()[:, ::-1], lonlat=True)
+
+
+@pytest.mark.parametrize("term", ["I(b - b.mean())", "I(b / b.max())", "pd.qcut(b, 3)"])
+def test_a_term_that_pools_rows_fits_but_does_not_predict(case, table, term):
+    fit = jesf.esf(f"y ~ {term}", data=table, coords=UV, basis=case.basis)
+    assert np.isfinite(fit.fitted).all()
+    with pytest.raises(ValueError, match="depends on other rows"):
+        fit.predict(data=table[:9])

@@ -164,3 +164,8 @@ def test_resf_against_mgcv_with_the_same_penalty(boston, family):
     fit = jesf.resf(y, ["RM", "AGE"], data=boston, coords=["x", "y"], family=family)
     for name, expected in MGCV[family].items():
         assert_allclose(getattr(fit, name), expected, rtol=1e-4, atol=1e-5, err_msg=name)
+
+
+def test_quasipoisson_with_nothing_left_over_has_a_status(case):
+    with pytest.warns(jesf.JesfWarning, match="perfect fit"):
+        jesf.resf(np.full(300, 3), family="quasipoisson", **case.given)

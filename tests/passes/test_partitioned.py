@@ -115,3 +115,11 @@ def test_two_worker_processes_and_the_loss_of_one(case, table, tmp_path):
         assert_same_fit(jesf.resf("y ~ a + kind", data=fragile, **given), expected, 1e-8)
     assert ended.exists()
     assert str(os.getpid()) not in reads.read_text().split()
+
+
+def test_empty_partitions_do_no_harm(case, table):
+    lazy, given = dd.from_pandas(table, 4), {"coords": UV, "basis": case.basis}
+    lazy, table = lazy[lazy["u"] > 6], table[table["u"] > 6]
+    fit, expected = (jesf.resf("y ~ a + kind", data=own, **given) for own in (lazy, table))
+    assert_same_fit(fit, expected)
+    assert_allclose(fit.predict(data=lazy).compute(), expected.fitted)
