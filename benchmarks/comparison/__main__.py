@@ -41,7 +41,8 @@ def king_county(path):
         [np.log(sales[["sqft_living", "sqft_lot"]]), sales[["grade", "waterfront", "view"]]]
     )
     east = sales["long"] * np.cos(np.deg2rad(sales["lat"].mean()))  # the peers need a plane
-    return np.log(sales["price"].to_numpy()), x, 111.2 * np.column_stack([east, sales["lat"]])
+    sites = 111.2 * np.column_stack([east, sales["lat"]])
+    return np.log(sales["price"].to_numpy()), x.astype(float), sites
 
 
 def real(options):
