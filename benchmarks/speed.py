@@ -62,13 +62,14 @@ def many_responses():
         for _ in range(1000):
             linalg.cholesky(matrix)
 
-    ours, (_, least), tested = warm_seconds(
-        partial(fit_given, data), floor, lambda: fit_given(data).glance(), repeats=5
+    fits = []  # a fit keeps its p-values, so each is asked only once
+    ours, tests, (_, least) = warm_seconds(
+        lambda: fits.append(fit_given(data)), lambda: fits.pop().glance(), floor, repeats=5
     )
     table = for_r(data.y[:, 0], data.X, data.coords).assign(y2=data.y[:, 1], y3=data.y[:, 2])
     return [
         against("1,000 responses", ours, "floor", least),
-        against("the same, with spatial_p", tested, "without", ours[1]),
+        against("the same, with spatial_p", np.add(ours, tests), "without", ours[1]),
         *peer("each response", np.divide(ours, 1000), "spmoran_each", table),
     ]
 
