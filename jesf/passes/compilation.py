@@ -62,8 +62,11 @@ def compiled(
 
 
 def bucket(size: int) -> int:
-    """The padded number of vectors, so that similar bases share their compiled programs."""
-    step = 16 if size <= 64 else 40 if size <= 400 else 100 if size <= 2000 else 500
+    """The padded number of vectors, so that similar bases share their compiled programs.
+
+    Saved fits hold padded moments, so these steps are part of the file format.
+    """
+    step = 16 if size <= 64 else 40 if size <= 600 else 100 if size <= 2000 else 500
     return -(-size // step) * step
 
 

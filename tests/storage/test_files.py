@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jesf
+from jesf.passes.compilation import bucket
 from tests.storage import make_fixtures
 
 DATA = Path(__file__).parents[1] / "data"
@@ -44,6 +45,11 @@ def test_files_of_every_release_open(boston, file):
     for name, values in make_fixtures.record(fit, boston).items():
         assert_allclose(values, expected[file.stem][name], rtol=1e-9)
     assert "506 rows" in str(fit)
+
+
+def test_padding_is_that_of_version_1():
+    edges = {1: 16, 17: 32, 64: 64, 65: 80, 201: 240, 501: 520, 601: 700, 2000: 2000, 2001: 2500}
+    assert {size: bucket(size) for size in edges} == edges
 
 
 def test_a_file_does_not_grow_with_the_rows(case, path):
