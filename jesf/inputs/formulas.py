@@ -207,9 +207,8 @@ def _pooled(side: Side, matrix: np.ndarray, table: pd.DataFrame) -> tuple[str, .
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             alone = _materialise(side, table.iloc[some].reset_index(drop=True))[0]
-        same = np.isclose(
-            alone, matrix[some], 1e-9, 1e-12 * np.abs(alone).max(initial=0, axis=0), True
-        )
+        size = np.abs(alone).max(axis=0, initial=0, where=np.isfinite(alone))
+        same = np.isclose(alone, matrix[some], 1e-9, 1e-12 * size, equal_nan=True)
     except ValueError:
         return side.names
     return tuple(name for name, own in zip(side.names, same.T, strict=True) if not own.all())
