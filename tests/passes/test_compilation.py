@@ -1,4 +1,5 @@
 import _thread
+import signal
 import subprocess
 import sys
 
@@ -49,7 +50,15 @@ def test_a_bar_shows_only_to_a_person(case, capsys, monkeypatch):
     assert "rows/s" in capsys.readouterr().err
 
 
-def test_an_interrupt_ends_a_fit_and_leaves_jesf_usable(case, monkeypatch):
+@pytest.fixture
+def interruptible():
+    # A shell's background jobs start with SIGINT ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+def test_an_interrupt_ends_a_fit_and_leaves_jesf_usable(case, monkeypatch, interruptible):
     y = np.tile(case.y[:, None], 600)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(progress.Pace, "finished", lambda *_: _thread.interrupt_main())
