@@ -40,7 +40,7 @@ def by_sample_size(cells, measure, path):
     axes = figure.subplots(2, 3, sharex=True, sharey=True)
     for ax, (key, part) in zip(axes.flat, cells.groupby(["x_share", "stretch"]), strict=True):
         _lines(ax, part, "value")
-        ax.set_title("spatial share of x {}, true range {} r".format(*key), fontsize=10)
+        ax.set_title("share of x {}, true range {} r".format(*key), fontsize=10)
         if measure == "z":
             ax.set_yscale("symlog", linthresh=10)
             ax.axhline(1.96, color="grey", linewidth=0.8)
