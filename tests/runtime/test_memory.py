@@ -54,6 +54,18 @@ def test_a_batch_of_presences(data, case):
     assert_within_budget(calls)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [{"groups": np.arange(4200) % 300}, {"varying": "x0"}, {"local": True, "n_neighbors": 4}],
+    ids=lambda options: next(iter(options)),
+)
+def test_a_batch_with_more_than_the_spatial_term(data, case, options):
+    y, x, xy = (array[:4200] for array in data)
+    with recording() as calls:
+        jesf.resf(y[:, :8], x, coords=xy, basis=case.basis, **options)
+    assert_within_budget(calls)
+
+
 def test_the_lasso_takes_as_many_responses_as_fit(data):
     y, x, xy = data
     basis = jesf.moran_basis(xy, n_vectors=80)
