@@ -6,6 +6,7 @@ import sys
 import jax
 import numpy as np
 import pytest
+from scipy import sparse
 
 import jesf
 from jesf.runtime import progress
@@ -64,6 +65,22 @@ def test_an_interrupt_ends_a_fit_and_leaves_jesf_usable(case, monkeypatch, inter
         patch.setattr(progress.Progress, "finished", lambda *_: _thread.interrupt_main())
         jesf.resf(y, **case.given)
     assert jesf.resf(y, **case.given).converged.all()
+
+
+def test_a_batch_of_sparse_counts_shows_a_bar_and_can_be_interrupted(
+    case, monkeypatch, capsys, interruptible
+):
+    y = sparse.csr_array(np.random.default_rng(0).poisson(0.5, (len(case.y), 16)))
+    finished = progress.Progress.finished
+
+    def interrupt_at_the_responses(self, amount):
+        if "responses/s" in capsys.readouterr().err:
+            _thread.interrupt_main()
+        finished(self, amount)
+
+    monkeypatch.setattr(progress.Progress, "finished", interrupt_at_the_responses)
+    with pytest.raises(KeyboardInterrupt):
+        jesf.resf(y, case.x, family="poisson", progress=True, **case.given)
 
 
 def test_importing_and_fitting_change_no_global_setting():
