@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_array_less
 
 import jesf
 from jesf.errors.local import lattice, neighbours, rounds, whitening
-from jesf.runtime import compilation
 from tests import dense
 from tests.models.test_local import rough
+from tests.runtime.stand_in import recording
 from tests.runtime.test_devices import traffic  # noqa: F401
 
 # The range and the standard deviation of each response's local process.
@@ -80,18 +80,13 @@ def test_responses_whiten_few_times_for_themselves(batch, monkeypatch):
     assert whitened["own"] <= 8
 
 
-def test_launches_and_reads_do_not_grow_with_responses(batch, traffic, monkeypatch):  # noqa: F811
-    (y, given), counts, launches = batch, [], []
-    jitted = compilation._jitted
-
-    def counting(*key):
-        return lambda *arguments: launches.append(key) or jitted(*key)(*arguments)
-
-    monkeypatch.setattr(compilation, "_jitted", counting)
+def test_launches_and_reads_do_not_grow_with_responses(batch, traffic):  # noqa: F811
+    (y, given), counts = batch, []
     # Copies would share even the steps off the lattice.
     y = np.tile(y[:, [0, 3]], 24) + np.random.default_rng(2).normal(0, 0.02, (len(y), 48))
     for n_responses in (12, 48):
-        launches.clear(), traffic["down"].clear()
-        jesf.resf(y[:, :n_responses], n_neighbors=4, **given)
+        traffic["down"].clear()
+        with recording() as launches:
+            jesf.resf(y[:, :n_responses], n_neighbors=4, **given)
         counts.append(np.array([len(launches), len(traffic["down"])]))
     assert_array_less(counts[1], 1.5 * counts[0])
