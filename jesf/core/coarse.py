@@ -28,6 +28,7 @@ from jesf.core.working import (
 
 MAX_PASSES = 40
 SETTLED = 0.1  # the squared length of a step in all parameters, in standard errors
+MAX_LAST_CHANGE = 0.7  # in any row's η; each step moves a separated row's by one or more
 MAX_RADIUS = 2.0  # of a step in θ
 FIRST_STRENGTH = 2.0
 
@@ -216,4 +217,7 @@ def approach(cells: Cells, model: Model, structure: Structure, y: Array, selecte
         radius=jnp.full((), MAX_RADIUS, y.dtype),
         n_passes=jnp.zeros((), jnp.int32),
     )
-    return lax.while_loop(goes_on, one_pass, state).at
+    last = lax.while_loop(goes_on, one_pass, state)
+    changes = matmul(cells.columns, last.step[:-1].astype(cells.columns.dtype))
+    has_end = jnp.max(jnp.where(used, jnp.abs(changes), 0)) < MAX_LAST_CHANGE
+    return last.at._replace(settled=last.at.settled & has_end)

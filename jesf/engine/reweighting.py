@@ -77,6 +77,7 @@ class Reweighting:
         # For the tilt of the moving responses: a start's leverages, then the last round's roots.
         self._leverages: np.ndarray | Roots | None = starts and starts.leverages
         self._sums: WorkingSums | None = None
+        self._may_run_off = self._state.from_y.copy()  # a coarse fit that settled has ruled it out
 
     def _height(self, state: _State, loglik: np.ndarray) -> np.ndarray:
         """The penalised log-likelihood."""
@@ -192,7 +193,9 @@ class Reweighting:
         is_last = self._round + 1 == MAX_ROUNDS
         status = statuses(len(moving), Status.NOT_CONVERGED if is_last else GOES_ON)
         has_searched = systems.afresh | (state.n_searches[moving] > MAX_SEARCHES + 1)
-        status[settled & has_searched] = Status.CONVERGED
+        # A large batch's last step is long enough to hide separated rows that still have weight.
+        is_in_doubt = self._may_run_off[moving] & (eta_changes > STILL_MOVING)
+        status[settled & has_searched & ~is_in_doubt] = Status.CONVERGED
         has_no_end = (is_still | is_last) & (eta_changes > STILL_MOVING)
         status[has_no_end | np.isnan(steps).any(axis=1)] = Status.SEPARATION
         status[np.asarray(systems.dispersion) <= NO_DISPERSION] = Status.PERFECT

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, special
 
 import jesf
-from jesf.engine import weighing
+from jesf.engine import starting, weighing
 from tests import dense
 
 NEAR = 0.05  # in standard errors, and in log-likelihood
@@ -77,6 +77,22 @@ def test_bad_responses_leave_a_batch_alone(case):
         fits = jesf.resf(np.hstack([bad, y]), case.x, **options, **case.given)
     assert list(fits.status[:3]) == ["constant", "separation", "no data"]
     assert_allclose(fits.coef[3:], jesf.resf(y, case.x, **options, **case.given).coef, rtol=1e-4)
+
+
+@pytest.mark.parametrize("starts_coarsely", [True, False])
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+def test_a_batch_finds_counts_that_are_absent_from_a_class(
+    case, family, starts_coarsely, monkeypatch
+):
+    """The likelihood rises for ever as that class's coefficient falls."""
+    if not starts_coarsely:
+        monkeypatch.setattr(starting, "MAX_BYTES", 0)
+    in_class = np.arange(300) < 5
+    y = np.random.default_rng(3).poisson(20, (300, 12)) * ~in_class[:, None]
+    x = np.column_stack([case.x[:, 0], in_class])
+    with pytest.warns(jesf.JesfWarning, match="separat"):
+        fits = jesf.resf(y, x, family=family, **case.given)
+    assert set(fits.status) == {"separation"}
 
 
 def test_the_largest_batches_keep_float32_matrices(case, monkeypatch, tmp_path):
