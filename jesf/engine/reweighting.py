@@ -196,7 +196,7 @@ class Reweighting:
         # A large batch's last step is long enough to hide separated rows that still have weight.
         is_in_doubt = self._may_run_off[moving] & (eta_changes > STILL_MOVING)
         status[settled & has_searched & ~is_in_doubt] = Status.CONVERGED
-        has_no_end = (is_still | is_last) & (eta_changes > STILL_MOVING)
+        has_no_end = (is_still & (eta_changes > STILL_MOVING)) | (is_last & runs_off)
         status[has_no_end | np.isnan(steps).any(axis=1)] = Status.SEPARATION
         status[np.asarray(systems.dispersion) <= NO_DISPERSION] = Status.PERFECT
         return status

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import jesf
+from jesf.engine import reweighting
 from tests import dense
 
 
@@ -203,3 +204,12 @@ def test_counts_that_are_not_overdispersed_get_poissons_fit(case):
     assert fit.status == "converged"
     assert fit.size == pytest.approx(1e6)
     dense.assert_same_fit(fit, poisson, 1e-3)
+
+
+def test_rounds_that_run_out_are_no_separation(case, monkeypatch):
+    """Counts that are all positive have a finite optimum."""
+    monkeypatch.setattr(reweighting, "MAX_ROUNDS", 2)
+    y = 1 + draw(case, "poisson")[0] ** 2
+    with pytest.warns(jesf.JesfWarning):
+        fit = jesf.resf(y, case.x, family="poisson", **case.given)
+    assert fit.status == "not converged"
