@@ -77,6 +77,7 @@ class Reweighting:
         # For the tilt of the moving responses: a start's leverages, then the last round's roots.
         self._leverages: np.ndarray | Roots | None = starts and starts.leverages
         self._sums: WorkingSums | None = None
+        self._may_end_near = problem.is_large_batch & ~starting.are_rare(problem, responses)
         self._may_run_off = self._state.from_y.copy()  # a coarse fit that settled has ruled it out
 
     def _height(self, state: _State, loglik: np.ndarray) -> np.ndarray:
@@ -161,15 +162,15 @@ class Reweighting:
         found = parameter_step(state.log_parameter, of_rows, of_determinant, curvature)
         return [np.where(state.from_y, 0, field) for field in found]
 
-    def _is_settled(self, systems: Systems, lengths: np.ndarray, gains: np.ndarray) -> np.ndarray:
-        assert systems.dispersion is not None
-        if not self._problem.is_large_batch:
-            limit = self._resolution.step * np.minimum(systems.dispersion, 1)
-            return np.asarray(lengths + gains < limit)
-        assert self._sums is not None
+    def _is_settled(
+        self, moving: np.ndarray, systems: Systems, lengths: np.ndarray, gains: np.ndarray
+    ) -> np.ndarray:
+        assert systems.dispersion is not None and self._sums is not None
+        is_on = lengths + gains < self._resolution.step * np.minimum(systems.dispersion, 1)
         information = self._sums.gram[:, -1, -1] / systems.dispersion
         limit = MAX_LAST_STEP * np.minimum(information / AMPLE_WEIGHT, 1) ** 1.5
-        return np.asarray((lengths / systems.dispersion < limit) & (gains < MAX_LAST_GAIN))
+        is_near = (lengths / systems.dispersion < limit) & (gains < MAX_LAST_GAIN)
+        return np.where(self._may_end_near[moving], is_near, is_on)
 
     def _status(
         self, moving: np.ndarray, systems: Systems, steps: np.ndarray, gains: np.ndarray
@@ -186,7 +187,8 @@ class Reweighting:
         # Towards infinity the weights vanish, and with them the length of a step that moves η.
         runs_off = (eta_changes > STILL_MOVING) & (lengths < RUNS_OFF * eta_changes)
         is_still = lengths < self._resolution.step
-        settled = self._is_settled(systems, lengths, gains) & ~state.from_y[moving] & ~runs_off
+        settled = self._is_settled(moving, systems, lengths, gains)
+        settled &= ~state.from_y[moving] & ~runs_off
         state.n_searches[moving] += settled
         state.afresh[moving] = settled & (state.n_searches[moving] <= MAX_SEARCHES)
 

@@ -12,7 +12,7 @@ from jesf.core.priors import OFF, Structure
 from jesf.engine.problem import Problem
 from jesf.engine.records import Choice
 from jesf.engine.steps import Algebra
-from jesf.inputs.values import on_host
+from jesf.inputs.values import on_host, row_blocks
 from jesf.passes.cells import NO_ROW, make_cells
 from jesf.passes.sources import InMemory
 from jesf.runtime.mapping import Job, map_jobs
@@ -20,6 +20,7 @@ from jesf.runtime.mapping import Job, map_jobs
 WORTHWHILE_VALUES = 50_000  # of y
 MAX_BYTES = 2**29  # of the columns in float32
 MAX_LEVELS = 100  # the coarse fit absorbs none
+LEAST_EVENTS = 30
 
 
 class Starts(NamedTuple):
@@ -44,6 +45,18 @@ def is_worthwhile(problem: Problem) -> bool:
         and layout.n_levels <= MAX_LEVELS
         and 4 * n_rows * (layout.n_dense + layout.n_levels) <= room
     )
+
+
+def are_rare(problem: Problem, responses: np.ndarray) -> np.ndarray:
+    """A few events may give a dispersion or a size two solutions, so they take no short cut."""
+    family, rows = problem.spec.family, problem.source.sample.rows
+    if not (family.has_dispersion or family.parameter_name):
+        return np.zeros(len(responses), bool)
+    off_bounds = np.zeros((2, len(responses)))
+    for block in row_blocks(len(rows.keep), len(responses)):
+        y = on_host(rows.y[block][:, responses])[rows.keep[block]]
+        off_bounds += np.sum(y > family.bounds[0], axis=0), np.sum(y < family.bounds[1], axis=0)
+    return np.asarray(off_bounds.min(axis=0) < LEAST_EVENTS)
 
 
 def _approach(
@@ -92,6 +105,7 @@ class CoarseFit:
         *found, settled = map_jobs(
             _approach, [Job(self._shared, (y, selected))], algebra.placement, cost, model=model
         )
+        settled = settled & ~are_rare(problem, responses)
         for array in found:
             array[~settled] = 0
         effects, strengths, shapes, log_parameter, edf, in_order = found

@@ -105,3 +105,13 @@ def test_the_largest_batches_keep_float32_matrices(case, monkeypatch, tmp_path):
     fits.save(tmp_path / "fits.jesf")
     new = {"X": case.x, "coords": case.xy, "se": True}
     assert_array_equal(jesf.load(tmp_path / "fits.jesf").predict(**new), fits.predict(**new))
+
+
+def test_rare_presences_with_a_dispersion_end_where_they_do_alone(case):
+    """From a coarse start the last three would end up to three standard errors away."""
+    shares = special.expit(np.sin(case.xy[:, :1] / 2) - 3.6)
+    y = np.random.default_rng(0).binomial(1, shares, (300, 24))[:, [1, 2, 3, 4, 6, 8, 10, 12]]
+    given = {"family": "quasibinomial", **case.given}
+    for own, fit in zip(y.T[-3:], jesf.resf(y, case.x, **given)[-3:], strict=True):
+        alone = jesf.resf(own, case.x, **given)
+        assert np.abs((fit.coef - alone.coef) / alone.se).max() < NEAR
