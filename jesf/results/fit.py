@@ -1,8 +1,8 @@
 """The fit that both models return."""
 
 import os
-from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Hashable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,8 +11,6 @@ import pandas as pd
 
 from jesf.basis.record import Basis, GraphBasis
 from jesf.dependence.moran import ALTERNATIVES, MoranTest
-from jesf.engine.estimates import Estimates
-from jesf.engine.posterior import Posterior
 from jesf.engine.status import SUCCESSES
 from jesf.inputs.new_rows import cut_to_fit, new_coords, read_new_rows
 from jesf.inputs.partitions import is_partitioned
@@ -21,22 +19,11 @@ from jesf.inputs.sites import read_sites
 from jesf.messages import check_between, check_choice
 from jesf.results import diagnostics, prediction, summary, surfaces, tables
 from jesf.results.lazy import predict_lazily
-from jesf.results.lookup import Lookup
-from jesf.results.model import Model
+from jesf.results.responses import Responses
 from jesf.results.saving import Saved, fit_record
 from jesf.results.significance import spatial_tests
-from jesf.results.training import Training
 from jesf.runtime.compilation import float64
-from jesf.runtime.placement import Address, Placement, place
 from jesf.storage.files import write_file
-
-
-@dataclass
-class Notes:
-    """Tests that are made on first use, and shared with the fits of single responses."""
-
-    spatial: dict[str, np.ndarray] | None = None
-    residual: dict[int, diagnostics.ResidualTest] = field(default_factory=dict)
 
 
 def _estimate(name: str, doc: str) -> property:
@@ -50,20 +37,12 @@ def _estimate(name: str, doc: str) -> property:
     return property(read, doc=doc)
 
 
-class Fit:
+class Fit(Responses):
     """The result of `resf` or `esf`, for one response or many.
 
     Values are NumPy and read-only. When y was a matrix each has a leading axis of responses,
     and `fit[name]` is the fit of one.
     """
-
-    _model: Model
-    _all: Estimates  # of every response that was fitted together with these
-    _columns: np.ndarray  # which of them these are
-    _flat: bool
-    _training: Training | None
-    _address: Address | None  # None for a loaded fit
-    _notes: Notes
 
     coef = _estimate("coef", "The coefficients, (K,).")
     se = _estimate("se", "Their standard errors, (K,).")
@@ -76,56 +55,9 @@ class Fit:
     size = _estimate("size", "For the negative binomial: the variance is μ + μ² / size.")
     status = _estimate("status", "How the fit ended, in words.")
 
-    @classmethod
-    def _of(
-        cls,
-        model: Model,
-        estimates: Estimates,
-        training: Training | None = None,
-        address: Address | None = None,
-        columns: np.ndarray | None = None,
-        flat: bool | None = None,
-        notes: Notes | None = None,
-    ) -> "Fit":
-        fit = cls()
-        fit._model = model
-        fit._all = estimates
-        fit._training = training
-        fit._address = address
-        fit._columns = np.arange(len(estimates.status)) if columns is None else columns
-        fit._notes = notes or Notes()
-        fit._flat = model.labels.flat if flat is None else flat
-        return fit
-
-    @cached_property
-    def _estimates(self) -> Estimates:
-        return self._all.take(self._columns)
-
-    def _shaped(self, values: np.ndarray) -> np.ndarray:
-        """Without the leading axis of responses, if y was a vector."""
-        return values[0, ...] if self._flat else values
-
-    def _like_y(self, values: np.ndarray) -> np.ndarray:
-        return values[:, 0] if self._flat else values
-
-    def _placed(self) -> Placement:
-        return place() if self._address is None else self._address.find()
-
-    def _posterior(self) -> Posterior:
-        return self._estimates.posterior(self._model.layout, self._placed())
-
-    def _trained(self) -> Training:
-        if self._training is None:
-            raise ValueError("A loaded or Dask fit holds no training rows. Call predict() on them.")
-        return self._training
-
     @property
     def terms(self) -> list[Hashable]:
         return list(self._model.names)
-
-    @property
-    def responses(self) -> list[Hashable]:
-        return [self._model.labels.responses[column] for column in self._columns]
 
     @property
     def basis(self) -> Basis:
@@ -283,27 +215,6 @@ class Fit:
         saved = Saved(self._model, labels, self._estimates, self._spatial_tests(), tests)
         write_file(path, {"fit": fit_record(saved), "basis": self.basis._to_record()})
 
-    def __len__(self) -> int:
-        return len(self._columns)
-
-    def __iter__(self) -> Iterator["Fit"]:
-        return (self._part(np.array([position]), flat=True) for position in range(len(self)))
-
-    def __contains__(self, response: Hashable) -> bool:
-        return response in self._lookup.positions
-
-    def __getitem__(self, key: object) -> "Fit":
-        """One response by name or position; several by a list, a slice or a boolean mask."""
-        return self._part(*self._lookup(key))
-
-    @cached_property
-    def _lookup(self) -> Lookup:
-        return Lookup(self.responses)
-
-    def _part(self, positions: np.ndarray, flat: bool) -> "Fit":
-        whole = self._model, self._all, self._training, self._address
-        return self._of(*whole, self._columns[positions], flat, self._notes)
-
     def _residual_test(self) -> diagnostics.ResidualTest | None:
         key = int(self._columns[0])
         known = self._notes.residual
@@ -326,8 +237,3 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return self._summary().html()
-
-    def __getstate__(self) -> dict[str, object]:
-        # What is cached can be computed again.
-        kept = ("_model", "_all", "_columns", "_flat", "_training", "_address", "_notes")
-        return {name: getattr(self, name) for name in kept}

@@ -4,7 +4,8 @@ import os
 from collections.abc import Callable, Mapping
 
 from jesf.basis.record import Basis, read_basis
-from jesf.results.fit import Fit, Notes
+from jesf.results.fit import Fit
+from jesf.results.responses import Notes
 from jesf.results.saving import read_fit
 from jesf.storage.fields import Fields
 from jesf.storage.files import read_file

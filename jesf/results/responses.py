@@ -1,0 +1,107 @@
+"""Some of the responses that were fitted together: what a Fit holds, and how it is indexed."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from jesf.engine.estimates import Estimates
+from jesf.engine.posterior import Posterior
+from jesf.results import diagnostics
+from jesf.results.lookup import Lookup
+from jesf.results.model import Model
+from jesf.results.training import Training
+from jesf.runtime.placement import Address, Placement, place
+
+
+@dataclass
+class Notes:
+    """Tests that are made on first use, and shared with the fits of single responses."""
+
+    spatial: dict[str, np.ndarray] | None = None
+    residual: dict[int, diagnostics.ResidualTest] = field(default_factory=dict)
+
+
+class Responses:
+    _model: Model
+    _all: Estimates  # of every response that was fitted together with these
+    _columns: np.ndarray  # which of them these are
+    _flat: bool
+    _training: Training | None
+    _address: Address | None  # None for a loaded fit
+    _notes: Notes
+
+    @classmethod
+    def _of(
+        cls,
+        model: Model,
+        estimates: Estimates,
+        training: Training | None = None,
+        address: Address | None = None,
+        columns: np.ndarray | None = None,
+        flat: bool | None = None,
+        notes: Notes | None = None,
+    ) -> Self:
+        fit = cls()
+        fit._model = model
+        fit._all = estimates
+        fit._training = training
+        fit._address = address
+        fit._columns = np.arange(len(estimates.status)) if columns is None else columns
+        fit._notes = notes or Notes()
+        fit._flat = model.labels.flat if flat is None else flat
+        return fit
+
+    @cached_property
+    def _estimates(self) -> Estimates:
+        return self._all.take(self._columns)
+
+    def _shaped(self, values: np.ndarray) -> np.ndarray:
+        """Without the leading axis of responses, if y was a vector."""
+        return values[0, ...] if self._flat else values
+
+    def _like_y(self, values: np.ndarray) -> np.ndarray:
+        return values[:, 0] if self._flat else values
+
+    def _placed(self) -> Placement:
+        return place() if self._address is None else self._address.find()
+
+    def _posterior(self) -> Posterior:
+        return self._estimates.posterior(self._model.layout, self._placed())
+
+    def _trained(self) -> Training:
+        if self._training is None:
+            raise ValueError("A loaded or Dask fit holds no training rows. Call predict() on them.")
+        return self._training
+
+    @property
+    def responses(self) -> list[Hashable]:
+        return [self._model.labels.responses[column] for column in self._columns]
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self._part(np.array([position]), flat=True) for position in range(len(self)))
+
+    def __contains__(self, response: Hashable) -> bool:
+        return response in self._lookup.positions
+
+    def __getitem__(self, key: object) -> Self:
+        """One response by name or position; several by a list, a slice or a boolean mask."""
+        return self._part(*self._lookup(key))
+
+    @cached_property
+    def _lookup(self) -> Lookup:
+        return Lookup(self.responses)
+
+    def _part(self, positions: np.ndarray, flat: bool) -> Self:
+        whole = self._model, self._all, self._training, self._address
+        return self._of(*whole, self._columns[positions], flat, self._notes)
+
+    def __getstate__(self) -> dict[str, object]:
+        # What is cached can be computed again.
+        kept = ("_model", "_all", "_columns", "_flat", "_training", "_address", "_notes")
+        return {name: getattr(self, name) for name in kept}
