@@ -5,6 +5,7 @@ from typing import Any
 from jesf.basis.record import Basis
 from jesf.inputs.rows import Arguments
 from jesf.models.fitting import fit_model
+from jesf.models.options import idle_in, warn_of_idle
 from jesf.results.fit import Fit
 from jesf.runtime.placement import place
 from jesf.spec import ModelSpec
@@ -52,5 +53,6 @@ def esf(
         min_correlation=min_correlation,
         max_vif=max_vif,
     )
+    warn_of_idle(idle_in(spec))
     arguments = Arguments(y, X, data, coords, weights, offset, None, intercept, missing)
     return fit_model(spec, arguments, basis, lonlat, place(devices, precision, progress), {})

@@ -1,6 +1,5 @@
 """From checked options to a Fit, for both models."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +21,7 @@ from jesf.inputs.sites import decide_lonlat, read_sites
 from jesf.inputs.survey import survey
 from jesf.inputs.values import warn_of_shares
 from jesf.messages import check_choice, counted
+from jesf.models.options import Asked
 from jesf.passes.sources import InMemory, OnDask, Source
 from jesf.results.fit import Fit
 from jesf.results.model import Model
@@ -29,11 +29,9 @@ from jesf.results.training import Training
 from jesf.runtime.compilation import float64
 from jesf.runtime.placement import Devices, Placement
 from jesf.spec import ModelSpec
-from jesf.terms import OPTIONAL, Spatial, Term
+from jesf.terms import Spatial
 from jesf.terms.base import Setting
 from jesf.terms.layout import Layout
-
-Asked = Mapping[type[Term], object]  # the user's argument for each kind of term
 
 
 def _check_basis(spec: ModelSpec, basis: object, lonlat: bool | None, on_dask: bool) -> None:
@@ -129,16 +127,12 @@ def fit_model(
     basis: Basis | None,
     lonlat: bool | None,
     placement: Placement,
-    options: Mapping[str, object],
+    asked: Asked,
 ) -> Fit:
-    """`options` holds the arguments that ask for terms, by name, among any others."""
     on_dask = is_partitioned(arguments)
     errors: Errors = Local(spec.n_neighbors) if spec.local else Independent()
     _check_basis(spec, basis, lonlat, on_dask)
     errors.check(spec.family, basis, placement.precision, (), on_dask)
-    asked = {
-        kind: options[kind.option] for kind in OPTIONAL if options.get(kind.option) is not None
-    }
     named = (name for kind, value in asked.items() for name in kind.columns_named(value))
     arguments = replace(arguments, family=spec.family, named=tuple(dict.fromkeys(named)))
     with float64():

@@ -5,6 +5,7 @@ from typing import Any
 from jesf.basis.record import Basis
 from jesf.inputs.rows import Arguments
 from jesf.models.fitting import fit_model
+from jesf.models.options import asked_terms, default_variance, idle_in, warn_of_idle
 from jesf.results.fit import Fit
 from jesf.runtime.placement import place
 from jesf.spec import ModelSpec
@@ -18,7 +19,7 @@ def resf(
     coords: Any = None,
     basis: Basis | None = None,
     method: str = "reml",
-    variance: str = "paper",
+    variance: str | None = None,
     family: str = "gaussian",
     weights: Any = None,
     offset: Any = None,
@@ -43,6 +44,7 @@ def resf(
         basis: From `moran_basis` or `graph_basis`. By default one is built on the rows used.
         method: "reml" or "ml".
         variance: σ² by Eq. 23 ("paper", as spmoran), or with û'û added ("reml", as lme4).
+            By default "paper" for the spatial term alone, and "reml" with anything more.
         family: "gaussian"; "poisson", "quasipoisson" or "negative_binomial" for counts;
             "binomial" or "quasibinomial" for presences and shares.
         weights: Precision weights, their name or one number; binomial trials. Zero drops a row.
@@ -59,7 +61,20 @@ def resf(
         devices: "all", a platform such as "cpu", or JAX devices. By default JAX's first.
         progress: Show a bar. By default after two seconds, in terminals and notebooks.
     """
-    options = dict(locals())  # from which each kind of term takes its own argument
-    spec = ModelSpec("resf", family, method, variance, local, n_neighbors)
+    asked = asked_terms(locals())  # from which each kind of term takes its own arguments
+    spec = ModelSpec(
+        "resf",
+        family,
+        method=method,
+        variance=default_variance(asked, local) if variance is None else variance,
+        local=local,
+        n_neighbors=n_neighbors,
+    )
+    idle = {
+        f"variance has no effect with family={family!r}": (
+            variance is not None and not spec.family.is_linear
+        ),
+    }
+    warn_of_idle(idle | idle_in(spec))
     arguments = Arguments(y, X, data, coords, weights, offset, groups, intercept, missing)
-    return fit_model(spec, arguments, basis, lonlat, place(devices, precision, progress), options)
+    return fit_model(spec, arguments, basis, lonlat, place(devices, precision, progress), asked)

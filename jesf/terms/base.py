@@ -49,6 +49,11 @@ class Term(ABC):
     option: ClassVar[str]  # the argument of resf that asks for it, and its name in a saved file
 
     @classmethod
+    def asked_in(cls, options: Mapping[str, object]) -> object:
+        """What `build` needs of the arguments of resf. None if they do not ask for this kind."""
+        return options.get(cls.option)
+
+    @classmethod
     def columns_named(cls, asked: Any) -> Sequence[str]:
         """The numeric columns of the table that it needs, to be read by `Setting.read`."""
         return ()

@@ -4,7 +4,7 @@ import contextlib
 import io
 import json
 import tempfile
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import dask.dataframe as dd
@@ -33,6 +33,8 @@ from tests.release.observing import (
 # How each result is found, which says how closely it is defined.
 CLOSED_FORM, SEARCHED, FLOAT32, LOCAL = "closed form", "searched", "float32", "local"
 TABLE = plots()
+# What docs/upgrading.md says to pass for the first release's numbers.
+released_resf = partial(jesf.resf, variance="paper")
 
 
 @cache
@@ -54,7 +56,7 @@ def fitted(model, formula, **options):
 
 
 def resf(formula, accuracy=SEARCHED, **options):
-    return accuracy, fitted(jesf.resf, formula, **options)
+    return accuracy, fitted(released_resf, formula, **options)
 
 
 def esf(formula, accuracy=CLOSED_FORM, **options):
@@ -233,7 +235,10 @@ CASES = {
     "a simulation": (CLOSED_FORM, simulated),
     "the core": (SEARCHED, of_the_core),
     "scikit-learn": (SEARCHED, of_scikit_learn),
-    "the command": (SEARCHED, command("grouped ~ a + b", "--groups block --weights w")),
+    "the command": (
+        SEARCHED,
+        command("grouped ~ a + b", "--groups block --weights w --variance paper"),
+    ),
     "the command for many": (
         CLOSED_FORM,
         command("~ a + kind", "--responses y wea* --model esf --select stepwise --criterion bic"),

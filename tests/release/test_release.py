@@ -31,6 +31,7 @@ TOLERANCES = {
     LOCAL: Tolerance(0.02, 0.2, 0.02),
 }
 FROM_A_FILE = Tolerance(1e-9, 1e-9, 1e-9)
+MOVED_DEFAULTS = {("jesf.resf", "variance"): "None"}  # which docs/upgrading.md explains
 
 
 def allowed(name, expected, tolerance):
@@ -64,7 +65,11 @@ def test_results_are_those_of_the_release(name):
 
 def test_names_and_arguments_stay():
     names = interface.public_names()
-    for name, parameters in INTERFACE["names"].items():
+    for name, released in INTERFACE["names"].items():
+        parameters = [
+            [argument, place, MOVED_DEFAULTS.get((name, argument), default)]
+            for argument, place, default in released
+        ]
         assert [p for p in parameters if p not in names[name]] == [], name
         required = [p for p in names[name] if p[2] is None and p not in parameters]
         assert required == [], name

@@ -1,0 +1,42 @@
+"""What a model's arguments ask for, taken together."""
+
+from collections.abc import Mapping
+
+from jesf.messages import warn
+from jesf.spec import ModelSpec
+from jesf.terms import OPTIONAL, Term
+
+Asked = Mapping[type[Term], object]  # the user's argument for each kind of term
+
+
+def asked_terms(options: Mapping[str, object]) -> Asked:
+    """From all arguments by name."""
+    asked = {kind: kind.asked_in(options) for kind in OPTIONAL}
+    return {kind: value for kind, value in asked.items() if value is not None}
+
+
+def default_variance(asked: Asked, local: bool) -> str:
+    """Eq. 23 is low by edf / n, which is small only in the paper's own model."""
+    return "reml" if asked or local else "paper"
+
+
+def warn_of_idle(idle: Mapping[str, bool]) -> None:
+    """`idle` says, for each reason why an argument may have no effect, whether it holds."""
+    if reasons := [reason for reason, holds in idle.items() if holds]:
+        warn(f"Ignored: {'; '.join(reasons)}.")
+
+
+def idle_in(spec: ModelSpec) -> dict[str, bool]:
+    """Of the arguments that are not at their defaults."""
+    default = ModelSpec(spec.model)
+    return {
+        "n_neighbors has no effect without local=True": (
+            spec.n_neighbors != default.n_neighbors and not spec.local
+        ),
+        f"criterion has no effect with select={spec.select!r}": (
+            spec.criterion != default.criterion and spec.select in ("all", "correlation")
+        ),
+        f"min_correlation has no effect with select={spec.select!r}": (
+            spec.min_correlation != default.min_correlation and spec.select != "correlation"
+        ),
+    }
