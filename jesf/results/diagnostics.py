@@ -35,6 +35,11 @@ class ResidualTest(NamedTuple):
     n_rows: int
 
 
+def has_residual_moments(model: Model) -> bool:
+    """Levels and whitening take out more than the columns show, and leave those of raw values."""
+    return model.layout.absorbed is None and not model.errors.whitens
+
+
 def read_weights(
     basis: Basis, weights: object, rows: Rows, n_neighbors: int, kernel_range: float | None
 ) -> Weights:
@@ -73,8 +78,7 @@ def _test_design(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Responses that share their rows."""
     rows, residuals = _residuals(model, estimates, rows, y, placement)
-    if model.layout.absorbed is not None or model.errors.whitens:
-        # These take out more than the columns show, so the moments are those of raw values.
+    if not has_residual_moments(model):
         forms = quadratic_forms(strips(residuals.__getitem__), 0)
         z = [residual_z(forms, ratio, np.zeros((0, 0))) for ratio in forms.ratio]
         return forms.n_rows / forms.total * forms.ratio, np.array(z)

@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 from jesf.engine.status import MEANINGS, SUCCESSES, Status
 from jesf.errors import Local
 from jesf.messages import counted, number
-from jesf.results.diagnostics import SUMMARY_NEIGHBOURS, ResidualTest
+from jesf.results.diagnostics import SUMMARY_NEIGHBOURS, ResidualTest, has_residual_moments
 from jesf.results.model import Model
 
 WIDTH = 88
 NOTABLE_Z = 2.33  # one-sided 1%
 NOTABLE_DISPERSION = 1.5
+NOTABLE_EDF = 0.05  # of the rows
 OVERVIEW = ("dispersion", "size", "edf", "adj_r2", "spatial_share")
 CRITERIA = {"adj_r2": "adjusted R2", "aic": "AIC", "bic": "BIC"}
 Table = list[list[str]]  # a header, then rows that start with a label
@@ -105,6 +106,27 @@ def _components(model: Model, row: pd.Series) -> list[str | Table]:
     return parts
 
 
+def _cautions(model: Model, glance: pd.DataFrame) -> list[str]:
+    """Where the method itself makes the intervals too narrow."""
+    spec = model.spec
+    if spec.select != "all":
+        return [
+            "The intervals take the selection as given, and may cover far less often than they "
+            "say. For inference on the coefficients use resf, which selects nothing."
+        ]
+    shares = (glance["edf"] / glance["n_obs"])[glance["status"].isin(SUCCESSES)]
+    notable = shares[shares > NOTABLE_EDF]
+    if notable.empty or not (spec.is_random and spec.family.is_linear and spec.variance == "paper"):
+        return []
+    size = f"{notable.max():.0%}"
+    if len(glance) > 1:
+        size = f"up to {size} in {counted(len(notable), 'response')}"
+    return [
+        f"The noise variance is that of Eq. 23, which is low by about edf / n: here {size}. "
+        "variance='reml' corrects it, and the standard errors with it."
+    ]
+
+
 def of_one(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame, notes: list[str]) -> Summary:
     row = glance.iloc[0]
     statistic_name = "t" if model.spec.family.has_dispersion else "z"
@@ -119,7 +141,7 @@ def of_one(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame, notes: list[s
         parts += _statistics(row) + _components(model, row)
     if Status(row["status"]) in MEANINGS:
         parts.append(f"Status: {row['status']}; {MEANINGS[Status(row['status'])]}.")
-    return Summary(_title(model, str(row["response"])), [*parts, *notes])
+    return Summary(_title(model, str(row["response"])), [*parts, *_cautions(model, glance), *notes])
 
 
 def _takes_local_error(model: Model) -> bool:
@@ -137,12 +159,19 @@ def of_residuals(model: Model, test: ResidualTest | None, n_obs: int) -> list[st
     sample = f", on {test.n_rows:,} rows" if test.n_rows < n_obs else ""
     on_graph = model.basis.method == "graph"
     near = "the graph's neighbours" if on_graph else f"{SUMMARY_NEIGHBOURS} nearest neighbours"
-    line = f"Residual Moran coefficient {test.statistic:.3f} ({near}{sample}; z = {test.z:.1f})."
+    sentences = []
+    # Otherwise z runs low: it is no number to show, though a high one still means dependence.
+    if has_residual_moments(model):
+        sentences.append(
+            f"Residual Moran coefficient {test.statistic:.3f} ({near}{sample}; z = {test.z:.1f})."
+        )
     if test.z > NOTABLE_Z:
-        line += " Dependence finer than the basis remains, so the standard errors may be too small."
+        sentences.append(
+            "Dependence finer than the basis remains, so the standard errors may be too small."
+        )
         if not model.spec.local and _takes_local_error(model):
-            line += " resf(..., local=True) models it."
-    return [line]
+            sentences.append("resf(..., local=True) models it.")
+    return [" ".join(sentences)] if sentences else []
 
 
 def of_many(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame) -> Summary:
@@ -167,5 +196,6 @@ def of_many(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame) -> Summary:
     if "spatial_q" in glance:
         found = counted(int((glance["spatial_q"] < 0.05).sum()), "response")
         parts.append(f"Spatial at a false discovery rate of 5%: {found}.")
+    parts += _cautions(model, glance)
     parts.append("See tidy() and glance() for every response, and fit[name] for one.")
     return Summary(_title(model, counted(len(glance), "response")), parts)
