@@ -31,6 +31,8 @@ class Estimates:
     variances: np.ndarray  # (R, N + 1)
     error_parameters: np.ndarray  # (R, any)
     error_residuals: np.ndarray | None = None  # (R, n)
+    correlation: np.ndarray | None = None  # (R, K, K) of `coef`; format 1 lacks it
+    dof: np.ndarray | None = None  # (R, K) of each t test, where it is not the residuals'
     adj_r2: np.ndarray | None = None
     spatial_share: np.ndarray | None = None
     spatial_statistic: np.ndarray | None = None

@@ -55,6 +55,20 @@ class Posterior:
         roots = (Root._make(self.take(chunk).roots()) for chunk in self.chunks())
         return np.vstack([np.hstack(root.diagonal()) for root in roots])
 
+    def covariance_with_terms(self) -> np.ndarray:
+        """(R, K, P + Q) of X's coefficients, in standard form, with all effects."""
+        parts = []
+        for chunk in self.chunks():
+            roots = self.take(chunk).roots()
+            of_terms = roots.dense[:, :, self.layout.fixed].swapaxes(1, 2)
+            parts.append(of_terms @ np.dstack([roots.dense, roots.offsets.swapaxes(1, 2)]))
+        return np.vstack(parts)
+
+    def covariance_of_terms(self) -> np.ndarray:
+        """(R, K, K) in standard form."""
+        parts = (self.take(chunk).covariance_with_terms() for chunk in self.chunks())
+        return np.vstack([part[:, :, self.layout.fixed].copy() for part in parts])
+
     def mean(self, rows: Rows) -> np.ndarray:
         """The linear predictor (n, R). Xβ is always in float64, since it carries the size of y."""
         layout, features = self.layout, self.features

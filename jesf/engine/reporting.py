@@ -8,21 +8,12 @@ from jesf.engine.estimates import Estimates
 from jesf.engine.loop import Outcome
 from jesf.engine.problem import Problem
 from jesf.engine.status import Status
-from jesf.inputs.covariates import Standard
 from jesf.messages import counted, warn
 from jesf.terms.base import Found
 
 # Of what X leaves of y'y: a smaller residual is lost in the rounding of the sums.
 UNRESOLVED = 1e-11
 FLOAT32_RESOLUTION = 2e-4
-
-
-def _standard_errors(standard: Standard, covariance: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-    """Of X's coefficients (R, K), from the covariance (R, K, K) of the standard terms'."""
-    unit = np.abs(standard.to_terms).max(axis=1)  # squares of extreme units would overflow
-    weights = standard.to_terms / unit[:, None]
-    spread = np.einsum("ki,rij,kj->rk", weights, covariance, weights, optimize=True)
-    return np.where(sigma[:, None] == 0, 0, sigma[:, None] * unit * np.sqrt(spread))
 
 
 def _n_obs(outcome: Outcome) -> np.ndarray:
@@ -61,11 +52,13 @@ def _estimates(problem: Problem, outcome: Outcome, sigma: np.ndarray) -> Estimat
         reported |= term.report(Found(recipe.spectrum, variances, outcome.shapes[:, number], sigma))
     if spec.family.parameter_name:
         reported[spec.family.parameter_name] = np.exp(outcome.log_parameter)
+    spread, correlation = standard.spread_of_terms(solved.covariance)
     return Estimates(
         status=status.astype(str),
         n_obs=n_obs,
         coef=effects[:, layout.fixed] @ standard.to_terms.T,
-        se=_standard_errors(standard, solved.covariance, sigma),
+        se=np.where(sigma[:, None] == 0, 0, sigma[:, None] * spread),
+        correlation=correlation,
         sigma=sigma,
         loglik=np.where((sigma == 0) | (not spec.family.has_likelihood), np.nan, loglik),
         n_parameters=n_parameters,

@@ -61,6 +61,21 @@ class Standard(NamedTuple):
     def apply(self, x: np.ndarray) -> np.ndarray:
         return np.asarray((x - self.shift) @ self.whiten + self.constant)
 
+    def directions(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of `to_terms` near unit size, so that no square overflows, and their sizes."""
+        unit = np.abs(self.to_terms).max(axis=1)
+        return self.to_terms / unit[:, None], unit
+
+    def spread_of_terms(self, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The standard deviations (R, K) and correlations (R, K, K) of X's coefficients.
+
+        `covariance` is that of the coefficients of these terms.
+        """
+        directions, unit = self.directions()
+        scaled = directions @ covariance @ directions.T
+        spread = np.sqrt(np.einsum("rkk->rk", scaled))
+        return unit * spread, scaled / spread[:, :, None] / spread[:, None]
+
     def _in_these_terms(self) -> tuple[np.ndarray, np.ndarray]:
         """X's columns (K, K) as rows of weights of these terms, and their sizes."""
         weights = np.linalg.inv(self.to_terms).T
@@ -169,14 +184,25 @@ def standardise(
     return terms, Standard(shift, whiten[added:], whiten[0] * added, to_terms, ones)
 
 
-def find_terms(asked: object, terms: tuple[Hashable, ...], argument: str) -> list[int]:
-    """The positions of the named ones among X's columns. Spaces do not matter."""
+def find_terms(
+    asked: object, terms: tuple[Hashable, ...], argument: str, formula: formulas.Side | None = None
+) -> list[int]:
+    """The positions of the named ones among X's columns. Spaces do not matter.
+
+    With a formula, a factor's name stands for all its columns.
+    """
     names = list(asked) if isinstance(asked, list | tuple | pd.Index) else [asked]
     places = {str(term).replace(" ", ""): place for place, term in enumerate(terms)}
-    found = [terms.index(n) if n in terms else places.get(str(n).replace(" ", "")) for n in names]
-    unknown = [name for name, place in zip(names, found, strict=True) if place is None]
-    if unknown:
+
+    def positions(name: Hashable) -> list[int]:
+        place = terms.index(name) if name in terms else places.get(str(name).replace(" ", ""))
+        if place is not None:
+            return [place]
+        return [] if formula is None else formulas.columns_named(formula, str(name))
+
+    found = list(map(positions, names))
+    if unknown := [name for name, own in zip(names, found, strict=True) if not own]:
         raise ValueError(
             f"{argument} names {listed(unknown)}, but the terms are {listed(terms, 30)}."
         )
-    return [place for place in dict.fromkeys(found) if place is not None]
+    return list(dict.fromkeys(place for own in found for place in own))

@@ -17,7 +17,7 @@ from jesf.inputs.partitions import is_partitioned
 from jesf.inputs.rows import Arguments, Rows
 from jesf.inputs.sites import read_sites
 from jesf.messages import check_between, check_choice
-from jesf.results import diagnostics, prediction, summary, surfaces, tables
+from jesf.results import coefficients, diagnostics, prediction, summary, surfaces, tables
 from jesf.results.lazy import predict_lazily
 from jesf.results.responses import Responses
 from jesf.results.saving import Saved, fit_record
@@ -108,6 +108,24 @@ class Fit(Responses):
     def glance(self) -> pd.DataFrame:
         """A row for each response."""
         return tables.glance(self._model, self._estimates, self.responses, self._spatial_tests())
+
+    def vcov(self) -> np.ndarray:
+        """The covariance of `coef`, (K, K). Its diagonal is `se` squared."""
+        return self._shaped(coefficients.covariance(self._estimates.se, self._correlation()))
+
+    def wald_test(self, terms: Any) -> pd.DataFrame:
+        """The F test that these coefficients are all zero, with a row for each response.
+
+        Args:
+            terms: A name or several. That of a factor, a spline or a product in the formula
+                stands for all its columns.
+        """
+        found = self._estimates, self._correlation()
+        return coefficients.wald_test(self._model, *found, self.responses, terms)
+
+    def _correlation(self) -> np.ndarray:
+        with float64():
+            return coefficients.correlation(self._model, self._estimates, self._placed())
 
     def _spatial_tests(self) -> dict[str, np.ndarray]:
         if self._notes.spatial is None:

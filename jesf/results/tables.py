@@ -18,15 +18,22 @@ def as_labels(labels: Sequence[Hashable]) -> np.ndarray:
     return np.fromiter(labels, object, len(labels))  # a tuple stays one label
 
 
+def degrees_of_freedom(model: Model, estimates: Estimates) -> np.ndarray:
+    """(R, K) of each coefficient's t test."""
+    most = estimates.n_obs - estimates.edf
+    if not model.spec.family.has_dispersion:
+        most = np.full_like(most, NORMAL_DOF)
+    own = np.full_like(estimates.coef, np.inf) if estimates.dof is None else estimates.dof
+    return np.asarray(np.minimum(own, most[:, None]))
+
+
 def tidy(
     model: Model, estimates: Estimates, responses: Sequence[Hashable], confidence: float
 ) -> pd.DataFrame:
     coef = estimates.coef
     se = estimates.se
     terms = model.names
-    dof = (estimates.n_obs - estimates.edf)[:, None]
-    if not model.spec.family.has_dispersion:
-        dof = np.full_like(dof, NORMAL_DOF)
+    dof = degrees_of_freedom(model, estimates)
     statistic = coef / np.where(se > 0, se, np.nan)
     margin = special.stdtrit(dof, (1 + confidence) / 2) * se
     columns = {

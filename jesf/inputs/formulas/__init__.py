@@ -6,6 +6,7 @@ and evaluated here, so that one parser decides what it means.
 
 from jesf.inputs.formulas.left import responses, responses_present
 from jesf.inputs.formulas.matrix import apply, categories, evaluate, present
+from jesf.inputs.formulas.naming import columns_named
 from jesf.inputs.formulas.parsing import mentioned, parse
 from jesf.inputs.formulas.side import Side, declared_factors, levels_by_column
 
@@ -13,6 +14,7 @@ __all__ = [
     "Side",
     "apply",
     "categories",
+    "columns_named",
     "declared_factors",
     "evaluate",
     "levels_by_column",
