@@ -48,6 +48,11 @@ class ModelSpec:
         return self.model == "resf"
 
     @property
+    def has_paper_variance(self) -> bool:
+        """Whether σ² is that of Eq. 23."""
+        return self.is_random and self.family.is_linear and self.variance == "paper"
+
+    @property
     def reml(self) -> bool:
         """Whether the likelihood integrates β out."""
         return self.is_random and self.method == "reml"

@@ -120,7 +120,7 @@ def estimate(moments: Moments, scales: Array, *, reml: bool = True) -> Estimate:
     return solve(System.of(moments), jnp.pad(scales, (0, 1)), reml)[0]
 
 
-def _determinant_slopes(root: Root, n_random: int) -> tuple[Array, Array]:
+def determinant_slopes(root: Root, n_random: int) -> tuple[Array, Array]:
     """The diagonal (N + 1,) of u's covariance and its squared entries, with the levels summed."""
     dense, offsets, own = root.dense[:, :n_random], root.offsets, root.own
     of_dense, of_levels = root.diagonal()
@@ -148,7 +148,7 @@ def expanded_loglik(
     step = log_variances - centre
     change = jnp.expm1(-step)  # in the ridge of Eq. 22
 
-    diagonal, squared = _determinant_slopes(there.integrated(there.standard, reml), n_random)
+    diagonal, squared = determinant_slopes(there.integrated(there.standard, reml), n_random)
     log_det = (
         there.factor.log_det(reml)
         + jnp.log1p(jnp.exp(centre[-1]) * gram.counts).sum()

@@ -116,7 +116,7 @@ def _cautions(model: Model, glance: pd.DataFrame) -> list[str]:
         ]
     shares = (glance["edf"] / glance["n_obs"])[glance["status"].isin(SUCCESSES)]
     notable = shares[shares > NOTABLE_EDF]
-    if notable.empty or not (spec.is_random and spec.family.is_linear and spec.variance == "paper"):
+    if notable.empty or not spec.has_paper_variance:
         return []
     size = f"{notable.max():.0%}"
     if len(glance) > 1:
@@ -129,7 +129,7 @@ def _cautions(model: Model, glance: pd.DataFrame) -> list[str]:
 
 def of_one(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame, notes: list[str]) -> Summary:
     row = glance.iloc[0]
-    statistic_name = "t" if model.spec.family.has_dispersion else "z"
+    statistic_name = "t" if model.spec.family.has_dispersion or model.layout.factors else "z"
     table = [["", "estimate", "std. error", statistic_name, "p", "[2.5%", "97.5%]"]]
     for _, term, estimate, se, statistic, p, low, high in tidy.itertuples(index=False):
         t = "-" if np.isnan(statistic) else f"{statistic:.2f}"

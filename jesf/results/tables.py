@@ -20,11 +20,11 @@ def as_labels(labels: Sequence[Hashable]) -> np.ndarray:
 
 def degrees_of_freedom(model: Model, estimates: Estimates) -> np.ndarray:
     """(R, K) of each coefficient's t test."""
-    most = estimates.n_obs - estimates.edf
+    usual = estimates.n_obs - estimates.edf
     if not model.spec.family.has_dispersion:
-        most = np.full_like(most, NORMAL_DOF)
+        usual = np.full_like(usual, NORMAL_DOF)
     own = np.full_like(estimates.coef, np.inf) if estimates.dof is None else estimates.dof
-    return np.asarray(np.minimum(own, most[:, None]))
+    return np.where(own < NORMAL_DOF, own, usual[:, None])
 
 
 def tidy(

@@ -28,9 +28,13 @@ class Layout:
 
     def absorbing(self) -> "Layout":
         """With the factor that has most levels absorbed."""
-        factors = [k for k, term in enumerate(self.terms) if isinstance(term, Indicators)]
-        largest = max(reversed(factors), key=lambda k: self.recipes[k].n_columns, default=None)
+        largest = max(reversed(self.factors), key=lambda k: self.recipes[k].n_columns, default=None)
         return Layout(self.setting, self.basis, self.terms, largest)
+
+    @property
+    def factors(self) -> Sequence[int]:
+        """The terms that have levels."""
+        return [k for k, term in enumerate(self.terms) if isinstance(term, Indicators)]
 
     @cached_property
     def recipes(self) -> tuple[Recipe, ...]:

@@ -1,0 +1,35 @@
+"""Degrees of freedom for models with groups, where a few levels may be all that a slope has."""
+
+from dataclasses import replace
+
+import numpy as np
+from jax import Array
+
+from jesf.core.freedom import satterthwaite
+from jesf.core.posterior import Gram
+from jesf.engine.estimates import Estimates
+from jesf.engine.problem import Problem
+
+
+def _of_design(
+    design: tuple[Array, Gram], constants: tuple[Array, Array], given: tuple[Array, Array]
+) -> Array:
+    (_, gram), (owned, contrasts), (variances, noise_dof) = design, constants, given
+    return satterthwaite(gram, variances, owned, contrasts, noise_dof)
+
+
+def with_freedom(problem: Problem, estimates: Estimates) -> Estimates:
+    """Eq. 23 keeps the paper's n - edf."""
+    spec, layout, algebra = problem.spec, problem.layout, problem.algebra.quiet
+    fitted = np.flatnonzero(estimates.sigma > 0)
+    if not (layout.factors and fitted.size) or spec.has_paper_variance:
+        return estimates
+    owned = algebra.structure.owners == np.arange(len(layout.terms))[:, None]
+    constants = np.asarray(owned, float), layout.setting.standard.directions()[0]
+    noise_dof = (estimates.n_obs[fitted] - layout.n_terms) * float(spec.family.has_dispersion)
+    given = algebra.random.add(estimates.variances[fitted], 1), noise_dof
+    cost = algebra.cost(5, recurs=True)
+    [found] = algebra.on_designs(_of_design, estimates.designs[fitted], constants, given, cost)
+    dof = np.full(estimates.coef.shape, np.inf)
+    dof[fitted] = np.maximum(found, 1)
+    return replace(estimates, dof=dof)

@@ -1,0 +1,66 @@
+"""Small groups and few groups."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jesf
+from tests import dense
+
+
+def coverage(fits, term, truth):
+    table = fits.tidy().query("term == @term")
+    return np.mean((table["conf_low"] < truth) & (truth < table["conf_high"]))
+
+
+def test_pairs_leave_sigma_and_the_intervals_right(case):
+    rng, pairs = np.random.default_rng(0), np.arange(300) // 2
+    y = case.x[:, 1:] + rng.normal(size=(150, 400))[pairs] + rng.normal(size=(300, 400))
+    fits = jesf.resf(y, case.x, groups=pairs, **case.given)
+    assert fits.sigma.mean() == pytest.approx(1, abs=0.02)
+    assert 0.92 < coverage(fits, "x1", 1) < 0.97
+    assert "Eq. 23" not in str(fits)
+    paper = jesf.resf(y[:, 0], case.x, groups=pairs, variance="paper", **case.given)
+    assert paper.sigma < 0.85 * fits.sigma[0]
+    assert "Eq. 23" in str(paper)
+
+
+def test_a_covariate_of_few_groups_is_covered(case):
+    rng, groups = np.random.default_rng(1), np.arange(300) % 6
+    x = np.column_stack([rng.normal(size=6)[groups], case.x[:, 1]])
+    y = x.sum(axis=1, keepdims=True) + rng.normal(size=(6, 400))[groups]
+    fits = jesf.resf(y + rng.normal(size=y.shape), x, groups=groups, **case.given)
+    assert 0.92 < coverage(fits, "x0", 1) < 0.97
+    # Those of the analysis of variance, which is exact here.
+    assert np.median(fits.wald_test("x0")["df_denom"]) == pytest.approx(4, abs=0.01)
+    assert np.median(fits.wald_test("x1")["df_denom"]) > 280
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_satterthwaite_against_the_dense_formula(case, family, tmp_path):
+    rng = np.random.default_rng(2)
+    groups = np.column_stack([rng.integers(5, size=300), rng.integers(9, size=300)])
+    x = np.column_stack([rng.normal(size=9)[groups[:, 1]], case.x[:, 0]])
+    eta = np.sin(case.xy[:, 1]) + rng.normal(0, 0.6, 14)[groups + np.array([0, 5])].sum(axis=1)
+    y = eta + rng.normal(size=300) if family == "gaussian" else rng.poisson(np.exp(eta))
+    fit = jesf.resf(y, x, groups=groups, family=family, **case.given)
+    row, design = fit.glance().iloc[0], np.column_stack([np.ones(300), x])
+
+    prior = dense.prior(case.basis.eigenvalues, fit.alpha, fit.sigma_gamma)
+    parts = [case.vectors * prior @ case.vectors.T]
+    parts += [row[f"sigma[group{k}]"] ** 2 * (g == g[:, None]) for k, g in enumerate(groups.T)]
+    noise = fit.sigma**2 * np.eye(300) if family == "gaussian" else np.diag(1 / fit.fitted)
+    precision = np.linalg.inv(sum(parts) + noise)
+    parts += [noise] * (family == "gaussian")
+    covariance = np.linalg.inv(design.T @ precision @ design)
+    estimator = covariance @ design.T @ precision
+    projected = [(precision - precision @ design @ estimator) @ part for part in parts]
+    information = [[np.sum(one * other.T) / 2 for one in projected] for other in projected]
+    slopes = np.array([np.diag(estimator @ part @ estimator.T) for part in parts])
+    spread = np.sum(slopes * np.linalg.solve(information, slopes), axis=0)
+    expected = 2 * np.diag(covariance) ** 2 / spread
+
+    fit.save(tmp_path / "fit.jesf")
+    for own in (fit, jesf.load(tmp_path / "fit.jesf")):
+        found = [own.wald_test(term)["df_denom"].item() for term in fit.terms]
+        assert_allclose(found, expected, rtol=1e-4)
