@@ -3,7 +3,7 @@
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from numbers import Integral, Real
 from pathlib import Path
 
@@ -29,6 +29,12 @@ def frames_to_caller() -> int:
 def warn(message: str) -> None:
     """Warn, pointing at the caller's line however deep in the package we are."""
     warnings.warn(message, JesfWarning, stacklevel=frames_to_caller() + 1)
+
+
+def warn_of_idle(idle: Mapping[str, bool]) -> None:
+    """`idle` says, for each reason why an argument may have no effect, whether it holds."""
+    if reasons := [reason for reason, holds in idle.items() if holds]:
+        warn(f"Ignored: {'; '.join(reasons)}.")
 
 
 def listed(items: Iterable[object], limit: int = 6) -> str:

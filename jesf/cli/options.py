@@ -13,7 +13,7 @@ OF_MODEL = {
     "resf": ("method", "variance", "groups", "varying", "local", "n_neighbors"),
     "esf": ("select", "criterion", "min_correlation", "max_vif"),
 }
-PREDICTION = ("coords", "se", "weights", "offset", "groups")
+PREDICTION = ("coords", "se", "interval", "widen", "weights", "offset", "groups")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -80,7 +80,9 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
     add("model", metavar="MODEL", help="a saved fit, or the folder that fit --out wrote")
     add("file", metavar="FILE", help="the new rows")
     add("--coords", nargs="+", metavar="COLUMN", help="by default the fit's")
-    add("--se", action="store_true", help="add a new observation's standard error")
+    add("--se", action="store_true", help="add a standard error")
+    add("--interval", choices=["observation", "mean"], help="of which; by default an observation")
+    add("--no-widen", dest="widen", action="store_false", default=None, help="--se far from data")
     add("--weights", metavar="COLUMN", help="of the new observations, for --se; by default one")
     add("--offset", metavar="COLUMN", help="by default the fit's")
     add("--groups", nargs="+", metavar="COLUMN", help="in the fit's order; by default its own")

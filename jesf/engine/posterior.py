@@ -30,6 +30,10 @@ class Posterior:
         designs, effects = self.designs[chosen], self.effects[chosen]
         return replace(self, designs=designs, effects=effects, variances=self.variances[chosen])
 
+    def in_units_of(self, sigma: np.ndarray) -> "Posterior":
+        """With effects that are relative to σ (R,), as the variances are."""
+        return replace(self, effects=self.effects / sigma[:, None])
+
     def chunks(self) -> list[slice]:
         """Of as many responses as may hold their roots together."""
         return [slice(at, at + ROOTS_AT_ONCE) for at in range(0, len(self.designs), ROOTS_AT_ONCE)]

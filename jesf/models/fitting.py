@@ -13,6 +13,7 @@ from jesf.engine.screening import SPARE_ROWS
 from jesf.engine.status import warn_of_failures
 from jesf.errors import Errors, Independent, Local
 from jesf.inference.freedom import with_freedom
+from jesf.inference.reach import knot_radii
 from jesf.inputs.covariates import standardise
 from jesf.inputs.groups import check_groupings
 from jesf.inputs.partitions import is_partitioned
@@ -145,7 +146,8 @@ def fit_model(
         problem = Problem(spec, layout if errors.whitens else layout.absorbing(), source, placement)
         errors, estimates = errors.finish(problem, to_estimates(problem, fit_all(problem, errors)))
         estimates = with_freedom(problem, estimates)
+        radii = knot_radii(layout.basis, inputs.rows)
     warn_of_failures(estimates.status, setting.labels.responses)
     training = None if on_dask else Training.hold(inputs.rows, inputs.gaps)
-    model = Model(spec, problem.layout, errors, placement.precision)
+    model = Model(spec, problem.layout, errors, placement.precision, radii)
     return Fit._of(model, estimates, training, placement.address)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-from jesf.messages import warn
 from jesf.spec import ModelSpec
 from jesf.terms import OPTIONAL, Term
 
@@ -18,12 +17,6 @@ def asked_terms(options: Mapping[str, object]) -> Asked:
 def default_variance(asked: Asked, local: bool) -> str:
     """Eq. 23 is low by edf / n, which is small only in the paper's own model."""
     return "reml" if asked or local else "paper"
-
-
-def warn_of_idle(idle: Mapping[str, bool]) -> None:
-    """`idle` says, for each reason why an argument may have no effect, whether it holds."""
-    if reasons := [reason for reason, holds in idle.items() if holds]:
-        warn(f"Ignored: {'; '.join(reasons)}.")
 
 
 def idle_in(spec: ModelSpec) -> dict[str, bool]:

@@ -4,8 +4,9 @@ from typing import Any
 
 from jesf.basis.record import Basis
 from jesf.inputs.rows import Arguments
+from jesf.messages import warn_of_idle
 from jesf.models.fitting import fit_model
-from jesf.models.options import asked_terms, default_variance, idle_in, warn_of_idle
+from jesf.models.options import asked_terms, default_variance, idle_in
 from jesf.results.fit import Fit
 from jesf.runtime.placement import place
 from jesf.spec import ModelSpec

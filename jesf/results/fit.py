@@ -14,11 +14,12 @@ from jesf.dependence.moran import ALTERNATIVES, MoranTest
 from jesf.engine.status import SUCCESSES
 from jesf.inputs.new_rows import cut_to_fit, new_coords, read_new_rows
 from jesf.inputs.partitions import is_partitioned
-from jesf.inputs.rows import Arguments, Rows
+from jesf.inputs.rows import Arguments
 from jesf.inputs.sites import read_sites
-from jesf.messages import check_between, check_choice
+from jesf.messages import check_between, check_choice, warn_of_idle
 from jesf.results import coefficients, diagnostics, prediction, summary, surfaces, tables
 from jesf.results.lazy import predict_lazily
+from jesf.results.prediction import Wanted
 from jesf.results.responses import Responses
 from jesf.results.saving import Saved, fit_record
 from jesf.results.significance import spatial_tests
@@ -86,7 +87,9 @@ class Fit(Responses):
         """What `predict` gives at the training rows, shaped like y; NaN where one was dropped."""
         training = self._trained()
         with float64():
-            [values] = self._predict(training.checked(), se=False)
+            values = prediction.fitted(
+                self._model, self._estimates, training.checked(), self._placed()
+            )
         values = training.mask(values, self._columns)
         values.flags.writeable = False
         return self._like_y(values)
@@ -164,34 +167,40 @@ class Fit(Responses):
         data: Any = None,
         coords: Any = None,
         se: bool = False,
+        interval: str = "observation",
+        widen: bool = True,
         weights: Any = None,
         offset: Any = None,
         groups: Any = None,
     ) -> Any:
-        """The mean at new rows, shaped like y; with `se`, also a new observation's standard error.
+        """The mean at new rows, shaped like y; with `se`, also a standard error.
 
-        Columns, the offset and groups are matched to the fit's by name. `weights` are those of
-        the new observations, one by default, and affect only `se`. Dask input gives lazy output.
+        Columns, the offset and groups are matched to the fit's by name. Dask input gives lazy
+        output.
+
+        Args:
+            interval: Whether `se` is that of a new "observation" or of the "mean".
+            widen: Let `se` grow away from the data, where the vectors fade.
+            weights: Of the new observations, one by default. They affect only `se`.
         """
-        check_choice("se", se, (True, False))
+        wanted = Wanted(se, interval, widen)
+        warn_of_idle(wanted.idle(has_weights=weights is not None))
         if isinstance(self.basis, GraphBasis):
             self.basis._read(coords)  # which explains why not
         arguments = Arguments(None, X, data, coords, weights, offset, groups)
         if is_partitioned(arguments):
             light = self._of(self._model, self._all, None, self._address, self._columns, self._flat)
-            predict = partial(light._read_and_predict, se=se)
+            predict = partial(light._read_and_predict, wanted=wanted)
             arguments = cut_to_fit(self._model.labels, arguments)
             found = predict_lazily(predict, arguments, 1 + se, self.responses, self._flat)
         else:
-            found = [self._like_y(values) for values in self._read_and_predict(arguments, se)]
+            found = [self._like_y(values) for values in self._read_and_predict(arguments, wanted)]
         return tuple(found) if se else found[0]
 
-    def _read_and_predict(self, arguments: Arguments, se: bool) -> list[np.ndarray]:
+    def _read_and_predict(self, arguments: Arguments, wanted: Wanted) -> list[np.ndarray]:
         with float64():
-            return self._predict(read_new_rows(self._model.labels, arguments, self.basis._read), se)
-
-    def _predict(self, rows: Rows, se: bool) -> list[np.ndarray]:
-        return prediction.predict(self._model, self._estimates, rows, self._placed(), se)
+            rows = read_new_rows(self._model.labels, arguments, self.basis._read)
+            return prediction.predict(self._model, self._estimates, rows, self._placed(), wanted)
 
     @property
     def group_effects(self) -> pd.DataFrame:

@@ -3,6 +3,8 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 
+import numpy as np
+
 from jesf.basis.record import Basis
 from jesf.errors import Errors
 from jesf.inputs.rows import Labels
@@ -10,12 +12,13 @@ from jesf.spec import ModelSpec
 from jesf.terms.layout import Layout
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Model:
     spec: ModelSpec
     layout: Layout
     errors: Errors
     precision: str  # of the pass that fitted it
+    radii: np.ndarray | None  # how far the data reach around each knot; format 1 lacks them
 
     @property
     def basis(self) -> Basis:

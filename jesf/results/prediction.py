@@ -1,30 +1,74 @@
 """Means and standard errors at any rows, with all that the model has."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from jesf.engine.estimates import Estimates
+from jesf.inference.reach import distance_from_data, faded_variance, warn_of_far_sites
 from jesf.inputs.rows import Rows
+from jesf.messages import check_choice
 from jesf.results.model import Model
 from jesf.runtime.placement import Placement
 
 
+@dataclass(frozen=True)
+class Wanted:
+    """The options of `Fit.predict`."""
+
+    se: bool = False
+    interval: str = "observation"
+    widen: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("se", self.se, (True, False))
+        check_choice("interval", self.interval, ("observation", "mean"))
+        check_choice("widen", self.widen, (True, False))
+
+    def idle(self, has_weights: bool) -> dict[str, bool]:
+        is_of_mean = self.interval == "mean"
+        return {
+            "interval has no effect without se=True": is_of_mean and not self.se,
+            "widen has no effect without se=True": not (self.widen or self.se),
+            "weights affect only the se of an observation": (
+                has_weights and (is_of_mean or not self.se)
+            ),
+        }
+
+
+def fitted(model: Model, estimates: Estimates, rows: Rows, placement: Placement) -> np.ndarray:
+    """The mean (n, R) on the scale of y."""
+    posterior = estimates.posterior(model.layout, placement)
+    eta = posterior.mean(rows)
+    model.errors.adjust(posterior, estimates, rows, eta, None)
+    with np.errstate(over="ignore"):
+        return model.spec.family.mean(eta)
+
+
 def predict(
-    model: Model, estimates: Estimates, rows: Rows, placement: Placement, se: bool
+    model: Model, estimates: Estimates, rows: Rows, placement: Placement, wanted: Wanted
 ) -> list[np.ndarray]:
-    """The mean (n, R) on the scale of y, and with `se` a new observation's standard error."""
+    """The mean at new rows, and any standard error."""
+    beyond = distance_from_data(model.basis, model.radii, rows)
+    warn_of_far_sites(beyond)
+    if not wanted.se:
+        return [fitted(model, estimates, rows, placement)]
     posterior = estimates.posterior(model.layout, placement)
     family = model.spec.family
     eta = posterior.mean(rows)
-    variance = posterior.variance(rows) if se else None
+    variance = posterior.variance(rows)
     model.errors.adjust(posterior, estimates, rows, eta, variance)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        if variance is None:
-            return [family.mean(eta)]
+        outside = np.flatnonzero(beyond)
+        if wanted.widen and outside.size:
+            relative = posterior.in_units_of(np.where(estimates.sigma > 0, estimates.sigma, np.inf))
+            variance[outside] += faded_variance(relative, rows.take(outside), beyond[outside])
         noise: np.ndarray | float = 1.0
         if not family.is_linear:
             variance *= family.slope(eta) ** 2
             noise = family.variance(eta, estimates.log_parameter(family))
-        variance += noise / (1 if rows.weights is None else rows.weights[:, None])
+        if wanted.interval == "observation":
+            variance += noise / (1 if rows.weights is None else rows.weights[:, None])
         np.sqrt(variance, out=variance)
         variance *= estimates.sigma
         variance[~rows.keep] = np.nan

@@ -156,6 +156,7 @@ def fit_record(saved: Saved) -> Record:
     return {
         "spec": _spec_record(model.spec),
         "precision": model.precision,
+        "radii": model.radii,
         "labels": labels_record(saved.labels),
         "names": list(model.names),
         "standard": standard_record(layout.setting.standard),
@@ -188,7 +189,8 @@ def _read_model(fields: Fields, basis: Basis) -> Model:
     layout = Layout(setting, basis, terms, absorbed)
     of_errors = fields.record("errors")
     errors = ERRORS[of_errors.get("kind", str)].from_fields(of_errors, layout)
-    return Model(spec, layout, errors, fields.get("precision", str))
+    radii = None if basis.knots is None else fields.optional_array("radii", len(basis.knots))
+    return Model(spec, layout, errors, fields.get("precision", str), radii)
 
 
 def read_fit(fields: Fields, basis: Basis) -> Saved:

@@ -1,0 +1,73 @@
+"""How far from the data a site lies, and what that adds to a prediction's variance.
+
+Beyond the knots the vectors fade, and with them the posterior's doubt about the field, just where
+it should grow. So the field's own variance is added back, as far as they have faded.
+"""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from jesf.basis.record import Basis, KernelBasis
+from jesf.engine.posterior import Posterior
+from jesf.inputs.rows import Rows
+from jesf.inputs.values import on_host, row_blocks, sample_rows
+from jesf.messages import counted, listed, warn
+from jesf.passes.products import evaluate_vectors
+
+SAMPLE_ROWS = 20_000
+N_NEAREST = 4
+FAR = 3.0  # ranges of the kernel, where under 5% of the vectors is left
+
+
+def knot_radii(basis: Basis, rows: Rows) -> np.ndarray | None:
+    """(m,) how far the data reach around each knot, in ranges of the kernel."""
+    if not isinstance(basis, KernelBasis):
+        return None
+    tree = KDTree(basis._functions.knots)
+    spacing = tree.query(tree.data, range(1, min(N_NEAREST + 1, tree.n) + 1))[0]
+    # An exact basis has a knot at every site, so only their spacing tells what lies among them.
+    radii: np.ndarray = spacing[:, -1] if basis.method == "exact" else spacing[:, 1] / 2
+    sites = rows.sites[sample_rows(rows.keep, SAMPLE_ROWS)]
+    distances, nearest = tree.query(on_host(basis._locate(sites)))
+    np.maximum.at(radii, nearest, distances)
+    return radii
+
+
+def distance_from_data(basis: Basis, radii: np.ndarray | None, rows: Rows) -> np.ndarray:
+    """(n,) in ranges of the kernel. Zero among the data, and for a fit that has no radii."""
+    beyond = np.zeros(len(rows.keep))
+    if radii is None or not isinstance(basis, KernelBasis):
+        return beyond
+    tree = KDTree(basis._functions.knots)
+    for block in row_blocks(len(beyond), 2 * N_NEAREST):
+        kept = rows.keep[block]
+        points = on_host(basis._locate(rows.sites[block]))[kept]
+        distances, nearest = tree.query(points, range(1, min(N_NEAREST, tree.n) + 1), workers=-1)
+        beyond[block][kept] = np.min(distances - radii[np.minimum(nearest, tree.n - 1)], axis=1)
+    return np.maximum(beyond, 0)
+
+
+def warn_of_far_sites(beyond: np.ndarray) -> None:
+    far = np.flatnonzero(beyond > FAR)
+    if far.size:
+        warn(
+            f"Far from the data: {counted(far.size, 'site')} (rows {listed(far)}), by up to "
+            f"{beyond.max():.3g} ranges of the kernel. The fit knows nothing of the spatial field "
+            "there. If that is a surprise, check the order and the units of coords."
+        )
+
+
+def faded_variance(posterior: Posterior, rows: Rows, beyond: np.ndarray) -> np.ndarray:
+    """(n, R) of the linear predictor, in the units of the effects."""
+    layout = posterior.layout
+    assert layout.basis.knots is not None
+    vectors = layout.basis._recipe(defer=False)
+    at_knots = evaluate_vectors(vectors, layout.basis.knots, posterior.placement.quiet)
+    x = np.column_stack([layout.setting.standard.apply(on_host(rows.x)), np.ones(len(beyond))])
+    carriers = np.array([layout.recipes[term].carrier for term in layout.on_vectors])
+    of_fields = [
+        np.var(at_knots @ posterior.effects[:, layout.effects_of(term)].T, axis=0)
+        for term in layout.on_vectors
+    ]
+    faded = -np.expm1(-2 * beyond)
+    return np.asarray(faded[:, None] * (x @ carriers.T) ** 2 @ np.array(of_fields))

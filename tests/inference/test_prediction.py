@@ -1,0 +1,61 @@
+"""Standard errors of the mean, and away from the data."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose, assert_array_equal, assert_array_less
+
+import jesf
+from benchmarks.calibration.fields import smooth_fields
+from tests.release.observing import plots
+
+OLD = Path(__file__).parents[1] / "data" / "version-1" / "plots"
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_the_mean_has_the_standard_error_of_statsmodels(case, family):
+    y = np.random.default_rng(0).poisson(np.exp(1 + 0.3 * case.x[:, 0]))
+    fit = jesf.esf(y, case.x, family=family, **case.given)
+    kind = sm.families.Poisson() if family == "poisson" else sm.families.Gaussian()
+    other = sm.GLM(y, np.hstack([case.design, case.vectors]), kind).fit(tol=1e-12)
+    _, se = fit.predict(case.x, coords=case.xy, se=True, interval="mean")
+    assert_allclose(se, other.get_prediction().se_mean, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:Far from the data")
+def test_a_gap_and_the_edge_are_covered():
+    rng, covered = np.random.default_rng(0), {}
+    sites = rng.uniform(0, 1, (2500, 2))
+    y = smooth_fields(sites, 100, rng) + rng.normal(0, 0.3, (2500, 100))
+    held = {"gap": np.abs(sites[:, 0] - 0.4) < 0.12, "edge": sites[:, 0] > 0.8}
+    known = ~(held["gap"] | held["edge"])
+    basis = jesf.moran_basis(sites[known], n_vectors=80, method="nystrom")
+    fits = jesf.resf(y[known], coords=sites[known], basis=basis)
+    for widen in (True, False):
+        mean, se = fits.predict(coords=sites, se=True, widen=widen)
+        covered[widen] = [np.mean((np.abs(y - mean) < 1.96 * se)[rows]) for rows in held.values()]
+        covered[widen].append(se[known])
+    assert_array_less(0.9, covered[True][:2])
+    assert_array_less(covered[False][:2], 0.85)
+    assert_array_equal(covered[True][2], covered[False][2])
+
+
+def test_far_away_each_field_adds_its_variance(case, tmp_path):
+    y = case.y + 2 * case.x[:, 1] * np.sin(case.xy[:, 0] / 2)
+    fit = jesf.resf(y, case.x, varying="x1", **case.given)
+    fit.save(tmp_path / "fit.jesf")
+    x, sites = np.array([[0, 0], [0, 3], [0, 3]]), np.array([[200, 5], [200, 5], [5, 5]])
+    with pytest.warns(jesf.JesfWarning, match=r"2 sites \(rows 0, 1\)") as caught:
+        _, wide = jesf.load(tmp_path / "fit.jesf").predict(x, coords=sites, se=True)
+    assert len(caught) == 1
+    with pytest.warns(jesf.JesfWarning, match="Far from the data"):
+        _, narrow = fit.predict(x, coords=sites, se=True, widen=False)
+    of_intercept, of_slope = fit.varying_coef(case.basis.knots)[0].var(ddof=0)
+    assert_allclose(wide**2 - narrow**2, [of_intercept, of_intercept + 9 * of_slope, 0])
+
+
+def test_a_fit_of_the_first_release_keeps_its_standard_errors():
+    fit, far = jesf.load(OLD / "weights.jesf"), plots().assign(u=50.0)
+    assert_array_equal(fit.predict(data=far, se=True), fit.predict(data=far, se=True, widen=False))
