@@ -23,6 +23,7 @@ class ModelSpec:
     criterion: str = "adj_r2"
     min_correlation: float = 0.01
     max_vif: float | None = None
+    cov_type: str = "nonrobust"
 
     def __post_init__(self) -> None:
         check_choice("model", self.model, ("resf", "esf"))
@@ -31,6 +32,9 @@ class ModelSpec:
         check_choice("variance", self.variance, ("paper", "reml"))
         check_choice("local", self.local, (True, False))
         check_count("n_neighbors", self.n_neighbors)
+        check_choice("cov_type", self.cov_type, ("nonrobust", "robust"))
+        if self.local and self.cov_type == "robust":
+            raise ValueError("local=True is not supported together with cov_type='robust'.")
         check_choice("select", self.select, ("all", "correlation", "stepwise", "lasso"))
         check_choice("criterion", self.criterion, ("adj_r2", "aic", "bic"))
         check_between("min_correlation", self.min_correlation, 0, 1, closed=True)

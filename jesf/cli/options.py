@@ -8,7 +8,10 @@ from jesf.cli.report import MODELS
 from jesf.families import FAMILIES
 
 BASIS = ("n_vectors", "kernel", "kernel_range", "basis_method", "knots", "seed")
-BOTH = ("family", "weights", "offset", "intercept", "missing", "precision", "devices", "progress")
+BOTH = (
+    *("family", "weights", "offset", "cov_type"),
+    *("intercept", "missing", "precision", "devices", "progress"),
+)
 OF_MODEL = {
     "resf": ("method", "variance", "groups", "varying", "local", "n_neighbors"),
     "esf": ("select", "criterion", "min_correlation", "max_vif"),
@@ -53,6 +56,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--family", choices=FAMILIES)
     add("--weights", metavar="COLUMN")
     add("--offset", metavar="COLUMN")
+    add("--cov-type", choices=["nonrobust", "robust"], help="robust allows for uneven noise")
     add("--no-intercept", dest="intercept", action="store_false", default=None)
     add("--missing", choices=["drop", "raise"])
     add("--precision", choices=["float64", "float32"])

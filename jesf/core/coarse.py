@@ -128,7 +128,12 @@ def _step_in_theta(
 
 
 def _advance(
-    cells: Cells, model: Model, structure: Structure, rows: Observed, eta: Array, state: _State
+    cells: Cells,
+    model: Model,
+    structure: Structure,
+    rows: Observed[Array],
+    eta: Array,
+    state: _State,
 ) -> _State:
     """One step in θ, in the effects and in the family's parameter. The floor is left relative."""
     family, at, n_random = model.family, state.at, len(structure.owners) - 1

@@ -14,17 +14,17 @@ DIFFERENCE = 0.01
 Values = TypeVar("Values", Array, np.ndarray)
 
 
-class Observed(NamedTuple):
-    y: Array
-    weights: Array  # the prior ones
+class Observed(NamedTuple, Generic[Values]):
+    y: Values
+    weights: Values  # the prior ones
 
 
-class Working(NamedTuple):
+class Working(NamedTuple, Generic[Values]):
     """The first three derivatives of each row's log-likelihood in η, the last two negated."""
 
-    scores: Array
-    weights: Array
-    weight_slopes: Array
+    scores: Values
+    weights: Values
+    weight_slopes: Values
 
 
 class Distribution(Protocol):
@@ -39,15 +39,17 @@ class Distribution(Protocol):
 
     def variance(self, eta: Array, log_parameter: Array) -> Array: ...
 
-    def working(self, eta: Array, rows: Observed, log_parameter: Array) -> Working: ...
+    def working(
+        self, eta: Array, rows: Observed[Array], log_parameter: Array
+    ) -> Working[Array]: ...
 
-    def loglik(self, eta: Array, rows: Observed, log_parameter: Array) -> Array: ...
+    def loglik(self, eta: Array, rows: Observed[Array], log_parameter: Array) -> Array: ...
 
-    def start(self, rows: Observed) -> Array: ...
+    def start(self, rows: Observed[Array]) -> Array: ...
 
 
 def pearson_squares(
-    family: Distribution, eta: Array, rows: Observed, log_parameter: Array
+    family: Distribution, eta: Array, rows: Observed[Array], log_parameter: Array
 ) -> Array:
     variance = jnp.maximum(family.variance(eta, log_parameter), 1e-300)
     return rows.weights * (rows.y - family.mean(eta)) ** 2 / variance
@@ -63,7 +65,7 @@ class Sensitivity(NamedTuple):
 
 
 def sensitivity(
-    family: Distribution, eta: Array, rows: Observed, log_parameter: Array
+    family: Distribution, eta: Array, rows: Observed[Array], log_parameter: Array
 ) -> Sensitivity:
     ones = (jnp.ones_like(log_parameter),)
 

@@ -45,21 +45,23 @@ class Family(ABC):
         return self.slope(eta)
 
     @abstractmethod
-    def skew(self, eta: Array) -> Array:
+    def skew(self, eta: Values) -> Values:
         """The slope of the log of `slope`."""
 
-    def working(self, eta: Array, rows: Observed, log_parameter: Array) -> Working:
+    def working(
+        self, eta: Values, rows: Observed[Values], log_parameter: Values
+    ) -> Working[Values]:
         weights = rows.weights * self.slope(eta)
         return Working(rows.weights * (rows.y - self.mean(eta)), weights, weights * self.skew(eta))
 
     @abstractmethod
-    def loglik(self, eta: Array, rows: Observed, log_parameter: Array) -> Array:
+    def loglik(self, eta: Array, rows: Observed[Array], log_parameter: Array) -> Array:
         """Of each row, at unit dispersion, less `constant`."""
 
-    def constant(self, rows: Observed) -> Array:
+    def constant(self, rows: Observed[Array]) -> Array:
         """The part of each row's log-likelihood that no parameter moves."""
         return jnp.zeros_like(rows.y)
 
     @abstractmethod
-    def start(self, rows: Observed) -> Array:
+    def start(self, rows: Observed[Array]) -> Array:
         """A finite η near y, and the nearer the larger its weight."""

@@ -17,14 +17,15 @@ class Gaussian(Family):
         ones: Values = eta.__array_namespace__().ones_like(eta)
         return ones
 
-    def skew(self, eta: Array) -> Array:
-        return jnp.zeros_like(eta)
+    def skew(self, eta: Values) -> Values:
+        zeros: Values = eta.__array_namespace__().zeros_like(eta)
+        return zeros
 
-    def loglik(self, eta: Array, rows: Observed, log_parameter: Array) -> Array:
+    def loglik(self, eta: Array, rows: Observed[Array], log_parameter: Array) -> Array:
         return -rows.weights * (rows.y - eta) ** 2 / 2
 
-    def constant(self, rows: Observed) -> Array:
+    def constant(self, rows: Observed[Array]) -> Array:
         return jnp.log(rows.weights / (2 * jnp.pi)) / 2
 
-    def start(self, rows: Observed) -> Array:
+    def start(self, rows: Observed[Array]) -> Array:
         return rows.y

@@ -20,14 +20,15 @@ class Poisson(Family):
     def slope(self, eta: Values) -> Values:
         return self.mean(eta)
 
-    def skew(self, eta: Array) -> Array:
-        return jnp.ones_like(eta)
+    def skew(self, eta: Values) -> Values:
+        ones: Values = eta.__array_namespace__().ones_like(eta)
+        return ones
 
-    def loglik(self, eta: Array, rows: Observed, log_parameter: Array) -> Array:
+    def loglik(self, eta: Array, rows: Observed[Array], log_parameter: Array) -> Array:
         return rows.weights * (rows.y * eta - jnp.exp(eta))
 
-    def constant(self, rows: Observed) -> Array:
+    def constant(self, rows: Observed[Array]) -> Array:
         return -rows.weights * gammaln(rows.y + 1)
 
-    def start(self, rows: Observed) -> Array:
+    def start(self, rows: Observed[Array]) -> Array:
         return jnp.log(rows.y + 0.1 / jnp.maximum(rows.weights, 1))

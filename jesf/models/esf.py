@@ -26,6 +26,7 @@ def esf(
     family: str = "gaussian",
     weights: Any = None,
     offset: Any = None,
+    cov_type: str = "nonrobust",
     lonlat: bool | None = None,
     intercept: bool = True,
     missing: str = "drop",
@@ -53,6 +54,7 @@ def esf(
         criterion=criterion,
         min_correlation=min_correlation,
         max_vif=max_vif,
+        cov_type=cov_type,
     )
     warn_of_idle(idle_in(spec))
     arguments = Arguments(y, X, data, coords, weights, offset, None, intercept, missing)

@@ -14,6 +14,7 @@ from jesf.engine.status import warn_of_failures
 from jesf.errors import Errors, Independent, Local
 from jesf.inference.freedom import with_freedom
 from jesf.inference.reach import knot_radii
+from jesf.inference.sandwich import with_sandwich
 from jesf.inputs.covariates import standardise
 from jesf.inputs.groups import check_groupings
 from jesf.inputs.partitions import is_partitioned
@@ -145,7 +146,7 @@ def fit_model(
         _check_room_for_vectors(spec, layout, inputs.missing.n_kept)
         problem = Problem(spec, layout if errors.whitens else layout.absorbing(), source, placement)
         errors, estimates = errors.finish(problem, to_estimates(problem, fit_all(problem, errors)))
-        estimates = with_freedom(problem, estimates)
+        estimates = with_sandwich(problem, with_freedom(problem, estimates))
         radii = knot_radii(layout.basis, inputs.rows)
     warn_of_failures(estimates.status, setting.labels.responses)
     training = None if on_dask else Training.hold(inputs.rows, inputs.gaps)

@@ -28,6 +28,7 @@ def resf(
     varying: Any = None,
     local: bool = False,
     n_neighbors: int = 15,
+    cov_type: str = "nonrobust",
     lonlat: bool | None = None,
     intercept: bool = True,
     missing: str = "drop",
@@ -54,6 +55,7 @@ def resf(
         varying: The terms whose coefficients vary over space.
         local: Model dependence finer than the basis, as a short-range process in the error.
         n_neighbors: How many earlier rows each row is conditioned on, with `local`.
+        cov_type: "robust" gives sandwich standard errors, for noise of uneven size.
         lonlat: Whether coords are degrees of longitude and latitude.
         intercept: Put an intercept first, unless X has a column of ones.
         missing: "drop" rows with missing values, with one warning, or "raise".
@@ -70,6 +72,7 @@ def resf(
         variance=default_variance(asked, local) if variance is None else variance,
         local=local,
         n_neighbors=n_neighbors,
+        cov_type=cov_type,
     )
     idle = {
         f"variance has no effect with family={family!r}": (

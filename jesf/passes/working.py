@@ -60,7 +60,7 @@ class WorkingSums(NamedTuple):
 class _ByRow(NamedTuple):
     """(..., R) for each row and response."""
 
-    working: Working
+    working: Working[Array]
     score_moves: Array  # with the family's parameter, as is the next
     weight_moves: Array
 

@@ -43,6 +43,7 @@ def _spec_record(spec: ModelSpec) -> Record:
         "criterion": spec.criterion,
         "min_correlation": spec.min_correlation,
         "max_vif": spec.max_vif,
+        "cov_type": spec.cov_type,
     }
 
 
@@ -59,6 +60,7 @@ def _read_spec(fields: Fields) -> ModelSpec:
         criterion=fields.value("criterion"),
         min_correlation=fields.value("min_correlation"),
         max_vif=fields.value("max_vif"),
+        cov_type=fields.value("cov_type"),
     )
 
 

@@ -77,7 +77,8 @@ def _title(model: Model, subject: str) -> str:
 def _setting(model: Model, n_obs: pd.Series) -> str:
     low, high = n_obs.min(), n_obs.max()
     rows = counted(high, "row") if low == high else f"{low:,} to {high:,} rows"
-    return f"{rows}; {model.basis._describe()}"
+    robust = "; robust standard errors" if model.spec.cov_type == "robust" else ""
+    return f"{rows}; {model.basis._describe()}{robust}"
 
 
 def _statistics(row: pd.Series) -> list[str | Table]:

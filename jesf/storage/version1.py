@@ -28,6 +28,7 @@ DEFAULT_OPTIONS = {
     "criterion": "adj_r2",
     "min_correlation": 0.01,
     "max_vif": None,
+    "cov_type": "nonrobust",
 }
 UNCHANGED = (
     *("status", "n_obs", "coef", "se", "sigma", "loglik", "n_parameters", "edf", "design"),

@@ -1,0 +1,58 @@
+"""Standard errors that take each row's noise from its own residual."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from jesf.engine.estimates import Estimates
+from jesf.engine.problem import Problem
+from jesf.inference.residuals import Predictors
+from jesf.inputs.rows import Rows
+from jesf.passes.sources import Partition
+from jesf.runtime.placement import Placement
+
+
+def _of_chunk(predictors: Predictors, rows: Rows) -> np.ndarray:
+    """(R, K, K) Σ noise a a', where a is a row's influence on X's coefficients."""
+    posterior = predictors.posterior
+    noise = predictors.residuals(rows).noise(posterior.variance(rows))[rows.keep]
+    covariance = posterior.covariance_with_terms()
+    count, n_terms, size = covariance.shape
+    each_term = posterior.take(np.arange(count).repeat(n_terms))
+    each_term = replace(each_term, effects=covariance.reshape(-1, size))
+    influence = each_term.mean(replace(rows, offset=None))[rows.keep].reshape(-1, count, n_terms)
+    weighted = (influence * np.sqrt(noise)[..., None]).swapaxes(0, 1)
+    return np.asarray(weighted.swapaxes(1, 2) @ weighted)
+
+
+def _of_rows(predictors: Predictors, partition: Partition, placement: Placement) -> np.ndarray:
+    rows, n_terms = partition.rows, predictors.posterior.layout.n_terms
+    if not rows.keep.any():
+        return np.zeros((len(predictors.columns), n_terms, n_terms))
+    chunks = predictors.chunks(n_terms * len(rows.keep))
+    return np.vstack([_of_chunk(chunk, rows) for chunk in chunks])
+
+
+def _of_priors(predictors: Predictors) -> np.ndarray:
+    """(R, K, K) what the random effects add. They are still taken as the model has them."""
+    posterior = predictors.posterior
+    variances = posterior.layout.spread(posterior.variances)
+    covariance = posterior.covariance_with_terms()
+    relative = covariance / np.where(variances > 0, variances, np.inf)[:, None]
+    return np.asarray(relative @ covariance.swapaxes(1, 2))
+
+
+def with_sandwich(problem: Problem, estimates: Estimates) -> Estimates:
+    layout, placement = problem.layout, problem.placement
+    predictors = Predictors.of(layout, problem.spec.family, estimates, placement)
+    if problem.spec.cov_type != "robust" or not predictors.columns.size:
+        return estimates
+    covariance = problem.source.total(partial(_of_rows, predictors), placement)
+    chunks = predictors.chunks(layout.n_terms * (layout.n_dense + layout.n_levels))
+    covariance += np.vstack([_of_priors(chunk) for chunk in chunks])
+    assert estimates.correlation is not None
+    se, correlation, own = estimates.se.copy(), estimates.correlation.copy(), predictors.columns
+    spread, correlation[own] = layout.setting.standard.spread_of_terms(covariance)
+    se[own] = np.where(np.isinf(se[own]), np.inf, predictors.sigma[:, None] * spread)
+    return replace(estimates, se=se, correlation=correlation)
