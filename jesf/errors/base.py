@@ -71,6 +71,12 @@ class Errors(ABC):
         """Change the posterior's mean (n, R) at new rows, and any variance of it, in place."""
         return
 
+    def adjust_left_out(
+        self, posterior: Posterior, estimates: Estimates, rows: Rows, residuals: np.ndarray
+    ) -> None:
+        """Change the leave-one-out residuals (n, R) of independent training rows, in place."""
+        return
+
     def whiten(
         self, posterior: Posterior, estimates: Estimates, rows: Rows, residuals: np.ndarray
     ) -> np.ndarray:

@@ -103,6 +103,16 @@ class Fit(Responses):
         values.flags.writeable = False
         return values
 
+    @cached_property
+    def loo_residuals(self) -> np.ndarray:
+        """Each y less its prediction from the other rows, at the fitted variances; no refit."""
+        rows = self._trained().checked()
+        with float64():
+            found = self._estimates, self._columns
+            values = prediction.left_out(self._model, *found, rows, self._placed())
+        values.flags.writeable = False
+        return self._like_y(values)
+
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each response and term, with t tests and intervals at `level`."""
         check_between("level", level, 0, 1)

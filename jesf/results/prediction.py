@@ -1,11 +1,12 @@
 """Means and standard errors at any rows, with all that the model has."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jesf.engine.estimates import Estimates
 from jesf.inference.reach import distance_from_data, faded_variance, warn_of_far_sites
+from jesf.inference.residuals import Predictors
 from jesf.inputs.rows import Rows
 from jesf.messages import check_choice
 from jesf.results.model import Model
@@ -43,6 +44,19 @@ def fitted(model: Model, estimates: Estimates, rows: Rows, placement: Placement)
     model.errors.adjust(posterior, estimates, rows, eta, None)
     with np.errstate(over="ignore"):
         return model.spec.family.mean(eta)
+
+
+def left_out(
+    model: Model, estimates: Estimates, columns: np.ndarray, rows: Rows, placement: Placement
+) -> np.ndarray:
+    """(n, R) the training rows' leave-one-out residuals, for these columns of y."""
+    predictors = Predictors.of(model.layout, model.spec.family, estimates, placement)
+    residuals = np.full((len(rows.keep), len(columns)), np.nan)
+    for chunk in predictors.chunks(len(rows.keep)):
+        residuals[:, chunk.columns] = replace(chunk, columns=columns[chunk.columns]).left_out(rows)
+    posterior = estimates.posterior(model.layout, placement)
+    model.errors.adjust_left_out(posterior, estimates, rows, residuals)
+    return residuals
 
 
 def predict(

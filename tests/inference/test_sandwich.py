@@ -24,7 +24,7 @@ def test_esf_has_the_hc2_of_statsmodels_for_each_response(case):
         expected = sm.WLS(own / unit, z, weights, missing="drop").fit(cov_type="HC2")
         assert_allclose(fit.vcov()[1:, 1:] / unit**2, expected.cov_params()[1:3, 1:3], rtol=1e-6)
     assert (fits[2].se == 0).all()
-    assert "robust standard errors" in str(fits)
+    assert "; robust" in str(fits)
 
 
 @pytest.mark.parametrize(

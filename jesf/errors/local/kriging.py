@@ -22,7 +22,8 @@ class Kriged(NamedTuple):
 
     rows: np.ndarray
     shift: np.ndarray  # of the mean
-    variance: np.ndarray | None  # of the shifted mean
+    of_effects: np.ndarray | None  # the variance that the coefficients give the shifted mean
+    of_process: np.ndarray  # and that of the local process, given its neighbours
 
 
 class Kriging:
@@ -33,33 +34,54 @@ class Kriging:
     ) -> None:
         known = np.flatnonzero(~np.isnan(residuals))
         self._anchors, self._residuals, self._params = anchors.take(known), residuals[known], params
+        self._known = known
         self._posterior, self._lonlat = posterior, posterior.layout.basis.lonlat
         self._process = Process.of(self._anchors, self._lonlat)
         self._tree = KDTree(self._process.points, balanced_tree=False)
 
-    def _condition(self, rows: Rows, count: int) -> tuple[np.ndarray, Conditionals]:
-        """The nearest anchors, and the process given their residuals."""
-        points = on_host(to_space(rows.sites, self._lonlat))
-        _, nearest = self._tree.query(points, count, workers=-1)
+    def _nearest(self, points: np.ndarray, count: int, without: np.ndarray | None) -> np.ndarray:
+        """`without` holds an anchor for each point, which may share its site with others."""
+        count = min(count + (without is not None), len(self._residuals))
+        nearest: np.ndarray = self._tree.query(points, range(1, count + 1), workers=-1)[1]
+        if without is None:
+            return nearest
+        others_first = np.argsort(nearest == without[:, None], axis=1, kind="stable")
+        return np.take_along_axis(nearest, others_first[:, :-1], axis=1)
+
+    def _condition(self, points: np.ndarray, nearest: np.ndarray) -> Conditionals:
         offsets = self._process.points[nearest] - points[:, None]
         nuggets = np.pad(self._process.nuggets[nearest], ((0, 0), (0, 1)))
-        placement = self._posterior.placement
-        return nearest, conditionals(self._params, offsets, nearest >= 0, nuggets, placement)
+        return conditionals(self._params, offsets, nearest >= 0, nuggets, self._posterior.placement)
 
-    def at(self, rows: Rows, count: int, with_variance: bool) -> Iterator[Kriged]:
-        """From the `count` nearest anchors."""
+    def at(
+        self, rows: Rows, count: int, *, with_variance: bool, leave_out: bool = False
+    ) -> Iterator[Kriged]:
+        """From the `count` nearest anchors. With `leave_out` the rows are the anchors."""
         features, kept = self._posterior.features, np.flatnonzero(rows.keep)
         reader = BlockReader(features, self._posterior.placement, 2 * BLOCK_ROWS)
         root = self._posterior.roots(features).dense[0] if with_variance else None
         for start in range(0, len(kept), BLOCK_ROWS):
-            block, variance = kept[start : start + BLOCK_ROWS], None
-            nearest, given = self._condition(rows.take(block), min(count, len(self._residuals)))
+            block, of_effects = kept[start : start + BLOCK_ROWS], None
+            points = on_host(to_space(rows.sites[block], self._lonlat))
+            nearest = self._nearest(points, count, block if leave_out else None)
+            given = self._condition(points, nearest)
             if root is not None:
                 needed, places = np.unique(nearest.ravel(), return_inverse=True)
                 starts = np.arange(len(block) + 1) * nearest.shape[1]
                 weights = sparse.csr_array((given.weights.ravel(), places, starts))
                 left = reader.gather(rows.unweighted, block)
                 left = left - weights @ reader.gather(self._anchors.unweighted, needed)
-                variance = np.sum((left @ root.T) ** 2, axis=1) + np.exp(given.log_variance)
-                variance += np.ravel(self._posterior.unmodelled_variance(rows.take(block)))
-            yield Kriged(block, np.sum(given.weights * self._residuals[nearest], axis=1), variance)
+                of_effects = np.sum((left @ root.T) ** 2, axis=1)
+                of_effects += np.ravel(self._posterior.unmodelled_variance(rows.take(block)))
+            shift = np.sum(given.weights * self._residuals[nearest], axis=1)
+            yield Kriged(block, shift, of_effects, np.exp(given.log_variance))
+
+    def left_out(self, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Some of the anchors as given, and their residuals from the other rows.
+
+        It is exact if `count` takes in all of them.
+        """
+        for own in self.at(self._anchors, count, with_variance=True, leave_out=True):
+            leverages = own.of_effects / (own.of_process + self._process.nuggets[own.rows])
+            residuals = self._residuals[own.rows] - own.shift
+            yield self._known[own.rows], residuals / np.where(leverages < 1, 1 - leverages, np.nan)

@@ -109,6 +109,15 @@ class Local(Errors):
             f"Local error: standard deviation {spread}, range {reach}{' km' if lonlat else ''}."
         ]
 
+    def _krigings(
+        self, posterior: Posterior, estimates: Estimates
+    ) -> Iterator[tuple[int, Kriging]]:
+        """For each response that has a local process."""
+        assert self.anchors is not None and estimates.error_residuals is not None
+        for own in np.flatnonzero(~np.isnan(estimates.error_parameters[:, 0])).tolist():
+            found = estimates.error_residuals[own], estimates.error_parameters[own]
+            yield own, Kriging(posterior.take(slice(own, own + 1)), self.anchors, *found)
+
     def adjust(
         self,
         posterior: Posterior,
@@ -117,18 +126,24 @@ class Local(Errors):
         mean: np.ndarray,
         variance: np.ndarray | None,
     ) -> None:
-        assert self.anchors is not None and estimates.error_residuals is not None
-        local = np.flatnonzero(~np.isnan(estimates.error_parameters[:, 0]))
-        total = len(local) * int(rows.keep.sum())
+        n_local = np.count_nonzero(~np.isnan(estimates.error_parameters[:, 0]))
+        total = int(n_local * rows.keep.sum())
         with tracking(total, "rows", posterior.placement.progress) as progress:
-            for own in local:
-                found = estimates.error_residuals[own], estimates.error_parameters[own]
-                kriging = Kriging(posterior.take(slice(own, own + 1)), self.anchors, *found)
-                for kriged in kriging.at(rows, 2 * self.n_neighbors, variance is not None):
+            for own, kriging in self._krigings(posterior, estimates):
+                count, with_variance = 2 * self.n_neighbors, variance is not None
+                for kriged in kriging.at(rows, count, with_variance=with_variance):
                     mean[kriged.rows, own] += kriged.shift
                     if variance is not None:
-                        variance[kriged.rows, own] = kriged.variance
+                        variance[kriged.rows, own] = kriged.of_effects + kriged.of_process
                     progress.finished(len(kriged.rows))
+
+    def adjust_left_out(
+        self, posterior: Posterior, estimates: Estimates, rows: Rows, residuals: np.ndarray
+    ) -> None:
+        kept = np.flatnonzero(rows.keep)
+        for own, kriging in self._krigings(posterior, estimates):
+            for anchors, values in kriging.left_out(2 * self.n_neighbors):
+                residuals[kept[anchors], own] = values
 
     def whiten(
         self, posterior: Posterior, estimates: Estimates, rows: Rows, residuals: np.ndarray
