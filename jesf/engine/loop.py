@@ -29,6 +29,7 @@ class Outcome(NamedTuple):
     error_parameters: np.ndarray
     pearson: np.ndarray
     log_parameter: np.ndarray
+    separated: np.ndarray
     shapes: np.ndarray
     height: np.ndarray
     solved: Solved
@@ -57,6 +58,7 @@ class Outcome(NamedTuple):
             error_parameters=unknown(n_error_parameters),
             pearson=unknown(),
             log_parameter=unknown(),
+            separated=np.zeros_like(sums.pilot.coef),
             shapes=unknown(len(layout.terms)),
             height=unknown(),
             solved=solved,
@@ -67,6 +69,7 @@ class Outcome(NamedTuple):
         status = statuses(len(solved.loglik), Status.CONVERGED)
         status[~(choice.converged & np.isfinite(solved.loglik))] = Status.NOT_CONVERGED
         unknown = np.full(len(status), np.nan)
+        no_terms = np.zeros_like(systems.pilot)
         return Outcome(
             status=status,
             designs=systems.designs,
@@ -75,6 +78,7 @@ class Outcome(NamedTuple):
             error_parameters=systems.error_parameters,
             pearson=unknown if systems.pearson is None else systems.pearson,
             log_parameter=unknown if systems.log_parameter is None else systems.log_parameter,
+            separated=no_terms if systems.separated is None else systems.separated,
             shapes=choice.shapes,
             height=choice.height,
             solved=solved,

@@ -39,6 +39,7 @@ class Systems(NamedTuple):
     tilt: np.ndarray | None = None  # (P + Q,)
     pearson: np.ndarray | None = None
     log_parameter: np.ndarray | None = None  # the family's own
+    separated: np.ndarray | None = None  # (K,) the sign of the infinity that a term runs to
 
 
 class Choice(NamedTuple):

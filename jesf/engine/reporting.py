@@ -7,7 +7,7 @@ import numpy as np
 from jesf.engine.estimates import Estimates
 from jesf.engine.loop import Outcome
 from jesf.engine.problem import Problem
-from jesf.engine.status import Status
+from jesf.engine.status import SUCCESSES, Status
 from jesf.messages import counted, warn
 from jesf.terms.base import Found
 
@@ -122,13 +122,25 @@ def _of_linear_model(problem: Problem, outcome: Outcome) -> Estimates:
     )
 
 
+def _with_separated(estimates: Estimates, signs: np.ndarray) -> Estimates:
+    is_separated = signs != 0
+    is_partial = is_separated.any(axis=1) & np.isin(estimates.status, SUCCESSES)
+    return replace(
+        estimates,
+        status=np.where(is_partial, Status.SEPARATION.value, estimates.status),
+        coef=np.where(is_separated, signs * np.inf, estimates.coef),
+        se=np.where(is_separated, np.inf, estimates.se),
+    )
+
+
 def _of_family(problem: Problem, outcome: Outcome) -> Estimates:
     dispersion = outcome.pearson / np.maximum(_n_obs(outcome) - outcome.solved.edf, 1)
     dispersion[outcome.status == Status.PERFECT] = 0
     sigma = np.sqrt(dispersion)
     if not problem.spec.family.has_dispersion:
         sigma = np.where(np.isnan(dispersion), np.nan, 1.0)
-    return replace(_estimates(problem, outcome, sigma), dispersion=dispersion)
+    estimates = replace(_estimates(problem, outcome, sigma), dispersion=dispersion)
+    return _with_separated(estimates, outcome.separated)
 
 
 def to_estimates(problem: Problem, outcome: Outcome) -> Estimates:

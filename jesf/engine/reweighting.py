@@ -12,6 +12,7 @@ from jesf.core.working import ParameterStep, parameter_step
 from jesf.engine import starting
 from jesf.engine.problem import Problem
 from jesf.engine.records import Choice, Solved, Systems, Verdict, put, take
+from jesf.engine.separation import Separation
 from jesf.engine.status import GOES_ON, Status, statuses
 from jesf.engine.weighing import Weigher
 from jesf.passes.products import Roots
@@ -62,6 +63,7 @@ class Reweighting:
         self._unweighted = problem.sums.designs[responses]
         self._weigher = Weigher(layout, problem.spec.family, problem.source, problem.placement)
         self._resolution = RESOLUTIONS[problem.placement.precision]
+        self._separation = Separation(problem, responses, self._resolution.step)
         self._round, size = 0, layout.n_dense + layout.n_levels
         self._state = _State(
             effects=starts.effects if starts else np.zeros((count, size)),
@@ -124,6 +126,8 @@ class Reweighting:
         sums = self._sums = self._safeguarded_pass(moving)
         state, unweighted = take(self._state, moving), self._unweighted[moving]
         family = self._problem.spec.family
+        pilot = state.effects[:, self._problem.layout.fixed]
+        separated = self._separation.pin(moving, sums, pilot)
         designs, effects = self._weigher.designs(sums, unweighted), self._beyond_pilot(state)
         score, tilt = (self._weigher.to_model(sums.products[:, k], unweighted) for k in range(2))
         cross = score + [design.times(own) for design, own in zip(designs, effects, strict=True)]
@@ -135,7 +139,7 @@ class Reweighting:
             cross=cross,
             # So that the quadratic model has the rows' log-likelihood at the current effects.
             squares=np.sum(effects * (cross + score), axis=1),
-            pilot=state.effects[:, self._problem.layout.fixed],
+            pilot=pilot,
             scale=np.ones(len(moving)),
             constant=sums.loglik + np.sum(tilt * effects, axis=1) / 2,
             afresh=state.afresh,
@@ -144,6 +148,7 @@ class Reweighting:
             tilt=tilt,
             pearson=sums.pearson,
             log_parameter=state.log_parameter,
+            separated=separated,
         )
 
     def _parameter_step(

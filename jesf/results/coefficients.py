@@ -25,7 +25,8 @@ def covariance(se: np.ndarray, correlation: np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore", invalid="ignore"):
         products = se[:, :, None] * se[:, None]
         is_given = np.eye(se.shape[1], dtype=bool) | (products == 0)
-        return np.where(is_given, products, products * correlation)
+        between = np.where(np.isinf(products), np.nan, products * correlation)
+        return np.where(is_given, products, between)
 
 
 def wald_test(

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jesf.engine.status import MEANINGS, SUCCESSES, Status
 from jesf.errors import Local
-from jesf.messages import counted, number
+from jesf.messages import counted, listed, number
 from jesf.results.diagnostics import SUMMARY_NEIGHBOURS, ResidualTest, has_residual_moments
 from jesf.results.model import Model
 
@@ -138,10 +138,15 @@ def of_one(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame, notes: list[s
             [str(term), number(estimate), number(se), t, p_value(p), number(low), number(high)]
         )
     parts: list[str | Table] = [_setting(model, glance["n_obs"]), table]
-    if np.isfinite(row["loglik"]) or row["status"] in SUCCESSES:
+    separated = tidy["term"][np.isinf(tidy["estimate"])]
+    if np.isfinite(row["loglik"]) or row["status"] in SUCCESSES or len(separated):
         parts += _statistics(row) + _components(model, row)
     if Status(row["status"]) in MEANINGS:
         parts.append(f"Status: {row['status']}; {MEANINGS[Status(row['status'])]}.")
+    if len(separated):
+        parts.append(
+            f"Separated: {listed(separated)}. The other terms are estimated from the other rows."
+        )
     return Summary(_title(model, str(row["response"])), [*parts, *_cautions(model, glance), *notes])
 
 

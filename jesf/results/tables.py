@@ -34,8 +34,9 @@ def tidy(
     se = estimates.se
     terms = model.names
     dof = degrees_of_freedom(model, estimates)
-    statistic = coef / np.where(se > 0, se, np.nan)
-    margin = special.stdtrit(dof, (1 + confidence) / 2) * se
+    se_of_tests = np.where(np.isinf(se), np.nan, se)  # a separated term has none
+    statistic = coef / np.where(se > 0, se_of_tests, np.nan)
+    margin = special.stdtrit(dof, (1 + confidence) / 2) * se_of_tests
     columns = {
         "response": np.repeat(as_labels(responses), len(terms)),
         "term": np.tile(as_labels(terms), len(responses)),
