@@ -13,7 +13,7 @@ BOTH = (
     *("intercept", "missing", "precision", "devices", "progress"),
 )
 OF_MODEL = {
-    "resf": ("method", "variance", "groups", "varying", "local", "n_neighbors"),
+    "resf": ("method", "variance", "groups", "varying", "center_varying", "local", "n_neighbors"),
     "esf": ("select", "criterion", "min_correlation", "max_vif"),
 }
 PREDICTION = ("coords", "se", "interval", "widen", "weights", "offset", "groups")
@@ -68,6 +68,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--variance", choices=["paper", "reml"])
     add("--groups", nargs="+", metavar="COLUMN", help="factors with random intercepts")
     add("--varying", nargs="+", metavar="TERM", help="coefficients that vary over space")
+    add("--center-varying", action=argparse.BooleanOptionalAction, help="about their means")
     add("--local", action="store_true", default=None, help="model dependence finer than the basis")
     add("--n-neighbors", type=int, metavar="M", help="of each row, with --local")
 

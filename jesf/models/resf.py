@@ -26,6 +26,7 @@ def resf(
     offset: Any = None,
     groups: Any = None,
     varying: Any = None,
+    center_varying: bool | None = None,
     local: bool = False,
     n_neighbors: int = 15,
     cov_type: str = "nonrobust",
@@ -53,6 +54,8 @@ def resf(
         offset: A known part of the linear predictor, its name or one number.
         groups: Labels of one or more factors with random intercepts, or their names.
         varying: The terms whose coefficients vary over space.
+        center_varying: Let the vectors multiply each of those less its mean. By default they
+            do not, and a covariate far from zero gets a warning.
         local: Model dependence finer than the basis, as a short-range process in the error.
         n_neighbors: How many earlier rows each row is conditioned on, with `local`.
         cov_type: "robust" gives sandwich standard errors, for noise of uneven size.
@@ -75,6 +78,7 @@ def resf(
         cov_type=cov_type,
     )
     idle = {
+        "center_varying has no effect without varying": bool(center_varying) and varying is None,
         f"variance has no effect with family={family!r}": (
             variance is not None and not spec.family.is_linear
         ),

@@ -16,18 +16,21 @@ from jesf.terms.varying import Varying
 
 
 class _Surface(NamedTuple):
-    """β + Eγ / unit."""
+    """β + Σ weight Eγ, over some terms."""
 
-    term: int
     position: int  # of β among X's columns
-    unit: float
+    weights: dict[int, float]  # by term
 
 
 def _surfaces(layout: Layout) -> list[_Surface]:
+    """The intercept's is that at X = 0, so that the surfaces times X give the fit."""
+    varying = {k: term for k, term in enumerate(layout.terms) if isinstance(term, Varying)}
+    slopes = [_Surface(term.position, {k: 1 / term.unit}) for k, term in varying.items()]
     intercept = layout.setting.standard.find_intercept()
-    found = [] if intercept is None else [_Surface(0, intercept, 1.0)]
-    numbered = enumerate(layout.terms)
-    return found + [_Surface(k, t.position, t.unit) for k, t in numbered if isinstance(t, Varying)]
+    if intercept is None:
+        return slopes
+    of_origins = {k: -term.origin / term.unit for k, term in varying.items()}
+    return [_Surface(intercept, {0: 1.0, **of_origins}), *slopes]
 
 
 def names(layout: Layout) -> list[Hashable]:
@@ -43,8 +46,8 @@ def surfaces(posterior: Posterior, sigma: np.ndarray, sites: Sites) -> list[np.n
 
     def of_vectors(surface: _Surface, weights: np.ndarray, centre: np.ndarray) -> np.ndarray:
         """From weights of the effects to those of [E, 1]."""
-        of_term = weights[..., layout.effects_of(surface.term)] / surface.unit
-        evaluated = features.to_evaluated(of_term, centre)
+        parts = [own * weights[..., layout.effects_of(k)] for k, own in surface.weights.items()]
+        evaluated = features.to_evaluated(np.sum(parts, axis=0), centre)
         to_term = layout.setting.standard.to_terms[surface.position]
         evaluated[..., -1] += weights[..., layout.fixed] @ to_term
         return evaluated

@@ -1,6 +1,6 @@
 """x ∘ Eγ: a coefficient that varies over space (Murakami et al. 2017)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -11,43 +11,86 @@ from jesf.core.algebra import matmul
 from jesf.core.priors import POWER, Prior
 from jesf.inputs.covariates import find_terms
 from jesf.inputs.rows import Rows
-from jesf.messages import number
+from jesf.inputs.values import on_host, row_blocks
+from jesf.messages import check_choice, listed, number, warn
 from jesf.passes.features import Given, Recipe, Vectors, of_vectors
 from jesf.storage.fields import Fields, Record
 from jesf.terms.base import Found, Setting, Term
 from jesf.terms.spatial import power_parameters
 
+FAR_FROM_ZERO = 2.0  # standard deviations
+
 
 def _times_covariate(given: Given) -> Array:
-    [weights] = given.constants
-    return given.vectors * matmul(given.x, weights)[:, None]
+    [carrier] = given.constants
+    return given.vectors * (matmul(given.x, carrier[:-1]) + carrier[-1])[:, None]
+
+
+def _moments(setting: Setting, rows: Rows, position: int) -> tuple[float, float]:
+    """The mean and the standard deviation of one of X's columns, at unit size."""
+    standard, total = setting.standard, 0.0
+    weights, _ = standard.column(position)
+    if standard.ones.any():
+        mean = float(weights @ standard.ones)
+        return mean, float(np.linalg.norm(weights - mean * standard.ones))
+    for block in row_blocks(len(rows.keep), len(weights)):
+        total += np.sum(standard.apply(on_host(rows.x[block]))[rows.keep[block]] @ weights)
+    mean = float(total / np.count_nonzero(rows.keep))
+    return mean, max(1 - mean**2, 0) ** 0.5
 
 
 @dataclass(frozen=True)
 class Varying(Term):
-    """The covariate is at unit size in the columns."""
+    """The columns hold (x - origin) / unit, which has unit size."""
 
     position: int  # among X's columns
+    origin: float
+    unit: float
 
     option = "varying"
 
     @classmethod
+    def asked_in(cls, options: Mapping[str, object]) -> object:
+        check_choice("center_varying", options["center_varying"], (None, True, False))
+        return (
+            None if options["varying"] is None else (options["varying"], options["center_varying"])
+        )
+
+    @classmethod
     def build(cls, asked: Any, setting: Setting, rows: Rows) -> Sequence[Self]:
-        positions = find_terms(asked, setting.names, "varying")
+        names, center = asked
+        positions = find_terms(names, setting.names, "varying")
         intercept = setting.standard.find_intercept()  # which always varies
-        return [cls(setting, setting.names[k], k) for k in positions if k != intercept]
+        terms = []
+        far: list[Hashable] = []
+        for position in (position for position in positions if position != intercept):
+            name, size = setting.names[position], setting.standard.column(position)[1]
+            mean, spread = _moments(setting, rows, position)
+            if center and spread:
+                terms.append(cls(setting, name, position, mean * size, spread * size))
+            else:
+                terms.append(cls(setting, name, position, 0.0, size))
+            if abs(mean) > FAR_FROM_ZERO * spread:
+                far.append(name)
+        if far and center is None:
+            warn(
+                f"varying: {listed(far)} lies far from zero, so its map is mixed up with the "
+                "intercept's and depends on its origin. Pass center_varying=True, or False to "
+                "keep it as it is."
+            )
+        return terms
 
     @property
     def prior(self) -> Prior:
         return POWER
 
-    @property
-    def unit(self) -> float:
-        return self.setting.standard.column(self.position)[1]
-
     def recipe(self, vectors: Vectors) -> Recipe:
-        weights, _ = self.setting.standard.column(self.position)
-        return of_vectors(vectors, np.append(weights, 0), _times_covariate, (weights,))
+        standard = self.setting.standard
+        weights, size = standard.column(self.position)
+        carrier = np.append(weights * (size / self.unit), -self.origin / self.unit)
+        if standard.ones.any():  # so that float32 never takes a difference of large numbers
+            carrier = np.append(carrier[:-1] + carrier[-1] * standard.ones, 0)
+        return of_vectors(vectors, carrier, _times_covariate, (carrier,))
 
     def report(self, found: Found) -> dict[str, np.ndarray]:
         alpha, sigma_gamma = power_parameters(found)
@@ -62,9 +105,12 @@ class Varying(Term):
         }
 
     def to_record(self) -> Record:
-        return {"position": self.position}
+        return {"position": self.position, "origin": self.origin, "unit": self.unit}
 
     @classmethod
     def from_fields(cls, fields: Fields, setting: Setting) -> Self:
         position = fields.index("position", len(setting.names))
-        return cls(setting, setting.names[position], position)
+        origin, unit = 0.0, setting.standard.column(position)[1]
+        if fields.has("origin"):  # format 1 has none
+            origin, unit = fields.get("origin", float), fields.get("unit", float)
+        return cls(setting, setting.names[position], position, origin, unit)

@@ -100,3 +100,29 @@ def test_boston_against_spmoran(boston, spmoran):
 def test_an_unknown_term_is_named(case, table):
     with pytest.raises(ValueError, match="'c', but the terms are 'Intercept', 'a'"):
         jesf.resf("y ~ a", data=table, varying=["c"], **case.given)
+
+
+@pytest.mark.parametrize("intercept", [True, False])
+def test_a_centred_map_does_not_depend_on_the_origin(case, intercept, tmp_path):
+    x = case.x[:, 1] - case.x[:, 1].mean()
+    y, given = case.y + x * np.sin(case.xy[:, 0] / 2), {"varying": "x0", **case.given}
+    with pytest.warns(jesf.JesfWarning, match="'x0' lies far from zero.*center_varying=True"):
+        warned = jesf.resf(y, x + 50, intercept=intercept, **given)
+    kept = jesf.resf(y, x + 50, intercept=intercept, center_varying=False, **given)
+    assert (warned.loglik, *warned.coef) == (kept.loglik, *kept.coef)
+
+    fit = jesf.resf(y, x + 50, intercept=intercept, center_varying=True, **given)
+    row, design = fit.glance().iloc[0], np.c_[np.ones(300), x + 50][:, 1 - intercept :]
+    priors = [
+        dense.prior(
+            case.basis.eigenvalues, row[f"alpha{own}"], row[f"sigma_gamma{own}"] / fit.sigma
+        )
+        for own in ("", "[x0]")
+    ]
+    random = np.hstack([case.vectors, x[:, None] * case.vectors])
+    assert fit.loglik == pytest.approx(dense.mixed(y, design, random, np.hstack(priors)).loglik)
+    if intercept:
+        fit.save(tmp_path / "fit.jesf")
+        surfaces, _ = jesf.load(tmp_path / "fit.jesf").varying_coef(case.xy)
+        assert_allclose(surfaces["x0"], jesf.resf(y, x, **given).varying_coef()[0]["x0"], atol=1e-4)
+        assert_allclose(np.sum(surfaces.to_numpy() * design, axis=1), fit.fitted, atol=1e-8)
