@@ -79,7 +79,7 @@ def _fit(options: Namespace) -> None:
     fit = getattr(jesf, options.model)(*formula, data=table, coords=options.coords, **arguments)
 
     tables = {"tidy": fit.tidy(), "glance": fit.glance()}
-    if options.groups:
+    if options.groups or options.site_effects:
         tables["group_effects"] = fit.group_effects
     print(json.dumps({n: to_records(t) for n, t in tables.items()}) if options.json else fit)
     if folder:

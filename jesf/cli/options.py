@@ -13,7 +13,16 @@ BOTH = (
     *("intercept", "missing", "precision", "devices", "progress"),
 )
 OF_MODEL = {
-    "resf": ("method", "variance", "groups", "varying", "center_varying", "local", "n_neighbors"),
+    "resf": (
+        "method",
+        "variance",
+        "groups",
+        "site_effects",
+        "varying",
+        "center_varying",
+        "local",
+        "n_neighbors",
+    ),
     "esf": ("select", "criterion", "min_correlation", "max_vif"),
 }
 PREDICTION = ("coords", "se", "interval", "widen", "weights", "offset", "groups")
@@ -67,6 +76,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--method", choices=["reml", "ml"])
     add("--variance", choices=["paper", "reml"])
     add("--groups", nargs="+", metavar="COLUMN", help="factors with random intercepts")
+    add("--site-effects", action="store_true", default=None, help="for repeated visits to sites")
     add("--varying", nargs="+", metavar="TERM", help="coefficients that vary over space")
     add("--center-varying", action=argparse.BooleanOptionalAction, help="about their means")
     add("--local", action="store_true", default=None, help="model dependence finer than the basis")

@@ -1,7 +1,7 @@
 """What a model of the errors must say."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import ClassVar, Self
 
 import numpy as np
@@ -12,7 +12,6 @@ from jesf.engine.posterior import Posterior
 from jesf.engine.problem import Problem, Rounds
 from jesf.engine.records import Choice
 from jesf.families import Family
-from jesf.inputs.groups import Grouping
 from jesf.inputs.rows import Rows
 from jesf.storage.fields import Fields, Record
 from jesf.terms.layout import Layout
@@ -38,7 +37,7 @@ class Errors(ABC):
         family: Family,
         basis: Basis | None,
         precision: str,
-        groupings: Sequence[Grouping],
+        n_levels: int,
         on_dask: bool = False,
     ) -> None:
         """Refuse, by name, what it cannot go with."""

@@ -82,14 +82,6 @@ def unite(first: Grouping, second: Grouping) -> Grouping:
     return next(whole, None) or Grouping(first.name, _in_order(pd.Series(levels, dtype=object)))
 
 
-def check_groupings(groupings: Sequence[Grouping], n_rows: int, *, shows_excess: bool) -> None:
-    """`shows_excess` if single rows can vary more than their family allows, as counts can."""
-    for name, levels in groupings:
-        if len(levels) == 1 or (len(levels) == n_rows and not shows_excess):
-            problem = "one level" if len(levels) == 1 else "a level for every row"
-            raise ValueError(f"groups: {name!r} has {problem}, so its variance cannot be found.")
-
-
 def encode(table: pd.DataFrame, groupings: Sequence[Grouping]) -> np.ndarray:
     """Codes (n, F), with -1 for a level that is not among the known ones."""
     codes = []

@@ -16,10 +16,9 @@ from jesf.inference.freedom import with_freedom
 from jesf.inference.reach import knot_radii
 from jesf.inference.sandwich import with_sandwich
 from jesf.inputs.covariates import standardise
-from jesf.inputs.groups import check_groupings
 from jesf.inputs.partitions import is_partitioned
 from jesf.inputs.reading import Inputs, SiteReader, read_inputs
-from jesf.inputs.rows import Arguments
+from jesf.inputs.rows import Arguments, Rows
 from jesf.inputs.sites import decide_lonlat, read_sites
 from jesf.inputs.survey import survey
 from jesf.inputs.values import warn_of_shares
@@ -32,8 +31,9 @@ from jesf.results.training import Training
 from jesf.runtime.compilation import float64
 from jesf.runtime.placement import Devices, Placement
 from jesf.spec import ModelSpec
-from jesf.terms import Spatial
+from jesf.terms import Spatial, Term
 from jesf.terms.base import Setting
+from jesf.terms.factor import Factor, count_levels
 from jesf.terms.layout import Layout
 
 
@@ -76,13 +76,14 @@ def _read(arguments: Arguments, basis: Basis | None) -> tuple[Inputs, Source]:
     return inputs, InMemory(inputs.rows, inputs.gaps)
 
 
+def _is_binary(spec: ModelSpec, rows: Rows) -> bool:
+    return spec.family.weights_are_trials and rows.weights is None
+
+
 def _setting(spec: ModelSpec, inputs: Inputs, intercept: bool) -> Setting:
     rows = inputs.rows
     labels = inputs.labels
     n_rows = inputs.missing.n_kept
-    is_binary = spec.family.weights_are_trials and rows.weights is None
-    shows_excess = not (spec.family.has_dispersion or is_binary)
-    check_groupings(labels.groups, n_rows, shows_excess=shows_excess)
     add_intercept = intercept and labels.covariates.formula is None
     n_terms = len(labels.covariates.labels) + add_intercept
     if n_rows < n_terms + SPARE_ROWS:
@@ -90,30 +91,27 @@ def _setting(spec: ModelSpec, inputs: Inputs, intercept: bool) -> Setting:
             f"Too few rows: {counted(n_rows, 'usable row')} for {counted(n_terms, 'term')}. "
             f"The model needs at least {n_terms + SPARE_ROWS}."
         )
-    if is_binary:
+    if _is_binary(spec, rows):
         warn_of_shares(rows.y, rows.keep, labels.responses)
     names, standard = standardise(rows.x, rows.keep, labels.covariates.labels, add_intercept)
     return Setting(labels, names, standard, spec.is_random)
 
 
-def _layout(
-    setting: Setting,
-    asked: Asked,
-    inputs: Inputs,
-    basis: Basis | None,
-    lonlat: bool | None,
-    devices: Devices,
-) -> Layout:
-    """The terms check their arguments before the basis is built."""
+def _terms(spec: ModelSpec, setting: Setting, asked: Asked, inputs: Inputs) -> tuple[Term, ...]:
     rows = inputs.rows
-    kinds: Asked = {Spatial: basis, **asked}
+    kinds: Asked = {Spatial: None, **asked}
     terms = [term for kind, value in kinds.items() for term in kind.build(value, setting, rows)]
-    if basis is None:
-        lonlat = decide_lonlat(inputs.sites, lonlat)
-        basis = build_basis(
-            inputs.sites, rows.keep, lonlat, n_sites=inputs.missing.n_kept, devices=devices
-        )
-    return Layout(setting, basis, tuple(terms))
+    shows_excess = not (spec.family.has_dispersion or _is_binary(spec, rows))
+    for factor in (term for term in terms if isinstance(term, Factor)):
+        factor.check_levels(inputs.missing.n_kept, shows_excess=shows_excess)
+    return tuple(terms)
+
+
+def _default_basis(inputs: Inputs, lonlat: bool | None, devices: Devices) -> Basis:
+    lonlat = decide_lonlat(inputs.sites, lonlat)
+    return build_basis(
+        inputs.sites, inputs.rows.keep, lonlat, n_sites=inputs.missing.n_kept, devices=devices
+    )
 
 
 def _check_room_for_vectors(spec: ModelSpec, layout: Layout, n_rows: int) -> None:
@@ -135,14 +133,16 @@ def fit_model(
     on_dask = is_partitioned(arguments)
     errors: Errors = Local(spec.n_neighbors) if spec.local else Independent()
     _check_basis(spec, basis, lonlat, on_dask)
-    errors.check(spec.family, basis, placement.precision, (), on_dask)
+    errors.check(spec.family, basis, placement.precision, 0, on_dask)
     named = (name for kind, value in asked.items() for name in kind.columns_named(value))
     arguments = replace(arguments, family=spec.family, named=tuple(dict.fromkeys(named)))
     with float64():
         inputs, source = _read(arguments, basis)
         setting = _setting(spec, inputs, arguments.intercept)
-        errors.check(spec.family, basis, placement.precision, setting.labels.groups, on_dask)
-        layout = _layout(setting, asked, inputs, basis, lonlat, placement.algebra)
+        asked = {kind: kind.survey(value, source, placement) for kind, value in asked.items()}
+        terms = _terms(spec, setting, asked, inputs)
+        errors.check(spec.family, basis, placement.precision, count_levels(terms), on_dask)
+        layout = Layout(setting, basis or _default_basis(inputs, lonlat, placement.algebra), terms)
         _check_room_for_vectors(spec, layout, inputs.missing.n_kept)
         problem = Problem(spec, layout if errors.whitens else layout.absorbing(), source, placement)
         errors, estimates = errors.finish(problem, to_estimates(problem, fit_all(problem, errors)))

@@ -25,6 +25,7 @@ def resf(
     weights: Any = None,
     offset: Any = None,
     groups: Any = None,
+    site_effects: bool = False,
     varying: Any = None,
     center_varying: bool | None = None,
     local: bool = False,
@@ -53,6 +54,7 @@ def resf(
         weights: Precision weights, their name or one number; binomial trials. Zero drops a row.
         offset: A known part of the linear predictor, its name or one number.
         groups: Labels of one or more factors with random intercepts, or their names.
+        site_effects: Give each distinct site a random intercept, as repeated visits need.
         varying: The terms whose coefficients vary over space.
         center_varying: Let the vectors multiply each of those less its mean. By default they
             do not, and a covariate far from zero gets a warning.

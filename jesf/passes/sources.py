@@ -17,6 +17,11 @@ Totals = TypeVar("Totals")
 NO_ROWS = np.zeros(0, np.int64)
 
 
+def _add(first: Totals, second: Totals) -> Totals:
+    total: Totals = jax.tree.map(np.add, first, second)
+    return total
+
+
 class Partition(NamedTuple):
     """Rows that are in memory, or on a device, at one time."""
 
@@ -34,9 +39,12 @@ class Source(Protocol):
         """All the rows, or some from everywhere."""
 
     def total(
-        self, add_up: Callable[[Partition, Placement], Totals], placement: Placement
+        self,
+        add_up: Callable[[Partition, Placement], Totals],
+        placement: Placement,
+        merge: Callable[[Totals, Totals], Totals] = _add,
     ) -> Totals:
-        """The sum over all partitions of a tree of arrays. `add_up` must pickle."""
+        """The sum over all partitions of a tree of arrays. Both functions must pickle."""
 
 
 def group_gaps(
@@ -63,7 +71,10 @@ class InMemory:
         self.sample = Partition(rows, lacking)
 
     def total(
-        self, add_up: Callable[[Partition, Placement], Totals], placement: Placement
+        self,
+        add_up: Callable[[Partition, Placement], Totals],
+        placement: Placement,
+        merge: Callable[[Totals, Totals], Totals] = _add,
     ) -> Totals:
         return add_up(self.sample, placement)
 
@@ -88,11 +99,6 @@ class _Task(Generic[Totals]):
             return self.add_up(partition, self.placement)
 
 
-def _add(first: Totals, second: Totals) -> Totals:
-    total: Totals = jax.tree.map(np.add, first, second)
-    return total
-
-
 class OnDask:
     """Each partition returns its totals, and Dask adds them."""
 
@@ -103,11 +109,14 @@ class OnDask:
         self.sample = _partition(sample, self._with_gaps)
 
     def total(
-        self, add_up: Callable[[Partition, Placement], Totals], placement: Placement
+        self,
+        add_up: Callable[[Partition, Placement], Totals],
+        placement: Placement,
+        merge: Callable[[Totals, Totals], Totals] = _add,
     ) -> Totals:
         from dask.delayed import delayed
 
         task = _Task(replace(self._partitions, parts=[]), self._with_gaps, add_up, placement.quiet)
         run = delayed(task.run)
-        total: Totals = combine([run(part) for part in self._partitions.parts], _add)
+        total: Totals = combine([run(part) for part in self._partitions.parts], merge)
         return total

@@ -214,8 +214,8 @@ class Fit(Responses):
 
     @property
     def group_effects(self) -> pd.DataFrame:
-        """With `groups`, a row for each response and level: its effect and standard error."""
-        if not self._model.labels.groups:
+        """Of `groups` and `site_effects`: a row for each response and level."""
+        if not self._model.layout.factors:
             raise AttributeError("This fit has no group_effects: it was made without groups=.")
         with float64():
             return tables.group_effects(self._posterior(), self._estimates.sigma, self.responses)

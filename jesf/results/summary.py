@@ -13,6 +13,7 @@ from jesf.errors import Local
 from jesf.messages import counted, listed, number
 from jesf.results.diagnostics import SUMMARY_NEIGHBOURS, ResidualTest, has_residual_moments
 from jesf.results.model import Model
+from jesf.terms.factor import count_levels
 
 WIDTH = 88
 NOTABLE_Z = 2.33  # one-sided 1%
@@ -153,7 +154,9 @@ def of_one(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame, notes: list[s
 def _takes_local_error(model: Model) -> bool:
     try:
         local = Local(model.spec.n_neighbors)
-        local.check(model.spec.family, model.basis, model.precision, model.labels.groups)
+        local.check(
+            model.spec.family, model.basis, model.precision, count_levels(model.layout.terms)
+        )
     except ValueError:
         return False
     return True

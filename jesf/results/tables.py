@@ -9,7 +9,7 @@ from scipy import special
 from jesf.engine.estimates import Estimates
 from jesf.engine.posterior import Posterior
 from jesf.results.model import Model
-from jesf.terms.group import Group
+from jesf.terms.factor import Factor
 
 NORMAL_DOF = 1e15  # at which Student's distribution is the normal one to all digits
 
@@ -80,7 +80,7 @@ def group_effects(
     posterior: Posterior, sigma: np.ndarray, responses: Sequence[Hashable]
 ) -> pd.DataFrame:
     layout = posterior.layout
-    groups = {number: term for number, term in enumerate(layout.terms) if isinstance(term, Group)}
+    groups = {number: term for number, term in enumerate(layout.terms) if isinstance(term, Factor)}
     places = np.concatenate([layout.effects_of(number) for number in groups])
     names = as_labels([term.name for term in groups.values() for _ in term.labels])
     levels = as_labels([level for term in groups.values() for level in term.labels])

@@ -2,11 +2,12 @@
 
 from jesf.terms.base import Term
 from jesf.terms.group import Group
+from jesf.terms.site import Site
 from jesf.terms.spatial import Spatial
 from jesf.terms.varying import Varying
 
 __all__ = ["KINDS", "OPTIONAL", "Spatial", "Term"]
 
 # Each is asked for by the argument of resf that its `option` names.
-OPTIONAL: tuple[type[Term], ...] = (Varying, Group)
+OPTIONAL: tuple[type[Term], ...] = (Varying, Group, Site)
 KINDS: dict[str, type[Term]] = {Spatial.option: Spatial} | {kind.option: kind for kind in OPTIONAL}

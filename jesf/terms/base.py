@@ -12,6 +12,8 @@ from jesf.inputs.covariates import Standard
 from jesf.inputs.rows import Labels, Rows
 from jesf.messages import number
 from jesf.passes.features import Recipe, Vectors
+from jesf.passes.sources import Source
+from jesf.runtime.placement import Placement
 from jesf.storage.fields import Fields, Record
 
 
@@ -59,6 +61,11 @@ class Term(ABC):
         return ()
 
     @classmethod
+    def survey(cls, asked: Any, source: Source, placement: Placement) -> object:
+        """What `build` gets as `asked`, for a term that cannot learn from a sample."""
+        return asked
+
+    @classmethod
     @abstractmethod
     def build(cls, asked: Any, setting: Setting, rows: Rows) -> Sequence[Self]:
         """Check the user's argument, and learn what is needed from the rows or a sample of them."""
@@ -90,11 +97,3 @@ class Term(ABC):
     def unmodelled(self, rows: Rows) -> np.ndarray | None:
         """(n,) how much of its prior variance new rows have beyond what the columns carry."""
         return None
-
-
-class Indicators(Term):
-    """A term that has a one in a single column of each row, so that it can be absorbed."""
-
-    @abstractmethod
-    def levels(self, rows: Rows) -> np.ndarray:
-        """(n,) that column, or -1 for none."""

@@ -16,7 +16,8 @@ import numpy as np
 from jesf.basis.record import Basis
 from jesf.core.priors import Prior
 from jesf.passes.features import Features, Recipe
-from jesf.terms.base import Indicators, Setting, Term
+from jesf.terms.base import Setting, Term
+from jesf.terms.factor import Factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,7 @@ class Layout:
     @property
     def factors(self) -> Sequence[int]:
         """The terms that have levels."""
-        return [k for k, term in enumerate(self.terms) if isinstance(term, Indicators)]
+        return [k for k, term in enumerate(self.terms) if isinstance(term, Factor)]
 
     @cached_property
     def recipes(self) -> tuple[Recipe, ...]:
@@ -109,6 +110,6 @@ class Layout:
         vectors, standard = self.basis._recipe(defer=defer), self.setting.standard
         recipes = tuple(self.terms[number].recipe(vectors) for number in self._dense)
         absorbed = None if self.absorbed is None else self.terms[self.absorbed]
-        if not isinstance(absorbed, Indicators):
+        if not isinstance(absorbed, Factor):
             return Features(vectors, recipes, standard)
         return Features(vectors, recipes, standard, absorbed.levels, self.n_levels)

@@ -1,5 +1,6 @@
 """Small groups and few groups."""
 
+import dask.array as da
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -64,3 +65,36 @@ def test_satterthwaite_against_the_dense_formula(case, family, tmp_path):
     for own in (fit, jesf.load(tmp_path / "fit.jesf")):
         found = [own.wald_test(term)["df_denom"].item() for term in fit.terms]
         assert_allclose(found, expected, rtol=1e-4)
+
+
+@pytest.fixture(scope="module")
+def visits(case):
+    """Five visits to each of 60 sites, with a covariate of the site."""
+    rng, site = np.random.default_rng(3), np.arange(300) // 5
+    x = case.x[site, 1:]
+    y = x + rng.normal(size=(60, 400))[site] + rng.normal(size=(300, 400))
+    return y, x, site, {"coords": case.xy[site], "basis": case.basis}
+
+
+def test_site_effects_cover_a_covariate_of_the_site(visits):
+    y, x, _, given = visits
+    assert 0.92 < coverage(jesf.resf(y, x, site_effects=True, **given), "x0", 1) < 0.97
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_site_effects_are_a_grouping_by_site(case, visits, lazy, tmp_path):
+    y, x, site, given = visits
+    grouped = jesf.resf(y[:, 0], x, groups=site, **given)
+    own = da.from_array(y[:, 0], 98) if lazy else y[:, 0]
+    jesf.resf(own, x, site_effects=True, **given).save(tmp_path / "fit.jesf")
+    fit = jesf.load(tmp_path / "fit.jesf")
+    dense.assert_same_fit(fit, grouped)
+    assert fit.group_effects["level"][1] == tuple(case.xy[1])
+    assert_allclose(fit.group_effects["estimate"], grouped.group_effects["estimate"], atol=1e-6)
+    new = {"X": x[:10], "coords": case.xy[55:65], "se": True}  # the last five are unseen
+    assert_allclose(fit.predict(**new), grouped.predict(groups=np.arange(55, 65), **new), 1e-6)
+
+
+def test_site_effects_need_repeats(case):
+    with pytest.raises(ValueError, match="site_effects: 'site' has a level for every row"):
+        jesf.resf(case.y, site_effects=True, **case.given)

@@ -1,6 +1,6 @@
 """The local error as the engine and the results see it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -19,7 +19,6 @@ from jesf.errors.local.rounds import N_PARAMETERS, Whitening
 from jesf.errors.local.sharing import SharedWhitening
 from jesf.errors.local.whitening import Neighbourhoods
 from jesf.families import Family
-from jesf.inputs.groups import Grouping
 from jesf.inputs.rows import Rows
 from jesf.inputs.values import on_host
 from jesf.messages import number
@@ -51,10 +50,9 @@ class Local(Errors):
         family: Family,
         basis: Basis | None,
         precision: str,
-        groupings: Sequence[Grouping],
+        n_levels: int,
         on_dask: bool = False,
     ) -> None:
-        n_levels = sum(len(grouping.levels) for grouping in groupings)
         obstacles = {
             f"family={family.name!r}": not family.is_linear,
             "a graph basis": isinstance(basis, GraphBasis),

@@ -1,0 +1,66 @@
+"""What all terms with a random intercept for each level share."""
+
+from abc import abstractmethod
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jesf.inputs.rows import Rows
+from jesf.messages import number
+from jesf.passes.features import Given, Recipe, Vectors
+from jesf.terms.base import Term
+
+
+@dataclass(frozen=True)
+class _OneHot:
+    n_levels: int
+
+    def __call__(self, given: Given) -> Array:
+        codes = given.own
+        return (codes == jnp.arange(self.n_levels, dtype=codes.dtype)).astype(codes.dtype)
+
+
+class Factor(Term):
+    """It has a one in a single column of each row, so it can be absorbed."""
+
+    @property
+    @abstractmethod
+    def labels(self) -> tuple[Hashable, ...]:
+        """Of its levels."""
+
+    @property
+    def n_levels(self) -> int:
+        return len(self.labels)
+
+    @abstractmethod
+    def levels(self, rows: Rows) -> np.ndarray:
+        """(n,) that column, or -1 for none."""
+
+    def check_levels(self, n_rows: int, *, shows_excess: bool) -> None:
+        """`shows_excess` if single rows can vary more than their family allows, as counts can."""
+        if self.n_levels == 1 or (self.n_levels == n_rows and not shows_excess):
+            problem = "one level" if self.n_levels == 1 else "a level for every row"
+            raise ValueError(
+                f"{self.option}: {self.name!r} has {problem}, so its variance cannot be found."
+            )
+
+    def _as_column(self, rows: Rows) -> np.ndarray:
+        return self.levels(rows)[:, None]
+
+    def recipe(self, vectors: Vectors) -> Recipe:
+        return Recipe(_OneHot(self.n_levels), np.ones(self.n_levels), read=self._as_column)
+
+    def unmodelled(self, rows: Rows) -> np.ndarray:
+        """A level that the fit never saw has the effect zero, and the whole prior variance."""
+        return self.levels(rows) < 0
+
+    def describe(self, reported: Mapping[str, float]) -> dict[str, str]:
+        sigma = number(reported[f"sigma[{self.name}]"])
+        return {"group": str(self.name), "levels": f"{self.n_levels:,}", "sigma": sigma}
+
+
+def count_levels(terms: Iterable[Term]) -> int:
+    return sum(term.n_levels for term in terms if isinstance(term, Factor))
