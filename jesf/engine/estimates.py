@@ -37,6 +37,7 @@ class Estimates:
     spatial_share: np.ndarray | None = None
     spatial_statistic: np.ndarray | None = None
     dispersion: np.ndarray | None = None
+    is_overdispersed: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         for array in (*self.arrays().values(), *self.reported.values()):

@@ -13,10 +13,10 @@ FAMILIES: dict[str, Family] = {
     family.name: family
     for family in (
         GAUSSIAN,
-        Poisson("poisson"),
+        Poisson("poisson", for_excess="family='negative_binomial' or 'quasipoisson'"),
         Poisson("quasipoisson", has_dispersion=True),
         NegativeBinomial("negative_binomial"),
-        Binomial("binomial"),
+        Binomial("binomial", for_excess="family='quasibinomial'"),
         Binomial("quasibinomial", has_dispersion=True),
     )
 }

@@ -21,6 +21,7 @@ class Family(ABC):
 
     name: str
     has_dispersion: bool = False  # otherwise it is one
+    for_excess: str = ""  # the advice where y varies more than it allows
 
     is_linear: ClassVar[bool] = False  # so that one pass over the rows is enough
     bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)  # of y
@@ -32,6 +33,10 @@ class Family(ABC):
     def has_likelihood(self) -> bool:
         """A quasi family has only a mean and a variance."""
         return self.is_linear or not self.has_dispersion
+
+    def can_show_excess(self, has_weights: bool) -> bool:
+        """Whether single rows can vary more than it allows. Zeros and ones cannot."""
+        return not self.has_dispersion and (has_weights or not self.weights_are_trials)
 
     @abstractmethod
     def mean(self, eta: Values) -> Values: ...

@@ -12,13 +12,14 @@ from jesf.engine.reporting import to_estimates
 from jesf.engine.screening import SPARE_ROWS
 from jesf.engine.status import warn_of_failures
 from jesf.errors import Errors, Independent, Local
+from jesf.inference.checks import check_dispersion, check_repeated_sites
 from jesf.inference.freedom import with_freedom
 from jesf.inference.reach import knot_radii
 from jesf.inference.sandwich import with_sandwich
 from jesf.inputs.covariates import standardise
 from jesf.inputs.partitions import is_partitioned
 from jesf.inputs.reading import Inputs, SiteReader, read_inputs
-from jesf.inputs.rows import Arguments, Rows
+from jesf.inputs.rows import Arguments
 from jesf.inputs.sites import decide_lonlat, read_sites
 from jesf.inputs.survey import survey
 from jesf.inputs.values import warn_of_shares
@@ -35,6 +36,7 @@ from jesf.terms import Spatial, Term
 from jesf.terms.base import Setting
 from jesf.terms.factor import Factor, count_levels
 from jesf.terms.layout import Layout
+from jesf.terms.site import Site
 
 
 def _check_basis(spec: ModelSpec, basis: object, lonlat: bool | None, on_dask: bool) -> None:
@@ -76,10 +78,6 @@ def _read(arguments: Arguments, basis: Basis | None) -> tuple[Inputs, Source]:
     return inputs, InMemory(inputs.rows, inputs.gaps)
 
 
-def _is_binary(spec: ModelSpec, rows: Rows) -> bool:
-    return spec.family.weights_are_trials and rows.weights is None
-
-
 def _setting(spec: ModelSpec, inputs: Inputs, intercept: bool) -> Setting:
     rows = inputs.rows
     labels = inputs.labels
@@ -91,7 +89,7 @@ def _setting(spec: ModelSpec, inputs: Inputs, intercept: bool) -> Setting:
             f"Too few rows: {counted(n_rows, 'usable row')} for {counted(n_terms, 'term')}. "
             f"The model needs at least {n_terms + SPARE_ROWS}."
         )
-    if _is_binary(spec, rows):
+    if spec.family.weights_are_trials and rows.weights is None:
         warn_of_shares(rows.y, rows.keep, labels.responses)
     names, standard = standardise(rows.x, rows.keep, labels.covariates.labels, add_intercept)
     return Setting(labels, names, standard, spec.is_random)
@@ -101,7 +99,7 @@ def _terms(spec: ModelSpec, setting: Setting, asked: Asked, inputs: Inputs) -> t
     rows = inputs.rows
     kinds: Asked = {Spatial: None, **asked}
     terms = [term for kind, value in kinds.items() for term in kind.build(value, setting, rows)]
-    shows_excess = not (spec.family.has_dispersion or _is_binary(spec, rows))
+    shows_excess = spec.family.can_show_excess(rows.weights is not None)
     for factor in (term for term in terms if isinstance(term, Factor)):
         factor.check_levels(inputs.missing.n_kept, shows_excess=shows_excess)
     return tuple(terms)
@@ -147,6 +145,9 @@ def fit_model(
         problem = Problem(spec, layout if errors.whitens else layout.absorbing(), source, placement)
         errors, estimates = errors.finish(problem, to_estimates(problem, fit_all(problem, errors)))
         estimates = with_sandwich(problem, with_freedom(problem, estimates))
+        estimates = check_dispersion(problem, estimates)
+        if not spec.local and Site not in asked:  # either is shared by the rows of a site
+            check_repeated_sites(problem, estimates)
         radii = knot_radii(layout.basis, inputs.rows)
     warn_of_failures(estimates.status, setting.labels.responses)
     training = None if on_dask else Training.hold(inputs.rows, inputs.gaps)

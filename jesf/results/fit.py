@@ -263,9 +263,11 @@ class Fit(Responses):
         return known.get(key)
 
     def _summary(self) -> summary.Summary:
+        notes = summary.of_dispersion(self._model, self._estimates.is_overdispersed)
         if not self._flat:
-            return summary.of_many(self._model, self.tidy(), self.glance())
-        notes = [] if self._model.spec.is_random else [f"Vectors selected: {self.selected.sum()}."]
+            return summary.of_many(self._model, self.tidy(), self.glance(), notes)
+        if not self._model.spec.is_random:
+            notes.append(f"Vectors selected: {self.selected.sum()}.")
         notes += summary.of_residuals(self._model, self._residual_test(), self.n_obs)
         return summary.of_one(self._model, self.tidy(), self.glance(), notes)
 

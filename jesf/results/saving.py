@@ -110,6 +110,7 @@ def _estimates_record(estimates: Estimates, design: np.ndarray) -> Record:
         "spatial_share": estimates.spatial_share,
         "spatial_statistic": estimates.spatial_statistic,
         "dispersion": estimates.dispersion,
+        "is_overdispersed": estimates.is_overdispersed,
     }
 
 
@@ -145,6 +146,7 @@ def _read_estimates(fields: Fields, model: Model, designs: np.ndarray) -> Estima
         spatial_share=fields.optional_array("spatial_share", count),
         spatial_statistic=fields.optional_array("spatial_statistic", count),
         dispersion=fields.optional_array("dispersion", count),
+        is_overdispersed=fields.optional_array("is_overdispersed", count, kind="b"),
     )
 
 

@@ -17,7 +17,6 @@ from jesf.terms.factor import count_levels
 
 WIDTH = 88
 NOTABLE_Z = 2.33  # one-sided 1%
-NOTABLE_DISPERSION = 1.5
 NOTABLE_EDF = 0.05  # of the rows
 OVERVIEW = ("dispersion", "size", "edf", "adj_r2", "spatial_share")
 CRITERIA = {"adj_r2": "adjusted R2", "aic": "AIC", "bic": "BIC"}
@@ -100,11 +99,6 @@ def _components(model: Model, row: pd.Series) -> list[str | Table]:
         tables.setdefault(tuple(cells), [list(cells)]).append(list(cells.values()))
     parts: list[str | Table] = [*tables.values()]
     parts += model.errors.describe(reported, model.basis.lonlat)
-    if model.spec.family.name == "poisson" and row["dispersion"] > NOTABLE_DISPERSION:
-        parts.append(
-            "The counts vary more than Poisson's, so the standard errors are too small; "
-            "family='negative_binomial' or 'quasipoisson' allows for that."
-        )
     return parts
 
 
@@ -162,6 +156,17 @@ def _takes_local_error(model: Model) -> bool:
     return True
 
 
+def of_dispersion(model: Model, is_overdispersed: np.ndarray | None) -> list[str]:
+    if is_overdispersed is None or not is_overdispersed.any():
+        return []
+    family = model.spec.family
+    which = f" in {counted(is_overdispersed.sum(), 'response')}" * (len(is_overdispersed) > 1)
+    return [
+        f"The values vary more than the {family.name} family allows{which}, so the standard "
+        f"errors are too small; {family.for_excess} allows for that."
+    ]
+
+
 def of_residuals(model: Model, test: ResidualTest | None, n_obs: int) -> list[str]:
     if test is None or np.isnan(test.z):
         return []
@@ -183,7 +188,7 @@ def of_residuals(model: Model, test: ResidualTest | None, n_obs: int) -> list[st
     return [" ".join(sentences)] if sentences else []
 
 
-def of_many(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame) -> Summary:
+def of_many(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame, notes: list[str]) -> Summary:
     counts = ", ".join(f"{n:,} {kind}" for kind, n in glance["status"].value_counts().items())
     parts: list[str | Table] = [_setting(model, glance["n_obs"]), f"Status: {counts}."]
     fitted = glance["status"].isin(SUCCESSES).to_numpy()
@@ -205,6 +210,6 @@ def of_many(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame) -> Summary:
     if "spatial_q" in glance:
         found = counted(int((glance["spatial_q"] < 0.05).sum()), "response")
         parts.append(f"Spatial at a false discovery rate of 5%: {found}.")
-    parts += _cautions(model, glance)
+    parts += [*_cautions(model, glance), *notes]
     parts.append("See tidy() and glance() for every response, and fit[name] for one.")
     return Summary(_title(model, counted(len(glance), "response")), parts)

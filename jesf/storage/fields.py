@@ -52,7 +52,7 @@ class Fields:
         return tuple(map(str, self.get(name, list)))
 
     def array(self, name: str, *shape: int | None, kind: str = "f") -> np.ndarray:
-        """A length of None may be any. `kind` is NumPy's: f, i or U."""
+        """A length of None may be any. `kind` is NumPy's: f, i, b or U."""
         array = self.get(name, np.ndarray)
         lengths = zip(shape, array.shape, strict=False)
         fits = array.ndim == len(shape) and all(
@@ -62,8 +62,8 @@ class Fields:
             raise ValueError(f"the array {name!r} does not belong with the others")
         return array
 
-    def optional_array(self, name: str, *shape: int | None) -> np.ndarray | None:
-        return self.array(name, *shape) if self.has(name) else None
+    def optional_array(self, name: str, *shape: int | None, kind: str = "f") -> np.ndarray | None:
+        return self.array(name, *shape, kind=kind) if self.has(name) else None
 
     def record(self, name: str) -> "Fields":
         return Fields(self.value(name))

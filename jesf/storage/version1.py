@@ -30,6 +30,7 @@ DEFAULT_OPTIONS = {
     "max_vif": None,
     "cov_type": "nonrobust",
 }
+NOTABLE_DISPERSION = 1.5  # above which its summary gave advice
 UNCHANGED = (
     *("status", "n_obs", "coef", "se", "sigma", "loglik", "n_parameters", "edf", "design"),
     *("adj_r2", "spatial_share", "spatial_statistic", "dispersion"),
@@ -153,8 +154,10 @@ def _estimates(model: Old, old: Old, places: _Places) -> Record:
         old["effects"][:, places.n_padded :],
         level_effects[:, places.absorbed_levels],
     ]
+    is_poisson = model["options"].get("family") == "poisson"
     return {
         **{name: old[name] for name in UNCHANGED},
+        "is_overdispersed": old["dispersion"] > NOTABLE_DISPERSION if is_poisson else None,
         "reported": _reported(model, old),
         "effects": np.hstack(effects),
         "variances": np.hstack([of_vectors, of_groups, of_absorbed]),

@@ -1,0 +1,80 @@
+"""One warning for each cause, and none on sound data: any other would fail these tests."""
+
+import numpy as np
+import pytest
+
+import jesf
+
+
+def only_warning(match, call, *arguments, **options):
+    with pytest.warns(jesf.JesfWarning, match=match) as caught:
+        result = call(*arguments, **options)
+    assert len(caught) == 1
+    return result
+
+
+@pytest.mark.parametrize(
+    ("family", "advice"), [("poisson", "negative_binomial"), ("binomial", "quasibinomial")]
+)
+def test_overdispersed_responses_are_counted(case, family, advice, tmp_path):
+    rng = np.random.default_rng(0)
+    eta = case.x[:, 1:] + np.linspace(-4, 0, 24)  # from very sparse on
+    eta[:, -3:] += rng.normal(size=(300, 3)) * 1.5
+    given = {"family": family, **case.given}
+    y = rng.poisson(np.exp(eta))
+    if family == "binomial":
+        y, given["weights"] = rng.binomial(10, 1 / (1 + np.exp(-eta))) / 10, 10
+    fits = only_warning(f"3 of 24 responses .*{advice}", jesf.resf, y, case.x, **given)
+    assert (fits.glance()["dispersion"][-3:] > 1.5).all()
+    fits.save(tmp_path / "fit.jesf")
+    loaded = jesf.load(tmp_path / "fit.jesf")
+    assert [advice in str(own) for own in (loaded, loaded[0], loaded[-1])] == [True, False, True]
+    jesf.resf(y[:, :-3], case.x, **given)
+
+
+def test_residuals_that_agree_within_sites(case):
+    rng, site = np.random.default_rng(1), np.arange(300) // 4
+    given = {"coords": case.xy[site], "basis": case.basis}
+    y = np.sin(case.xy[site, :1] / 2) + rng.normal(size=(300, 50))
+    y[:, 25:] = np.exp(y[:, 25:] - np.sin(case.xy[site, :1] / 2))
+    jesf.resf(y, case.x, **given)
+    y[:, :2] += 2 * rng.normal(size=(75, 2))[site]
+    for model in (jesf.resf, jesf.esf):
+        only_warning("2 of 50 responses.*site_effects=True", model, y, case.x, **given)
+    jesf.resf(y[:, 0], case.x, site_effects=True, **given)
+    jesf.resf(y[:, 0], case.x, groups=site, **given)
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (jesf.resf, {"variance": "paper", "family": "quasipoisson"}),
+        (jesf.resf, {"n_neighbors": 5}),
+        (jesf.resf, {"center_varying": True}),
+        (jesf.esf, {"spatial_test": "gaussian", "select": "stepwise"}),
+        (jesf.esf, {"criterion": "bic"}),
+        (jesf.esf, {"min_correlation": 0.2, "select": "stepwise"}),
+    ],
+)
+def test_an_argument_without_effect_is_named(case, model, options):
+    name = next(iter(options))
+    only_warning(f"Ignored: {name}", model, np.abs(case.y), case.x, **options, **case.given)
+
+
+@pytest.mark.parametrize("options", [{"interval": "mean"}, {"widen": False}, {"weights": 2}])
+def test_so_is_one_of_predict(case, options):
+    fit = jesf.resf(case.y, **case.given)
+    only_warning(f"Ignored: {next(iter(options))}", fit.predict, coords=case.xy, **options)
+
+
+def test_the_summary_says_what_the_method_gets_wrong(case):
+    def printed(model, y=case.y, **options):
+        return " ".join(str(model(y, case.x, **options, **case.given)).split())
+
+    assert "use resf" in printed(jesf.esf, select="stepwise")
+    assert "use resf" not in printed(jesf.esf)
+    assert "variance='reml'" in printed(jesf.resf)
+    assert "Eq. 23" not in printed(jesf.resf, variance="reml")
+    assert "Eq. 23" not in printed(jesf.resf, np.random.default_rng(0).normal(size=300))
+    assert "z = " in printed(jesf.resf)
+    assert "z = " not in printed(jesf.resf, groups=np.arange(300) % 5)
