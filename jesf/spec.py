@@ -24,6 +24,7 @@ class ModelSpec:
     min_correlation: float = 0.01
     max_vif: float | None = None
     cov_type: str = "nonrobust"
+    spatial_test: str = "robust"
 
     def __post_init__(self) -> None:
         check_choice("model", self.model, ("resf", "esf"))
@@ -32,6 +33,7 @@ class ModelSpec:
         check_choice("variance", self.variance, ("paper", "reml"))
         check_choice("local", self.local, (True, False))
         check_count("n_neighbors", self.n_neighbors)
+        check_choice("spatial_test", self.spatial_test, ("robust", "gaussian"))
         check_choice("cov_type", self.cov_type, ("nonrobust", "robust"))
         if self.local and self.cov_type == "robust":
             raise ValueError("local=True is not supported together with cov_type='robust'.")

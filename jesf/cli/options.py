@@ -9,7 +9,7 @@ from jesf.families import FAMILIES
 
 BASIS = ("n_vectors", "kernel", "kernel_range", "basis_method", "knots", "seed")
 BOTH = (
-    *("family", "weights", "offset", "cov_type"),
+    *("family", "weights", "offset", "cov_type", "spatial_test"),
     *("intercept", "missing", "precision", "devices", "progress"),
 )
 OF_MODEL = {
@@ -66,6 +66,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--weights", metavar="COLUMN")
     add("--offset", metavar="COLUMN")
     add("--cov-type", choices=["nonrobust", "robust"], help="robust allows for uneven noise")
+    add("--spatial-test", choices=["robust", "gaussian"])
     add("--no-intercept", dest="intercept", action="store_false", default=None)
     add("--missing", choices=["drop", "raise"])
     add("--precision", choices=["float64", "float32"])

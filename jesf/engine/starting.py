@@ -40,6 +40,7 @@ def is_worthwhile(problem: Problem) -> bool:
     room = MAX_BYTES if devices.is_cpu else min(MAX_BYTES, devices.budget // 2)
     return (
         isinstance(problem.source, InMemory)
+        and 0 in layout.on_vectors
         and problem.spec.select in ("all", "correlation")
         and (problem.is_large_batch or n_rows * len(problem.sums.squares) >= WORTHWHILE_VALUES)
         and layout.n_levels <= MAX_LEVELS

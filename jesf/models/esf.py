@@ -27,6 +27,7 @@ def esf(
     weights: Any = None,
     offset: Any = None,
     cov_type: str = "nonrobust",
+    spatial_test: str = "robust",
     lonlat: bool | None = None,
     intercept: bool = True,
     missing: str = "drop",
@@ -55,7 +56,8 @@ def esf(
         min_correlation=min_correlation,
         max_vif=max_vif,
         cov_type=cov_type,
+        spatial_test=spatial_test,
     )
-    warn_of_idle(idle_in(spec))
+    warn_of_idle(idle_in(spec, {}))
     arguments = Arguments(y, X, data, coords, weights, offset, None, intercept, missing)
     return fit_model(spec, arguments, basis, lonlat, place(devices, precision, progress), {})

@@ -16,6 +16,7 @@ from jesf.inference.checks import check_dispersion, check_repeated_sites
 from jesf.inference.freedom import with_freedom
 from jesf.inference.reach import knot_radii
 from jesf.inference.sandwich import with_sandwich
+from jesf.inference.significance import spatial_tests
 from jesf.inputs.covariates import standardise
 from jesf.inputs.partitions import is_partitioned
 from jesf.inputs.reading import Inputs, SiteReader, read_inputs
@@ -28,6 +29,7 @@ from jesf.models.options import Asked
 from jesf.passes.sources import InMemory, OnDask, Source
 from jesf.results.fit import Fit
 from jesf.results.model import Model
+from jesf.results.responses import Notes
 from jesf.results.training import Training
 from jesf.runtime.compilation import float64
 from jesf.runtime.placement import Devices, Placement
@@ -148,8 +150,10 @@ def fit_model(
         estimates = check_dispersion(problem, estimates)
         if not spec.local and Site not in asked:  # either is shared by the rows of a site
             check_repeated_sites(problem, estimates)
+        # A fit holds no Dask rows, so it cannot leave its tests until they are asked for.
+        notes = Notes(spatial_tests(problem, estimates) if on_dask else None)
         radii = knot_radii(layout.basis, inputs.rows)
     warn_of_failures(estimates.status, setting.labels.responses)
     training = None if on_dask else Training.hold(inputs.rows, inputs.gaps)
     model = Model(spec, problem.layout, errors, placement.precision, radii)
-    return Fit._of(model, estimates, training, placement.address)
+    return Fit._of(model, estimates, training, placement.address, notes=notes)

@@ -19,10 +19,14 @@ def default_variance(asked: Asked, local: bool) -> str:
     return "reml" if asked or local else "paper"
 
 
-def idle_in(spec: ModelSpec) -> dict[str, bool]:
+def idle_in(spec: ModelSpec, asked: Asked) -> dict[str, bool]:
     """Of the arguments that are not at their defaults."""
     default = ModelSpec(spec.model)
+    is_plain = spec.family.is_linear and spec.select == "all" and not (asked or spec.local)
     return {
+        "spatial_test='gaussian' has no test for this model": (
+            spec.spatial_test == "gaussian" and not is_plain
+        ),
         "n_neighbors has no effect without local=True": (
             spec.n_neighbors != default.n_neighbors and not spec.local
         ),

@@ -31,6 +31,7 @@ def resf(
     local: bool = False,
     n_neighbors: int = 15,
     cov_type: str = "nonrobust",
+    spatial_test: str = "robust",
     lonlat: bool | None = None,
     intercept: bool = True,
     missing: str = "drop",
@@ -61,6 +62,8 @@ def resf(
         local: Model dependence finer than the basis, as a short-range process in the error.
         n_neighbors: How many earlier rows each row is conditioned on, with `local`.
         cov_type: "robust" gives sandwich standard errors, for noise of uneven size.
+        spatial_test: For `spatial_p`: the "robust" score test, or the likelihood ratio of the
+            plain model, which holds only for even, "gaussian" noise.
         lonlat: Whether coords are degrees of longitude and latitude.
         intercept: Put an intercept first, unless X has a column of ones.
         missing: "drop" rows with missing values, with one warning, or "raise".
@@ -78,6 +81,7 @@ def resf(
         local=local,
         n_neighbors=n_neighbors,
         cov_type=cov_type,
+        spatial_test=spatial_test,
     )
     idle = {
         "center_varying has no effect without varying": bool(center_varying) and varying is None,
@@ -85,6 +89,6 @@ def resf(
             variance is not None and not spec.family.is_linear
         ),
     }
-    warn_of_idle(idle | idle_in(spec))
+    warn_of_idle(idle | idle_in(spec, asked))
     arguments = Arguments(y, X, data, coords, weights, offset, groups, intercept, missing)
     return fit_model(spec, arguments, basis, lonlat, place(devices, precision, progress), asked)

@@ -22,7 +22,6 @@ from jesf.results.lazy import predict_lazily
 from jesf.results.prediction import Wanted
 from jesf.results.responses import Responses
 from jesf.results.saving import Saved, fit_record
-from jesf.results.significance import spatial_tests
 from jesf.runtime.compilation import float64
 from jesf.storage.files import write_file
 
@@ -139,12 +138,6 @@ class Fit(Responses):
     def _correlation(self) -> np.ndarray:
         with float64():
             return coefficients.correlation(self._model, self._estimates, self._placed())
-
-    def _spatial_tests(self) -> dict[str, np.ndarray]:
-        if self._notes.spatial is None:
-            with float64():
-                self._notes.spatial = spatial_tests(self._model, self._all, self._placed())
-        return {name: values[self._columns] for name, values in self._notes.spatial.items()}
 
     def moran_test(
         self,

@@ -9,10 +9,15 @@ import numpy as np
 
 from jesf.engine.estimates import Estimates
 from jesf.engine.posterior import Posterior
+from jesf.engine.problem import Problem
+from jesf.inference.significance import Tests, gaussian_tests, spatial_tests
+from jesf.messages import warn
+from jesf.passes.sources import InMemory
 from jesf.results import diagnostics
 from jesf.results.lookup import Lookup
 from jesf.results.model import Model
 from jesf.results.training import Training
+from jesf.runtime.compilation import float64
 from jesf.runtime.placement import Address, Placement, place
 
 
@@ -20,7 +25,7 @@ from jesf.runtime.placement import Address, Placement, place
 class Notes:
     """Tests that are made on first use, and shared with the fits of single responses."""
 
-    spatial: dict[str, np.ndarray] | None = None
+    spatial: Tests | None = None
     residual: dict[int, diagnostics.ResidualTest] = field(default_factory=dict)
 
 
@@ -75,6 +80,24 @@ class Responses:
         if self._training is None:
             raise ValueError("A loaded or Dask fit holds no training rows. Call predict() on them.")
         return self._training
+
+    def _test_all(self) -> Tests:
+        model, training = self._model, self._trained()
+        source = InMemory(training.rows, training.gaps)
+        problem = Problem(model.spec, model.layout, source, self._placed())
+        if model.spec.spatial_test == "robust" and not training.is_intact:
+            warn(
+                "The arrays of this fit were changed after it was made, and large ones are not "
+                "copied. So any spatial_p is that of spatial_test='gaussian', which needs no rows."
+            )
+            return gaussian_tests(problem, self._all)
+        return spatial_tests(problem, self._all)
+
+    def _spatial_tests(self) -> Tests:
+        if self._notes.spatial is None:
+            with float64():
+                self._notes.spatial = self._test_all()
+        return {name: values[self._columns] for name, values in self._notes.spatial.items()}
 
     @property
     def responses(self) -> list[Hashable]:

@@ -44,6 +44,7 @@ def _spec_record(spec: ModelSpec) -> Record:
         "min_correlation": spec.min_correlation,
         "max_vif": spec.max_vif,
         "cov_type": spec.cov_type,
+        "spatial_test": spec.spatial_test,
     }
 
 
@@ -61,6 +62,7 @@ def _read_spec(fields: Fields) -> ModelSpec:
         min_correlation=fields.value("min_correlation"),
         max_vif=fields.value("max_vif"),
         cov_type=fields.value("cov_type"),
+        spatial_test=fields.value("spatial_test"),
     )
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jesf.engine.status import MEANINGS, SUCCESSES, Status
 from jesf.errors import Local
-from jesf.messages import counted, listed, number
+from jesf.messages import counted, listed, number, p_value
 from jesf.results.diagnostics import SUMMARY_NEIGHBOURS, ResidualTest, has_residual_moments
 from jesf.results.model import Model
 from jesf.terms.factor import count_levels
@@ -54,10 +54,6 @@ def _tabulate(table: Table) -> str:
 
     body = "".join(row(cells, "td") for cells in table[1:])
     return f"<table><thead>{row(table[0], 'th')}</thead><tbody>{body}</tbody></table>"
-
-
-def p_value(value: float) -> str:
-    return "-" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
 def _title(model: Model, subject: str) -> str:
@@ -210,6 +206,9 @@ def of_many(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame, notes: list[
     if "spatial_q" in glance:
         found = counted(int((glance["spatial_q"] < 0.05).sum()), "response")
         parts.append(f"Spatial at a false discovery rate of 5%: {found}.")
+    for name in glance.filter(regex=r"^spatial_q\["):
+        found = counted(int((glance[name] < 0.05).sum()), "response")
+        parts.append(f"At that rate {name.removeprefix('spatial_q[')[:-1]} varies in {found}.")
     parts += [*_cautions(model, glance), *notes]
     parts.append("See tidy() and glance() for every response, and fit[name] for one.")
     return Summary(_title(model, counted(len(glance), "response")), parts)

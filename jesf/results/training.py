@@ -42,8 +42,12 @@ class Training:
         }
         return Training(replace(rows, **copies), gaps, probes)
 
+    @property
+    def is_intact(self) -> bool:
+        return all(_probe(getattr(self.rows, name)) == own for name, own in self.probes.items())
+
     def checked(self) -> Rows:
-        if any(_probe(getattr(self.rows, name)) != probe for name, probe in self.probes.items()):
+        if not self.is_intact:
             raise ValueError(
                 "The arrays of this fit were changed after it was made; large ones are not "
                 "copied. Use predict() on the original data."

@@ -29,6 +29,7 @@ DEFAULT_OPTIONS = {
     "min_correlation": 0.01,
     "max_vif": None,
     "cov_type": "nonrobust",
+    "spatial_test": "gaussian",
 }
 NOTABLE_DISPERSION = 1.5  # above which its summary gave advice
 UNCHANGED = (

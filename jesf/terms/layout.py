@@ -4,7 +4,7 @@
     variances   [ each dense term's columns (N) | the absorbed term's one ]
     θ           [ each term's prior (B) ]
 
-The first term is the spatial one.
+The first term is the spatial one, or stands in its place.
 """
 
 from collections.abc import Sequence
@@ -16,6 +16,7 @@ import numpy as np
 from jesf.basis.record import Basis
 from jesf.core.priors import Prior
 from jesf.passes.features import Features, Recipe
+from jesf.terms.absent import Absent
 from jesf.terms.base import Setting, Term
 from jesf.terms.factor import Factor
 
@@ -31,6 +32,12 @@ class Layout:
         """With the factor that has most levels absorbed."""
         largest = max(reversed(self.factors), key=lambda k: self.recipes[k].n_columns, default=None)
         return Layout(self.setting, self.basis, self.terms, largest)
+
+    def without(self, number: int) -> "Layout":
+        stand_in = () if number else (Absent(self.setting, "absent"),)
+        terms = *self.terms[:number], *stand_in, *self.terms[number + 1 :]
+        layout = Layout(self.setting, self.basis, terms)
+        return layout if self.absorbed is None else layout.absorbing()
 
     @property
     def factors(self) -> Sequence[int]:

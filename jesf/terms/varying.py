@@ -12,7 +12,7 @@ from jesf.core.priors import POWER, Prior
 from jesf.inputs.covariates import find_terms
 from jesf.inputs.rows import Rows
 from jesf.inputs.values import on_host, row_blocks
-from jesf.messages import check_choice, listed, number, warn
+from jesf.messages import check_choice, listed, number, p_value, warn
 from jesf.passes.features import Given, Recipe, Vectors, of_vectors
 from jesf.storage.fields import Fields, Record
 from jesf.terms.base import Found, Setting, Term
@@ -98,11 +98,13 @@ class Varying(Term):
 
     def describe(self, reported: Mapping[str, float]) -> dict[str, str]:
         sigma_gamma, alpha = reported[f"sigma_gamma[{self.name}]"], reported[f"alpha[{self.name}]"]
-        return {
+        cells = {
             "varying coefficient": str(self.name),
             "sigma_gamma": number(sigma_gamma) if sigma_gamma else "constant",
             "alpha": number(alpha) if sigma_gamma else "-",
         }
+        p = reported.get(f"spatial_p[{self.name}]")
+        return cells if p is None else cells | {"p (constant)": p_value(p)}
 
     def to_record(self) -> Record:
         return {"position": self.position, "origin": self.origin, "unit": self.unit}

@@ -34,7 +34,8 @@ from tests.release.observing import (
 CLOSED_FORM, SEARCHED, FLOAT32, LOCAL = "closed form", "searched", "float32", "local"
 TABLE = plots()
 # What docs/upgrading.md says to pass for the first release's numbers.
-released_resf = partial(jesf.resf, variance="paper")
+released_resf = partial(jesf.resf, variance="paper", spatial_test="gaussian")
+released_esf = partial(jesf.esf, spatial_test="gaussian")
 
 
 @cache
@@ -60,7 +61,7 @@ def resf(formula, accuracy=SEARCHED, **options):
 
 
 def esf(formula, accuracy=CLOSED_FORM, **options):
-    return accuracy, fitted(jesf.esf, formula, **options)
+    return accuracy, fitted(released_esf, formula, **options)
 
 
 def built(**options):
@@ -69,29 +70,29 @@ def built(**options):
 
 def from_arrays():
     y, x, sites = (TABLE[names].to_numpy() for names in (["y", "weak"], ["a", "b"], UV))
-    fit = jesf.resf(y, x, coords=sites, basis=basis())
+    fit = released_resf(y, x, coords=sites, basis=basis())
     return of_fit(fit, X=x[NEW_ROWS], coords=sites[NEW_ROWS]) | of_training(fit)
 
 
 def from_sparse():
     y = sparse.csr_array(TABLE[["count", "present"]].to_numpy(float))
-    return of_fit(jesf.resf(y, TABLE[["a", "b"]], coords=TABLE[UV], basis=basis()))
+    return of_fit(released_resf(y, TABLE[["a", "b"]], coords=TABLE[UV], basis=basis()))
 
 
 def from_dask():
     lazy = dd.from_pandas(TABLE, 3)
-    fit = jesf.resf("y + gappy ~ a + b", data=lazy, coords=UV, basis=basis())
+    fit = released_resf("y + gappy ~ a + b", data=lazy, coords=UV, basis=basis())
     return of_fit(fit, data=TABLE[NEW_ROWS])
 
 
 def on_its_own_basis():
-    fit = jesf.resf("y ~ a + b", data=TABLE, coords=UV)
+    fit = released_resf("y ~ a + b", data=TABLE, coords=UV)
     return of_fit(fit, data=TABLE[NEW_ROWS])
 
 
 def on_the_sphere():
     sphere = small_basis(TABLE, lonlat=True)
-    fit = jesf.resf("y ~ a + b", data=TABLE, coords=UV, basis=sphere)
+    fit = released_resf("y ~ a + b", data=TABLE, coords=UV, basis=sphere)
     return of_fit(fit, data=TABLE[NEW_ROWS]) | of_basis(sphere, TABLE[UV])
 
 
@@ -214,7 +215,7 @@ CASES = {
     "resf from Dask": (SEARCHED, from_dask),
     "resf on its own basis": (SEARCHED, on_its_own_basis),
     "resf on the sphere": (SEARCHED, on_the_sphere),
-    "resf on a graph": (SEARCHED, on_a_graph(jesf.resf, "positive")),
+    "resf on a graph": (SEARCHED, on_a_graph(released_resf, "positive")),
     "esf": esf("y + holed ~ a + b"),
     "esf with weights": esf("y ~ a + b", weights="w"),
     "esf by correlation": esf("y ~ a + b", select="correlation", min_correlation=0.05),
@@ -226,7 +227,7 @@ CASES = {
     "esf of shares": esf("share ~ a + b", SEARCHED, family="binomial", weights="trials"),
     "esf with transforms": esf(f"np.log(w) ~ {TRANSFORMS}"),
     "esf with factors": esf(f"y ~ {FACTORS}"),
-    "esf on a graph": (CLOSED_FORM, on_a_graph(jesf.esf, "both")),
+    "esf on a graph": (CLOSED_FORM, on_a_graph(released_esf, "both")),
     "an exact basis": built(),
     "a basis by k-means": built(method="nystrom", n_vectors=30, seed=3),
     "a Gaussian kernel": built(kernel="gaussian", kernel_range=1.5, n_vectors=10),

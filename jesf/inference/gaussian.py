@@ -1,4 +1,4 @@
-"""p-values against the model with no spatial term."""
+"""The likelihood-ratio test of the spatial term, and ESF's F test. Both need Gaussian noise."""
 
 from functools import lru_cache
 
@@ -8,13 +8,12 @@ from scipy import special
 
 from jesf.core.null import null_model, null_statistic
 from jesf.engine.estimates import Estimates
+from jesf.engine.problem import Problem
 from jesf.engine.shared import without_response
 from jesf.engine.steps import Algebra
 from jesf.passes.designs import Design, by_design, stand_ins
-from jesf.results.model import Model
 from jesf.runtime.compilation import compiled
 from jesf.runtime.mapping import Cost, Job, map_jobs
-from jesf.runtime.placement import Placement
 
 N_DRAWS = 8192
 TAIL = 0.04  # below this p too few draws are left, and a formula takes over
@@ -59,36 +58,16 @@ def tail_probability(statistic: np.ndarray, draws: np.ndarray) -> np.ndarray:
     return np.where(statistic > anchor, tail, counted)
 
 
-def spatial_p(model: Model, estimates: Estimates, placement: Placement) -> np.ndarray:
+def gaussian_p(problem: Problem, estimates: Estimates) -> np.ndarray:
     statistic = np.where(estimates.sigma > 0, np.asarray(estimates.spatial_statistic), np.nan)
-    if not model.spec.is_random:
-        n_vectors = estimates.edf - len(model.names)
+    if not problem.spec.is_random:
+        n_vectors = estimates.edf - problem.layout.n_terms
         return np.asarray(special.fdtrc(n_vectors, estimates.n_obs - estimates.edf, statistic))
     p = np.where(np.isnan(statistic), np.nan, statistic <= 0)
     undecided = np.flatnonzero((statistic > 0) & (statistic < UNDERFLOW))
-    algebra = Algebra(model.layout, placement, model.spec.reml)
+    algebra = Algebra(problem.layout, problem.placement, problem.spec.reml)
     for design, responses in by_design(stand_ins(estimates.designs[undecided])).items():
         p[undecided[responses]] = tail_probability(
             statistic[undecided[responses]], _draw_null(algebra, design)
         )
     return p
-
-
-def spatial_tests(
-    model: Model, estimates: Estimates, placement: Placement
-) -> dict[str, np.ndarray]:
-    if estimates.spatial_statistic is None:
-        return {}
-    p = spatial_p(model, estimates, placement)
-    return {"spatial_p": p, "spatial_q": false_discovery_rates(p)}
-
-
-def false_discovery_rates(p: np.ndarray) -> np.ndarray:
-    """Benjamini and Hochberg's adjusted p-values, among those that are not NaN."""
-    q = p.copy()
-    known = ~np.isnan(p)
-    if np.count_nonzero(known) > 1:
-        from scipy.stats import false_discovery_control  # slow to import
-
-        q[known] = false_discovery_control(p[known])
-    return q

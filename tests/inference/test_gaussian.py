@@ -7,18 +7,20 @@ from scipy import stats
 import jesf
 from tests import dense
 
+GAUSSIAN = {"spatial_test": "gaussian"}
+
 
 @pytest.mark.parametrize("method", ["reml", "ml"])
 def test_pure_noise_is_rejected_at_the_stated_rate(case, method):
     noise = np.random.default_rng(7).normal(size=(300, 10_000))
-    p = jesf.resf(noise, case.x, method=method, **case.given).glance()["spatial_p"]
+    p = jesf.resf(noise, case.x, method=method, **GAUSSIAN, **case.given).glance()["spatial_p"]
     assert 0.04 < np.mean(p < 0.05) < 0.06
     assert 0.005 < np.mean(p < 0.01) < 0.015
 
 
 def test_statistic_share_and_q(case):
     y = dense.responses(case, [0, 0, 0.1, 0.3, 1, 100, 1000])
-    fits = jesf.resf(y, case.x, **case.given)
+    fits = jesf.resf(y, case.x, **GAUSSIAN, **case.given)
     table = fits.glance()
     nulls = [dense.gls(one, case.design, np.eye(300)) for one in y.T]
     ratio = 2 * (fits.loglik - [null.loglik for null in nulls])
@@ -35,7 +37,6 @@ def test_statistic_share_and_q(case):
 def test_esf_on_all_vectors_has_the_f_test(case):
     y = dense.responses(case, [0.1])[:, 0]
     full = sm.OLS(y, np.hstack([case.design, case.vectors])).fit()
-    row = jesf.esf(y, case.x, **case.given).glance().iloc[0]
+    row = jesf.esf(y, case.x, **GAUSSIAN, **case.given).glance().iloc[0]
     expected = full.compare_f_test(sm.OLS(y, case.design).fit())[:2]
     assert_allclose([row.spatial_statistic, row.spatial_p], expected)
-    assert "spatial_p" not in jesf.esf(y, case.x, select="stepwise", **case.given).glance()

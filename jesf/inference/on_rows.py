@@ -1,0 +1,107 @@
+"""The score test of one term of any model with independent rows, given all the others."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jesf.core.posterior import Gram
+from jesf.core.scores import Form, form_on_rows
+from jesf.engine.loop import fit_all
+from jesf.engine.problem import Problem
+from jesf.engine.reporting import to_estimates
+from jesf.errors import Independent
+from jesf.inference.residuals import Predictors
+from jesf.inference.tails import Forms, own_shares
+from jesf.passes.designs import Design
+from jesf.passes.features import Features
+from jesf.passes.sources import Partition
+from jesf.passes.weighted import WeightedSums, weighted_sums
+from jesf.runtime.padding import Padding
+from jesf.runtime.placement import Placement
+from jesf.spec import ModelSpec
+from jesf.terms.layout import Layout
+
+
+def _null_fit(problem: Problem, term: int) -> Predictors:
+    """By REML, whatever the fit's own method."""
+    spec = ModelSpec("resf", problem.spec.family_name, variance="reml")
+    null = Problem(spec, problem.layout.without(term), problem.source, problem.placement)
+    estimates = to_estimates(null, fit_all(null, Independent()))
+    return Predictors.of(null.layout, spec.family, estimates, problem.placement)
+
+
+def _variances_in(layout: Layout, null: Predictors) -> np.ndarray:
+    """The priors' (R, N + 1), with zeros for the term that it lacks."""
+    variances = np.zeros((len(null.columns), layout.n_random + 1))
+    places = {id(term): layout.variances_of(k) for k, term in enumerate(layout.terms)}
+    for number, term in enumerate(null.posterior.layout.terms):
+        if id(term) in places:
+            own = null.posterior.layout.variances_of(number)
+            variances[:, places[id(term)]] = null.posterior.variances[:, own]
+    return variances
+
+
+class _Totals(NamedTuple):
+    at_noise: WeightedSums  # with the scores as its values
+    at_weights: WeightedSums | None  # a linear model's are those of its fit
+    squared_noise: np.ndarray
+
+
+def _add_up(
+    features: Features, null: Predictors, partition: Partition, placement: Placement
+) -> _Totals:
+    rows = partition.rows
+    residuals = null.residuals(rows)
+    noise = residuals.noise(np.nan_to_num(null.posterior.variance(rows)))
+    add = partial(weighted_sums, rows, features, values=residuals.scores, placement=placement)
+    at_weights = None if null.family.is_linear else add(residuals.weights)
+    return _Totals(add(noise), at_weights, np.sum(noise**2, axis=0))
+
+
+def _designs(features: Features, like: np.ndarray, sums: WeightedSums) -> np.ndarray:
+    parts = zip(like, sums.gram, sums.links, strict=True)
+    return np.array([Design.of(features, own.n_rows, own.centre, *more) for own, *more in parts])
+
+
+def _of_design(
+    design: tuple[Array, Gram], constants: tuple[Array, Array], given: tuple[Gram, Array, Array]
+) -> tuple[Form, Array]:
+    return form_on_rows(design[1], *given, *constants)
+
+
+def forms_on_rows(
+    problem: Problem, fitted: Predictors, term: int
+) -> Iterator[tuple[np.ndarray, Forms]]:
+    """Some of the responses, and their forms."""
+    layout, algebra, placement = problem.layout, problem.algebra.quiet, problem.placement.quiet
+    null = _null_fit(problem, term)
+    null = null.take(np.flatnonzero(np.isin(null.columns, fitted.columns)))
+    features, columns = layout.features(defer=False), layout.effects_of(term)
+    padding = Padding(len(columns))
+    constants = padding.add(columns, 0, fill=-1), padding.add(layout.spectrum[columns], 0)
+    each = layout.n_dense * (layout.n_dense + layout.n_levels) + len(
+        problem.source.sample.rows.keep
+    )
+    for chunk in null.chunks(each // 2):
+        own = fitted.posterior.take(np.searchsorted(fitted.columns, chunk.columns))
+        totals = problem.source.total(partial(_add_up, features, chunk), placement)
+        designs, at_noise = own.designs, totals.at_noise
+        if totals.at_weights is not None:
+            designs = _designs(features, designs, totals.at_weights)
+        noises = [algebra.padded(design)[1] for design in _designs(features, designs, at_noise)]
+        given = (
+            jax.tree.map(lambda *parts: np.stack(parts), *noises),
+            algebra.random.add(_variances_in(layout, chunk), 1),
+            padding.add(features.to_model(at_noise.products, own.centres)[:, columns], 1),
+        )
+        cost = algebra.cost(12, recurs=True)
+        values, power_sums, of_rows = algebra.on_designs(
+            _of_design, designs, constants, given, cost
+        )
+        n_rows = np.array([design.n_rows for design in designs])
+        shares = own_shares(at_noise.gram[:, -1, -1], totals.squared_noise, n_rows)
+        yield chunk.columns, Forms(values, power_sums, shares * of_rows**2)

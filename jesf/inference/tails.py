@@ -1,0 +1,71 @@
+"""From the quadratic forms of a score test to one p-value."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+GAUSSIAN_KURTOSIS = 3.0
+LEAST_SPREAD = 1e-5  # of the eigenvalues, relative to their mean; float32 resolves no less
+TINY_P = 1e-12
+
+
+class Forms(NamedTuple):
+    """A `Form` for each of R responses."""
+
+    values: np.ndarray  # (R, A)
+    power_sums: np.ndarray  # (R, A, 4)
+    own_shares: np.ndarray  # (R,) as `own_shares` gives them
+
+
+def own_shares(noise: np.ndarray, squared_noise: np.ndarray, n_rows: np.ndarray) -> np.ndarray:
+    """How much of (Σ λ)² is in Σ λ² only because each row's noise is its own squared score.
+
+    That part of the form does not vary, and leaving it in would cost power on few rows. No more
+    is taken off than Gaussian noise has, since heavy tails need the margin.
+    """
+    return np.asarray(np.minimum(squared_noise / noise**2, GAUSSIAN_KURTOSIS / n_rows))
+
+
+def _two_eigenvalues(power_sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Two values (2, ...), and their parts of Σ λ, that have these four power sums."""
+    total, *higher = np.moveaxis(power_sums, -1, 0)
+    mean, second, third = np.array(higher) / total
+    variance = np.maximum(second - mean**2, LEAST_SPREAD * mean**2)
+    lean = (third - 3 * mean * variance - mean**3) / (2 * variance)
+    reach = np.sqrt(lean**2 + variance)
+    values = np.maximum(mean + lean + np.array([reach, -reach]), LEAST_SPREAD * mean)
+    return values, total * np.array([reach - lean, reach + lean]) / (2 * reach)
+
+
+def normal_scores(forms: np.ndarray, power_sums: np.ndarray) -> np.ndarray:
+    """The z with the same upper tail as Σ λ χ²₁, by Barndorff-Nielsen's saddlepoint formula."""
+    values, parts = _two_eigenvalues(power_sums)
+    mean, margin = parts.sum(axis=0), 1e-3 * np.sqrt(power_sums[..., 1])
+    forms = np.maximum(forms, margin)
+    forms = np.where(np.abs(forms - mean) < margin, mean + margin, forms)  # where it is 0 / 0
+    # Twice the saddlepoint is the smaller root of a quadratic.
+    linear = forms * values.sum(axis=0) - np.sum(parts * values[::-1], axis=0)
+    discriminant = linear**2 - 4 * forms * values.prod(axis=0) * (forms - mean)
+    point = 2 * (forms - mean) / (linear + np.sqrt(np.maximum(discriminant, 0)))
+    deviance = point * forms + np.sum(parts / values * np.log1p(-values * point), axis=0)
+    signed_root = np.sign(point) * np.sqrt(deviance)
+    wald = point * np.sqrt(np.sum(parts * values / (1 - values * point) ** 2, axis=0) / 2)
+    return np.asarray(signed_root + np.log(wald / signed_root) / signed_root)
+
+
+def _by_cauchy(log_p: np.ndarray) -> np.ndarray:
+    """One log p from several along the last axis, however they depend on each other."""
+    harmonic = np.log(log_p.shape[-1]) - special.logsumexp(-log_p, axis=-1)  # its limit
+    quantiles = 1 / np.tan(np.pi * np.exp(log_p).clip(TINY_P**2, 1 - 1e-3))
+    combined = np.log(np.arctan2(1, quantiles.mean(axis=-1)) / np.pi)
+    return np.asarray(np.where(harmonic < np.log(TINY_P), harmonic, combined))
+
+
+def log_p(forms: Forms) -> np.ndarray:
+    """(R,)"""
+    power_sums = np.asarray(forms.power_sums, np.float64)
+    mean, squares = power_sums[..., 0], power_sums[..., 1]
+    varying = np.maximum(squares - forms.own_shares[:, None] * mean**2, squares / 2)
+    stretched = mean + (forms.values - mean) * np.sqrt(squares / varying)
+    return _by_cauchy(special.log_ndtr(-normal_scores(stretched, power_sums)))

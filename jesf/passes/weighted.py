@@ -1,0 +1,66 @@
+"""Gram matrices at any weights, and products with any values, that the host has for each row."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jesf.core.algebra import gram, map_batch, matmul
+from jesf.inputs.rows import Rows
+from jesf.passes.blocks import Accumulator, BlockReader
+from jesf.passes.features import Features
+from jesf.passes.levels import add_by_level
+from jesf.runtime.placement import FLOAT32_BLOCK_ROWS, Placement
+from jesf.runtime.progress import tracking
+
+
+class WeightedSums(NamedTuple):
+    """For M columns of weights and of values, over the evaluated columns Z."""
+
+    gram: np.ndarray  # (M, W, W)
+    links: np.ndarray  # (M, Q, W)
+    products: np.ndarray  # (M, W)
+
+
+def _block_sums(
+    _: None, batch: tuple[Array, Array, Array], *, vectorise: bool
+) -> tuple[Array, Array]:
+    def of_block(one: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        z, weights, values = one
+        grams = map_batch(lambda own: gram(z * jnp.sqrt(own)[:, None]), weights.T, vectorise)
+        return grams, matmul(values.T, z)
+
+    return map_batch(of_block, batch, vectorise)
+
+
+def weighted_sums(
+    rows: Rows, features: Features, weights: np.ndarray, values: np.ndarray, placement: Placement
+) -> WeightedSums:
+    """Both are (n, M). The rows' own weights are not used."""
+    devices, size, count = placement.rows, features.n_evaluated, weights.shape[1]
+    links = np.zeros((count, features.n_levels, size))
+    if not len(rows.keep):
+        return WeightedSums(np.zeros((count, size, size)), links, np.zeros((count, size)))
+    each = 24 * size * ((0 if devices.is_cpu else FLOAT32_BLOCK_ROWS) + size)
+    width = devices.width(count * devices.count, each, (1, 8)) // devices.count
+    reader = BlockReader(features, placement, len(rows.keep), 2 * width * size)
+    chunks: dict[int, Accumulator[tuple[Array, Array]]]
+    chunks = {start: Accumulator(reader) for start in range(0, count, width)}
+    with tracking(None, "rows", False) as progress:
+        for piece in reader.pieces(rows.unweighted):
+            columns = reader.columns_on_device(piece)
+            for start, sums in chunks.items():
+                parts = (array[piece.rows, start : start + width] for array in (weights, values))
+                given = [reader.fold(part, width).astype(placement.precision) for part in parts]
+                sums.add(reader.heavy(_block_sums)(None, (columns, *devices.split(given))))
+                progress.started(sums.running, 0)
+            if features.read_levels is not None:
+                levels, z = (
+                    features.read_levels(rows.take(piece.rows)),
+                    reader.unfold(columns, piece),
+                )
+                for own_links, own in zip(links, weights[piece.rows].T, strict=True):
+                    add_by_level(own_links, levels, own, z)
+    grams, products = zip(*(sums.total() for sums in chunks.values()), strict=True)
+    return WeightedSums(np.vstack(grams)[:count], links, np.vstack(products)[:count])
