@@ -12,6 +12,7 @@ from jesf.dependence.moran import MoranTest, moran_test
 from jesf.messages import JesfWarning
 from jesf.models.esf import esf
 from jesf.models.resf import resf
+from jesf.results.comparison import compare
 from jesf.results.fit import Fit
 from jesf.results.loading import load
 from jesf.simulation import Simulation, simulate
@@ -22,6 +23,7 @@ __all__ = [
     "JesfWarning",
     "MoranTest",
     "Simulation",
+    "compare",
     "core",
     "datasets",
     "esf",

@@ -242,7 +242,9 @@ class Fit(Responses):
             k: known[column] for k, column in enumerate(self._columns.tolist()) if column in known
         }
         labels = replace(self._model.labels, responses=tuple(self.responses), flat=self._flat)
-        saved = Saved(self._model, labels, self._estimates, self._spatial_tests(), tests)
+        saved = Saved(
+            self._model, labels, self._estimates, self._spatial_tests(), tests, self._checksums()
+        )
         write_file(path, {"fit": fit_record(saved), "basis": self.basis._to_record()})
 
     def _residual_test(self) -> diagnostics.ResidualTest | None:

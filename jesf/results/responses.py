@@ -27,6 +27,7 @@ class Notes:
 
     spatial: Tests | None = None
     residual: dict[int, diagnostics.ResidualTest] = field(default_factory=dict)
+    checksums: np.ndarray | None = None  # of a loaded fit's responses
 
 
 class Responses:
@@ -98,6 +99,13 @@ class Responses:
             with float64():
                 self._notes.spatial = self._test_all()
         return {name: values[self._columns] for name, values in self._notes.spatial.items()}
+
+    def _checksums(self) -> np.ndarray | None:
+        """None if the values are not known."""
+        if self._training is not None and self._training.is_intact:
+            with float64():
+                return self._training.checksums(self._columns)
+        return None if self._notes.checksums is None else self._notes.checksums[self._columns]
 
     @property
     def responses(self) -> list[Hashable]:

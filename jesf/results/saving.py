@@ -29,6 +29,7 @@ class Saved(NamedTuple):
     estimates: Estimates
     spatial_tests: Mapping[str, np.ndarray]
     residual_tests: Mapping[int, ResidualTest]
+    checksums: np.ndarray | None  # of each response's values
 
 
 def _spec_record(spec: ModelSpec) -> Record:
@@ -171,6 +172,7 @@ def fit_record(saved: Saved) -> Record:
         "errors": {"kind": model.errors.kind, **model.errors.to_record()},
         "designs": _designs_record(list(groups)),
         "estimates": _estimates_record(saved.estimates, design),
+        "checksums": saved.checksums,
         "spatial_tests": dict(saved.spatial_tests),
         "residual_tests": [
             {"response": response, "statistic": test.statistic, "z": test.z, "n_rows": test.n_rows}
@@ -211,4 +213,5 @@ def read_fit(fields: Fields, basis: Basis) -> Saved:
     }
     estimates = _read_estimates(fields.record("estimates"), model, designs)
     spatial_tests = _columns(fields.record("spatial_tests"), count)
-    return Saved(model, model.labels, estimates, spatial_tests, residual_tests)
+    checksums = fields.optional_array("checksums", count, kind="i")
+    return Saved(model, model.labels, estimates, spatial_tests, residual_tests, checksums)

@@ -50,21 +50,25 @@ def tidy(
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}).infer_objects()
 
 
+def criteria(estimates: Estimates, loglik: np.ndarray) -> dict[str, np.ndarray]:
+    return {
+        "loglik": loglik,
+        "aic": 2 * estimates.n_parameters - 2 * loglik,
+        "bic": np.log(np.maximum(estimates.n_obs, 1)) * estimates.n_parameters - 2 * loglik,
+    }
+
+
 def glance(
     model: Model, estimates: Estimates, responses: Sequence[Hashable], more: dict[str, np.ndarray]
 ) -> pd.DataFrame:
     """`more` holds columns that belong before the status."""
-    deviance = -2 * estimates.loglik
-    n_parameters = estimates.n_parameters
     columns = {
         "response": as_labels(responses),
         "n_obs": estimates.n_obs,
         **estimates.reported,
         "sigma": estimates.sigma if model.spec.family.is_linear else None,
         "dispersion": estimates.dispersion,
-        "loglik": estimates.loglik,
-        "aic": deviance + 2 * n_parameters,
-        "bic": deviance + np.log(np.maximum(estimates.n_obs, 1)) * n_parameters,
+        **criteria(estimates, estimates.loglik),
         "edf": estimates.edf,
         "adj_r2": estimates.adj_r2,
         "spatial_share": estimates.spatial_share,

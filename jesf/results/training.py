@@ -1,5 +1,6 @@
 """The rows that a fit was made on, kept for fitted values and residuals."""
 
+import zlib
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy import sparse
 
 from jesf.inputs.rows import Rows
 from jesf.inputs.tables import Matrix
-from jesf.inputs.values import on_host
+from jesf.inputs.values import on_host, row_blocks
 
 MAX_COPY_BYTES = 2**25
 PROBED_VALUES = 2**16
@@ -56,6 +57,14 @@ class Training:
 
     def responses(self, columns: np.ndarray) -> np.ndarray:
         return on_host(self.checked().y[:, columns])
+
+    def checksums(self, columns: np.ndarray) -> np.ndarray:
+        """For each response, of the values that it has, in order."""
+        found = []
+        for block in row_blocks(len(columns), len(self.rows.keep)):
+            values = self.responses(columns[block])[self.rows.keep].T + 0.0  # no -0.0
+            found += [zlib.crc32(own[~np.isnan(own)].astype("<f8").tobytes()) for own in values]
+        return np.array(found, np.int64)
 
     def mask(self, values: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Put NaN, in place, where each response has no value."""

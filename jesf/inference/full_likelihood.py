@@ -1,0 +1,33 @@
+"""The likelihood of y itself, which fits with other covariates share. REML's is of contrasts."""
+
+import numpy as np
+
+from jesf.engine.estimates import Estimates
+from jesf.engine.posterior import Posterior
+from jesf.spec import ModelSpec
+
+
+def _profiled(squares: np.ndarray, dof: np.ndarray) -> np.ndarray:
+    """The part of Eq. 20 that holds σ²."""
+    return np.asarray(-dof * (1 + np.log(2 * np.pi * squares / dof)) / 2)
+
+
+def full_loglik(spec: ModelSpec, estimates: Estimates, posterior: Posterior) -> np.ndarray:
+    """(R,) at the fit's own θ. It is a little below that of a fit by ML."""
+    if not spec.reml:
+        return estimates.loglik
+    layout, n_obs, sigma = posterior.layout, estimates.n_obs, estimates.sigma
+    with np.errstate(divide="ignore", invalid="ignore"):  # of responses that have no fit
+        # REML integrates over β, which multiplies the likelihood by the volume of its covariance.
+        loglik = estimates.loglik - np.linalg.slogdet(posterior.covariance_of_terms())[1] / 2
+        loglik -= np.linalg.slogdet(layout.setting.standard.to_terms)[1]
+        if not spec.family.is_linear:
+            return np.asarray(loglik - layout.n_terms * np.log(2 * np.pi) / 2)
+        dof = n_obs - layout.n_terms
+        squares = dof.astype(float)  # ε'ε + u'u, over σ²
+        if spec.has_paper_variance:
+            variances = layout.spread(posterior.variances)
+            effects = posterior.in_units_of(sigma).effects
+            squares += np.sum(effects**2 / np.where(variances > 0, variances, np.inf), axis=1)
+        loglik += _profiled(squares, n_obs) - _profiled(squares, dof)
+        return np.asarray(loglik - layout.n_terms * np.log(sigma))
