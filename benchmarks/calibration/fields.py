@@ -1,6 +1,8 @@
-"""Spatial fields that owe nothing to jesf's own vectors."""
+"""Sites, and spatial fields that owe nothing to jesf's own vectors."""
 
 import numpy as np
+
+import jesf
 
 N_WAVES = 400
 
@@ -10,3 +12,12 @@ def smooth_fields(sites, count, rng, length=0.15):
     phases = sites @ rng.normal(0, 1 / length, (sites.shape[1], N_WAVES))
     waves = np.hstack([np.cos(phases), np.sin(phases)])
     return waves @ rng.normal(size=(2 * N_WAVES, count)) / N_WAVES**0.5
+
+
+def on_square(n_sites, rng, n_vectors=50, visits=1):
+    """`coords` and `basis` for uniform sites."""
+    sites = rng.uniform(size=(n_sites, 2)).repeat(visits, axis=0)
+    return {
+        "coords": sites,
+        "basis": jesf.moran_basis(sites, n_vectors=n_vectors, method="nystrom"),
+    }
