@@ -75,6 +75,12 @@ def _keys(sites: np.ndarray) -> np.ndarray:
     return keys
 
 
+def _has_repeats(rows: Rows) -> bool:
+    """In a sample, which spares most fits a pass over all their sites."""
+    keys = _keys(on_host(rows.sites[sample_rows(rows.keep, SAMPLE_ROWS)]))
+    return not pd.Index(keys).is_unique
+
+
 def _visits(rows: Rows) -> tuple[np.ndarray, float]:
     """Each row's number among a sample of repeated sites, or -1; and a typical row's visits."""
     sample = _keys(on_host(rows.sites[sample_rows(rows.keep, SAMPLE_SITES)]))
@@ -107,6 +113,8 @@ def _agreement(
 
 def check_repeated_sites(problem: Problem, estimates: Estimates) -> None:
     rows = problem.source.sample.rows
+    if not _has_repeats(rows):
+        return
     sites, n_visits = _visits(rows)
     if n_visits <= NOTABLE_RATIO:
         return
