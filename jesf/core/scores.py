@@ -14,7 +14,7 @@ from jax import Array
 from jesf.core.algebra import gram, matmul
 from jesf.core.posterior import Gram, posterior
 
-TESTED_ALPHAS = np.array([0.3, 1.0, 3.0])  # from local dependence to global
+TESTED_ALPHAS = np.array([0.1, 0.6, 2.5])  # from local dependence to global
 ROUNDING = 1e-10  # of a column's variance, so that one which X spans adds nothing
 
 

@@ -47,7 +47,7 @@ def dense_p(scores, weights, tested, null_columns, null_ridge, eigenvalues):
     own = min(noise @ noise / noise.sum() ** 2, 3 / len(noise))
     own *= (np.trace(of_rows) / np.trace(covariance)) ** 2
     ps = []
-    for alpha in (0.3, 1, 3):
+    for alpha in (0.1, 0.6, 2.5):
         roots = eigenvalues ** (alpha / 2)
         values = np.linalg.eigvalsh(roots[:, None] * covariance * roots)
         excess = np.sum((roots * (scores @ tested)) ** 2) - values.sum()
