@@ -69,7 +69,7 @@ def test_prediction_on_boston(boston, spmoran):
     expected = spmoran["boston"]["exponential"]["predict_every_fifth_row"]
     held = np.arange(len(boston)) % 5 == 0
     fit = jesf.resf(spmoran["boston"]["formula"], data=boston[~held], coords=XY)
-    mean, se = fit.predict(data=boston[held], se=True)
+    mean, se = fit.predict(data=boston[held], se=True, widen=False)
     first = slice(len(expected["first"]))
     assert_array_less(np.abs(mean[first] - expected["first"]), 0.1 * se[first])
     assert_allclose(se[first], expected["first_se"], rtol=0.1)

@@ -74,8 +74,8 @@ class Varying(Term):
                 far.append(name)
         if far and center is None:
             warn(
-                f"varying: {listed(far)} lies far from zero, so its map is mixed up with the "
-                "intercept's and depends on its origin. Pass center_varying=True, or False to "
+                f"varying names {listed(far)}, far from zero. Such a map is mixed up with the "
+                "intercept's, and depends on the origin. Pass center_varying=True, or False to "
                 "keep it as it is."
             )
         return terms

@@ -21,6 +21,8 @@ from jesf.runtime.compilation import float64
 from jesf.terms import OPTIONAL
 from tests import dense
 
+# Each fit has only one of the terms that made the counts.
+pytestmark = pytest.mark.filterwarnings("ignore:Overdispersed")
 UV = ["u", "v"]
 
 
@@ -47,7 +49,8 @@ TERMS = {
 
 
 def test_the_table_has_every_kind_of_term():
-    assert set(TERMS) == {kind.option for kind in OPTIONAL}
+    """But the sites' own, which tests/inference/test_groups.py shows to be a grouping."""
+    assert {*TERMS, "site_effects"} == {kind.option for kind in OPTIONAL}
 
 
 @pytest.fixture(scope="module")
@@ -271,13 +274,15 @@ def forward(score, n_vectors):
         ("quasipoisson", "stepwise", "bic"),
         ("binomial", "stepwise", "aic"),
         ("binomial", "lasso", "bic"),
-        ("poisson", "correlation", "aic"),
+        ("poisson", "correlation", None),
     ],
 )
 def test_a_family_with_a_selection(case, table, family, select, criterion):
     y, weights = table[family].to_numpy(), table["w"].to_numpy(float)
-    options = {"select": select, "criterion": criterion, "min_correlation": 0.1}
-    fit = jesf.esf(y, case.x, family=family, weights=weights, **options, **case.given)
+    options = {"min_correlation": 0.1} if select == "correlation" else {"criterion": criterion}
+    fit = jesf.esf(
+        y, case.x, family=family, weights=weights, select=select, **options, **case.given
+    )
     vectors = case.vectors - np.average(case.vectors, axis=0, weights=weights)
     kind = sm.families.Binomial() if family == "binomial" else sm.families.Poisson()
     model = sm.GLM(y, np.hstack([case.design, vectors[:, fit.selected]]), kind, var_weights=weights)

@@ -96,6 +96,7 @@ def test_hopeless_responses_get_a_status_and_stop_no_other(case, model):
     assert "separation" in str(fits[2])
 
 
+@pytest.mark.filterwarnings("ignore:Overdispersed")
 def test_a_level_with_no_counts_is_separation(case):
     empty = np.arange(300) < 20
     with pytest.warns(jesf.JesfWarning, match="separation"):
@@ -105,9 +106,9 @@ def test_a_level_with_no_counts_is_separation(case):
 def test_large_and_overdispersed_counts(case):
     rng = np.random.default_rng(0)
     y = 1e5 * rng.poisson(30 * np.exp(0.3 * case.x[:, 0] + np.sin(case.xy[:, 0] / 2)))
-    plain, quasi = (
-        jesf.resf(y, case.x, family=f, **case.given) for f in ("poisson", "quasipoisson")
-    )
+    with pytest.warns(jesf.JesfWarning, match="Overdispersed"):
+        plain = jesf.resf(y, case.x, family="poisson", **case.given)
+    quasi = jesf.resf(y, case.x, family="quasipoisson", **case.given)
     assert "quasipoisson" in str(plain)
     assert abs(quasi.coef[1] - 0.3) < 3 * quasi.se[1] < 0.1
     assert quasi.dispersion == pytest.approx(1e5, rel=0.3)

@@ -112,7 +112,7 @@ def test_many_responses_with_weights_and_gaps_equal_single_fits(case, grouped):
 
 
 def test_groups_that_do_not_differ_give_the_plain_fit(case):
-    plain = jesf.resf(case.y, case.x, **case.given)
+    plain = jesf.resf(case.y, case.x, variance="reml", **case.given)
     labels = np.argsort(np.argsort(plain.residuals)) % 5  # each has its share of every residual
     fit = jesf.resf(case.y, case.x, groups=labels, **case.given)
     assert fit.glance()["sigma[group]"][0] == 0
@@ -153,6 +153,7 @@ def test_groups_that_the_covariates_span_have_no_variance(case, grouped, family,
     given = {"data": table, "coords": ["u", "v"], "basis": case.basis, "family": family}
     fit = jesf.resf("count ~ a + team", groups="team", precision=precision, **given)
     assert fit.glance()["sigma[team]"].item() == 0
+    given |= {"variance": "reml"} if family == "gaussian" else {}
     dense.assert_same_fit(fit, jesf.resf("count ~ a + team", **given), 1e-3)
 
 

@@ -99,7 +99,7 @@ def test_each_response_has_its_own_parameters_or_none(case, medium):
     with pytest.warns(jesf.JesfWarning):
         fits = jesf.resf(np.column_stack([smooth, y, gappy, x]), x, local=True, **given)
         alone = jesf.resf(gappy, x, local=True, **given)
-    plain = jesf.resf(smooth, x, **given)
+    plain = jesf.resf(smooth, x, variance="reml", **given)
     for own, expected in zip(fits, (plain, fit, alone), strict=False):
         dense.assert_same_fit(own, expected, 1e-5)
         found, wanted = (f.predict(x[:9], coords=xy[:9] + 0.1, se=True) for f in (own, expected))

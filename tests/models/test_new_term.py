@@ -21,13 +21,12 @@ def resf(case, monkeypatch):
     [example] = re.findall(r"```python\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.S)
     page = {}
     exec(example, page)
-    monkeypatch.setattr(fitting, "OPTIONAL", (*terms.OPTIONAL, page["Squares"]))
     monkeypatch.setitem(terms.KINDS, "squares", page["Squares"])
 
     def fit(table, squares, **options):
         def fit_model(*arguments):
             *others, asked = arguments
-            return fitting.fit_model(*others, {**asked, "squares": squares})
+            return fitting.fit_model(*others, {**asked, page["Squares"]: squares})
 
         monkeypatch.setattr("jesf.models.resf.fit_model", fit_model)
         return jesf.resf("y ~ a", data=table, coords=["u", "v"], basis=case.basis, **options)

@@ -76,7 +76,8 @@ def test_a_coefficient_that_does_not_vary_is_constant(case, table):
     assert fit.converged
     assert fit.glance()["sigma_gamma[b]"][0] == 0
     assert_allclose(fit.varying_coef()[0]["b"], fit.coef[2])
-    assert [line.split()[0] for line in str(fit).splitlines() if "constant" in line] == ["b"]
+    rows = map(str.split, str(fit).splitlines())
+    assert [cells[0] for cells in rows if "constant" in cells] == ["b"]
 
 
 def test_units_many_responses_and_groups(case, table):
@@ -92,7 +93,9 @@ def test_units_many_responses_and_groups(case, table):
 def test_boston_against_spmoran(boston, spmoran):
     expected = spmoran["boston"]["exponential"]["resf_varying_RM_AGE"]
     formula = spmoran["boston"]["formula"]
-    fit = jesf.resf(formula, data=boston, coords=["x", "y"], varying=["RM", "AGE"])
+    fit = jesf.resf(
+        formula, data=boston, coords=["x", "y"], varying=["RM", "AGE"], center_varying=False
+    )
     assert fit.loglik > expected["loglik"]
     assert fit.coef[6] == pytest.approx(expected["RM_mean"], abs=fit.se[6])
 

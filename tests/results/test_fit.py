@@ -36,7 +36,7 @@ def test_prediction_is_universal_kriging(case, fits):
     rng = np.random.default_rng(2)
     xy, x = rng.uniform(-1, 11, (1500, 2)), rng.normal(size=(1500, 2))
     before = pickle.dumps(fits)
-    mean, se = fits.predict(x, coords=xy, se=True)
+    mean, se = fits.predict(x, coords=xy, se=True, widen=False)
     assert pickle.dumps(fits) == before
     new = case.basis.vectors(xy) - case.basis.vectors(case.xy).mean(axis=0)
     design = np.column_stack([np.ones(1500), x])

@@ -8,6 +8,7 @@ import jesf
 from jesf.runtime import compilation
 from tests.runtime.stand_in import JITTED, as_accelerator, recording, with_batching
 
+pytestmark = pytest.mark.filterwarnings("ignore:Sites have about")
 BUDGET = 2**25  # small, so that it binds on data that a test can afford
 N_ROWS = 20_000
 

@@ -20,7 +20,9 @@ def fits(table):
     return {
         "formula": jesf.resf(formula, **given),
         "many": jesf.esf(["CMEDV", "NOX"], ["RM", "AGE"], select="stepwise", **given),
-        "mixed": jesf.resf("CMEDV ~ RM", varying=["RM"], groups=["TOWN", "CHAS"], **given),
+        "mixed": jesf.resf(
+            "CMEDV ~ RM", varying=["RM"], center_varying=True, groups=["TOWN", "CHAS"], **given
+        ),
         "counts": jesf.resf("CMEDV ~ RM", family="quasipoisson", offset="NOX", **given),
         "local": jesf.resf("CMEDV ~ RM", local=True, **given),
         "graph": jesf.esf("CMEDV ~ RM", data=table, basis=graph),

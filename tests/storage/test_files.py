@@ -58,6 +58,7 @@ def test_a_file_holds_no_padding(case, path):
     assert not any({16, 32, 35} & set(shape) for shape in shapes)
 
 
+@pytest.mark.filterwarnings("ignore:Sites have about")
 def test_a_file_does_not_grow_with_the_rows(case, path):
     sizes = []
     for times in (1, 50):

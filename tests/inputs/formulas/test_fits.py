@@ -91,6 +91,7 @@ def test_other_ways_of_writing_are_pointed_to_ours(rows, given, formula, message
         jesf.resf(formula, data=rows, **given)
 
 
+@pytest.mark.filterwarnings("ignore:Overdispersed")
 def test_a_share_needs_its_trials(rows, given):
     options = {"data": rows.assign(share=rows.k / rows.n), "family": "binomial", **given}
     with pytest.raises(ValueError, match=r"weights takes the trials. Pass weights='n'"):
