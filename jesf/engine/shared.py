@@ -92,7 +92,7 @@ def search_on_shared_spectra(algebra: Algebra, systems: Systems) -> Choice:
     doubtful = np.nonzero(_in_doubt(peaks, rows_differ))
     if doubtful[0].size:
         starts, own = Peak._make(field[doubtful] for field in peaks), take(systems, doubtful[0])
-        cost = algebra.cost(8)._replace(is_seldom=True)
+        cost = algebra.cost(8)
         polished = algebra.on_systems(_polish, own, spectrum, starts, cost, reml=algebra.reml)
         for whole, part in zip(peaks, polished, strict=True):
             whole[doubtful] = part

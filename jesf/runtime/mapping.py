@@ -31,7 +31,6 @@ class Cost(NamedTuple):
     cpu_widths: Sequence[int] = (1,)  # how many a CPU may take at once
     factorises: bool = True  # so that a CPU must take them in a loop
     recurs: bool = False  # with ever fewer items, so that their number must not pick the program
-    is_seldom: bool = False  # so that compiling would outweigh the work
 
 
 class _Chunk(NamedTuple):
@@ -59,7 +58,7 @@ def map_jobs(
     counts = [len(jax.tree.leaves(job.batch)[0]) for job in jobs]
     program = compiled(
         _each,
-        quick=cost.is_seldom or (8 if cost.recurs else sum(counts)) * cost.bytes < QUICK_BYTES,
+        quick=(8 if cost.recurs else sum(counts)) * cost.bytes < QUICK_BYTES,
         mesh=devices.mesh,
         step=step,
         options=tuple(options.items()),
