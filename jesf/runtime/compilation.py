@@ -1,5 +1,6 @@
 """The one gate through which the package compiles, and the scope of float64."""
 
+import os
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
 from functools import cache, lru_cache, partial
@@ -18,6 +19,7 @@ CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),  # each part has overhead
 }
 # A third of that again, for programs that run once or for microseconds.
 QUICK_OPTIONS = CPU_OPTIONS | {"xla_backend_optimization_level": 0}
