@@ -53,18 +53,19 @@ def _form(score: Array, covariance: Array, spectrum: Array) -> Form:
 
 def form_on_cells(shared: tuple[Array, Array], sums: CellSums) -> Form:
     """Against X alone, for vectors (C, L) that are constant in each cell."""
-    vectors, spectrum = shared
-    total = sums.weights.sum()
-    vectors = vectors - matmul(sums.weights, vectors) / total
-    on_x = jnp.linalg.solve(sums.x_gram, matmul(sums.x.T, vectors))
+    (vectors, spectrum), total = shared, sums.weights.sum()
+    products = matmul(jnp.vstack([sums.scores, sums.weights / total, sums.x.T]), vectors)
+    score, mean, with_x = products[0], products[1], products[2:]
+    on_x = jnp.linalg.solve(sums.x_gram, with_x - sums.x.sum(axis=0)[:, None] * mean)
     x_means = sums.x / jnp.where(sums.weights > 0, sums.weights, 1)[:, None]
+    explained = jnp.pad(x_means, ((0, 0), (0, 1)), constant_values=1), jnp.vstack([on_x, mean])
     shares = jnp.sqrt(sums.noise / sums.noise.sum())[:, None]
-    of_cells = gram((shares * (vectors - matmul(x_means, on_x))).astype(jnp.float32))
+    of_cells = gram((shares * (vectors - matmul(*explained))).astype(jnp.float32))
     # X also varies within the cells, which is taken at the mean noise.
     within = matmul(on_x.T, matmul(sums.x_gram - matmul(sums.x.T, x_means), on_x)) / total
-    rounding = ROUNDING * jnp.mean(vectors**2) * jnp.eye(len(spectrum))
+    rounding = ROUNDING * jnp.mean(vectors[:, 0] ** 2) * jnp.eye(len(spectrum))
     covariance = sums.noise.sum() * (of_cells + within + rounding)
-    return _form(matmul(sums.scores, vectors), covariance, spectrum)
+    return _form(score - sums.scores.sum() * mean, covariance, spectrum)
 
 
 def _times(matrix: Gram, weights: Array) -> Array:

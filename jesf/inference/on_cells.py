@@ -124,7 +124,7 @@ def forms_on_cells(predictors: Predictors, source: Source) -> Iterator[tuple[np.
     n_cells, n_vectors = power_of_two(len(cells.sites)), bucket(layout.basis.n_vectors)
     vectors = evaluate_vectors(layout.basis._recipe(defer=False), cells.sites, placement)
     shared = pad(pad(vectors, n_cells), n_vectors, axis=1), pad(layout.spectrum[:-1], n_vectors)
-    cost = Cost(8 * n_vectors * (4 * n_cells + 8 * n_vectors), (1, 16))
+    cost = Cost(8 * n_vectors * (4 * n_cells + 8 * n_vectors), (1, 8))
     for chunk in predictors.chunks(n_cells * (layout.n_terms + 3) // 8):
         coef, x_grams = _coef_on_x(chunk)
         patterns = source.gap_pattern[chunk.columns]
