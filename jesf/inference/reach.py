@@ -17,6 +17,8 @@ from jesf.passes.products import evaluate_vectors
 SAMPLE_ROWS = 20_000
 N_NEAREST = 4
 FAR = 3.0  # ranges of the kernel, where under 5% of the vectors is left
+FADING = 3.0  # for each range. This and the next were set by simulation
+BEYOND_THE_MAP = 1.5  # a field strays further from its mean on a map than it does within it
 
 
 def knot_radii(basis: Basis, rows: Rows) -> np.ndarray | None:
@@ -24,9 +26,9 @@ def knot_radii(basis: Basis, rows: Rows) -> np.ndarray | None:
     if not isinstance(basis, KernelBasis):
         return None
     tree = KDTree(basis._functions.knots)
-    spacing = tree.query(tree.data, range(1, min(N_NEAREST + 1, tree.n) + 1))[0]
+    spacing = tree.query(tree.data, 2)[0][:, 1]
     # An exact basis has a knot at every site, so only their spacing tells what lies among them.
-    radii: np.ndarray = spacing[:, -1] if basis.method == "exact" else spacing[:, 1] / 2
+    radii: np.ndarray = spacing if basis.method == "exact" else spacing / 2
     sites = rows.sites[sample_rows(rows.keep, SAMPLE_ROWS)]
     distances, nearest = tree.query(on_host(basis._locate(sites)))
     np.maximum.at(radii, nearest, distances)
@@ -69,5 +71,5 @@ def faded_variance(posterior: Posterior, rows: Rows, beyond: np.ndarray) -> np.n
         np.var(at_knots @ posterior.effects[:, layout.effects_of(term)].T, axis=0)
         for term in layout.on_vectors
     ]
-    faded = -np.expm1(-2 * beyond)
+    faded = -BEYOND_THE_MAP * np.expm1(-FADING * beyond)
     return np.asarray(faded[:, None] * (x @ carriers.T) ** 2 @ np.array(of_fields))

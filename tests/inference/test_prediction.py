@@ -53,7 +53,9 @@ def test_far_away_each_field_adds_its_variance(case, tmp_path):
     with pytest.warns(jesf.JesfWarning, match="Far from the data"):
         _, narrow = fit.predict(x, coords=sites, se=True, widen=False)
     of_intercept, of_slope = fit.varying_coef(case.basis.knots)[0].var(ddof=0)
-    assert_allclose(wide**2 - narrow**2, [of_intercept, of_intercept + 9 * of_slope, 0])
+    assert_allclose(
+        wide**2 - narrow**2, 1.5 * np.array([of_intercept, of_intercept + 9 * of_slope, 0])
+    )
 
 
 def test_a_fit_of_the_first_release_keeps_its_standard_errors():
