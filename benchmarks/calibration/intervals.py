@@ -18,12 +18,12 @@ def coverage(fits):
     return 100 * np.mean((table["conf_low"] < SLOPE) & (table["conf_high"] > SLOPE))
 
 
-def over_designs(draw, *, visits=1, n_sites=1000):
+def over_designs(draw, *, visits=1, n_sites=1000, n_vectors=50):
     """The means of the rows that `draw(rng, given, fields)` yields, by their case."""
     rows = []
     for seed in range(N_DESIGNS):
         rng = np.random.default_rng(seed)
-        given = on_square(n_sites, rng, visits=visits)
+        given = on_square(n_sites, rng, n_vectors, visits)
         rows += draw(rng, given, 0.7 * smooth_fields(given["coords"], N_EACH, rng, 0.25))
     return pd.DataFrame(rows).groupby("case", sort=False, as_index=False).mean()
 
@@ -83,7 +83,7 @@ def separation(options):
 
     def draw(rng, given, fields):
         x = np.column_stack([rng.normal(size=1000), rng.random(1000) < 0.2])
-        y = rng.binomial(1, special.expit(SLOPE * x[:, :1] + fields[:, :60] - 3)) * (1 - x[:, 1:])
+        y = rng.binomial(1, special.expit(SLOPE * x[:, :1] + fields - 3)) * (1 - x[:, 1:])
         fits = jesf.resf(y, x, family="binomial", **given)
         marked = np.mean(np.isinf(fits.coef) == [False, False, True], axis=1) == 1
         yield {"case": "absent", "coverage": coverage(fits), "% marked": 100 * marked.mean()}
@@ -102,7 +102,7 @@ def selection(options):
             yield {"case": f"stepwise by {criterion}", "coverage": coverage(fits)}
         yield {"case": "resf", "coverage": coverage(jesf.resf(y, x, **given))}
 
-    return over_designs(draw)
+    return over_designs(draw, n_vectors=200)
 
 
 def prediction(options):

@@ -116,7 +116,7 @@ def cost(options):
     """The warm time of glance(), which makes the tests, over that of the fit."""
     rows, fits = [], []
     jobs = [("gaussian", 1000, 20_000), ("gaussian", 1000, 5000), ("gaussian", 1, 10**6)]
-    jobs += [(job, 64, 5000) for job in ("poisson", "groups", "gaps", "varying")]
+    jobs += [(job, 32, 5000) for job in ("poisson", "groups", "gaps", "varying")]
     for job, count, n in jobs:
         fit = simulated(job, count, n)
         (_, of_fit), (_, of_tests) = warm_seconds(

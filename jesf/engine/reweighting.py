@@ -175,7 +175,7 @@ class Reweighting:
         information = self._sums.gram[:, -1, -1] / systems.dispersion
         limit = MAX_LAST_STEP * np.minimum(information / AMPLE_WEIGHT, 1) ** 1.5
         is_near = (lengths / systems.dispersion < limit) & (gains < MAX_LAST_GAIN)
-        return np.where(self._may_end_near[moving], is_near, is_on)
+        return np.asarray(np.where(self._may_end_near[moving], is_near, is_on))
 
     def _status(
         self, moving: np.ndarray, systems: Systems, steps: np.ndarray, gains: np.ndarray
