@@ -64,6 +64,11 @@ def items():
         "counts-mixed": jesf.resf("count ~ a + b", family="poisson", varying="a", **mixed),
         "local-mixed": jesf.resf("rough ~ a + b", local=True, weights="w", **mixed),
         "overdispersed": jesf.resf("count + spread ~ a + b", family="negative_binomial", **given),
+        "robust": jesf.resf("y + holed ~ a + kind", cov_type="robust", **given),
+        "centred": jesf.resf("sloped ~ a + w", varying="w", center_varying=True, **given),
+        "visits": jesf.resf(
+            "y ~ a", site_effects=True, **given | {"data": rows.round({"u": 0, "v": 0})}
+        ),
         "basis": basis,
         "graph-basis": jesf.graph_basis(neighbours, n_vectors=4, sign="both"),
         **{name: jesf.esf(formula, **given) for name, formula in FORMULAS.items()},
