@@ -20,12 +20,14 @@ OF_MODEL = {
         "site_effects",
         "varying",
         "center_varying",
+        "smooth",
+        "time",
         "local",
         "n_neighbors",
     ),
     "esf": ("select", "criterion", "min_correlation", "max_vif"),
 }
-PREDICTION = ("coords", "se", "interval", "widen", "weights", "offset", "groups")
+PREDICTION = ("coords", "se", "interval", "widen", "weights", "offset", "groups", "time")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -80,6 +82,8 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--site-effects", action="store_true", default=None, help="for repeated visits to sites")
     add("--varying", nargs="+", metavar="TERM", help="coefficients that vary over space")
     add("--center-varying", action=argparse.BooleanOptionalAction, help="about their means")
+    add("--smooth", nargs="+", metavar="TERM", help="terms that enter as penalised splines")
+    add("--time", metavar="COLUMN", help="numbers, or dates as year-month-day")
     add("--local", action="store_true", default=None, help="model dependence finer than the basis")
     add("--n-neighbors", type=int, metavar="M", help="of each row, with --local")
 
@@ -102,6 +106,7 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
     add("--weights", metavar="COLUMN", help="of the new observations, for --se; by default one")
     add("--offset", metavar="COLUMN", help="by default the fit's")
     add("--groups", nargs="+", metavar="COLUMN", help="in the fit's order; by default its own")
+    add("--time", metavar="COLUMN", help="by default the fit's")
     add("--out", metavar="FILE", help=".csv, .tsv or .parquet; by default CSV is printed")
     _add_file_options(parser)
 

@@ -87,6 +87,7 @@ def read_for_fit(options: Namespace) -> tuple[pd.DataFrame, list[str]]:
         raise ValueError("Name the responses either before the formula's '~' or by --responses.")
     named = dict.fromkeys(options.groups or (), Use.FACTOR)
     named |= _numbers([*(options.coords or ()), options.weights, options.offset])
+    named |= {options.time: Use.TIME} if options.time else {}
     wanted = [*named, *formulas.mentioned(options.formula)]
     sheet = read_sheet(options.file, wanted, _dialect(options))
 
@@ -110,6 +111,8 @@ def read_for_prediction(options: Namespace, labels: Labels) -> tuple[Sheet, pd.D
         raise ValueError(f"--groups must name a column for each of the fit's: {fitted}.")
     offset = options.offset or (labels.offset if isinstance(labels.offset, str) else None)
     uses = _numbers([*groups, offset, options.weights, *labels.named]) | uses
+    if time := options.time or (labels.time if isinstance(labels.time, str) else None):
+        uses = {time: Use.TIME} | uses
     coords = options.coords or labels.coords or ()
     sheet = read_sheet(options.file, [*uses, *coords], _dialect(options))
     uses |= _numbers(name for name in coords if options.coords or name in sheet.table)

@@ -113,6 +113,11 @@ class Posterior(NamedTuple):
         ridge = self.factor.ridge
         return root if reml else Root(ridge[:, None] * root.dense, ridge * root.offsets, root.own)
 
+    def random_edf(self) -> Array:
+        """(P + 1,) each random column's part of `edf`, and last that of the absorbed levels."""
+        dense, levels = self.standard.diagonal()
+        return jnp.append(self.factor.ridge * (1 - dense), jnp.sum(1 - levels))
+
     def edf(self) -> Array:
         """The trace of the hat matrix."""
         dense, levels = self.standard.diagonal()

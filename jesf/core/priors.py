@@ -26,7 +26,7 @@ class Prior:
 
     @property
     def n_parameters(self) -> int:
-        return 1 + bool(len(self.shapes))
+        return 1 + (len(self.shapes) > 1)
 
     @property
     def shapes(self) -> np.ndarray:
@@ -36,6 +36,15 @@ class Prior:
     def relative(self, spectrum: Array, shape: Array) -> Array:
         """Each column's log variance less the strength. The spectrum's largest value is one."""
         return jnp.zeros_like(spectrum)
+
+
+@dataclass(frozen=True)
+class Roughness(Prior):
+    """One variance for the bends of a spline. Its one shape has it scanned, for it has hills."""
+
+    @property
+    def shapes(self) -> np.ndarray:
+        return np.zeros(1)
 
 
 @dataclass(frozen=True)
@@ -59,7 +68,7 @@ class Flat(Prior):
         return 0
 
 
-EXCHANGEABLE, POWER, FLAT = Prior(), EigenvaluePower(), Flat()
+EXCHANGEABLE, ROUGHNESS, POWER, FLAT = Prior(), Roughness(), EigenvaluePower(), Flat()
 
 
 class Theta(NamedTuple):

@@ -49,6 +49,7 @@ class Outcome(NamedTuple):
             penalty=unknown(),
             loglik=unknown(),
             edf=unknown(),
+            term_edf=unknown(len(layout.terms)),
         )
         return Outcome(
             status=status.copy(),

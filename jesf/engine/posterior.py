@@ -1,6 +1,7 @@
 """What a fit knows of the linear predictor, at any rows."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from jesf.engine.steps import Algebra
 from jesf.inputs.rows import Rows
 from jesf.inputs.values import on_host, row_blocks
 from jesf.passes.features import Features
-from jesf.passes.products import Roots, multiply, row_variances
+from jesf.passes.products import Roots, evaluate_vectors, multiply, row_variances
 from jesf.runtime.placement import Placement
 from jesf.terms.layout import Layout
 
@@ -93,11 +94,13 @@ class Posterior:
 
     def unmodelled_variance(self, rows: Rows) -> np.ndarray | float:
         """(n, R) what new rows have of the priors beyond their columns, as with an unseen level."""
+        layout = self.layout
         total: np.ndarray | float = 0.0
-        for number, term in enumerate(self.layout.terms):
-            if (shares := term.unmodelled(rows)) is not None:
-                first = self.layout.variances_of(number)[0]
-                total = total + np.outer(shares, self.variances[:, first])
+        vectors = layout.basis._recipe(defer=False)
+        vectors_at = partial(evaluate_vectors, vectors, placement=self.placement.quiet)
+        for number, term in enumerate(layout.terms):
+            variances = self.variances[:, np.unique(layout.variances_of(number))]
+            total = total + term.unmodelled(rows, variances, vectors_at)
         return total
 
     def variance(self, rows: Rows) -> np.ndarray:

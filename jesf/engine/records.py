@@ -69,6 +69,7 @@ class Solved(NamedTuple):
     penalty: np.ndarray
     loglik: np.ndarray
     edf: np.ndarray
+    term_edf: np.ndarray  # (B,) of the random coefficients
 
 
 class Verdict(NamedTuple):

@@ -22,7 +22,7 @@ def _n_obs(outcome: Outcome) -> np.ndarray:
 
 def _has_spatial_part(problem: Problem, outcome: Outcome) -> np.ndarray:
     """Among the vectors or in the errors."""
-    on_vectors = np.isin(problem.layout.owners, problem.layout.on_vectors)
+    on_vectors = np.isin(problem.layout.owners, problem.layout.spatial_terms)
     correlated = ~np.isnan(outcome.error_parameters).all(axis=1)
     return np.asarray(outcome.solved.variances[:, on_vectors].any(axis=1) | correlated)
 
@@ -49,7 +49,8 @@ def _estimates(problem: Problem, outcome: Outcome, sigma: np.ndarray) -> Estimat
     reported: dict[str, np.ndarray] = {}
     for number, (term, recipe) in enumerate(zip(layout.terms, layout.recipes, strict=True)):
         variances = solved.variances[:, layout.variances_of(number)]
-        reported |= term.report(Found(recipe.spectrum, variances, outcome.shapes[:, number], sigma))
+        shape, edf = outcome.shapes[:, number], solved.term_edf[:, number]
+        reported |= term.report(Found(recipe.spectrum, variances, shape, sigma, edf))
     if spec.family.parameter_name:
         reported[spec.family.parameter_name] = np.exp(outcome.log_parameter)
     spread, correlation = standard.spread_of_terms(solved.covariance)

@@ -95,10 +95,14 @@ def _solve(
     found, of_levels = solve(system, jnp.sqrt(variances), reml)
     effects = jnp.concatenate([found.gamma, found.coef, of_levels])
     loglik, edf = tilted(system, found, of_levels), found.edf
+    term_edf = edf[None] - len(found.coef)
     if system.known is not None or len(priors) > 1:  # where the trace has no short cut
-        edf = posterior(system.gram, variances).edf()
+        there = posterior(system.gram, variances)
+        edf, of_columns = there.edf(), there.random_edf()
+        owned = structure.owners == jnp.arange(len(priors))[:, None]
+        term_edf = jnp.sum(owned * jnp.append(of_columns[: len(selected)], of_columns[-1]), axis=1)
     squares = found.residual_squares, found.penalty
-    return variances, effects, found.covariance, *squares, loglik, edf
+    return variances, effects, found.covariance, *squares, loglik, edf, term_edf
 
 
 def _root(design: tuple[Array, Gram], _: None, given: tuple[Array], *, with_terms: bool) -> Root:

@@ -55,7 +55,7 @@ def spatial_tests(problem: Problem, estimates: Estimates) -> Tests:
     if problem.spec.spatial_test == "gaussian" or problem.spec.local:
         return gaussian_tests(problem, estimates)
     tests: Tests = {}
-    for term in problem.layout.on_vectors:
+    for term in problem.layout.spatial_terms:
         found = _robust_log_p(problem, estimates, term)
         label, p = f"[{problem.layout.terms[term].name}]" if term else "", np.exp(found)
         tests[f"spatial_z{label}"] = -special.ndtri_exp(found)

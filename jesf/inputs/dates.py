@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jesf.inputs.tables import holds_numbers
+from jesf.inputs.tables import holds_numbers, to_floats
+from jesf.inputs.values import find_gaps
 from jesf.messages import listed
 
 DAY, MONTH, YEAR = r"[0-3]?\d", r"(0?[1-9]|1[0-2])", r"(1[6-9]|2[01])\d\d"
@@ -64,3 +65,24 @@ def days(dates: object) -> np.ndarray:
 
 def _first_moment(value: object) -> object:
     return value.start_time if isinstance(value, pd.Period) else value
+
+
+def read_time(time: object) -> tuple[np.ndarray, bool]:
+    """(n,) numbers as they are, and dates and durations in days; also whether they were dates."""
+    if isinstance(time, pd.DataFrame) and time.shape[1] == 1:
+        time = time.iloc[:, 0]
+    if np.ndim(time) != 1:
+        raise ValueError(f"time must have one value a row; got shape {np.shape(time)}.")
+    column = pd.Series(time if isinstance(time, pd.Series | pd.Index | list) else np.asarray(time))
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    if holds_numbers(column):
+        values = to_floats(column)
+        find_gaps(values[:, None], "time")
+        return values, False
+    try:
+        return days(column), column.dtype.kind != "m"
+    except ValueError as error:
+        raise ValueError(
+            f"time must hold numbers or dates. {error}.".replace("days()", "It")
+        ) from None

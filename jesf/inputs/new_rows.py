@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from jesf.inputs.dates import read_time
 from jesf.inputs.frames import Table, is_table, pick_if_present
 from jesf.inputs.geometry import active_geometry
 from jesf.inputs.groups import as_table, encode, group_columns, new_groups
@@ -59,6 +60,8 @@ def _needed(
         needed["coords"] = _coords_columns(labels, outline)
     if arguments.offset is None and isinstance(labels.offset, str):
         needed["offset"] = [labels.offset]
+    if arguments.time is None and isinstance(labels.time, str):
+        needed["time"] = [labels.time]
     if arguments.groups is None:
         needed["groups"] = [grouping.name for grouping in labels.groups]
     else:
@@ -70,6 +73,8 @@ def cut_to_fit(labels: Labels, arguments: Arguments) -> Arguments:
     """The same arguments, with each table, Dask's too, cut down to what the fit uses."""
     if arguments.groups is not None and not labels.groups:
         raise ValueError("groups= was passed, but the fit has no groups.")
+    if arguments.time is not None and not labels.time:
+        raise ValueError("time= was passed, but the fit has no time.")
     if labels.covariates.named and is_table(arguments.x):
         beside_dask = is_partitioned(arguments) and not is_lazy(arguments.x)
         if arguments.data is None and not beside_dask:  # X may then hold the sites too
@@ -88,12 +93,25 @@ def cut_to_fit(labels: Labels, arguments: Arguments) -> Arguments:
     )
 
 
-def _new_offset(labels: Labels, offset: object, table: pd.DataFrame | None) -> object:
-    if offset is None and isinstance(labels.offset, str) and table is not None:
-        offset = labels.offset
-    if offset is None and labels.offset:
-        raise ValueError("The fit has an offset, so pass offset= for the new rows too.")
-    return resolve(offset, table, "offset")
+def _as_in_fit(
+    argument: str, label: str | bool, value: object, table: pd.DataFrame | None
+) -> object:
+    """An offset or times, by default from the column that the fit had them in."""
+    if value is None and isinstance(label, str) and table is not None:
+        value = label
+    if value is None and label:
+        raise ValueError(
+            f"The fit was given {argument}=, so pass {argument}= for the new rows too."
+        )
+    return resolve(value, table, argument)
+
+
+def _new_time(labels: Labels, time: object) -> np.ndarray:
+    values, dated = read_time(time)
+    if dated != labels.dated and not np.isnan(values).all():
+        found, expected = ("dates", "numbers") if dated else ("numbers", "dates")
+        raise TypeError(f"time holds {found}, but in the fit it held {expected}. Convert it.")
+    return values
 
 
 def read_new_rows(labels: Labels, arguments: Arguments, read_sites: SiteReader) -> Rows:
@@ -106,14 +124,17 @@ def read_new_rows(labels: Labels, arguments: Arguments, read_sites: SiteReader) 
     groups = new_groups(arguments.groups, table, labels.groups) if labels.groups else None
     given = {
         "weights": resolve(arguments.weights, table, "weights"),
-        "offset": _new_offset(labels, arguments.offset, table),
+        "offset": _as_in_fit("offset", labels.offset, arguments.offset, table),
     }
-    shared_index({"data": frame, "X": x, "coords": coords, "groups": groups, **given})
+    time = _as_in_fit("time", labels.time, arguments.time, table)
+    shared_index({"data": frame, "X": x, "coords": coords, "groups": groups, "time": time, **given})
 
     sites = read_sites(coords)
     n_rows = len(sites.complete)
     matrix = labels.covariates.read(x, frame, n_rows)
     more = {name: read_vector(v, name, n_rows) for name, v in given.items() if v is not None}
+    if time is not None:
+        more["time"] = _new_time(labels, time)
     present = [~np.isnan(vector) for vector in more.values()]
     if (named := read_named(labels.named, table)) is not None:
         more["named"] = named

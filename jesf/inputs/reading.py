@@ -9,6 +9,7 @@ import pandas as pd
 
 from jesf.inputs import formulas
 from jesf.inputs.covariates import Covariates
+from jesf.inputs.dates import read_time
 from jesf.inputs.frames import Table
 from jesf.inputs.groups import as_table, encode, find_groups, group_columns, learn_groupings
 from jesf.inputs.missing import Missing, sift
@@ -125,6 +126,10 @@ def _named(columns: Columns, stem: str) -> tuple[Hashable, ...]:
     return columns.names or tuple(f"{stem}{k}" for k in range(columns.values.shape[1]))
 
 
+def _name_or_presence(value: object) -> str | bool:
+    return value if isinstance(value, str) else value is not None
+
+
 def _read_responses(y: object, frame: pd.DataFrame | None) -> tuple[Columns, formulas.Side | None]:
     if not isinstance(y, formulas.Side):
         columns = as_columns(y, "y", keep_sparse=True)
@@ -147,7 +152,9 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
     coords = find_coords(parsed.coords, frame)
     groups = find_groups(parsed.groups, frame)
     given = {name: resolve(getattr(parsed, name), frame, name) for name in ("weights", "offset")}
+    time = resolve(parsed.time, frame, "time")
     by_row = {"data": frame, "y": y, "X": x, "coords": coords, "groups": groups, **given}
+    by_row["time"] = time
     index = own_index(shared_index(by_row), arguments.by_row().values())
 
     sites = read_sites(coords)
@@ -158,6 +165,9 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
         for name, value in given.items()
         if value is not None
     }
+    dated = False
+    if time is not None:
+        vectors["time"], dated = read_time(time)
     lacking = {"coords": ~sites.complete} | {name: np.isnan(v) for name, v in vectors.items()}
     shapes = {} if frame is None else {"data": frame.shape}
     shapes[arguments.coords_label] = sites.values.shape
@@ -197,10 +207,17 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
     check_domain(responses.values, keep, names, arguments.family)
     groupings = arguments.groupings or (() if groups is None else learn_groupings(groups, keep))
     codes = None if groups is None else encode(groups, groupings)
-    offset = arguments.offset if isinstance(arguments.offset, str) else "offset" in vectors
     coords_names = sites.names or tuple(as_names(arguments.coords)) or None  # also of geometry
     labels = Labels(
-        names, responses.flat, covariates, coords_names, offset, groupings, arguments.named
+        responses=names,
+        flat=responses.flat,
+        covariates=covariates,
+        coords=coords_names,
+        offset=_name_or_presence(arguments.offset),
+        groups=groupings,
+        named=arguments.named,
+        time=_name_or_presence(arguments.time),
+        dated=dated,
     )
     rows = Rows(
         matrix,

@@ -26,6 +26,7 @@ class Arguments:
     groups: Any = None
     intercept: bool = True
     missing: str = "drop"
+    time: Any = None
     # Not the user's own, but what follows from them:
     family: Family = GAUSSIAN
     named: tuple[str, ...] = ()  # further numeric columns of `data`, for the terms
@@ -33,7 +34,7 @@ class Arguments:
     coords_label: str = "coords"  # for messages
 
     def by_row(self) -> dict[str, Any]:
-        names = "y", "x", "data", "coords", "weights", "offset", "groups"
+        names = "y", "x", "data", "coords", "weights", "offset", "groups", "time"
         return {name: getattr(self, name) for name in names} | {"named": self.named or None}
 
 
@@ -48,6 +49,7 @@ class Rows:
     weights: np.ndarray | None = None  # (n,)
     offset: np.ndarray | None = None  # (n,)
     groups: np.ndarray | None = None  # (n, F) each factor's level; -1 if the fit has not seen it
+    time: np.ndarray | None = None  # (n,) dates are in days since 1970
     named: np.ndarray | None = None  # (n, columns) those of `Labels.named`
     index: pd.Index | None = None  # (n,) the labels that the rows came with
 
@@ -81,3 +83,5 @@ class Labels:
     offset: str | bool = False  # its column's name, or whether there is one
     groups: tuple[Grouping, ...] = ()
     named: tuple[str, ...] = ()  # the columns that terms read
+    time: str | bool = False  # as for the offset
+    dated: bool = False  # its times were dates

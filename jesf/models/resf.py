@@ -28,6 +28,8 @@ def resf(
     site_effects: bool = False,
     varying: Any = None,
     center_varying: bool | None = None,
+    smooth: Any = None,
+    time: Any = None,
     local: bool = False,
     n_neighbors: int = 15,
     cov_type: str = "nonrobust",
@@ -59,6 +61,8 @@ def resf(
         varying: The terms whose coefficients vary over space.
         center_varying: Let the vectors multiply each of those less its mean. By default they
             do not, and a covariate far from zero gets a warning.
+        smooth: The terms that enter as penalised splines, and not only as straight lines.
+        time: Numbers or dates, or their name. Adds a trend in time, and lets the map change.
         local: Model dependence finer than the basis, as a short-range process in the error.
         n_neighbors: How many earlier rows each row is conditioned on, with `local`.
         cov_type: "robust" gives sandwich standard errors, for noise of uneven size.
@@ -90,5 +94,5 @@ def resf(
         ),
     }
     warn_of_idle(idle | idle_in(spec, asked))
-    arguments = Arguments(y, X, data, coords, weights, offset, groups, intercept, missing)
+    arguments = Arguments(y, X, data, coords, weights, offset, groups, intercept, missing, time)
     return fit_model(spec, arguments, basis, lonlat, place(devices, precision, progress), asked)

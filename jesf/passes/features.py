@@ -82,6 +82,10 @@ def as_given(given: Given) -> Array:
     return given.vectors
 
 
+def as_read(given: Given) -> Array:
+    return given.own
+
+
 def of_vectors(
     vectors: Vectors,
     carrier: np.ndarray,

@@ -5,7 +5,7 @@ try:
 except ImportError as error:
     raise ImportError("jesf.plot needs matplotlib, which is in jesf's extra [plot].") from error
 
-from jesf.plot._charts import coefficients, likelihood, overview
+from jesf.plot._charts import coefficients, likelihood, overview, smooth
 from jesf.plot._maps import eigenvector, knots, residuals, spatial, varying
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "likelihood",
     "overview",
     "residuals",
+    "smooth",
     "spatial",
     "varying",
 ]

@@ -18,8 +18,6 @@ from jesf.passes.sources import InMemory
 from jesf.plot._canvas import PLAIN, axes, single
 from jesf.results.fit import Fit
 from jesf.runtime.compilation import compiled, float64
-from jesf.terms.base import Found
-from jesf.terms.spatial import power_parameters
 
 DROPS = np.array([1000, 300, 100, 30, 10, 3, 1, 0])  # in log-likelihood; 3 bounds the 95% region
 MAX_LABELS = 40
@@ -65,6 +63,20 @@ def coefficients(
     return ax
 
 
+def smooth(fit: Fit, term: Hashable, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """The curve of a term in `smooth`, with its pointwise band."""
+    fit = single(fit)
+    curve = fit.smooth_effect(term, level=level)
+    ax = axes(ax)
+    ax.axhline(0, color="grey", linewidth=0.8)
+    ax.fill_between(curve["value"], curve["conf_low"], curve["conf_high"], alpha=0.3, linewidth=0)
+    ax.plot(curve["value"], curve["estimate"])
+    ax.set_xlabel(str(term), **PLAIN)
+    ax.set_ylabel(f"effect and {100 * level:g}% band")
+    ax.set_title(str(fit.responses[0]), **PLAIN)
+    return ax
+
+
 def _surface(moments: Moments, spectrum: Array, *, reml: bool) -> tuple[Array, Array]:
     """The gains (A, T), and the vectors' prior variances (A, L) at the strength zero."""
     grid = Grid(POWER, np.log(ALPHAS), STRENGTHS)
@@ -90,7 +102,7 @@ def _gains(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     program = compiled(_surface, reml=model.spec.reml)
     shared = placement.algebra.share((moments, values / values[0]))
     gains, variances = jax.device_get(program(*shared))
-    _, sigmas = power_parameters(Found(values, variances, np.log(ALPHAS), np.ones(len(ALPHAS))))
+    sigmas = np.sqrt(variances.sum(axis=1) / values.sum())
     return gains, np.outer(sigmas, np.exp(STRENGTHS / 2))
 
 

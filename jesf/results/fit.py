@@ -17,7 +17,7 @@ from jesf.inputs.partitions import is_partitioned
 from jesf.inputs.rows import Arguments
 from jesf.inputs.sites import read_sites
 from jesf.messages import check_between, check_choice, warn_of_idle
-from jesf.results import coefficients, diagnostics, prediction, summary, surfaces, tables
+from jesf.results import coefficients, curves, diagnostics, prediction, summary, surfaces, tables
 from jesf.results.lazy import predict_lazily
 from jesf.results.prediction import Wanted
 from jesf.results.responses import Responses
@@ -175,11 +175,12 @@ class Fit(Responses):
         weights: Any = None,
         offset: Any = None,
         groups: Any = None,
+        time: Any = None,
     ) -> Any:
         """The mean at new rows, shaped like y; with `se`, also a standard error.
 
-        Columns, the offset and groups are matched to the fit's by name. Dask input gives lazy
-        output.
+        Columns, the offset, groups and times are matched to the fit's by name. Dask input gives
+        lazy output.
 
         Args:
             interval: Whether `se` is that of a new "observation" or of the "mean".
@@ -190,7 +191,7 @@ class Fit(Responses):
         warn_of_idle(wanted.idle(has_weights=weights is not None))
         if isinstance(self.basis, GraphBasis):
             self.basis._read(coords)  # which explains why not
-        arguments = Arguments(None, X, data, coords, weights, offset, groups)
+        arguments = Arguments(None, X, data, coords, weights, offset, groups, time=time)
         if is_partitioned(arguments):
             light = self._of(self._model, self._all, None, self._address, self._columns, self._flat)
             predict = partial(light._read_and_predict, wanted=wanted)
@@ -232,6 +233,21 @@ class Fit(Responses):
         columns = names if self._flat else pd.MultiIndex.from_product([self.responses, names])
         index = coords.index if isinstance(coords, pd.Series | pd.DataFrame) else None
         return pd.DataFrame(coef, index, columns), pd.DataFrame(se, index, columns)
+
+    def smooth_effect(
+        self, term: Hashable, values: Any = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """A `smooth` term's curve and pointwise band, with a row for each response and value.
+
+        It includes the term's straight line, and has the mean zero over the training rows.
+
+        Args:
+            values: Of the term. By default 100, evenly over its range.
+        """
+        check_between("level", level, 0, 1)
+        with float64():
+            found = self._posterior(), self._estimates.sigma, self.responses
+            return curves.smooth_effect(*found, term, values, level)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `jesf.load` reads. Only `local=True` puts training rows in it."""

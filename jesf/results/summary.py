@@ -18,7 +18,7 @@ from jesf.terms.factor import count_levels
 WIDTH = 88
 NOTABLE_Z = 2.33  # one-sided 1%
 NOTABLE_EDF = 0.05  # of the rows
-OVERVIEW = ("dispersion", "size", "edf", "adj_r2", "spatial_share")
+OVERVIEW = ("dispersion", "size", "adj_r2", "spatial_share")
 CRITERIA = {"adj_r2": "adjusted R2", "aic": "AIC", "bic": "BIC"}
 Table = list[list[str]]  # a header, then rows that start with a label
 
@@ -200,7 +200,7 @@ def of_many(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame, notes: list[
         for term, estimate, p in zip(model.names, estimates, ps, strict=True):
             add(term, estimate, f"{np.mean(p[fitted] < 0.05):.0%}")
         for name in glance:
-            if name.startswith(("sigma", "alpha")) or name in OVERVIEW:
+            if name.startswith(("sigma", "alpha", "edf")) or name in OVERVIEW:
                 add(name, glance[name])
         parts.append(table)
     if "spatial_q" in glance:
@@ -208,7 +208,9 @@ def of_many(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame, notes: list[
         parts.append(f"Spatial at a false discovery rate of 5%: {found}.")
     for name in glance.filter(regex=r"^spatial_q\["):
         found = counted(int((glance[name] < 0.05).sum()), "response")
-        parts.append(f"At that rate {name.removeprefix('spatial_q[')[:-1]} varies in {found}.")
+        term = name.removeprefix("spatial_q[")[:-1]
+        subject = "the map changes with time" if term == "space-time" else f"{term} varies"
+        parts.append(f"At that rate {subject} in {found}.")
     parts += [*_cautions(model, glance), *notes]
     parts.append("See tidy() and glance() for every response, and fit[name] for one.")
     return Summary(_title(model, counted(len(glance), "response")), parts)

@@ -12,7 +12,7 @@ from jesf.inputs.values import on_host, row_blocks
 
 MAX_COPY_BYTES = 2**25
 PROBED_VALUES = 2**16
-ARRAYS = ("x", "sites", "y", "weights", "offset", "named")
+ARRAYS = ("x", "sites", "y", "weights", "offset", "time", "named")
 
 
 def _is_borrowed(array: Matrix) -> bool:

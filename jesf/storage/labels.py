@@ -62,12 +62,18 @@ def labels_record(labels: Labels) -> Record:
             {"name": grouping.name, "levels": list(grouping.levels)} for grouping in labels.groups
         ],
         "named": list(labels.named),
+        "time": labels.time,
+        "dated": labels.dated,
     }
+
+
+def _name_or_presence(fields: Fields, name: str) -> str | bool:
+    value = fields.value(name)
+    return value if isinstance(value, str) else fields.get(name, bool)
 
 
 def read_labels(fields: Fields) -> Labels:
     formula = _read_formula(fields.record("formula")) if fields.has("formula") else None
-    offset = fields.value("offset")
     return Labels(
         responses=fields.labels("responses"),
         flat=fields.get("flat", bool),
@@ -75,11 +81,13 @@ def read_labels(fields: Fields) -> Labels:
             fields.labels("covariates"), fields.get("covariates_named", bool), formula
         ),
         coords=fields.labels("coords") if fields.has("coords") else None,
-        offset=offset if isinstance(offset, str) else fields.get("offset", bool),
+        offset=_name_or_presence(fields, "offset"),
         groups=tuple(
             Grouping(g.value("name"), g.labels("levels")) for g in fields.records("groups")
         ),
         named=fields.texts("named"),
+        time=_name_or_presence(fields, "time"),
+        dated=fields.get("dated", bool),
     )
 
 

@@ -80,6 +80,8 @@ def _labels(old: Old) -> Record:
             for grouping in old["groups"]
         ],
         "named": [],
+        "time": False,
+        "dated": False,
     }
 
 

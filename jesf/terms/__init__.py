@@ -3,11 +3,13 @@
 from jesf.terms.base import Term
 from jesf.terms.group import Group
 from jesf.terms.site import Site
+from jesf.terms.smooth import Smooth
 from jesf.terms.spatial import Spatial
+from jesf.terms.time import SpaceTime, Time
 from jesf.terms.varying import Varying
 
 __all__ = ["KINDS", "OPTIONAL", "Spatial", "Term"]
 
 # Each is asked for by the argument of resf that its `option` names.
-OPTIONAL: tuple[type[Term], ...] = (Varying, Group, Site)
+OPTIONAL: tuple[type[Term], ...] = (Varying, Smooth, Time, SpaceTime, Group, Site)
 KINDS: dict[str, type[Term]] = {Spatial.option: Spatial} | {kind.option: kind for kind in OPTIONAL}

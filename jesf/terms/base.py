@@ -1,7 +1,7 @@
 """What a term must say. The engine sees its columns and its prior, and never asks its kind."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -10,11 +10,15 @@ import numpy as np
 from jesf.core.priors import EXCHANGEABLE, Prior
 from jesf.inputs.covariates import Standard
 from jesf.inputs.rows import Labels, Rows
+from jesf.inputs.tables import Matrix
+from jesf.inputs.values import on_host
 from jesf.messages import number
 from jesf.passes.features import Recipe, Vectors
 from jesf.passes.sources import Source
 from jesf.runtime.placement import Placement
 from jesf.storage.fields import Fields, Record
+
+VectorsAt = Callable[[Matrix], np.ndarray]  # the basis (n, L) at some sites
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,13 @@ class Setting:
         assert rows.named is not None, "Term.columns_named asked for no column"
         return rows.named[:, [self.labels.named.index(name) for name in columns]]
 
+    def column(self, position: int, rows: Rows) -> np.ndarray:
+        """(n,) one of X's columns as it was given."""
+        place = position - (len(self.names) - rows.x.shape[1])
+        if place < 0:  # the intercept that was added
+            return np.ones(len(rows.keep))
+        return on_host(rows.x[:, place : place + 1])[:, 0]
+
 
 class Found(NamedTuple):
     """What R responses' fits say of one term."""
@@ -39,6 +50,7 @@ class Found(NamedTuple):
     variances: np.ndarray  # (R, columns) of the prior, relative to σ²
     shape: np.ndarray  # (R,) of the prior
     sigma: np.ndarray  # (R,)
+    edf: np.ndarray  # (R,) of its coefficients
 
 
 @dataclass(frozen=True)
@@ -49,6 +61,7 @@ class Term(ABC):
     name: Hashable
 
     option: ClassVar[str]  # the argument of resf that asks for it, and its name in a saved file
+    is_spatial: ClassVar[bool] = False  # its columns are made of the vectors
 
     @classmethod
     def asked_in(cls, options: Mapping[str, object]) -> object:
@@ -94,6 +107,8 @@ class Term(ABC):
         """Its row of the summary, by heading. Terms with the same headings share a table."""
         return {self.option: str(self.name), "sigma": number(reported[f"sigma[{self.name}]"])}
 
-    def unmodelled(self, rows: Rows) -> np.ndarray | None:
-        """(n,) how much of its prior variance new rows have beyond what the columns carry."""
-        return None
+    def unmodelled(
+        self, rows: Rows, variances: np.ndarray, vectors_at: VectorsAt
+    ) -> np.ndarray | float:
+        """(n, R) the variance that new rows have beyond the columns, whose own are `variances`."""
+        return 0.0

@@ -11,7 +11,7 @@ from jax import Array
 from jesf.inputs.rows import Rows
 from jesf.messages import number
 from jesf.passes.features import Given, Recipe, Vectors
-from jesf.terms.base import Term
+from jesf.terms.base import Term, VectorsAt
 
 
 @dataclass(frozen=True)
@@ -53,9 +53,9 @@ class Factor(Term):
     def recipe(self, vectors: Vectors) -> Recipe:
         return Recipe(_OneHot(self.n_levels), np.ones(self.n_levels), read=self._as_column)
 
-    def unmodelled(self, rows: Rows) -> np.ndarray:
+    def unmodelled(self, rows: Rows, variances: np.ndarray, vectors_at: VectorsAt) -> np.ndarray:
         """A level that the fit never saw has the effect zero, and the whole prior variance."""
-        return self.levels(rows) < 0
+        return np.outer(self.levels(rows) < 0, variances[:, 0])
 
     def describe(self, reported: Mapping[str, float]) -> dict[str, str]:
         sigma = number(reported[f"sigma[{self.name}]"])

@@ -108,8 +108,12 @@ class Layout:
         return of_effects
 
     @property
+    def spatial_terms(self) -> Sequence[int]:
+        return [k for k, term in enumerate(self.terms) if term.is_spatial]
+
+    @property
     def on_vectors(self) -> Sequence[int]:
-        """The terms that are made of the vectors."""
+        """The terms that have a column for each vector."""
         return [k for k, recipe in enumerate(self.recipes) if recipe.carrier is not None]
 
     def features(self, *, defer: bool) -> Features:

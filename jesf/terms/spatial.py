@@ -20,6 +20,7 @@ def power_parameters(found: Found) -> tuple[np.ndarray, np.ndarray]:
 
 class Spatial(Term):
     option = "basis"
+    is_spatial = True
 
     @classmethod
     def build(cls, asked: Any, setting: Setting, rows: Rows) -> Sequence[Self]:

@@ -48,6 +48,7 @@ class Varying(Term):
     unit: float
 
     option = "varying"
+    is_spatial = True
 
     @classmethod
     def asked_in(cls, options: Mapping[str, object]) -> object:

@@ -32,6 +32,8 @@ EXAMPLES = {
     "offset": (["w"], "w"),
     "groups": (["block"], ["block"]),
     "varying": (["a"], ["a"]),
+    "smooth": (["a"], ["a"]),
+    "time": (["w"], "w"),
     "devices": (["cpu"], "cpu"),
     "n_neighbors": (["7"], 7),
     "n_vectors": (["9"], 9),

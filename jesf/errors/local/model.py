@@ -157,7 +157,7 @@ class Local(Errors):
 
     def to_record(self) -> Record:
         assert self.anchors is not None
-        names = "x", "sites", "weights", "groups", "named"
+        names = "x", "sites", "weights", "groups", "time", "named"
         return {"n_neighbors": self.n_neighbors, **{n: getattr(self.anchors, n) for n in names}}
 
     @classmethod
@@ -173,6 +173,7 @@ class Local(Errors):
             keep=np.ones(n_rows, bool),
             weights=fields.optional_array("weights", n_rows),
             groups=fields.array("groups", n_rows, n_groups, kind="i") if n_groups else None,
+            time=fields.array("time", n_rows) if labels.time else None,
             named=fields.array("named", n_rows, n_named) if n_named else None,
         )
         return cls(fields.count("n_neighbors", least=1), anchors)

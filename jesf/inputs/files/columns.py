@@ -25,6 +25,7 @@ class Use(Enum):
     TERM = auto()  # has it alone in a formula, as a slope or a factor
     FACTOR = auto()  # has it in C() or among the groups
     TEXT = auto()  # compares it with text
+    TIME = auto()  # takes it as numbers, or else as dates
 
 
 def has_few_values(column: pd.Series) -> bool:
@@ -158,7 +159,8 @@ class TypedSheet(Sheet):
             return self._categorical(column)
         if use is Use.TERM:
             return self._codes(column) if has_few_values(column) else self._measurements(column)
-        numbers = self._numbers(self._text(column), labels=False) if use is Use.NUMBER else None
+        is_numeric = use in (Use.NUMBER, Use.TIME)
+        numbers = self._numbers(self._text(column), labels=False) if is_numeric else None
         return self._labels(column) if numbers is None else numbers
 
     def _labels(self, column: pd.Series) -> pd.Series:

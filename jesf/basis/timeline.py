@@ -1,0 +1,70 @@
+"""Moran eigenvectors of time.
+
+They are those of an exponential kernel whose range is long beside the period, which is the
+covariance of a random walk. At even times they are cosines.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from jesf.storage.fields import Fields, Record
+
+MAX_VECTORS = 40
+LEAST_GAP = 1 / 200  # of the period
+ROUNDING = 1e-12  # of the largest eigenvalue
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The vectors are straight between the knots, and level beyond them."""
+
+    knots: np.ndarray  # (k,)
+    values: np.ndarray  # (k, T) with the mean square one
+    eigenvalues: np.ndarray  # (T,) descending
+    gaps: np.ndarray  # (G, 2) spells with no data, in order
+
+    @staticmethod
+    def of(times: np.ndarray) -> "Timeline":
+        """From two distinct ones or more, in order."""
+        ranks = np.linspace(0, len(times) - 1, min(MAX_VECTORS + 1, len(times)))
+        knots = times[ranks.round().astype(int)]
+        centre = np.eye(len(knots)) - 1 / len(knots)
+        lags = np.abs(knots - knots[:, None]) / np.ptp(knots)
+        eigenvalues, vectors = np.linalg.eigh(-centre @ lags @ centre)
+        kept = np.flatnonzero(eigenvalues > ROUNDING * eigenvalues[-1])[::-1]
+        values = vectors[:, kept] * np.sqrt(len(knots))
+        spells = np.column_stack([times[:-1], times[1:]])
+        gaps = spells[np.diff(times) > LEAST_GAP * np.ptp(times)]
+        return Timeline(knots, values, eigenvalues[kept], gaps)
+
+    def vectors(self, times: np.ndarray) -> np.ndarray:
+        """(n, T)"""
+        within = np.nan_to_num(times, nan=self.knots[0]).clip(self.knots[0], self.knots[-1])
+        return np.asarray(make_interp_spline(self.knots, self.values, k=1)(within))
+
+    def lags(self, times: np.ndarray) -> np.ndarray:
+        """(n,) how far from the data. In a gap, the lag at which a walk is as uncertain."""
+        lags = np.fmax(np.fmax(self.knots[0] - times, times - self.knots[-1]), 0)
+        if len(self.gaps):
+            start, end = self.gaps[np.searchsorted(self.gaps[:, 0], times).clip(min=1) - 1].T
+            lags = np.fmax(lags, (times - start) * (end - times) / (end - start))
+        return np.asarray(lags)
+
+    def changes(self, lags: np.ndarray) -> np.ndarray:
+        """(n, T) the mean square by which each vector changes over a lag, up to no correlation."""
+        widths = np.diff(self.knots)
+        rates = np.sum(np.diff(self.values, axis=0) ** 2 / widths[:, None], axis=0) / widths.sum()
+        # Between knots a walk is rougher than the straight vectors.
+        squared_lags = lags * np.maximum(lags, np.median(widths))
+        return np.asarray(np.minimum(squared_lags[:, None] * rates, 2))
+
+    def to_record(self) -> Record:
+        return {name: getattr(self, name) for name in ("knots", "values", "eigenvalues", "gaps")}
+
+    @staticmethod
+    def from_fields(fields: Fields) -> "Timeline":
+        knots, eigenvalues = fields.array("knots", None), fields.array("eigenvalues", None)
+        values = fields.array("values", len(knots), len(eigenvalues))
+        return Timeline(knots, values, eigenvalues, fields.array("gaps", None, 2))

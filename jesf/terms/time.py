@@ -1,0 +1,160 @@
+"""A trend in time, and the products of its vectors with the spatial ones."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jesf.basis.timeline import Timeline
+from jesf.core.algebra import matmul
+from jesf.core.priors import POWER, Prior
+from jesf.inputs.rows import Rows
+from jesf.inputs.values import row_blocks
+from jesf.messages import number, p_value
+from jesf.passes.features import Given, Recipe, Vectors, as_read
+from jesf.storage.fields import Fields, Record
+from jesf.terms.base import Found, Setting, Term, VectorsAt
+from jesf.terms.spatial import power_parameters
+
+MAX_PRODUCTS = 200
+
+
+def _pairs(counts: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Each product's spatial and temporal vector, when temporal vector j has counts[j]."""
+    spatial = np.concatenate([np.arange(count) for count in counts])
+    return spatial, np.repeat(np.arange(len(counts)), counts)
+
+
+@dataclass(frozen=True)
+class _Products:
+    counts: tuple[int, ...]
+
+    def __call__(self, given: Given) -> Array:
+        spatial, temporal = _pairs(self.counts)
+        vectors = matmul(given.vectors, *given.constants) if given.constants else given.vectors
+        return jnp.take(vectors, spatial, axis=1) * jnp.take(given.own, temporal, axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class _OfTime(Term):
+    timeline: Timeline
+
+    @property
+    def prior(self) -> Prior:
+        return POWER
+
+    def _read(self, rows: Rows) -> np.ndarray:
+        assert rows.time is not None
+        return self.timeline.vectors(rows.time)
+
+    def _changes(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """The rows at times without data, and how far each vector may have moved by then."""
+        assert rows.time is not None
+        lags = self.timeline.lags(rows.time)
+        new = np.flatnonzero(rows.keep & (lags > 0))
+        return new, self.timeline.changes(lags[new])
+
+    def _row(self, alpha: float, sigma: float, p: float) -> dict[str, str]:
+        return {
+            "in time": str(self.name),
+            "sigma": number(sigma) if sigma else "none",
+            "alpha": number(alpha) if sigma else "-",
+            "p (none)": p_value(p),
+        }
+
+    def to_record(self) -> Record:
+        return self.timeline.to_record()
+
+
+class Time(_OfTime):
+    option = "time"
+
+    @classmethod
+    def build(cls, asked: Any, setting: Setting, rows: Rows) -> Sequence[Self]:
+        return [cls(setting, "trend", _timeline(rows))]
+
+    def recipe(self, vectors: Vectors) -> Recipe:
+        return Recipe(as_read, self.timeline.eigenvalues, read=self._read)
+
+    def unmodelled(self, rows: Rows, variances: np.ndarray, vectors_at: VectorsAt) -> np.ndarray:
+        new, changes = self._changes(rows)
+        added = np.zeros((len(rows.keep), len(variances)))
+        added[new] = changes @ variances.T
+        return added
+
+    def report(self, found: Found) -> dict[str, np.ndarray]:
+        sigma = found.sigma * np.sqrt(found.variances.sum(axis=1))
+        return {"alpha_time": np.exp(found.shape), "sigma_time": sigma}
+
+    def describe(self, reported: Mapping[str, float]) -> dict[str, str]:
+        return self._row(reported["alpha_time"], reported["sigma_time"], np.nan)
+
+    @classmethod
+    def from_fields(cls, fields: Fields, setting: Setting) -> Self:
+        return cls(setting, "trend", _read_timeline(fields, setting))
+
+
+class SpaceTime(_OfTime):
+    option = "space_time"
+    is_spatial = True
+
+    @classmethod
+    def asked_in(cls, options: Mapping[str, object]) -> object:
+        return options["time"]
+
+    @classmethod
+    def build(cls, asked: Any, setting: Setting, rows: Rows) -> Sequence[Self]:
+        return [cls(setting, "space-time", _timeline(rows))]
+
+    def _counts(self, n_vectors: int) -> tuple[int, ...]:
+        """Those whose ranks have the least product: fine patterns change slowly, or not at all."""
+        n_temporal = len(self.timeline.eigenvalues)
+        ranks = np.outer(np.arange(1, n_temporal + 1), np.arange(1, n_vectors + 1))
+        chosen = np.argsort(ranks, axis=None, kind="stable")[:MAX_PRODUCTS]
+        return tuple(np.bincount(chosen // n_vectors).tolist())
+
+    def recipe(self, vectors: Vectors) -> Recipe:
+        counts = self._counts(len(vectors.eigenvalues))
+        spatial, temporal = _pairs(counts)
+        spectrum = vectors.eigenvalues[spatial] * self.timeline.eigenvalues[temporal]
+        spectrum /= self.timeline.eigenvalues[0]
+        constants = () if vectors.rotation is None else (vectors.rotation[:, : counts[0]],)
+        return Recipe(_Products(counts), spectrum, constants, self._read)
+
+    def unmodelled(self, rows: Rows, variances: np.ndarray, vectors_at: VectorsAt) -> np.ndarray:
+        new, changes = self._changes(rows)
+        added = np.zeros((len(rows.keep), len(variances)))
+        for block in row_blocks(len(new), 2 * MAX_PRODUCTS):
+            vectors = vectors_at(rows.sites[new[block]])
+            spatial, temporal = _pairs(self._counts(vectors.shape[1]))
+            added[new[block]] = vectors[:, spatial] ** 2 * changes[block, temporal] @ variances.T
+        return added
+
+    def report(self, found: Found) -> dict[str, np.ndarray]:
+        names = "alpha_space_time", "sigma_space_time"
+        return dict(zip(names, power_parameters(found), strict=True))
+
+    def describe(self, reported: Mapping[str, float]) -> dict[str, str]:
+        p = reported.get(f"spatial_p[{self.name}]", np.nan)
+        return self._row(reported["alpha_space_time"], reported["sigma_space_time"], p)
+
+    @classmethod
+    def from_fields(cls, fields: Fields, setting: Setting) -> Self:
+        return cls(setting, "space-time", _read_timeline(fields, setting))
+
+
+def _timeline(rows: Rows) -> Timeline:
+    assert rows.time is not None
+    times = np.unique(rows.time[rows.keep])
+    if len(times) < 2:
+        raise ValueError("time has only one value on the rows used, so nothing changes with it.")
+    return Timeline.of(times)
+
+
+def _read_timeline(fields: Fields, setting: Setting) -> Timeline:
+    if not setting.labels.time:
+        raise ValueError("a term needs times that the fit lacks")
+    return Timeline.from_fields(fields)
