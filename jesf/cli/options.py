@@ -20,6 +20,7 @@ OF_MODEL = {
         "site_effects",
         "varying",
         "center_varying",
+        "varying_select",
         "smooth",
         "time",
         "local",
@@ -82,6 +83,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--site-effects", action="store_true", default=None, help="for repeated visits to sites")
     add("--varying", nargs="+", metavar="TERM", help="coefficients that vary over space")
     add("--center-varying", action=argparse.BooleanOptionalAction, help="about their means")
+    add("--varying-select", choices=["bic"], help="let only those vary that lower it")
     add("--smooth", nargs="+", metavar="TERM", help="terms that enter as penalised splines")
     add("--time", metavar="COLUMN", help="numbers, or dates as year-month-day")
     add("--local", action="store_true", default=None, help="model dependence finer than the basis")

@@ -40,6 +40,7 @@ def _estimates(problem: Problem, outcome: Outcome, sigma: np.ndarray) -> Estimat
         layout.n_terms
         + np.isinf(solved.variances).sum(axis=1)
         + sum(prior.n_parameters for prior in layout.priors)
+        - (solved.term_edf == 0) @ layout.parameters_at_stake
         + np.count_nonzero(~np.isnan(outcome.error_parameters), axis=1)
         + float(spec.family.is_linear or spec.family.parameter_name is not None)
     )

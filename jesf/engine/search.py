@@ -13,6 +13,7 @@ from jesf.engine.records import Choice, Systems, put, take
 from jesf.engine.shared import search_on_shared_spectra
 from jesf.engine.steps import Algebra
 from jesf.passes.designs import by_design, stand_ins
+from jesf.terms.layout import Layout
 
 WORTH_SPECTRA = 8  # responses that share them
 MAX_SWEEPS = 6
@@ -29,6 +30,12 @@ def _moved(
     strengths, shapes = choice.strengths.copy(), choice.shapes.copy()
     strengths[:, term], shapes[:, term] = strength, shape
     return choice._replace(strengths=strengths, shapes=shapes)
+
+
+def prices(layout: Layout, systems: Systems) -> np.ndarray:
+    """(R, B) the log-likelihood that the BIC asks of each term which may be left out."""
+    n_rows = np.array([design.n_rows for design in systems.designs])
+    return np.outer(np.log(n_rows) / 2, layout.parameters_at_stake)
 
 
 class VarianceSearch:
@@ -66,6 +73,7 @@ class VarianceSearch:
             in_doubt = self._sweep(systems, top, in_doubt)
         top.converged[in_doubt] = False
         self._drop_faint(systems, top)
+        self._drop_unearned(systems, top)
         if systems.tilt is None:  # a gain, of which rounding may leave a trace
             top.height[(top.strengths < OFF / 2).all(axis=1)] = 0
         return top
@@ -132,3 +140,23 @@ class VarianceSearch:
             chosen = np.flatnonzero((strengths < FAINT) & (strengths > OFF / 2))
             start = _moved(take(top, chosen), term, OFF, 0)
             self._try(systems, top, chosen, start, -NEGLIGIBLE_GAIN)
+
+    def _drop_unearned(self, systems: Systems, top: Choice) -> None:
+        """Backward elimination by BIC: the term that costs least to lose goes first."""
+        price = prices(self._layout, systems)
+        is_open = (price > 0) & (top.strengths > OFF / 2)
+        while is_open.any():
+            before = take(top, np.arange(len(top.height)))
+            savings, dropped = np.zeros(len(top.height)), np.full(len(top.height), -1)
+            for term in np.flatnonzero(is_open.any(axis=0)).tolist():
+                own = np.flatnonzero(is_open[:, term])
+                without = self._algebra.climb(
+                    take(systems, own), _moved(take(before, own), term, OFF, 0)
+                )
+                saving = price[own, term] - (before.height[own] - without.height)
+                # The loss of another term only makes this one dearer.
+                is_open[own, term] = saving > 0
+                is_best = saving > savings[own]
+                put(top, own[is_best], take(without, is_best))
+                savings[own[is_best]], dropped[own[is_best]] = saving[is_best], term
+            is_open &= np.arange(price.shape[1]) != dropped[:, None]

@@ -28,6 +28,7 @@ def resf(
     site_effects: bool = False,
     varying: Any = None,
     center_varying: bool | None = None,
+    varying_select: str | None = None,
     smooth: Any = None,
     time: Any = None,
     local: bool = False,
@@ -61,6 +62,7 @@ def resf(
         varying: The terms whose coefficients vary over space.
         center_varying: Let the vectors multiply each of those less its mean. By default they
             do not, and a covariate far from zero gets a warning.
+        varying_select: "bic" keeps constant those whose variation does not lower the BIC.
         smooth: The terms that enter as penalised splines, and not only as straight lines.
         time: Numbers or dates, or their name. Adds a trend in time, and lets the map change.
         local: Model dependence finer than the basis, as a short-range process in the error.
@@ -89,6 +91,7 @@ def resf(
     )
     idle = {
         "center_varying has no effect without varying": bool(center_varying) and varying is None,
+        "varying_select has no effect without varying": bool(varying_select) and varying is None,
         f"variance has no effect with family={family!r}": (
             variance is not None and not spec.family.is_linear
         ),

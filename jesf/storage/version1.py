@@ -179,7 +179,10 @@ def _errors(model: Old) -> Record:
 def _fit(old: Old) -> Record:
     model = old["model"]
     places = _Places(model, old["estimates"])
-    varying = [{"option": "varying", "position": position} for position in model["varying"]]
+    varying = [
+        {"option": "varying", "position": position, "is_selected_by_bic": False}
+        for position in model["varying"]
+    ]
     groups = [{"option": "groups", "position": position} for position in range(len(places.sizes))]
     return {
         "spec": DEFAULT_OPTIONS | model["options"],

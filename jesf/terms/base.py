@@ -99,6 +99,11 @@ class Term(ABC):
     def prior(self) -> Prior:
         return EXCHANGEABLE
 
+    @property
+    def must_earn_its_place(self) -> bool:
+        """Whether it is left out where that lowers the BIC."""
+        return False
+
     def report(self, found: Found) -> dict[str, np.ndarray]:
         """Its columns of `glance`, each (R,)."""
         return {f"sigma[{self.name}]": found.sigma * np.sqrt(found.variances[:, 0])}

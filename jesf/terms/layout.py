@@ -54,6 +54,11 @@ class Layout:
         return tuple(term.prior for term in self.terms)
 
     @property
+    def parameters_at_stake(self) -> np.ndarray:
+        """(B,) those that a term must earn, or be left out."""
+        return np.array([t.prior.n_parameters * t.must_earn_its_place for t in self.terms])
+
+    @property
     def _dense(self) -> list[int]:
         return [number for number in range(len(self.terms)) if number != self.absorbed]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jax import Array
@@ -19,6 +19,12 @@ from jesf.terms.base import Found, Setting, Term
 from jesf.terms.spatial import power_parameters
 
 FAR_FROM_ZERO = 2.0  # standard deviations
+
+
+class _Asked(NamedTuple):
+    names: object
+    center: object
+    select: object
 
 
 def _times_covariate(given: Given) -> Array:
@@ -46,6 +52,7 @@ class Varying(Term):
     position: int  # among X's columns
     origin: float
     unit: float
+    is_selected_by_bic: bool
 
     option = "varying"
     is_spatial = True
@@ -53,13 +60,13 @@ class Varying(Term):
     @classmethod
     def asked_in(cls, options: Mapping[str, object]) -> object:
         check_choice("center_varying", options["center_varying"], (None, True, False))
-        return (
-            None if options["varying"] is None else (options["varying"], options["center_varying"])
-        )
+        check_choice("varying_select", options["varying_select"], (None, "bic"))
+        asked = _Asked(options["varying"], options["center_varying"], options["varying_select"])
+        return None if asked.names is None else asked
 
     @classmethod
     def build(cls, asked: Any, setting: Setting, rows: Rows) -> Sequence[Self]:
-        names, center = asked
+        names, center, select = asked
         positions = find_terms(names, setting.names, "varying")
         intercept = setting.standard.find_intercept()  # which always varies
         terms = []
@@ -67,10 +74,8 @@ class Varying(Term):
         for position in (position for position in positions if position != intercept):
             name, size = setting.names[position], setting.standard.column(position)[1]
             mean, spread = _moments(setting, rows, position)
-            if center and spread:
-                terms.append(cls(setting, name, position, mean * size, spread * size))
-            else:
-                terms.append(cls(setting, name, position, 0.0, size))
+            origin, unit = (mean * size, spread * size) if center and spread else (0.0, size)
+            terms.append(cls(setting, name, position, origin, unit, select is not None))
             if abs(mean) > FAR_FROM_ZERO * spread:
                 far.append(name)
         if far and center is None:
@@ -84,6 +89,10 @@ class Varying(Term):
     @property
     def prior(self) -> Prior:
         return POWER
+
+    @property
+    def must_earn_its_place(self) -> bool:
+        return self.is_selected_by_bic
 
     def recipe(self, vectors: Vectors) -> Recipe:
         standard = self.setting.standard
@@ -108,7 +117,8 @@ class Varying(Term):
         return cells if p is None else cells | {"p (constant)": p_value(p)}
 
     def to_record(self) -> Record:
-        return {"position": self.position, "origin": self.origin, "unit": self.unit}
+        names = "position", "origin", "unit", "is_selected_by_bic"
+        return {name: getattr(self, name) for name in names}
 
     @classmethod
     def from_fields(cls, fields: Fields, setting: Setting) -> Self:
@@ -116,4 +126,5 @@ class Varying(Term):
         origin, unit = 0.0, setting.standard.column(position)[1]
         if fields.has("origin"):  # format 1 has none
             origin, unit = fields.get("origin", float), fields.get("unit", float)
-        return cls(setting, setting.names[position], position, origin, unit)
+        is_selected = fields.get("is_selected_by_bic", bool)
+        return cls(setting, setting.names[position], position, origin, unit, is_selected)

@@ -12,6 +12,7 @@ from jesf.core.climbing import FAINT
 from jesf.engine.problem import Problem
 from jesf.engine.records import Choice, Solved, Systems, Verdict, take
 from jesf.engine.reporting import UNRESOLVED
+from jesf.engine.search import prices
 from jesf.engine.status import GOES_ON, Status, statuses
 from jesf.errors.local.neighbours import Conditionals
 from jesf.errors.local.scoring import Ascent, Slope
@@ -120,9 +121,12 @@ class Whitening:
     def judge(
         self, moving: np.ndarray, systems: Systems, choice: Choice, solved: Solved
     ) -> Verdict:
+        layout, algebra = self._problem.layout, self._problem.algebra.quiet
+        # So that rounds which selected different terms compare.
+        price = np.sum(prices(layout, systems) * (solved.term_edf > 0), axis=1)
+        solved = solved._replace(loglik=solved.loglik - price)
         if not self._ascents:
             return self._begin(systems, solved)
-        layout, algebra = self._problem.layout, self._problem.algebra.quiet
         roots = algebra.roots(systems.designs, solved.variances).dense
         roots = roots if self._problem.spec.reml else roots[:, : layout.n_random]
         keep, status = np.zeros(len(moving), bool), statuses(len(moving), GOES_ON)
