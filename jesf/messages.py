@@ -3,7 +3,7 @@
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from pathlib import Path
 
@@ -82,3 +82,11 @@ def number(value: float) -> str:
 
 def p_value(value: float) -> str:
     return "-" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def which(responses: Sequence[object], flagged: np.ndarray) -> str:
+    """Some of a fit's responses, by count and name."""
+    names = listed((responses[position] for position in np.flatnonzero(flagged).tolist()), 3)
+    if len(responses) == 1:
+        return names
+    return f"{flagged.sum():,} of {counted(len(responses), 'response')} ({names})"

@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from jesf.core.vecchia import LOCAL_KERNELS
 from jesf.families import FAMILIES, Family
 from jesf.messages import check_between, check_choice, check_count
 
@@ -19,6 +20,7 @@ class ModelSpec:
     variance: str = "paper"
     local: bool = False
     n_neighbors: int = 15
+    local_kernel: str = "exponential"
     select: str = "all"
     criterion: str = "adj_r2"
     min_correlation: float = 0.01
@@ -33,6 +35,7 @@ class ModelSpec:
         check_choice("variance", self.variance, ("paper", "reml"))
         check_choice("local", self.local, (True, False))
         check_count("n_neighbors", self.n_neighbors)
+        check_choice("local_kernel", self.local_kernel, LOCAL_KERNELS)
         check_choice("spatial_test", self.spatial_test, ("robust", "gaussian"))
         check_choice("cov_type", self.cov_type, ("nonrobust", "robust"))
         if self.local and self.cov_type == "robust":

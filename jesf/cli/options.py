@@ -5,6 +5,7 @@ from typing import NoReturn
 
 import jesf
 from jesf.cli.report import MODELS
+from jesf.core.vecchia import LOCAL_KERNELS
 from jesf.families import FAMILIES
 
 BASIS = ("n_vectors", "kernel", "kernel_range", "basis_method", "knots", "seed")
@@ -25,6 +26,7 @@ OF_MODEL = {
         "time",
         "local",
         "n_neighbors",
+        "local_kernel",
     ),
     "esf": ("select", "criterion", "min_correlation", "max_vif"),
 }
@@ -88,6 +90,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--time", metavar="COLUMN", help="numbers, or dates as year-month-day")
     add("--local", action="store_true", default=None, help="model dependence finer than the basis")
     add("--n-neighbors", type=int, metavar="M", help="of each row, with --local")
+    add("--local-kernel", choices=LOCAL_KERNELS)
 
     add = parser.add_argument_group("--model esf").add_argument
     add("--select", choices=["all", "correlation", "stepwise", "lasso"])

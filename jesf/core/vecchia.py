@@ -1,6 +1,6 @@
-"""An error that is a short-range exponential process plus a nugget, one row at a time.
+"""An error that is a short-range process plus a nugget, one row at a time.
 
-Its covariance is σ² (diag(1 / weights) + τ exp(-distance / ρ)), and `params` is (log τ, log ρ).
+Its covariance is σ² (diag(1 / weights) + τ kernel(distance / ρ)), and `params` is (log τ, log ρ).
 """
 
 from typing import NamedTuple
@@ -9,7 +9,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jesf.core.kernels import distances
+from jesf.core.kernels import Kernel, distances, exponential
+
+
+def matern32(scaled: Array) -> Array:
+    """Of a process that has a slope."""
+    reach = 3**0.5 * scaled
+    return (1 + reach) * jnp.exp(-reach)
+
+
+def matern52(scaled: Array) -> Array:
+    """Of one that also has a curvature."""
+    reach = 5**0.5 * scaled
+    return (1 + reach + reach**2 / 3) * jnp.exp(-reach)
+
+
+LOCAL_KERNELS: dict[str, Kernel] = {  # from the roughest to the smoothest
+    "exponential": exponential,
+    "matern32": matern32,
+    "matern52": matern52,
+}
 
 
 class Conditional(NamedTuple):
@@ -39,7 +58,9 @@ def _regress_last(covariance: Array) -> tuple[Array, Array, Array]:
     return 2 * jnp.eye(size, dtype=swept.dtype) - swept[:-1, :-1], swept[-1, :-1], swept[-1, -1]
 
 
-def conditional(params: Array, neighbourhood: tuple[Array, Array, Array]) -> Conditional:
+def conditional(
+    params: Array, neighbourhood: tuple[Array, Array, Array], *, kernel: Kernel
+) -> Conditional:
     """From the neighbours' offsets (m, D) to the row, which (m,) exist, and nuggets (m + 1,).
 
     It makes no LAPACK call, so `vmap` turns it into plain arithmetic on a block of rows.
@@ -48,7 +69,8 @@ def conditional(params: Array, neighbourhood: tuple[Array, Array, Array]) -> Con
     points = jnp.pad(offsets, ((0, 1), (0, 0)))
     present = jnp.pad(present, (0, 1), constant_values=True)
     scaled = distances(points, points) * jnp.exp(-params[1])
-    process = jnp.where(present & present[:, None], jnp.exp(params[0] - scaled), 0)
+    ratios = jnp.where(present & present[:, None], jnp.exp(params[0]), 0)
+    process, with_range = jax.jvp(lambda at: ratios * kernel(at), (scaled,), (-scaled,))
     inverse, weights, variance = _regress_last(process + jnp.diag(nuggets))
 
     def slopes(of_covariance: Array) -> tuple[Array, Array]:
@@ -57,5 +79,5 @@ def conditional(params: Array, neighbourhood: tuple[Array, Array, Array]) -> Con
         return jnp.sum(inverse * moved[:-1], 1), jnp.sum(moved * contrast) / variance
 
     return Conditional(
-        weights, jnp.log(variance), *jax.vmap(slopes)(jnp.stack([process, process * scaled]))
+        weights, jnp.log(variance), *jax.vmap(slopes)(jnp.stack([process, with_range]))
     )

@@ -11,6 +11,7 @@ from jesf.messages import counted, listed, warn
 class Status(StrEnum):
     CONVERGED = "converged"
     NO_SPATIAL_VARIANCE = "no spatial variance"
+    ON_A_BOUND = "on a bound"
     NOT_CONVERGED = "not converged"
     CONSTANT = "constant"
     PERFECT = "perfect fit"
@@ -21,9 +22,10 @@ class Status(StrEnum):
 
 
 GOES_ON = ""  # in the loop, for a response that has not ended
-SUCCESSES = (Status.CONVERGED.value, Status.NO_SPATIAL_VARIANCE.value)
+SUCCESSES = (Status.CONVERGED.value, Status.NO_SPATIAL_VARIANCE.value, Status.ON_A_BOUND.value)
 MEANINGS = {
     Status.NO_SPATIAL_VARIANCE: "the likelihood is highest with no spatial term",
+    Status.ON_A_BOUND: "the local error has the least nugget or the longest range that is tried",
     Status.NOT_CONVERGED: "the search stopped short, so the estimates may be off",
     Status.CONSTANT: "the response does not vary, so there is nothing to test",
     Status.PERFECT: "the model leaves no residual, so there is nothing to test",

@@ -55,7 +55,7 @@ class Errors(ABC):
         """Report its parameters, and keep what prediction needs."""
         return self, estimates
 
-    def describe(self, reported: Mapping[str, float], lonlat: bool) -> list[str]:
+    def describe(self, reported: Mapping[str, float], status: str, lonlat: bool) -> list[str]:
         """Its lines of the summary."""
         return []
 

@@ -14,7 +14,7 @@ from jesf.engine.problem import Problem
 from jesf.inference.residuals import Predictors
 from jesf.inputs.rows import Rows
 from jesf.inputs.values import on_host, row_blocks, sample_rows
-from jesf.messages import counted, listed, warn
+from jesf.messages import warn, which
 
 NOTABLE_RATIO = 1.25  # of the true variance to the stated one: a 95% interval then covers 92%
 FALSE_ALARMS = 1e-3  # for a whole batch
@@ -31,11 +31,7 @@ def _some_rows(rows: Rows, chosen: np.ndarray) -> Rows:
 
 
 def _which(problem: Problem, flagged: np.ndarray) -> str:
-    responses = problem.layout.setting.labels.responses
-    names = listed((responses[position] for position in np.flatnonzero(flagged).tolist()), 3)
-    if len(responses) == 1:
-        return names
-    return f"{flagged.sum():,} of {counted(len(responses), 'response')} ({names})"
+    return which(problem.layout.setting.labels.responses, flagged)
 
 
 def _excess_p(predictors: Predictors, rows: Rows) -> np.ndarray:

@@ -131,7 +131,7 @@ def fit_model(
     asked: Asked,
 ) -> Fit:
     on_dask = is_partitioned(arguments)
-    errors: Errors = Local(spec.n_neighbors) if spec.local else Independent()
+    errors: Errors = Local(spec.n_neighbors, spec.local_kernel) if spec.local else Independent()
     _check_basis(spec, basis, lonlat, on_dask)
     errors.check(spec.family, basis, placement.precision, 0, on_dask)
     named = (name for kind, value in asked.items() for name in kind.columns_named(value))

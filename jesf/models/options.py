@@ -30,6 +30,9 @@ def idle_in(spec: ModelSpec, asked: Asked) -> dict[str, bool]:
         "n_neighbors has no effect without local=True": (
             spec.n_neighbors != default.n_neighbors and not spec.local
         ),
+        "local_kernel has no effect without local=True": (
+            spec.local_kernel != default.local_kernel and not spec.local
+        ),
         f"criterion has no effect with select={spec.select!r}": (
             spec.criterion != default.criterion and spec.select in ("all", "correlation")
         ),

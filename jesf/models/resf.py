@@ -33,6 +33,7 @@ def resf(
     time: Any = None,
     local: bool = False,
     n_neighbors: int = 15,
+    local_kernel: str = "exponential",
     cov_type: str = "nonrobust",
     spatial_test: str = "robust",
     lonlat: bool | None = None,
@@ -67,6 +68,7 @@ def resf(
         time: Numbers or dates, or their name. Adds a trend in time, and lets the map change.
         local: Model dependence finer than the basis, as a short-range process in the error.
         n_neighbors: How many earlier rows each row is conditioned on, with `local`.
+        local_kernel: Of that process: "exponential", or the smoother "matern32" or "matern52".
         cov_type: "robust" gives sandwich standard errors, for noise of uneven size.
         spatial_test: For `spatial_p`: the "robust" score test, or the likelihood ratio of the
             plain model, which holds only for even, "gaussian" noise.
@@ -86,6 +88,7 @@ def resf(
         variance=default_variance(asked, local) if variance is None else variance,
         local=local,
         n_neighbors=n_neighbors,
+        local_kernel=local_kernel,
         cov_type=cov_type,
         spatial_test=spatial_test,
     )

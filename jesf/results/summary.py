@@ -94,7 +94,7 @@ def _components(model: Model, row: pd.Series) -> list[str | Table]:
     for cells in filter(None, (term.describe(reported) for term in model.layout.terms)):
         tables.setdefault(tuple(cells), [list(cells)]).append(list(cells.values()))
     parts: list[str | Table] = [*tables.values()]
-    parts += model.errors.describe(reported, model.basis.lonlat)
+    parts += model.errors.describe(reported, row["status"], model.basis.lonlat)
     return parts
 
 
@@ -143,7 +143,7 @@ def of_one(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame, notes: list[s
 
 def _takes_local_error(model: Model) -> bool:
     try:
-        local = Local(model.spec.n_neighbors)
+        local = Local(model.spec.n_neighbors, model.spec.local_kernel)
         local.check(
             model.spec.family, model.basis, model.precision, count_levels(model.layout.terms)
         )

@@ -24,6 +24,7 @@ DEFAULT_OPTIONS = {
     "variance": "paper",
     "local": False,
     "n_neighbors": 15,
+    "local_kernel": "exponential",
     "select": "all",
     "criterion": "adj_r2",
     "min_correlation": 0.01,
@@ -173,7 +174,8 @@ def _errors(model: Old) -> Record:
     if model["anchors"] is None:
         return {"kind": "independent"}
     rows = {name: model["anchors"][name] for name in ("x", "sites")}
-    return {"kind": "local", "n_neighbors": model["options"]["n_neighbors"], **rows}
+    n_neighbors = model["options"]["n_neighbors"]
+    return {"kind": "local", "kernel": "exponential", "n_neighbors": n_neighbors, **rows}
 
 
 def _fit(old: Old) -> Record:

@@ -30,13 +30,18 @@ class Kriging:
     """For one response. Its `residuals` at the `anchors` are NaN where it has no value."""
 
     def __init__(
-        self, posterior: Posterior, anchors: Rows, residuals: np.ndarray, params: np.ndarray
+        self,
+        posterior: Posterior,
+        anchors: Rows,
+        residuals: np.ndarray,
+        params: np.ndarray,
+        kernel: str,
     ) -> None:
         known = np.flatnonzero(~np.isnan(residuals))
         self._anchors, self._residuals, self._params = anchors.take(known), residuals[known], params
         self._known = known
         self._posterior, self._lonlat = posterior, posterior.layout.basis.lonlat
-        self._process = Process.of(self._anchors, self._lonlat)
+        self._process = Process.of(self._anchors, self._lonlat, kernel)
         self._tree = KDTree(self._process.points, balanced_tree=False)
 
     def _nearest(self, points: np.ndarray, count: int, without: np.ndarray | None) -> np.ndarray:
@@ -51,7 +56,8 @@ class Kriging:
     def _condition(self, points: np.ndarray, nearest: np.ndarray) -> Conditionals:
         offsets = self._process.points[nearest] - points[:, None]
         nuggets = np.pad(self._process.nuggets[nearest], ((0, 0), (0, 1)))
-        return conditionals(self._params, offsets, nearest >= 0, nuggets, self._posterior.placement)
+        around, placement = (offsets, nearest >= 0, nuggets), self._posterior.placement
+        return conditionals(self._process.kernel, self._params, *around, placement)
 
     def at(
         self, rows: Rows, count: int, *, with_variance: bool, leave_out: bool = False

@@ -7,10 +7,12 @@ from typing import Self
 import numpy as np
 
 from jesf.basis.record import Basis, GraphBasis
+from jesf.core.vecchia import LOCAL_KERNELS
 from jesf.engine.estimates import Estimates
 from jesf.engine.posterior import Posterior
 from jesf.engine.problem import Problem, Rounds
 from jesf.engine.records import Choice
+from jesf.engine.status import Status
 from jesf.errors.base import Errors
 from jesf.errors.local.kriging import Kriging
 from jesf.errors.local.lattice import Lattice
@@ -21,7 +23,7 @@ from jesf.errors.local.whitening import Neighbourhoods
 from jesf.families import Family
 from jesf.inputs.rows import Rows
 from jesf.inputs.values import on_host
-from jesf.messages import number
+from jesf.messages import check_choice, number, warn, which
 from jesf.passes.designs import by_design
 from jesf.passes.pilot import less_offset
 from jesf.passes.sources import without
@@ -35,6 +37,7 @@ MAX_LEVELS = 1000  # whitening mixes the levels, so each is a dense column
 @dataclass(frozen=True)
 class Local(Errors):
     n_neighbors: int
+    kernel: str
     anchors: Rows | None = None  # the training rows, from which it predicts
 
     kind = "local"
@@ -71,7 +74,7 @@ class Local(Errors):
         for design, positions in by_design(problem.sums.designs[responses]).items():
             alike = responses[positions]
             kept = np.flatnonzero(without(rows.keep, lacking[problem.source.gap_pattern[alike[0]]]))
-            shared = Neighbourhoods(problem, rows.take(kept), design.centre, self.n_neighbors)
+            shared = Neighbourhoods(problem, rows.take(kept), design.centre)
             lattice = Lattice(shared, problem.placement) if problem.is_large_batch else None
             x = problem.layout.setting.standard.apply(on_host(shared.rows.x))
             each = 8 * (3 * (self.n_neighbors + 2) * len(kept) + 6 * problem.layout.n_dense**2)
@@ -97,15 +100,30 @@ class Local(Errors):
         estimates = replace(
             estimates, reported={**estimates.reported, **own}, error_residuals=residuals
         )
+        is_on_bound = estimates.status == Status.ON_A_BOUND
+        if is_on_bound.any() and self._smoother:
+            subject = which(problem.layout.setting.labels.responses, is_on_bound)
+            warn(f"The local error ends on a bound for {subject}. {self._advice}")
         return replace(self, anchors=anchors), estimates
 
-    def describe(self, reported: Mapping[str, float], lonlat: bool) -> list[str]:
+    @property
+    def _smoother(self) -> list[str]:
+        names = list(LOCAL_KERNELS)
+        return names[names.index(self.kernel) + 1 :]
+
+    @property
+    def _advice(self) -> str:
+        kernels = " or ".join(map(repr, self._smoother))
+        return f"The field may be smoother than this kernel: try local_kernel={kernels}."
+
+    def describe(self, reported: Mapping[str, float], status: str, lonlat: bool) -> list[str]:
         if not reported["sigma_local"]:
             return ["No local dependence: this is the plain fit."]
         spread, reach = number(reported["sigma_local"]), number(reported["local_range"])
-        return [
-            f"Local error: standard deviation {spread}, range {reach}{' km' if lonlat else ''}."
-        ]
+        kind = "" if self.kernel == "exponential" else f" ({self.kernel})"
+        unit = " km" if lonlat else ""
+        advice = f" {self._advice}" if status == Status.ON_A_BOUND and self._smoother else ""
+        return [f"Local error{kind}: standard deviation {spread}, range {reach}{unit}.{advice}"]
 
     def _krigings(
         self, posterior: Posterior, estimates: Estimates
@@ -114,7 +132,10 @@ class Local(Errors):
         assert self.anchors is not None and estimates.error_residuals is not None
         for own in np.flatnonzero(~np.isnan(estimates.error_parameters[:, 0])).tolist():
             found = estimates.error_residuals[own], estimates.error_parameters[own]
-            yield own, Kriging(posterior.take(slice(own, own + 1)), self.anchors, *found)
+            yield (
+                own,
+                Kriging(posterior.take(slice(own, own + 1)), self.anchors, *found, self.kernel),
+            )
 
     def adjust(
         self,
@@ -149,7 +170,10 @@ class Local(Errors):
         params = estimates.error_parameters[0]
         if np.isnan(params).any():
             return super().whiten(posterior, estimates, rows, residuals)
-        process, white = Process.of(rows, posterior.layout.basis.lonlat), np.empty_like(residuals)
+        process, white = (
+            Process.of(rows, posterior.layout.basis.lonlat, self.kernel),
+            np.empty_like(residuals),
+        )
         for patch in make_patches(process.points, self.n_neighbors):
             given = process.condition(params, patch, posterior.placement)
             white[patch.rows] = whitener(patch, given) @ residuals[patch.needed]
@@ -158,7 +182,8 @@ class Local(Errors):
     def to_record(self) -> Record:
         assert self.anchors is not None
         names = "x", "sites", "weights", "groups", "time", "named"
-        return {"n_neighbors": self.n_neighbors, **{n: getattr(self.anchors, n) for n in names}}
+        of_rows = {name: getattr(self.anchors, name) for name in names}
+        return {"n_neighbors": self.n_neighbors, "kernel": self.kernel, **of_rows}
 
     @classmethod
     def from_fields(cls, fields: Fields, layout: Layout) -> Self:
@@ -176,4 +201,5 @@ class Local(Errors):
             time=fields.array("time", n_rows) if labels.time else None,
             named=fields.array("named", n_rows, n_named) if n_named else None,
         )
-        return cls(fields.count("n_neighbors", least=1), anchors)
+        check_choice("kernel", fields.value("kernel"), LOCAL_KERNELS)
+        return cls(fields.count("n_neighbors", least=1), fields.value("kernel"), anchors)

@@ -9,7 +9,8 @@ from jax import Array, lax
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from jesf.core.vecchia import Conditional, conditional
+from jesf.core.kernels import Kernel
+from jesf.core.vecchia import LOCAL_KERNELS, Conditional, conditional
 from jesf.inputs.rows import Rows
 from jesf.inputs.sites import to_space
 from jesf.inputs.values import on_host
@@ -85,6 +86,7 @@ class Conditionals(NamedTuple):
 
 
 def conditionals(
+    kernel: Kernel,
     params: np.ndarray,
     offsets: np.ndarray,
     present: np.ndarray,
@@ -94,11 +96,15 @@ def conditionals(
     """For the offsets (rows, m, D) to each row's neighbours."""
     cost = Cost(64 * nuggets.shape[1] ** 2, (64, 512), factorises=False)
     job = Job(params, (offsets, present, nuggets))
-    return Conditionals(*map_jobs(conditional, [job], placement.quiet, cost))
+    return Conditionals(*map_jobs(conditional, [job], placement.quiet, cost, kernel=kernel))
 
 
-def _condition_tiles(tiles: tuple[Array, Array, Array], params: Array) -> Conditional:
-    found: Conditional = lax.map(jax.vmap(lambda row: conditional(params, row)), tiles)
+def _condition_tiles(
+    tiles: tuple[Array, Array, Array], params: Array, *, kernel: Kernel
+) -> Conditional:
+    found: Conditional = lax.map(
+        jax.vmap(lambda row: conditional(params, row, kernel=kernel)), tiles
+    )
     return found
 
 
@@ -107,19 +113,23 @@ class Process(NamedTuple):
 
     points: np.ndarray  # (n, D)
     nuggets: np.ndarray  # (n,) the variance of each row's own noise, relative to σ²
+    kernel: Kernel
 
     @staticmethod
-    def of(rows: Rows, lonlat: bool) -> "Process":
+    def of(rows: Rows, lonlat: bool, kernel: str) -> "Process":
         points = on_host(to_space(rows.sites, lonlat))
-        return Process(points, np.ones(len(points)) if rows.weights is None else 1 / rows.weights)
+        nuggets = np.ones(len(points)) if rows.weights is None else 1 / rows.weights
+        return Process(points, nuggets, LOCAL_KERNELS[kernel])
 
     def _around(self, patch: Patch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The offsets to each row's neighbours, which of them exist, and the nuggets."""
-        members, nuggets = (values[patch.needed][patch.places] for values in self)
+        members, nuggets = (
+            values[patch.needed][patch.places] for values in (self.points, self.nuggets)
+        )
         return members[:, :-1] - members[:, -1:], patch.present, nuggets
 
     def condition(self, params: np.ndarray, patch: Patch, placement: Placement) -> Conditionals:
-        return conditionals(params, *self._around(patch), placement)
+        return conditionals(self.kernel, params, *self._around(patch), placement)
 
     def condition_each(
         self, params: np.ndarray, patch: Patch, placement: Placement
@@ -134,7 +144,7 @@ class Process(NamedTuple):
 
         job = Job(tuple(map(tiled, self._around(patch))), params)
         cost = Cost(64 * TILE_ROWS * size**2 + 24 * n_padded * size, recurs=True)
-        leaves = map_jobs(_condition_tiles, [job], placement.quiet, cost)
+        leaves = map_jobs(_condition_tiles, [job], placement.quiet, cost, kernel=self.kernel)
 
         def untiled(tiles: np.ndarray) -> np.ndarray:
             """A copy, or one that is kept would hold the memory of all."""

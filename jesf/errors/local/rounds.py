@@ -22,6 +22,7 @@ N_PARAMETERS = 2  # log τ and log ρ
 LEAST_GAIN = 3.0  # in log-likelihood: the 5% point for two parameters
 LOW_HILL = 0.1, 50.0  # the least and the greatest gain of one
 TOLERANCE = 0.02
+NEAR_BOUND = 0.05  # in log τ or log ρ
 PROBES = 15
 EXACT_ROWS = 5000  # up to here there is a probe for every column
 
@@ -39,6 +40,7 @@ class Whitening:
         self._givens: dict[int, Sequence[Conditionals]] = {}
         self._to_beat = np.zeros(len(responses))
         self._is_second = np.zeros(len(responses), bool)
+        self._is_on_bound = np.zeros(len(responses), bool)
         self._afresh = np.ones(len(responses), bool)
 
     def _sums(self, moving: np.ndarray) -> Iterable[WhiteSums]:
@@ -135,6 +137,9 @@ class Whitening:
             is_best = self._ascents[own].observe(found)
             keep[place] = is_best and found.value > self._to_beat[own]
             status[place] = self._go_on(own)
+        to_bounds = self._shared.region.bounds[1] - systems.error_parameters[keep]
+        self._is_on_bound[moving[keep]] = (to_bounds < NEAR_BOUND).any(axis=1)
+        status[(status == Status.CONVERGED) & self._is_on_bound[moving]] = Status.ON_A_BOUND
         # A term that has faded would stay so, whatever the local parameters did.
         lengths = np.array([np.diag(design.gram)[: layout.n_random] for design in systems.designs])
         signal = lengths * solved.variances[:, :-1]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jesf.core.kernels import exponential
 from jesf.engine.problem import Problem
 from jesf.errors.local.neighbours import (
     ABSENT,
@@ -26,6 +27,7 @@ START_ROWS = 4000
 START_TOLERANCE = 0.5  # in log-likelihood
 CACHE_BYTES = 2**28
 LOG_RATIO_BOUNDS = np.array([-7.0, 9.0])  # of the process's variance to a typical nugget
+SMOOTH_LOG_RATIO_BOUNDS = np.array([-7.0, 16.0])  # its neighbours leave far less of a smooth one
 
 
 def slope(
@@ -85,11 +87,11 @@ class Region(NamedTuple):
 class Neighbourhoods:
     """The neighbours and the columns that all responses with these rows share."""
 
-    def __init__(self, problem: Problem, rows: Rows, centre: np.ndarray, n_neighbors: int) -> None:
+    def __init__(self, problem: Problem, rows: Rows, centre: np.ndarray) -> None:
         self.rows, self._centre, self._placement = rows, centre, problem.placement
         self.features = problem.layout.features(defer=True)
-        self.process = Process.of(rows, problem.layout.basis.lonlat)
-        self.patches = list(make_patches(self.process.points, n_neighbors))
+        self.process = Process.of(rows, problem.layout.basis.lonlat, problem.spec.local_kernel)
+        self.patches = list(make_patches(self.process.points, problem.spec.n_neighbors))
         self._reader = BlockReader(self.features, problem.placement, len(rows.keep))
         self._cache: dict[int, np.ndarray] = {}
 
@@ -145,14 +147,16 @@ class Neighbourhoods:
 
     @cached_property
     def region(self) -> Region:
-        sample, (points, nuggets) = self.sample, self.process
+        sample, points, nuggets = self.sample, self.process.points, self.process.nuggets
         members = points[sample.needed][sample.places]
         reach = np.linalg.norm(members - members[:, -1:], axis=2).max(axis=1)
         extent, log_nugget = np.ptp(points, axis=0).max(), np.log(nuggets).mean()
         typical = np.median(reach[reach > 0]) if reach.any() else extent / 100
         log_ranges = np.log([typical / 1000, extent])
+        is_rough = self.process.kernel is exponential
+        log_ratios = LOG_RATIO_BOUNDS if is_rough else SMOOTH_LOG_RATIO_BOUNDS
         return Region(
-            bounds=np.column_stack([log_nugget + LOG_RATIO_BOUNDS, log_ranges]),
+            bounds=np.column_stack([log_nugget + log_ratios, log_ranges]),
             guess=np.array([log_nugget, np.log(typical / 2)]),
             least_start=np.array([log_nugget - 2, np.log(typical / 10)]),
             second_start=np.array([log_nugget - 1, np.log(typical)]),
