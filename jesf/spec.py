@@ -7,6 +7,7 @@ import numpy as np
 
 from jesf.core.vecchia import LOCAL_KERNELS
 from jesf.families import FAMILIES, Family
+from jesf.families.transforms import TRANSFORMS, Transform
 from jesf.messages import check_between, check_choice, check_count
 
 
@@ -25,12 +26,19 @@ class ModelSpec:
     criterion: str = "adj_r2"
     min_correlation: float = 0.01
     max_vif: float | None = None
+    transform_name: str | None = None
     cov_type: str = "nonrobust"
     spatial_test: str = "robust"
 
     def __post_init__(self) -> None:
         check_choice("model", self.model, ("resf", "esf"))
         check_choice("family", self.family_name, FAMILIES)
+        check_choice("transform", self.transform_name, (None, *TRANSFORMS))
+        if self.transform_name and not self.family.is_linear:
+            raise ValueError(
+                f"transform is not supported together with family={self.family_name!r}, whose "
+                "link takes its place."
+            )
         check_choice("method", self.method, ("reml", "ml"))
         check_choice("variance", self.variance, ("paper", "reml"))
         check_choice("local", self.local, (True, False))
@@ -51,6 +59,10 @@ class ModelSpec:
     @property
     def family(self) -> Family:
         return FAMILIES[self.family_name]
+
+    @property
+    def transform(self) -> Transform | None:
+        return None if self.transform_name is None else TRANSFORMS[self.transform_name]
 
     @property
     def is_random(self) -> bool:

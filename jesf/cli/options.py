@@ -7,6 +7,7 @@ import jesf
 from jesf.cli.report import MODELS
 from jesf.core.vecchia import LOCAL_KERNELS
 from jesf.families import FAMILIES
+from jesf.families.transforms import TRANSFORMS
 
 BASIS = ("n_vectors", "kernel", "kernel_range", "basis_method", "knots", "seed")
 BOTH = (
@@ -17,6 +18,7 @@ OF_MODEL = {
     "resf": (
         "method",
         "variance",
+        "transform",
         "groups",
         "site_effects",
         "varying",
@@ -81,6 +83,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("--model resf").add_argument
     add("--method", choices=["reml", "ml"])
     add("--variance", choices=["paper", "reml"])
+    add("--transform", choices=TRANSFORMS, help="fit an estimated power of y")
     add("--groups", nargs="+", metavar="COLUMN", help="factors with random intercepts")
     add("--site-effects", action="store_true", default=None, help="for repeated visits to sites")
     add("--varying", nargs="+", metavar="TERM", help="coefficients that vary over space")

@@ -38,6 +38,7 @@ class Estimates:
     spatial_statistic: np.ndarray | None = None
     dispersion: np.ndarray | None = None
     is_overdispersed: np.ndarray | None = None
+    log_slope: np.ndarray | None = None  # of a transform of y, its mean over the rows
 
     def __post_init__(self) -> None:
         for array in (*self.arrays().values(), *self.reported.values()):

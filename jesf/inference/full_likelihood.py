@@ -30,4 +30,6 @@ def full_loglik(spec: ModelSpec, estimates: Estimates, posterior: Posterior) -> 
             effects = posterior.in_units_of(sigma).effects
             squares += np.sum(effects**2 / np.where(variances > 0, variances, np.inf), axis=1)
         loglik += _profiled(squares, n_obs) - _profiled(squares, dof)
+        if estimates.log_slope is not None:  # of which REML has n - K
+            loglik += layout.n_terms * estimates.log_slope
         return np.asarray(loglik - layout.n_terms * np.log(sigma))

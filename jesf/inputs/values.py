@@ -130,3 +130,14 @@ def warn_of_shares(y: Matrix, keep: np.ndarray, names: Sequence[Hashable]) -> No
             f"{listed(compress(names, shares))} holds shares, and each counts as one trial. "
             "With the binomial family weights takes the trials."
         )
+
+
+def check_positive(y: Matrix, keep: np.ndarray, names: Sequence[Hashable], transform: str) -> None:
+    for block, values in _kept_blocks(y, keep):
+        if (values <= 0).any():
+            row, column = np.argwhere(values <= 0)[0].tolist()
+            raise ValueError(
+                f"With transform={transform!r} y must be positive, but {names[column]!r} is "
+                f"{values[row, column]:g} at row {block.start + row}. transform='yeo-johnson' "
+                "takes zeros and negative values."
+            )

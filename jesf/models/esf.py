@@ -5,7 +5,7 @@ from typing import Any
 from jesf.basis.record import Basis
 from jesf.inputs.rows import Arguments
 from jesf.messages import warn_of_idle
-from jesf.models.fitting import fit_model
+from jesf.models.fitting import Request, fit_model
 from jesf.models.options import idle_in
 from jesf.results.fit import Fit
 from jesf.runtime.placement import place
@@ -60,4 +60,5 @@ def esf(
     )
     warn_of_idle(idle_in(spec, {}))
     arguments = Arguments(y, X, data, coords, weights, offset, None, intercept, missing)
-    return fit_model(spec, arguments, basis, lonlat, place(devices, precision, progress), {})
+    placement = place(devices, precision, progress)
+    return fit_model(Request(spec, arguments, basis, lonlat, placement, {}))

@@ -1,11 +1,12 @@
 """From checked options to a Fit, for both models."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jesf.basis.build import build_basis
 from jesf.basis.record import Basis, GraphBasis
+from jesf.engine.estimates import Estimates
 from jesf.engine.loop import fit_all
 from jesf.engine.problem import Problem
 from jesf.engine.reporting import to_estimates
@@ -26,6 +27,7 @@ from jesf.inputs.survey import survey
 from jesf.inputs.values import warn_of_shares
 from jesf.messages import check_choice, counted
 from jesf.models.options import Asked
+from jesf.models.powers import at_powers, find_powers, survey_sizes, with_powers
 from jesf.passes.sources import InMemory, OnDask, Source
 from jesf.results.fit import Fit
 from jesf.results.model import Model
@@ -122,38 +124,71 @@ def _check_room_for_vectors(spec: ModelSpec, layout: Layout, n_rows: int) -> Non
         )
 
 
-def fit_model(
-    spec: ModelSpec,
-    arguments: Arguments,
-    basis: Basis | None,
-    lonlat: bool | None,
-    placement: Placement,
-    asked: Asked,
-) -> Fit:
-    on_dask = is_partitioned(arguments)
-    errors: Errors = Local(spec.n_neighbors, spec.local_kernel) if spec.local else Independent()
-    _check_basis(spec, basis, lonlat, on_dask)
-    errors.check(spec.family, basis, placement.precision, 0, on_dask)
-    named = (name for kind, value in asked.items() for name in kind.columns_named(value))
-    arguments = replace(arguments, family=spec.family, named=tuple(dict.fromkeys(named)))
-    with float64():
-        inputs, source = _read(arguments, basis)
-        setting = _setting(spec, inputs, arguments.intercept)
-        asked = {kind: kind.survey(value, source, placement) for kind, value in asked.items()}
+def _errors(spec: ModelSpec) -> Errors:
+    return Local(spec.n_neighbors, spec.local_kernel) if spec.local else Independent()
+
+
+@dataclass(frozen=True)
+class Request:
+    """A call of a model, with its options checked. Its methods need the scope of float64."""
+
+    spec: ModelSpec
+    arguments: Arguments
+    basis: Basis | None
+    lonlat: bool | None
+    placement: Placement
+    asked: Asked
+
+    def read(self) -> tuple[Inputs, Source]:
+        spec, on_dask = self.spec, is_partitioned(self.arguments)
+        _check_basis(spec, self.basis, self.lonlat, on_dask)
+        _errors(spec).check(spec.family, self.basis, self.placement.precision, 0, on_dask)
+        named = (name for kind, value in self.asked.items() for name in kind.columns_named(value))
+        arguments = replace(self.arguments, family=spec.family, named=tuple(dict.fromkeys(named)))
+        return _read(arguments, self.basis)
+
+    def pose(self, inputs: Inputs, source: Source) -> Problem:
+        spec, placement, errors = self.spec, self.placement, _errors(self.spec)
+        setting = _setting(spec, inputs, self.arguments.intercept)
+        asked = {kind: kind.survey(value, source, placement) for kind, value in self.asked.items()}
         terms = _terms(spec, setting, asked, inputs)
-        errors.check(spec.family, basis, placement.precision, count_levels(terms), on_dask)
-        layout = Layout(setting, basis or _default_basis(inputs, lonlat, placement.algebra), terms)
+        errors.check(spec.family, self.basis, placement.precision, count_levels(terms))
+        basis = self.basis or _default_basis(inputs, self.lonlat, placement.algebra)
+        layout = Layout(setting, basis, terms)
         _check_room_for_vectors(spec, layout, inputs.missing.n_kept)
-        problem = Problem(spec, layout if errors.whitens else layout.absorbing(), source, placement)
-        errors, estimates = errors.finish(problem, to_estimates(problem, fit_all(problem, errors)))
-        estimates = with_sandwich(problem, with_freedom(problem, estimates))
-        estimates = check_dispersion(problem, estimates)
-        if not spec.local and Site not in asked:  # either is shared by the rows of a site
+        return Problem(spec, layout if errors.whitens else layout.absorbing(), source, placement)
+
+    def finish(self, inputs: Inputs, problem: Problem, errors: Errors, estimates: Estimates) -> Fit:
+        spec, layout, on_dask = self.spec, problem.layout, is_partitioned(self.arguments)
+        if not spec.local and Site not in self.asked:  # either is shared by the rows of a site
             check_repeated_sites(problem, estimates)
         # A fit holds no Dask rows, so it cannot leave its tests until they are asked for.
         notes = Notes(spatial_tests(problem, estimates) if on_dask else None)
+        warn_of_failures(estimates.status, inputs.labels.responses)
+        transformed = problem.source.sample.rows.y if spec.transform else None
+        training = None if on_dask else Training.hold(inputs.rows, inputs.gaps, transformed)
         radii = knot_radii(layout.basis, inputs.rows)
-    warn_of_failures(estimates.status, setting.labels.responses)
-    training = None if on_dask else Training.hold(inputs.rows, inputs.gaps)
-    model = Model(spec, problem.layout, errors, placement.precision, radii)
-    return Fit._of(model, estimates, training, placement.address, notes=notes)
+        model = Model(spec, layout, errors, self.placement.precision, radii)
+        return Fit._of(model, estimates, training, self.placement.address, notes=notes)
+
+
+def estimate(problem: Problem) -> tuple[Errors, Estimates]:
+    errors = _errors(problem.spec)
+    errors, estimates = errors.finish(problem, to_estimates(problem, fit_all(problem, errors)))
+    estimates = with_sandwich(problem, with_freedom(problem, estimates))
+    return errors, check_dispersion(problem, estimates)
+
+
+def fit_model(request: Request) -> Fit:
+    transform = request.spec.transform
+    with float64():
+        inputs, source = request.read()
+        if transform is None:
+            problem = request.pose(inputs, source)
+            return request.finish(inputs, problem, *estimate(problem))
+        sizes = survey_sizes(transform, inputs.labels, source, request.placement)
+        problem = request.pose(inputs, source)
+        powers = find_powers(problem, _errors(request.spec), sizes)
+        problem = at_powers(problem, np.arange(len(powers.values)), powers.values)
+        errors, estimates = estimate(problem)
+        return request.finish(inputs, problem, errors, with_powers(problem, estimates, powers))

@@ -5,7 +5,7 @@ from typing import Any
 from jesf.basis.record import Basis
 from jesf.inputs.rows import Arguments
 from jesf.messages import warn_of_idle
-from jesf.models.fitting import fit_model
+from jesf.models.fitting import Request, fit_model
 from jesf.models.options import asked_terms, default_variance, idle_in
 from jesf.results.fit import Fit
 from jesf.runtime.placement import place
@@ -22,6 +22,7 @@ def resf(
     method: str = "reml",
     variance: str | None = None,
     family: str = "gaussian",
+    transform: str | None = None,
     weights: Any = None,
     offset: Any = None,
     groups: Any = None,
@@ -56,6 +57,8 @@ def resf(
             By default "paper" for the spatial term alone, and "reml" with anything more.
         family: "gaussian"; "poisson", "quasipoisson" or "negative_binomial" for counts;
             "binomial" or "quasibinomial" for presences and shares.
+        transform: Fit a power of y, which is estimated: "box-cox" for positive values, or
+            "yeo-johnson" for any. Predictions are then medians of y.
         weights: Precision weights, their name or one number; binomial trials. Zero drops a row.
         offset: A known part of the linear predictor, its name or one number.
         groups: Labels of one or more factors with random intercepts, or their names.
@@ -89,6 +92,7 @@ def resf(
         local=local,
         n_neighbors=n_neighbors,
         local_kernel=local_kernel,
+        transform_name=transform,
         cov_type=cov_type,
         spatial_test=spatial_test,
     )
@@ -101,4 +105,5 @@ def resf(
     }
     warn_of_idle(idle | idle_in(spec, asked))
     arguments = Arguments(y, X, data, coords, weights, offset, groups, intercept, missing, time)
-    return fit_model(spec, arguments, basis, lonlat, place(devices, precision, progress), asked)
+    placement = place(devices, precision, progress)
+    return fit_model(Request(spec, arguments, basis, lonlat, placement, asked))

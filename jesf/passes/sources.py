@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from jesf.inputs.partitions import Part, Partitions, combine
 from jesf.inputs.reading import Inputs
 from jesf.inputs.rows import Rows
+from jesf.inputs.tables import Matrix
 from jesf.runtime.compilation import float64
 from jesf.runtime.placement import Placement
 
@@ -120,3 +122,44 @@ class OnDask:
         run = delayed(task.run)
         total: Totals = combine([run(part) for part in self._partitions.parts], merge)
         return total
+
+
+@dataclass(frozen=True)
+class _Derivation:
+    derive: Callable[[Rows], Matrix]
+    patterns: np.ndarray  # those of the source that are still in use
+
+    def __call__(self, partition: Partition) -> Partition:
+        rows = replace(partition.rows, y=self.derive(partition.rows))
+        return Partition(rows, [partition.lacking[pattern] for pattern in self.patterns])
+
+
+def _on_derived(
+    derivation: _Derivation,
+    add_up: Callable[[Partition, Placement], Totals],
+    partition: Partition,
+    placement: Placement,
+) -> Totals:
+    return add_up(derivation(partition), placement)
+
+
+class Derived:
+    """Other responses on a source's rows, each with the gaps of its parent there."""
+
+    def __init__(
+        self, source: Source, parents: np.ndarray, derive: Callable[[Rows], Matrix]
+    ) -> None:
+        patterns, numbers = np.unique(np.r_[0, source.gap_pattern[parents]], return_inverse=True)
+        self._source, self._derivation = source, _Derivation(derive, patterns)
+        self.gap_pattern = numbers[1:]
+        self.sample = self._derivation(source.sample)
+
+    def total(
+        self,
+        add_up: Callable[[Partition, Placement], Totals],
+        placement: Placement,
+        merge: Callable[[Totals, Totals], Totals] = _add,
+    ) -> Totals:
+        if isinstance(self._source, InMemory):
+            return add_up(self.sample, placement)
+        return self._source.total(partial(_on_derived, self._derivation, add_up), placement, merge)

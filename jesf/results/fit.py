@@ -53,6 +53,7 @@ class Fit(Responses):
     n_obs = _estimate("n_obs", "The number of rows used.")
     dispersion = _estimate("dispersion", "For counts and shares: Pearson's χ² over its freedom.")
     size = _estimate("size", "For the negative binomial: the variance is μ + μ² / size.")
+    power = _estimate("power", "Of a transform of y.")
     status = _estimate("status", "How the fit ended, in words.")
 
     @property

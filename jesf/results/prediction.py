@@ -8,6 +8,7 @@ from jesf.engine.estimates import Estimates
 from jesf.inference.reach import distance_from_data, faded_variance, warn_of_far_sites
 from jesf.inference.residuals import Predictors
 from jesf.inputs.rows import Rows
+from jesf.inputs.values import on_host
 from jesf.messages import check_choice
 from jesf.results.model import Model
 from jesf.runtime.placement import Placement
@@ -37,13 +38,20 @@ class Wanted:
         }
 
 
+def _on_scale_of_y(model: Model, estimates: Estimates, eta: np.ndarray) -> np.ndarray:
+    """The mean, or under a transform the median."""
+    if model.spec.transform is not None:
+        return model.spec.transform.inverse(eta, estimates.reported["power"])
+    with np.errstate(over="ignore"):
+        return model.spec.family.mean(eta)
+
+
 def fitted(model: Model, estimates: Estimates, rows: Rows, placement: Placement) -> np.ndarray:
-    """The mean (n, R) on the scale of y."""
+    """(n, R)"""
     posterior = estimates.posterior(model.layout, placement)
     eta = posterior.mean(rows)
     model.errors.adjust(posterior, estimates, rows, eta, None)
-    with np.errstate(over="ignore"):
-        return model.spec.family.mean(eta)
+    return _on_scale_of_y(model, estimates, eta)
 
 
 def left_out(
@@ -56,7 +64,10 @@ def left_out(
         residuals[:, chunk.columns] = replace(chunk, columns=columns[chunk.columns]).left_out(rows)
     posterior = estimates.posterior(model.layout, placement)
     model.errors.adjust_left_out(posterior, estimates, rows, residuals)
-    return residuals
+    if model.spec.transform is None:
+        return residuals
+    y = on_host(rows.y[:, columns])
+    return _on_scale_of_y(model, estimates, y) - _on_scale_of_y(model, estimates, y - residuals)
 
 
 def predict(
@@ -86,4 +97,8 @@ def predict(
         np.sqrt(variance, out=variance)
         variance *= estimates.sigma
         variance[~rows.keep] = np.nan
-        return [family.mean(eta), variance]
+        predicted = _on_scale_of_y(model, estimates, eta)
+        if model.spec.transform is not None:  # by the slope at the median
+            powers = estimates.reported["power"]
+            variance *= np.exp((1 - powers) * model.spec.transform.log_size(predicted))
+        return [predicted, variance]

@@ -45,6 +45,7 @@ def _spec_record(spec: ModelSpec) -> Record:
         "criterion": spec.criterion,
         "min_correlation": spec.min_correlation,
         "max_vif": spec.max_vif,
+        "transform": spec.transform_name,
         "cov_type": spec.cov_type,
         "spatial_test": spec.spatial_test,
     }
@@ -64,6 +65,7 @@ def _read_spec(fields: Fields) -> ModelSpec:
         criterion=fields.value("criterion"),
         min_correlation=fields.value("min_correlation"),
         max_vif=fields.value("max_vif"),
+        transform_name=fields.value("transform"),
         cov_type=fields.value("cov_type"),
         spatial_test=fields.value("spatial_test"),
     )
@@ -116,6 +118,7 @@ def _estimates_record(estimates: Estimates, design: np.ndarray) -> Record:
         "spatial_statistic": estimates.spatial_statistic,
         "dispersion": estimates.dispersion,
         "is_overdispersed": estimates.is_overdispersed,
+        "log_slope": estimates.log_slope,
     }
 
 
@@ -152,6 +155,7 @@ def _read_estimates(fields: Fields, model: Model, designs: np.ndarray) -> Estima
         spatial_statistic=fields.optional_array("spatial_statistic", count),
         dispersion=fields.optional_array("dispersion", count),
         is_overdispersed=fields.optional_array("is_overdispersed", count, kind="b"),
+        log_slope=fields.optional_array("log_slope", count),
     )
 
 

@@ -18,7 +18,7 @@ from jesf.terms.factor import count_levels
 WIDTH = 88
 NOTABLE_Z = 2.33  # one-sided 1%
 NOTABLE_EDF = 0.05  # of the rows
-OVERVIEW = ("dispersion", "size", "adj_r2", "spatial_share")
+OVERVIEW = ("power", "dispersion", "size", "adj_r2", "spatial_share")
 CRITERIA = {"adj_r2": "adjusted R2", "aic": "AIC", "bic": "BIC"}
 Table = list[list[str]]  # a header, then rows that start with a label
 
@@ -59,6 +59,7 @@ def _tabulate(table: Table) -> str:
 def _title(model: Model, subject: str) -> str:
     spec = model.spec
     subject += "" if spec.family.is_linear else f", {spec.family.name} family"
+    subject += f", {spec.transform.title} transformed" if spec.transform else ""
     if spec.is_random:
         return f"RE-ESF ({spec.method.upper()}{', local error' if spec.local else ''}) of {subject}"
     how = {
@@ -78,7 +79,7 @@ def _setting(model: Model, n_obs: pd.Series) -> str:
 
 
 def _statistics(row: pd.Series) -> list[str | Table]:
-    spread = ("sigma", "dispersion", "size", "sigma_gamma", "alpha", "edf")
+    spread = ("power", "sigma", "dispersion", "size", "sigma_gamma", "alpha", "edf")
     shares = {"adj_r2": "adj. R2", "spatial_share": "spatial share"}
     cells = {name: number(row[name]) for name in spread if name in row}
     cells |= {label: f"{row[name]:.3f}" for name, label in shares.items() if name in row}

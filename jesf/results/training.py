@@ -28,12 +28,13 @@ def _probe(array: Matrix) -> bytes:
 
 @dataclass(frozen=True)
 class Training:
-    rows: Rows
+    given: Rows
+    transformed: Matrix  # what the model has in place of y, if anything
     gaps: dict[int, np.ndarray]
     probes: dict[str, bytes]  # samples of the borrowed arrays, to notice a change
 
     @staticmethod
-    def hold(rows: Rows, gaps: dict[int, np.ndarray]) -> "Training":
+    def hold(rows: Rows, gaps: dict[int, np.ndarray], transformed: Matrix) -> "Training":
         arrays = {name: getattr(rows, name) for name in ARRAYS}
         probes = {name: _probe(array) for name, array in arrays.items() if _is_borrowed(array)}
         copies = {
@@ -41,11 +42,16 @@ class Training:
             for name, array in arrays.items()
             if name not in probes and (isinstance(array, np.ndarray) or sparse.issparse(array))
         }
-        return Training(replace(rows, **copies), gaps, probes)
+        return Training(replace(rows, **copies), transformed, gaps, probes)
+
+    @property
+    def rows(self) -> Rows:
+        """As the model has them."""
+        return self.given if self.transformed is None else replace(self.given, y=self.transformed)
 
     @property
     def is_intact(self) -> bool:
-        return all(_probe(getattr(self.rows, name)) == own for name, own in self.probes.items())
+        return all(_probe(getattr(self.given, name)) == own for name, own in self.probes.items())
 
     def checked(self) -> Rows:
         if not self.is_intact:
@@ -56,7 +62,9 @@ class Training:
         return self.rows
 
     def responses(self, columns: np.ndarray) -> np.ndarray:
-        return on_host(self.checked().y[:, columns])
+        """As they were given."""
+        self.checked()
+        return on_host(self.given.y[:, columns])
 
     def checksums(self, columns: np.ndarray) -> np.ndarray:
         """For each response, of the values that it has, in order."""

@@ -29,6 +29,7 @@ DEFAULT_OPTIONS = {
     "criterion": "adj_r2",
     "min_correlation": 0.01,
     "max_vif": None,
+    "transform": None,
     "cov_type": "nonrobust",
     "spatial_test": "gaussian",
 }

@@ -1,6 +1,7 @@
 """The term of docs/architecture.md, offered as that page says."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -24,9 +25,8 @@ def resf(case, monkeypatch):
     monkeypatch.setitem(terms.KINDS, "squares", page["Squares"])
 
     def fit(table, squares, **options):
-        def fit_model(*arguments):
-            *others, asked = arguments
-            return fitting.fit_model(*others, {**asked, page["Squares"]: squares})
+        def fit_model(request):
+            return fitting.fit_model(replace(request, asked={page["Squares"]: squares}))
 
         monkeypatch.setattr("jesf.models.resf.fit_model", fit_model)
         return jesf.resf("y ~ a", data=table, coords=["u", "v"], basis=case.basis, **options)

@@ -1,0 +1,63 @@
+"""Powers of y that a Gaussian model may fit in its place. Arrays are (n, R), and powers (R,)."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+
+class Transform(ABC):
+    name: ClassVar[str]
+    title: ClassVar[str]
+    needs_positive: ClassVar[bool] = False
+
+    @abstractmethod
+    def forward(self, y: np.ndarray, powers: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def inverse(self, values: np.ndarray, powers: np.ndarray) -> np.ndarray:
+        """Beyond what any y gives, the end of y's range."""
+
+    @abstractmethod
+    def log_size(self, y: np.ndarray) -> np.ndarray:
+        """The log of the slope of `forward` is this times the power less one."""
+
+
+class BoxCox(Transform):
+    name = "box-cox"
+    title = "Box-Cox"
+    needs_positive = True
+
+    def forward(self, y: np.ndarray, powers: np.ndarray) -> np.ndarray:
+        return np.asarray(special.boxcox(y, powers))
+
+    def inverse(self, values: np.ndarray, powers: np.ndarray) -> np.ndarray:
+        ends = np.where(powers > 0, 0, np.inf)
+        return np.where(powers * values <= -1, ends, special.inv_boxcox(values, powers))
+
+    def log_size(self, y: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.log(y))
+
+
+class YeoJohnson(Transform):
+    """Box and Cox's of 1 + y, and its mirror image below zero."""
+
+    name = "yeo-johnson"
+    title = "Yeo-Johnson"
+
+    def forward(self, y: np.ndarray, powers: np.ndarray) -> np.ndarray:
+        own = np.where(y < 0, 2 - powers, powers)
+        return np.asarray(np.sign(y) * special.boxcox1p(np.abs(y), own))
+
+    def inverse(self, values: np.ndarray, powers: np.ndarray) -> np.ndarray:
+        own, sizes = np.where(values < 0, 2 - powers, powers), np.abs(values)
+        found = np.where(own * sizes <= -1, np.inf, special.inv_boxcox1p(sizes, own))
+        return np.asarray(np.sign(values) * found)
+
+    def log_size(self, y: np.ndarray) -> np.ndarray:
+        return np.asarray(np.sign(y) * np.log1p(np.abs(y)))
+
+
+TRANSFORMS = {transform.name: transform for transform in (BoxCox(), YeoJohnson())}
