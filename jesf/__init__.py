@@ -11,6 +11,7 @@ from jesf.basis.record import Basis
 from jesf.dependence.moran import MoranTest, moran_test
 from jesf.messages import JesfWarning
 from jesf.models.esf import esf
+from jesf.models.quantile import quantile_resf
 from jesf.models.resf import resf
 from jesf.results.comparison import compare
 from jesf.results.fit import Fit
@@ -31,6 +32,7 @@ __all__ = [
     "load",
     "moran_basis",
     "moran_test",
+    "quantile_resf",
     "resf",
     "simulate",
 ]

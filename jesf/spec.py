@@ -1,7 +1,6 @@
 """Private: what was asked for, checked once."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
@@ -10,12 +9,14 @@ from jesf.families import FAMILIES, Family
 from jesf.families.transforms import TRANSFORMS, Transform
 from jesf.messages import check_between, check_choice, check_count
 
+MODELS = ("resf", "esf", "quantile_resf", "spatial_error", "spatial_lag")
+
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """The arguments of `resf` and `esf` that hold no data. Each model leaves the other's alone."""
+    """The arguments of a model that hold no data. Each model leaves the others' alone."""
 
-    model: Literal["resf", "esf"]
+    model: str
     family_name: str = "gaussian"
     method: str = "reml"
     variance: str = "paper"
@@ -31,7 +32,7 @@ class ModelSpec:
     spatial_test: str = "robust"
 
     def __post_init__(self) -> None:
-        check_choice("model", self.model, ("resf", "esf"))
+        check_choice("model", self.model, MODELS)
         check_choice("family", self.family_name, FAMILIES)
         check_choice("transform", self.transform_name, (None, *TRANSFORMS))
         if self.transform_name and not self.family.is_linear:
@@ -66,7 +67,7 @@ class ModelSpec:
 
     @property
     def is_random(self) -> bool:
-        return self.model == "resf"
+        return self.model != "esf"
 
     @property
     def has_paper_variance(self) -> bool:

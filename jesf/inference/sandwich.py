@@ -13,16 +13,19 @@ from jesf.passes.sources import Partition
 from jesf.runtime.placement import Placement
 
 
-def _of_chunk(predictors: Predictors, rows: Rows) -> np.ndarray:
-    """(R, K, K) Σ noise a a', where a is a row's influence on X's coefficients."""
-    posterior = predictors.posterior
-    noise = predictors.residuals(rows).noise(posterior.variance(rows))[rows.keep]
-    covariance = posterior.covariance_with_terms()
+def influences(predictors: Predictors, rows: Rows) -> np.ndarray:
+    """(n, R, K) each row's on X's coefficients, in standard form."""
+    covariance = predictors.posterior.covariance_with_terms()
     count, n_terms, size = covariance.shape
-    each_term = posterior.take(np.arange(count).repeat(n_terms))
+    each_term = predictors.posterior.take(np.arange(count).repeat(n_terms))
     each_term = replace(each_term, effects=covariance.reshape(-1, size))
-    influence = each_term.mean(replace(rows, offset=None))[rows.keep].reshape(-1, count, n_terms)
-    weighted = (influence * np.sqrt(noise)[..., None]).swapaxes(0, 1)
+    return each_term.mean(replace(rows, offset=None)).reshape(-1, count, n_terms)
+
+
+def _of_chunk(predictors: Predictors, rows: Rows) -> np.ndarray:
+    """(R, K, K) Σ noise a a', where a is a row's influence."""
+    noise = predictors.residuals(rows).noise(predictors.posterior.variance(rows))[rows.keep]
+    weighted = (influences(predictors, rows)[rows.keep] * np.sqrt(noise)[..., None]).swapaxes(0, 1)
     return np.asarray(weighted.swapaxes(1, 2) @ weighted)
 
 
@@ -43,16 +46,21 @@ def _of_priors(predictors: Predictors) -> np.ndarray:
     return np.asarray(relative @ covariance.swapaxes(1, 2))
 
 
-def with_sandwich(problem: Problem, estimates: Estimates) -> Estimates:
-    layout, placement = problem.layout, problem.placement
-    predictors = Predictors.of(layout, problem.spec.family, estimates, placement)
-    if problem.spec.cov_type != "robust" or not predictors.columns.size:
-        return estimates
-    covariance = problem.source.total(partial(_of_rows, predictors), placement)
+def with_covariance(estimates: Estimates, predictors: Predictors, of_rows: np.ndarray) -> Estimates:
+    """From what the rows' noise gives X's coefficients (R, K, K), relative to σ²."""
+    layout = predictors.posterior.layout
     chunks = predictors.chunks(layout.n_terms * (layout.n_dense + layout.n_levels))
-    covariance += np.vstack([_of_priors(chunk) for chunk in chunks])
+    covariance = of_rows + np.vstack([_of_priors(chunk) for chunk in chunks])
     assert estimates.correlation is not None
     se, correlation, own = estimates.se.copy(), estimates.correlation.copy(), predictors.columns
     spread, correlation[own] = layout.setting.standard.spread_of_terms(covariance)
     se[own] = np.where(np.isinf(se[own]), np.inf, predictors.sigma[:, None] * spread)
     return replace(estimates, se=se, correlation=correlation)
+
+
+def with_sandwich(problem: Problem, estimates: Estimates) -> Estimates:
+    predictors = Predictors.of(problem.layout, problem.spec.family, estimates, problem.placement)
+    if problem.spec.cov_type != "robust" or not predictors.columns.size:
+        return estimates
+    of_rows = problem.source.total(partial(_of_rows, predictors), problem.placement)
+    return with_covariance(estimates, predictors, of_rows)

@@ -85,3 +85,4 @@ class Labels:
     named: tuple[str, ...] = ()  # the columns that terms read
     time: str | bool = False  # as for the offset
     dated: bool = False  # its times were dates
+    parent: Hashable = None  # the one y whose quantiles the responses are

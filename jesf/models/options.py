@@ -14,6 +14,14 @@ def asked_terms(options: Mapping[str, object]) -> Asked:
     return {kind: value for kind, value in asked.items() if value is not None}
 
 
+def idle_of_terms(options: Mapping[str, object]) -> dict[str, bool]:
+    is_constant = options["varying"] is None
+    return {
+        f"{name} has no effect without varying": bool(options[name]) and is_constant
+        for name in ("center_varying", "varying_select")
+    }
+
+
 def default_variance(asked: Asked, local: bool) -> str:
     """Eq. 23 is low by edf / n, which is small only in the paper's own model."""
     return "reml" if asked or local else "paper"

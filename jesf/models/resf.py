@@ -6,7 +6,7 @@ from jesf.basis.record import Basis
 from jesf.inputs.rows import Arguments
 from jesf.messages import warn_of_idle
 from jesf.models.fitting import Request, fit_model
-from jesf.models.options import asked_terms, default_variance, idle_in
+from jesf.models.options import asked_terms, default_variance, idle_in, idle_of_terms
 from jesf.results.fit import Fit
 from jesf.runtime.placement import place
 from jesf.spec import ModelSpec
@@ -83,7 +83,8 @@ def resf(
         devices: "all", a platform such as "cpu", or JAX devices. By default JAX's first.
         progress: Show a bar. By default after two seconds, in terminals and notebooks.
     """
-    asked = asked_terms(locals())  # from which each kind of term takes its own arguments
+    options = dict(locals())  # from which each kind of term takes its own arguments
+    asked = asked_terms(options)
     spec = ModelSpec(
         "resf",
         family,
@@ -97,13 +98,11 @@ def resf(
         spatial_test=spatial_test,
     )
     idle = {
-        "center_varying has no effect without varying": bool(center_varying) and varying is None,
-        "varying_select has no effect without varying": bool(varying_select) and varying is None,
         f"variance has no effect with family={family!r}": (
             variance is not None and not spec.family.is_linear
         ),
     }
-    warn_of_idle(idle | idle_in(spec, asked))
+    warn_of_idle(idle | idle_of_terms(options) | idle_in(spec, asked))
     arguments = Arguments(y, X, data, coords, weights, offset, groups, intercept, missing, time)
     placement = place(devices, precision, progress)
     return fit_model(Request(spec, arguments, basis, lonlat, placement, asked))

@@ -5,7 +5,7 @@ try:
 except ImportError as error:
     raise ImportError("jesf.plot needs matplotlib, which is in jesf's extra [plot].") from error
 
-from jesf.plot._charts import coefficients, likelihood, overview, smooth
+from jesf.plot._charts import coefficients, likelihood, overview, quantiles, smooth
 from jesf.plot._maps import eigenvector, knots, residuals, spatial, varying
 
 __all__ = [
@@ -14,6 +14,7 @@ __all__ = [
     "knots",
     "likelihood",
     "overview",
+    "quantiles",
     "residuals",
     "smooth",
     "spatial",

@@ -13,6 +13,7 @@ from jesf.core.moments import Moments
 from jesf.core.priors import ALPHA_BOUNDS, POWER, unit_log_variance
 from jesf.core.spectra import Grid, gain_table, shared_spectra
 from jesf.engine.problem import Problem
+from jesf.inputs.covariates import find_terms
 from jesf.messages import listed
 from jesf.passes.sources import InMemory
 from jesf.plot._canvas import PLAIN, axes, single
@@ -60,6 +61,27 @@ def coefficients(
         ax.set_ylabel("rank")
     ax.set_xlabel(f"estimate and {100 * level:g}% interval")
     ax.set_title(str(subject), **PLAIN)
+    return ax
+
+
+def quantiles(fit: Fit, term: Hashable, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """One coefficient of `quantile_resf` over the quantiles, with its intervals."""
+    table = fit.tidy(level)
+    if "quantile" not in table:
+        raise ValueError("This plot needs a fit from quantile_resf.")
+    [position] = find_terms([term], tuple(fit.terms), "term")
+    table = table[position :: len(fit.terms)].sort_values("quantile")
+    if not table["quantile"].is_unique:
+        raise ValueError("This plot shows one response, and the fit has several: pass fit[name].")
+    ax = axes(ax)
+    ax.axhline(0, color="grey", linewidth=0.8)
+    ax.fill_between(
+        table["quantile"], table["conf_low"], table["conf_high"], alpha=0.3, linewidth=0
+    )
+    ax.vlines(table["quantile"], table["conf_low"], table["conf_high"], linewidth=0.8)
+    ax.plot(table["quantile"], table["estimate"], "o-")
+    ax.set(xlim=(0, 1), xlabel="quantile", ylabel=f"estimate and {100 * level:g}% interval")
+    ax.set_title(str(term), **PLAIN)
     return ax
 
 

@@ -276,6 +276,8 @@ class Fit(Responses):
 
     def _summary(self) -> summary.Summary:
         notes = summary.of_dispersion(self._model, self._estimates.is_overdispersed)
+        if not self._flat and self._model.spec.model == "quantile_resf":
+            return summary.of_quantiles(self._model, self.tidy(), self.glance())
         if not self._flat:
             return summary.of_many(self._model, self.tidy(), self.glance(), notes)
         if not self._model.spec.is_random:

@@ -22,11 +22,22 @@ class Lookup:
             return range(len(self._responses))[int(key)]
         raise KeyError(f"No response is named {key!r}. The fit has {listed(self._responses)}.")
 
+    def _starting_with(self, key: object) -> list[int]:
+        """Where names are tuples, as a response and its quantile are."""
+        named = enumerate(self._responses)
+        return [place for place, name in named if isinstance(name, tuple) and name[:1] == (key,)]
+
     def __call__(self, key: object) -> tuple[np.ndarray, bool]:
         """The positions that a key picks, and whether it names a single response."""
         if isinstance(key, slice):
             return np.arange(len(self._responses))[key], False
         if not isinstance(key, list | np.ndarray | pd.Series | pd.Index):
+            if (
+                isinstance(key, str)
+                and key not in self.positions
+                and (own := self._starting_with(key))
+            ):
+                return np.array(own), False
             return np.array([self._position(key)]), True
         if len(key) and all(isinstance(item, bool | np.bool_) for item in key):
             return np.arange(len(self._responses))[np.asarray(key, bool)], False

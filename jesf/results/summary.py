@@ -20,6 +20,12 @@ NOTABLE_Z = 2.33  # one-sided 1%
 NOTABLE_EDF = 0.05  # of the rows
 OVERVIEW = ("power", "dispersion", "size", "adj_r2", "spatial_share")
 CRITERIA = {"adj_r2": "adjusted R2", "aic": "AIC", "bic": "BIC"}
+TITLES = {
+    "resf": "RE-ESF",
+    "quantile_resf": "Quantile RE-ESF",
+    "spatial_error": "Low-rank spatial error model",
+    "spatial_lag": "Low-rank spatial lag model",
+}
 Table = list[list[str]]  # a header, then rows that start with a label
 
 
@@ -61,7 +67,7 @@ def _title(model: Model, subject: str) -> str:
     subject += "" if spec.family.is_linear else f", {spec.family.name} family"
     subject += f", {spec.transform.title} transformed" if spec.transform else ""
     if spec.is_random:
-        return f"RE-ESF ({spec.method.upper()}{', local error' if spec.local else ''}) of {subject}"
+        return f"{TITLES[spec.model]} ({spec.method.upper()}{', local error' if spec.local else ''}) of {subject}"
     how = {
         "all": "all vectors",
         "correlation": f"vectors with correlation above {float(spec.min_correlation)}",
@@ -75,7 +81,8 @@ def _setting(model: Model, n_obs: pd.Series) -> str:
     low, high = n_obs.min(), n_obs.max()
     rows = counted(high, "row") if low == high else f"{low:,} to {high:,} rows"
     robust = "; robust standard errors" if model.spec.cov_type == "robust" else ""
-    return f"{rows}; {model.basis._describe()}{robust}"
+    bootstrap = "; bootstrap standard errors" if model.spec.model == "quantile_resf" else ""
+    return f"{rows}; {model.basis._describe()}{robust}{bootstrap}"
 
 
 def _statistics(row: pd.Series) -> list[str | Table]:
@@ -124,7 +131,7 @@ def of_one(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame, notes: list[s
     row = glance.iloc[0]
     statistic_name = "t" if model.spec.family.has_dispersion or model.layout.factors else "z"
     table = [["", "estimate", "std. error", statistic_name, "p", "[2.5%", "97.5%]"]]
-    for _, term, estimate, se, statistic, p, low, high in tidy.itertuples(index=False):
+    for _, term, estimate, se, statistic, p, low, high, *_ in tidy.itertuples(index=False):
         t = "-" if np.isnan(statistic) else f"{statistic:.2f}"
         table.append(
             [str(term), number(estimate), number(se), t, p_value(p), number(low), number(high)]
@@ -139,7 +146,9 @@ def of_one(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame, notes: list[s
         parts.append(
             f"Separated: {listed(separated)}. The other terms are estimated from the other rows."
         )
-    return Summary(_title(model, str(row["response"])), [*parts, *_cautions(model, glance), *notes])
+    parent = model.labels.parent
+    subject = str(row["response"]) if parent is None else f"{parent} at {row['response']}"
+    return Summary(_title(model, subject), [*parts, *_cautions(model, glance), *notes])
 
 
 def _takes_local_error(model: Model) -> bool:
@@ -185,9 +194,32 @@ def of_residuals(model: Model, test: ResidualTest | None, n_obs: int) -> list[st
     return [" ".join(sentences)] if sentences else []
 
 
-def of_many(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame, notes: list[str]) -> Summary:
+def _statuses(glance: pd.DataFrame) -> str:
     counts = ", ".join(f"{n:,} {kind}" for kind, n in glance["status"].value_counts().items())
-    parts: list[str | Table] = [_setting(model, glance["n_obs"]), f"Status: {counts}."]
+    return f"Status: {counts}."
+
+
+def of_quantiles(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame) -> Summary:
+    """A row for each quantile."""
+    shape = len(glance), len(model.names)
+    coef, se = (tidy[name].to_numpy().reshape(shape) for name in ("estimate", "std_error"))
+    is_one = glance["quantile"].is_unique
+    table = [["quantile", "value", *map(str, model.names)]]
+    for level, own in glance.groupby("quantile", sort=False):
+        medians = pd.DataFrame(coef[own.index]).median()
+        table.append([f"{level:g}", number(own["value"].median()), *map(number, medians)])
+        if is_one:
+            table.append(["", "", *(f"({number(value)})" for value in se[own.index[0]])])
+    legend = "Estimates, over their standard errors." if is_one else "Medians across responses."
+    named = (name[0] for name in glance["response"] if isinstance(name, tuple))
+    parents = list(dict.fromkeys(named)) or [model.labels.parent]
+    subject = str(parents[0]) if len(parents) == 1 else counted(len(parents), "response")
+    parts: list[str | Table] = [_setting(model, glance["n_obs"]), _statuses(glance), table]
+    return Summary(_title(model, subject), [*parts, f"{legend} See tidy() and glance()."])
+
+
+def of_many(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame, notes: list[str]) -> Summary:
+    parts: list[str | Table] = [_setting(model, glance["n_obs"]), _statuses(glance)]
     fitted = glance["status"].isin(SUCCESSES).to_numpy()
     if fitted.any():
         table = [["across responses", "5%", "median", "95%", "p < 0.05"]]

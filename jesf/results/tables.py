@@ -47,6 +47,8 @@ def tidy(
         "conf_low": coef - margin,
         "conf_high": coef + margin,
     }
+    if "quantile" in estimates.reported:
+        columns["quantile"] = np.repeat(estimates.reported["quantile"], len(terms))
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}).infer_objects()
 
 

@@ -52,6 +52,7 @@ def labels_record(labels: Labels) -> Record:
     covariates = labels.covariates
     return {
         "responses": list(labels.responses),
+        "parent": labels.parent,
         "flat": labels.flat,
         "covariates": list(covariates.labels),
         "covariates_named": covariates.named,
@@ -76,6 +77,7 @@ def read_labels(fields: Fields) -> Labels:
     formula = _read_formula(fields.record("formula")) if fields.has("formula") else None
     return Labels(
         responses=fields.labels("responses"),
+        parent=fields.value("parent"),
         flat=fields.get("flat", bool),
         covariates=Covariates(
             fields.labels("covariates"), fields.get("covariates_named", bool), formula

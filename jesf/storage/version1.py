@@ -71,6 +71,7 @@ def _labels(old: Old) -> Record:
     formula = old["covariates"]["formula"]
     return {
         "responses": list(old["responses"]),
+        "parent": None,
         "flat": old["flat"],
         "covariates": list(covariates["labels"]),
         "covariates_named": covariates["named"],

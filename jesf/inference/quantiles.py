@@ -1,0 +1,119 @@
+"""The recentred influence function of a quantile, and the bootstrap of a regression on it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jesf.engine.estimates import Estimates
+from jesf.engine.problem import Problem
+from jesf.inference.residuals import Predictors
+from jesf.inference.sandwich import influences, with_covariance
+from jesf.inputs.tables import Matrix
+from jesf.inputs.values import on_host, row_blocks
+from jesf.runtime.progress import tracking
+
+
+class Quantile(NamedTuple):
+    """Of one column of y."""
+
+    column: int
+    level: float  # τ
+    value: float
+    bandwidth: float  # of the density
+
+    def influence(self, y: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """(B, n) of y (n,), were the quantile each of `values` under the rows' `weights` (B, n)."""
+        distances = y - values[:, None]
+        kernel = np.exp(-((distances / self.bandwidth) ** 2) / 2)
+        heights = np.einsum("bn,bn->b", weights, kernel) / weights.sum(axis=1)
+        density = heights / (self.bandwidth * np.sqrt(2 * np.pi))
+        return np.asarray(values[:, None] + (self.level - (distances <= 0)) / density[:, None])
+
+
+def _bandwidth(y: np.ndarray) -> float:
+    """Silverman's. Where most values are tied, the quartiles give way."""
+    spread = float(np.std(y, ddof=len(y) > 1)) or 1.0
+    of_quartiles = float(np.ptp(np.quantile(y, [0.25, 0.75]))) / 1.34
+    return float(0.9 * min(spread, of_quartiles or spread) * len(y) ** -0.2)
+
+
+def recentred(y: Matrix, keep: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, list[Quantile]]:
+    """A response for each column of y and each level, the levels running fastest."""
+    responses, quantiles = np.full((len(keep), y.shape[1], len(levels)), np.nan), []
+    for column in range(y.shape[1]):
+        values = on_host(y[:, column : column + 1])[:, 0]
+        used = np.flatnonzero(keep & ~np.isnan(values))
+        own = values[used] if used.size else np.full(1, np.nan)
+        bandwidth = _bandwidth(own)
+        for place, (level, value) in enumerate(zip(levels, np.quantile(own, levels), strict=True)):
+            quantiles.append(Quantile(column, level, value, bandwidth))
+            found = quantiles[-1].influence(own, np.array([value]), np.ones((1, len(own))))
+            responses[used, column, place] = found[0, : used.size]
+    return responses.reshape(len(keep), -1), quantiles
+
+
+class _Fitted(NamedTuple):
+    """One response on its own rows, in the order of y."""
+
+    quantile: Quantile
+    rows: np.ndarray
+    y: np.ndarray
+    eta: np.ndarray
+    influence: np.ndarray  # (n, K)
+
+    def replicates(self, all_weights: np.ndarray) -> np.ndarray:
+        """(B, K) the coefficients under other weights of the rows, up to a constant.
+
+        The quantile and its density are found again. The fit is linear in the response at the
+        fitted variances, so the weighted residuals give its move.
+        """
+        weights = all_weights[:, self.rows]
+        totals = np.cumsum(weights, axis=1)
+        places = np.argmax(totals >= self.quantile.level * totals[:, -1:], axis=1)
+        residuals = self.quantile.influence(self.y, self.y[places], weights) - self.eta
+        return np.asarray((weights * residuals) @ self.influence * (len(self.y) / totals[:, -1:]))
+
+
+def _fitted(
+    problem: Problem, chunk: Predictors, y: Matrix, quantiles: Sequence[Quantile]
+) -> list[_Fitted]:
+    rows, found = problem.source.sample.rows, []
+    eta, influence = chunk.posterior.mean(rows), influences(chunk, rows)
+    for place, quantile in enumerate(quantiles[column] for column in chunk.columns):
+        values = on_host(y[:, quantile.column : quantile.column + 1])[:, 0]
+        used = np.flatnonzero(rows.keep & ~np.isnan(values))
+        used = used[np.argsort(values[used], kind="stable")]
+        found.append(
+            _Fitted(quantile, used, values[used], eta[used, place], influence[used, place])
+        )
+    return found
+
+
+def with_bootstrap(
+    problem: Problem,
+    estimates: Estimates,
+    y: Matrix,
+    quantiles: Sequence[Quantile],
+    n_boot: int,
+    seed: int,
+) -> Estimates:
+    """Rubin's Bayesian bootstrap of the rows. Every response has the same weights."""
+    layout, n_rows = problem.layout, y.shape[0]
+    predictors = Predictors.of(layout, problem.spec.family, estimates, problem.placement)
+    if not predictors.columns.size:
+        return estimates
+    covariances = []
+    with tracking(len(predictors.columns), "bootstraps", problem.placement.progress) as progress:
+        for chunk in predictors.chunks(n_rows * layout.n_terms):
+            fitted, rng = _fitted(problem, chunk, y, quantiles), np.random.default_rng(seed)
+            draws = np.empty((len(fitted), n_boot, layout.n_terms))
+            for block in row_blocks(n_boot, 16 * n_rows):
+                weights = rng.standard_exponential((len(range(n_boot)[block]), n_rows))
+                draws[:, block] = [own.replicates(weights) for own in fitted]
+            draws = (draws - draws.mean(axis=1, keepdims=True)) / chunk.sigma[:, None, None]
+            covariances.append(draws.swapaxes(1, 2) @ draws / (n_boot - 1))
+            progress.finished(len(fitted))
+    # Residuals are smaller than the noise by what the fit takes.
+    left = (1 - estimates.edf / np.maximum(estimates.n_obs, 1))[predictors.columns]
+    return with_covariance(estimates, predictors, np.vstack(covariances) / left[:, None, None])

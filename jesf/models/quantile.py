@@ -1,0 +1,105 @@
+"""Unconditional quantile regression with a spatial term (Murakami and Seya 2019)."""
+
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from jesf.basis.record import Basis
+from jesf.inference.quantiles import recentred, with_bootstrap
+from jesf.inputs.partitions import is_partitioned
+from jesf.inputs.reading import Inputs
+from jesf.inputs.rows import Arguments
+from jesf.messages import check_between, check_count, warn_of_idle
+from jesf.models.fitting import Request, estimate
+from jesf.models.options import asked_terms, idle_of_terms
+from jesf.passes.sources import InMemory
+from jesf.results.fit import Fit
+from jesf.runtime.compilation import float64
+from jesf.runtime.placement import place
+from jesf.spec import ModelSpec
+
+DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+
+
+def _read_levels(quantiles: Any) -> np.ndarray:
+    levels = np.asarray(quantiles, object).ravel().tolist()
+    for level in levels:
+        check_between("Each of quantiles", level, 0, 1)
+    if not levels or len(set(levels)) < len(levels):
+        raise ValueError(f"quantiles must hold at least one level, and none twice; got {levels}.")
+    return np.array(levels, float).round(12)  # so that fit[0.3] finds 0.1 + 0.2
+
+
+def _of_quantiles(inputs: Inputs, y: np.ndarray, levels: np.ndarray, is_one: bool) -> Inputs:
+    labels, names = inputs.labels, tuple(levels.tolist())
+    if labels.flat:
+        labels = replace(labels, responses=names, flat=is_one, parent=labels.responses[0])
+    else:
+        labels = replace(labels, responses=tuple(product(labels.responses, names)))
+    gaps = {
+        column * len(levels) + place: rows
+        for column, rows in inputs.gaps.items()
+        for place in range(len(levels))
+    }
+    return replace(inputs, rows=replace(inputs.rows, y=y), labels=labels, gaps=gaps)
+
+
+def quantile_resf(
+    y: Any,
+    X: Any = None,
+    *,
+    quantiles: Any = DECILES,
+    n_boot: int = 200,
+    seed: int = 0,
+    data: Any = None,
+    coords: Any = None,
+    basis: Basis | None = None,
+    method: str = "reml",
+    groups: Any = None,
+    site_effects: bool = False,
+    varying: Any = None,
+    center_varying: bool | None = None,
+    varying_select: str | None = None,
+    smooth: Any = None,
+    time: Any = None,
+    lonlat: bool | None = None,
+    intercept: bool = True,
+    missing: str = "drop",
+    precision: str | None = None,
+    devices: Any = None,
+    progress: bool | None = None,
+) -> Fit:
+    """How each quantile of y, over all rows, moves when a covariate rises in every row.
+
+    The fit's responses are the quantiles, or for a matrix y the pairs (response, quantile).
+
+    Args:
+        quantiles: Levels between 0 and 1.
+        n_boot: The number of bootstrap replicates behind the standard errors.
+        seed: Of those replicates.
+
+    The other arguments are those of `resf`.
+    """
+    options = dict(locals())
+    asked, levels = asked_terms(options), _read_levels(quantiles)
+    check_count("n_boot", n_boot, least=2)
+    check_count("seed", seed, least=0)
+    spec = ModelSpec("quantile_resf", method=method, variance="reml")
+    warn_of_idle(idle_of_terms(options))
+    arguments = Arguments(y, X, data, coords, None, None, groups, intercept, missing, time)
+    if is_partitioned(arguments):
+        raise ValueError("quantile_resf sorts y, so it does not take Dask input. Compute it first.")
+    request = Request(spec, arguments, basis, lonlat, place(devices, precision, progress), asked)
+    with float64():
+        given, _ = request.read()
+        responses, found = recentred(given.rows.y, given.rows.keep, levels)
+        inputs = _of_quantiles(given, responses, levels, np.ndim(quantiles) == 0)
+        problem = request.pose(inputs, InMemory(inputs.rows, inputs.gaps))
+        errors, estimates = estimate(problem)
+        estimates = with_bootstrap(problem, estimates, given.rows.y, found, n_boot, seed)
+        own = {"quantile": [one.level for one in found], "value": [one.value for one in found]}
+        reported = {name: np.array(values) for name, values in own.items()}
+        estimates = replace(estimates, reported=reported | dict(estimates.reported))
+        return request.finish(inputs, problem, errors, estimates)
