@@ -10,6 +10,7 @@ from jesf.basis.graph import graph_basis
 from jesf.basis.record import Basis
 from jesf.dependence.moran import MoranTest, moran_test
 from jesf.messages import JesfWarning
+from jesf.models.areal import spatial_error, spatial_lag
 from jesf.models.esf import esf
 from jesf.models.quantile import quantile_resf
 from jesf.models.resf import resf
@@ -35,6 +36,8 @@ __all__ = [
     "quantile_resf",
     "resf",
     "simulate",
+    "spatial_error",
+    "spatial_lag",
 ]
 
 

@@ -7,8 +7,10 @@ from scipy import sparse
 
 from jesf.basis.lanczos import leading_eigenpairs
 from jesf.basis.record import Basis, GraphBasis
-from jesf.inputs.graphs import read_graph
+from jesf.inputs.graphs import Graph, read_graph
 from jesf.messages import check_choice, check_count
+
+LEAST_SHARE = 0.25  # of the largest eigenvalue
 
 
 def graph_basis(W: Any, *, n_vectors: int = 200, sign: str = "positive") -> Basis:
@@ -26,22 +28,38 @@ def graph_basis(W: Any, *, n_vectors: int = 200, sign: str = "positive") -> Basi
     check_count("n_vectors", n_vectors)
     check_choice("sign", sign, ("positive", "negative", "both"))
     given = read_graph(W, "W")
-    graph = sparse.csr_array((given.matrix + given.matrix.T) / 2)
+    graph = _symmetric(given)
     n_negative = {"positive": 0, "negative": n_vectors, "both": n_vectors // 2}[sign]
     high, above = leading_eigenpairs(graph, n_vectors - n_negative)
     low, below = leading_eigenpairs(-graph, n_negative)
     if not len(high) + len(low):
         raise ValueError(f"W has no pattern of {sign} dependence among its {graph.shape[0]} areas.")
-    vectors = np.hstack([above, below[:, ::-1]])
+    return _basis(given, np.r_[high, -low[::-1]], np.hstack([above, below[:, ::-1]]), centred=True)
+
+
+def own_basis(given: Graph, n_vectors: int) -> GraphBasis:
+    """The eigenvectors of W itself, for the lag and error models."""
+    values, vectors = leading_eigenpairs(_symmetric(given), n_vectors, centre=False)
+    kept = values >= LEAST_SHARE * values[0]
+    return _basis(given, values[kept], vectors[:, kept], centred=False)
+
+
+def _symmetric(given: Graph) -> sparse.csr_array:
+    return sparse.csr_array((given.matrix + given.matrix.T) / 2)
+
+
+def _basis(
+    given: Graph, eigenvalues: np.ndarray, vectors: np.ndarray, *, centred: bool
+) -> GraphBasis:
     # The sign is the solver's choice. Fix it on the first large entry.
     first = (np.abs(vectors) > 0.499 * np.abs(vectors).max(axis=0)).argmax(axis=0)
     vectors *= np.sign(vectors[first, np.arange(len(first))])
-    eigenvalues = np.r_[high, -low[::-1]]
     return GraphBasis(
         eigenvalues=eigenvalues,
         method="graph",
         _vectors=vectors,
-        _graph=graph,
+        _graph=_symmetric(given),
         _ids=given.ids,
         _numbered=given.numbered,
+        _centred=centred,
     )

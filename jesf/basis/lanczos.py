@@ -1,4 +1,4 @@
-"""The leading eigenpairs of a centred neighbour graph, by a sparse eigensolver.
+"""The leading eigenpairs of a neighbour graph, centred or not, by a sparse eigensolver.
 
 Lanczos's method sees one direction of each eigenspace, that of its starting vector, and further
 ones only by the luck of rounding. So it is run again from fresh starts, on what is orthogonal to
@@ -22,6 +22,7 @@ SHIFT_TOLERANCE = 1e-3
 TOLERANCE = 1e-11
 MIN_KRYLOV_VECTORS = 40
 MAX_RESTARTS = 300
+QUICKER_WHEN_DENSE = 1000  # areas
 
 
 class Eigenpairs(NamedTuple):
@@ -40,18 +41,22 @@ class Eigenpairs(NamedTuple):
         )
 
 
-def leading_eigenpairs(graph: sparse.csr_array, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The positive ones among the `count` largest eigenpairs of M W M, largest first."""
+def leading_eigenpairs(
+    graph: sparse.csr_array, count: int, *, centre: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
+    """The positive ones among the `count` largest eigenpairs of M W M, or of W, largest first."""
     size = graph.shape[0]
     unit = np.abs(graph.data).max()
     if count == 0:
         return np.zeros(0), np.zeros((size, 0))
-    if size <= 2 * count + 20:  # Lanczos would need a vector for every area
+    if not centre and size <= max(QUICKER_WHEN_DENSE, 2 * count + 20):
+        found = Eigenpairs(*np.linalg.eigh(graph.toarray() / unit)).leading(count)
+    elif size <= 2 * count + 20:  # Lanczos would need a vector for every area
         centred = graph @ (np.eye(size) - 1 / size) / unit
         found = Eigenpairs(*np.linalg.eigh(centred - centred.mean(axis=0))).leading(count)
     else:
         with tracking(None, "solves", None) as progress:
-            found = _with_every_tie(_ShiftInvert(graph / unit, progress), count)
+            found = _with_every_tie(_ShiftInvert(graph / unit, progress, centre), count)
     return unit * found.values, found.vectors
 
 
@@ -72,7 +77,8 @@ def _with_every_tie(solver: "_ShiftInvert", count: int) -> Eigenpairs:
 class _ShiftInvert:
     """A map's leading eigenvalues crowd together. Inverting just above them spreads them out."""
 
-    def __init__(self, graph: sparse.csr_array, progress: Progress) -> None:
+    def __init__(self, graph: sparse.csr_array, progress: Progress, centre: bool) -> None:
+        self._centre = centre
         self.size = graph.shape[0]
         self._progress = progress
         self._rng = np.random.default_rng(0)
@@ -82,16 +88,20 @@ class _ShiftInvert:
     def search(self, count: int, outside: np.ndarray) -> Eigenpairs:
         """`count` high eigenpairs orthogonal to the vectors `outside`, the highest among them."""
 
+        invert = self._solve_centred if self._centre else self._factor.solve
+
         def project(vector: np.ndarray) -> np.ndarray:
             return np.asarray(vector - outside @ (outside.T @ vector))
 
         def solve(vector: np.ndarray) -> np.ndarray:
             self._progress.finished(1)
-            return project(self._solve_centred(vector.ravel()))
+            return project(invert(vector.ravel()))
 
         operator = LinearOperator((self.size, self.size), solve, dtype=np.float64)
         start = self._rng.standard_normal(self.size)
-        inverted, vectors = self._lanczos(operator, count, project(start - start.mean()), TOLERANCE)
+        inverted, vectors = self._lanczos(
+            operator, count, project(start - self._centre * start.mean()), TOLERANCE
+        )
         return Eigenpairs(self._shift - 1 / inverted, vectors)
 
     def _solve_centred(self, vector: np.ndarray) -> np.ndarray:

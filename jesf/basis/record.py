@@ -218,6 +218,7 @@ class GraphBasis(Basis):
     _graph: sparse.csr_array  # symmetric
     _ids: tuple[Hashable, ...] | None = None  # this and the next as in Graph
     _numbered: bool = False
+    _centred: bool = True  # the vectors are those of M W M, not of W
 
     @property
     def _neighbours(self) -> Graph:
@@ -256,6 +257,7 @@ class GraphBasis(Basis):
             "starts": self._graph.indptr,
             "ids": None if self._ids is None else list(self._ids),
             "numbered": self._numbered,
+            "centred": self._centred,
         }
 
     @staticmethod
@@ -274,6 +276,7 @@ class GraphBasis(Basis):
             _graph=graph,
             _ids=fields.labels("ids") if fields.has("ids") else None,
             _numbered=fields.get("numbered", bool),
+            _centred=fields.get("centred", bool),
         )
 
 

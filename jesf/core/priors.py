@@ -18,6 +18,7 @@ ALPHA_BOUNDS = (0.05, 10.0)
 # Evenly spaced in log(1 + α): the likelihood is as smooth in that as in anything.
 ALPHA_NODES = np.linspace(np.log1p(ALPHA_BOUNDS[0]), np.log1p(ALPHA_BOUNDS[1]), 24)
 ALPHAS = np.expm1(ALPHA_NODES)
+RHOS = np.array([-0.99, -0.4, 0, 0.2, 0.4, 0.55, 0.7, 0.8, 0.9, 0.96, 0.99, 0.999])
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,18 @@ class EigenvaluePower(Prior):
 
 
 @dataclass(frozen=True)
+class Autoregressive(Prior):
+    """Standard deviations in proportion to 1 / (1 - ρλ). The shape is -log(1 - ρ)."""
+
+    @property
+    def shapes(self) -> np.ndarray:
+        return -np.log1p(-RHOS)
+
+    def relative(self, spectrum: Array, shape: Array) -> Array:
+        return -2 * jnp.log1p(jnp.expm1(shape) * (1 - spectrum))
+
+
+@dataclass(frozen=True)
 class Flat(Prior):
     """ESF's fixed coefficients: an infinite variance where a column is selected, else none."""
 
@@ -69,6 +82,7 @@ class Flat(Prior):
 
 
 EXCHANGEABLE, ROUGHNESS, POWER, FLAT = Prior(), Roughness(), EigenvaluePower(), Flat()
+AUTOREGRESSIVE = Autoregressive()
 
 
 class Theta(NamedTuple):

@@ -38,6 +38,7 @@ class Estimates:
     spatial_statistic: np.ndarray | None = None
     dispersion: np.ndarray | None = None
     is_overdispersed: np.ndarray | None = None
+    drift: np.ndarray | None = None  # (R, K) the slope of `coef` in -log(1 - ρ)
     log_slope: np.ndarray | None = None  # of a transform of y, its mean over the rows
 
     def __post_init__(self) -> None:
@@ -61,4 +62,5 @@ class Estimates:
         return np.zeros(len(self.status)) if name is None else np.log(self.reported[name])
 
     def posterior(self, layout: Layout, placement: Placement) -> Posterior:
-        return Posterior(layout, placement, self.designs, self.effects, self.variances)
+        rho = None if layout.lagged is None else self.reported["rho"]
+        return Posterior(layout, placement, self.designs, self.effects, self.variances, rho)

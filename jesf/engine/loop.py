@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from jesf.engine.autoregression import AutoregressiveSearch, is_autoregressive
 from jesf.engine.problem import Problem, Rounds, Weighting
 from jesf.engine.records import Choice, Solved, Systems, put, take
 from jesf.engine.search import VarianceSearch
@@ -111,6 +112,8 @@ def fit_all(problem: Problem, weighting: Weighting) -> Outcome:
     status = problem.screen.status
     blank = Choice.none(problem.layout, len(status))
     chooser: Chooser = VarianceSearch(algebra, problem.is_large_batch)
+    if is_autoregressive(problem.spec, problem.layout):
+        chooser = AutoregressiveSearch(algebra)
     if not problem.spec.is_random:
         chooser = selection = Selection(problem, algebra)
         status, blank = selection.screened(status), blank._replace(selected=selection.fixed)

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from jesf.core.posterior import Root
+from jesf.engine.autoregression import lagged_roots, shifts
 from jesf.engine.steps import Algebra
 from jesf.inputs.rows import Rows
 from jesf.inputs.values import on_host, row_blocks
@@ -26,10 +27,12 @@ class Posterior:
     designs: np.ndarray  # (R,)
     effects: np.ndarray  # (R, P + Q)
     variances: np.ndarray  # (R, N + 1) of the prior
+    rho: np.ndarray | None = None  # (R,) of a lag
 
     def take(self, chosen: np.ndarray | slice) -> "Posterior":
         designs, effects = self.designs[chosen], self.effects[chosen]
-        return replace(self, designs=designs, effects=effects, variances=self.variances[chosen])
+        variances, rho = self.variances[chosen], None if self.rho is None else self.rho[chosen]
+        return replace(self, designs=designs, effects=effects, variances=variances, rho=rho)
 
     def in_units_of(self, sigma: np.ndarray) -> "Posterior":
         """With effects that are relative to σ (R,), as the variances are."""
@@ -50,10 +53,22 @@ class Posterior:
 
     def roots(self, features: Features | None = None) -> Roots:
         """Eq. 24, over the model's columns or over those that `features` evaluates."""
-        roots = Algebra(self.layout, self.placement.quiet).roots(self.designs, self.variances)
+        algebra = Algebra(self.layout, self.placement.quiet)
+        if self.rho is None:
+            roots = algebra.roots(self.designs, self.variances)
+        else:
+            roots = lagged_roots(algebra, self.designs, self.variances, self.rho)
         if features is None:
             return roots
         return roots._replace(dense=features.to_evaluated(roots.dense, self.centres[:, None]))
+
+    def deviations(self) -> np.ndarray:
+        """(R, P + Q) the effects less the means of their priors, which only a lag has."""
+        deviations = self.effects.copy()
+        if self.rho is not None:
+            coef = self.effects[:, self.layout.fixed, None]
+            deviations[:, : self.layout.n_random] -= (shifts(self.layout, self.rho) @ coef)[..., 0]
+        return deviations
 
     def effect_variances(self) -> np.ndarray:
         """(R, P + Q)"""

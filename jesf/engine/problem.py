@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from jesf.core.climbing import TOLERANCE
+from jesf.engine.autoregression import LagAlgebra
 from jesf.engine.records import Choice, Solved, Systems, Verdict
 from jesf.engine.screening import Screen, screen
 from jesf.engine.steps import Algebra
@@ -46,7 +47,8 @@ class Problem:
     @cached_property
     def algebra(self) -> Algebra:
         tolerance = BATCH_TOLERANCE if self.is_large_batch else TOLERANCE
-        return Algebra(self.layout, self.placement, self.spec.reml, tolerance)
+        kind = Algebra if self.layout.lagged is None else LagAlgebra
+        return kind(self.layout, self.placement, self.spec.reml, tolerance)
 
     def first_systems(self, responses: np.ndarray, n_error_parameters: int = 0) -> Systems:
         """Those of the linear model at the prior weights."""

@@ -27,7 +27,7 @@ def full_loglik(spec: ModelSpec, estimates: Estimates, posterior: Posterior) -> 
         squares = dof.astype(float)  # ε'ε + u'u, over σ²
         if spec.has_paper_variance:
             variances = layout.spread(posterior.variances)
-            effects = posterior.in_units_of(sigma).effects
+            effects = posterior.in_units_of(sigma).deviations()
             squares += np.sum(effects**2 / np.where(variances > 0, variances, np.inf), axis=1)
         loglik += _profiled(squares, n_obs) - _profiled(squares, dof)
         if estimates.log_slope is not None:  # of which REML has n - K

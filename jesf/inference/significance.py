@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from jesf.core.priors import AUTOREGRESSIVE
 from jesf.engine.estimates import Estimates
 from jesf.engine.problem import Problem
 from jesf.inference.gaussian import gaussian_p
@@ -28,7 +29,7 @@ def false_discovery_rates(p: np.ndarray) -> np.ndarray:
 
 def gaussian_tests(problem: Problem, estimates: Estimates) -> Tests:
     """They read no row."""
-    if estimates.spatial_statistic is None:
+    if estimates.spatial_statistic is None or AUTOREGRESSIVE in problem.layout.priors:
         return {}
     p = gaussian_p(problem, estimates)
     return {"spatial_p": p, "spatial_q": false_discovery_rates(p)}
@@ -40,7 +41,7 @@ def _robust_log_p(problem: Problem, estimates: Estimates, term: int) -> np.ndarr
     found = np.full(len(estimates.status), np.nan)
     if not fitted.columns.size:
         return found
-    if family.is_linear and len(layout.terms) == 1:
+    if family.is_linear and len(layout.terms) == 1 and layout.lagged is None:
         chunks = forms_on_cells(fitted, problem.source)
     else:
         chunks = forms_on_rows(problem, fitted, term)

@@ -1,1 +1,1 @@
-"""Private: the two models, from their arguments to a Fit."""
+"""Private: the models, from their arguments to a Fit."""

@@ -1,5 +1,6 @@
-"""From checked options to a Fit, for both models."""
+"""From checked options to a Fit, for every model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,9 +17,11 @@ from jesf.errors import Errors, Independent, Local
 from jesf.inference.checks import check_dispersion, check_repeated_sites
 from jesf.inference.freedom import with_freedom
 from jesf.inference.reach import knot_radii
+from jesf.inference.rho import with_doubt_of_rho
 from jesf.inference.sandwich import with_sandwich
 from jesf.inference.significance import spatial_tests
 from jesf.inputs.covariates import standardise
+from jesf.inputs.graphs import Graph
 from jesf.inputs.partitions import is_partitioned
 from jesf.inputs.reading import Inputs, SiteReader, read_inputs
 from jesf.inputs.rows import Arguments
@@ -62,12 +65,12 @@ def _check_basis(spec: ModelSpec, basis: object, lonlat: bool | None, on_dask: b
         )
 
 
-def _read_areas(arguments: Arguments, basis: GraphBasis) -> Inputs:
-    """The site of each row is its area's position in the graph."""
-    in_order = np.arange(len(basis._vectors))
-    arguments = replace(arguments, coords=in_order, coords_label="The basis's graph")
+def read_areas(arguments: Arguments, graph: Graph, label: str) -> Inputs:
+    """The site of each row is its area's position in the graph, which messages call `label`."""
+    in_order = np.arange(graph.matrix.shape[0])
+    arguments = replace(arguments, coords=in_order, coords_label=label)
     inputs = read_inputs(arguments, read_sites)
-    sites = read_sites(basis._neighbours.areas(inputs.rows.index))
+    sites = read_sites(graph.areas(inputs.rows.index))
     return replace(inputs, sites=sites, rows=replace(inputs.rows, sites=sites.values))
 
 
@@ -77,8 +80,10 @@ def _read(arguments: Arguments, basis: Basis | None) -> tuple[Inputs, Source]:
     if is_partitioned(arguments):
         sample, partitions = survey(arguments, reader)
         return sample, OnDask(partitions, sample)
-    on_graph = isinstance(basis, GraphBasis) and _read_areas(arguments, basis)
-    inputs = on_graph or read_inputs(arguments, reader)
+    if isinstance(basis, GraphBasis):
+        inputs = read_areas(arguments, basis._neighbours, "The basis's graph")
+    else:
+        inputs = read_inputs(arguments, reader)
     return inputs, InMemory(inputs.rows, inputs.gaps)
 
 
@@ -101,8 +106,7 @@ def _setting(spec: ModelSpec, inputs: Inputs, intercept: bool) -> Setting:
 
 def _terms(spec: ModelSpec, setting: Setting, asked: Asked, inputs: Inputs) -> tuple[Term, ...]:
     rows = inputs.rows
-    kinds: Asked = {Spatial: None, **asked}
-    terms = [term for kind, value in kinds.items() for term in kind.build(value, setting, rows)]
+    terms = [term for kind, value in asked.items() for term in kind.build(value, setting, rows)]
     shows_excess = spec.family.can_show_excess(rows.weights is not None)
     for factor in (term for term in terms if isinstance(term, Factor)):
         factor.check_levels(inputs.missing.n_kept, shows_excess=shows_excess)
@@ -147,14 +151,19 @@ class Request:
         arguments = replace(self.arguments, family=spec.family, named=tuple(dict.fromkeys(named)))
         return _read(arguments, self.basis)
 
+    def spatial_part(self, setting: Setting, inputs: Inputs) -> tuple[Basis, Sequence[Term]]:
+        """The basis and its own term, which wait until all else is checked."""
+        basis = self.basis or _default_basis(inputs, self.lonlat, self.placement.algebra)
+        return basis, Spatial.build(None, setting, inputs.rows)
+
     def pose(self, inputs: Inputs, source: Source) -> Problem:
         spec, placement, errors = self.spec, self.placement, _errors(self.spec)
         setting = _setting(spec, inputs, self.arguments.intercept)
         asked = {kind: kind.survey(value, source, placement) for kind, value in self.asked.items()}
         terms = _terms(spec, setting, asked, inputs)
         errors.check(spec.family, self.basis, placement.precision, count_levels(terms))
-        basis = self.basis or _default_basis(inputs, self.lonlat, placement.algebra)
-        layout = Layout(setting, basis, terms)
+        basis, first = self.spatial_part(setting, inputs)
+        layout = Layout(setting, basis, (*first, *terms))
         _check_room_for_vectors(spec, layout, inputs.missing.n_kept)
         return Problem(spec, layout if errors.whitens else layout.absorbing(), source, placement)
 
@@ -176,7 +185,7 @@ def estimate(problem: Problem) -> tuple[Errors, Estimates]:
     errors = _errors(problem.spec)
     errors, estimates = errors.finish(problem, to_estimates(problem, fit_all(problem, errors)))
     estimates = with_sandwich(problem, with_freedom(problem, estimates))
-    return errors, check_dispersion(problem, estimates)
+    return errors, check_dispersion(problem, with_doubt_of_rho(problem, estimates))
 
 
 def fit_model(request: Request) -> Fit:

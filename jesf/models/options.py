@@ -27,6 +27,11 @@ def default_variance(asked: Asked, local: bool) -> str:
     return "reml" if asked or local else "paper"
 
 
+def idle_variance(spec: ModelSpec, variance: str | None) -> dict[str, bool]:
+    is_idle = variance is not None and not spec.family.is_linear
+    return {f"variance has no effect with family={spec.family_name!r}": is_idle}
+
+
 def idle_in(spec: ModelSpec, asked: Asked) -> dict[str, bool]:
     """Of the arguments that are not at their defaults."""
     default = ModelSpec(spec.model)

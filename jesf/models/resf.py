@@ -6,7 +6,7 @@ from jesf.basis.record import Basis
 from jesf.inputs.rows import Arguments
 from jesf.messages import warn_of_idle
 from jesf.models.fitting import Request, fit_model
-from jesf.models.options import asked_terms, default_variance, idle_in, idle_of_terms
+from jesf.models.options import asked_terms, default_variance, idle_in, idle_of_terms, idle_variance
 from jesf.results.fit import Fit
 from jesf.runtime.placement import place
 from jesf.spec import ModelSpec
@@ -97,12 +97,7 @@ def resf(
         cov_type=cov_type,
         spatial_test=spatial_test,
     )
-    idle = {
-        f"variance has no effect with family={family!r}": (
-            variance is not None and not spec.family.is_linear
-        ),
-    }
-    warn_of_idle(idle | idle_of_terms(options) | idle_in(spec, asked))
+    warn_of_idle(idle_variance(spec, variance) | idle_of_terms(options) | idle_in(spec, asked))
     arguments = Arguments(y, X, data, coords, weights, offset, groups, intercept, missing, time)
     placement = place(devices, precision, progress)
     return fit_model(Request(spec, arguments, basis, lonlat, placement, asked))

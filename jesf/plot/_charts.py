@@ -132,7 +132,7 @@ def likelihood(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """Eq. 20 over α and σγ / σ, as its fall from the maximum."""
     fit = single(fit)
     if (
-        not fit._model.spec.is_random
+        fit._model.layout.priors != (POWER,)
         or fit._estimates.spatial_statistic is None
         or not fit.converged
     ):

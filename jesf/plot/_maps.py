@@ -72,7 +72,8 @@ def spatial(fit: Fit, coords: Any = None, *, ax: Axes | None = None) -> Axes:
         values = (fit.basis._vectors @ fit.gamma)[_areas(fit.basis, coords, fit._training)]
     else:
         values = _pattern(fit.basis, sites, fit.gamma, fit._placed())
-    values = values - means @ fit.gamma
+    if not hasattr(fit, "rho"):  # whose vectors are not centred
+        values = values - means @ fit.gamma
     return draw_map(ax, sites, values, fit.basis.lonlat, f"Spatial component of {fit.responses[0]}")
 
 

@@ -1,4 +1,4 @@
-"""The fit that both models return."""
+"""The fit that every model returns."""
 
 import os
 from collections.abc import Hashable
@@ -17,7 +17,16 @@ from jesf.inputs.partitions import is_partitioned
 from jesf.inputs.rows import Arguments
 from jesf.inputs.sites import read_sites
 from jesf.messages import check_between, check_choice, warn_of_idle
-from jesf.results import coefficients, curves, diagnostics, prediction, summary, surfaces, tables
+from jesf.results import (
+    coefficients,
+    curves,
+    diagnostics,
+    impacts,
+    prediction,
+    summary,
+    surfaces,
+    tables,
+)
 from jesf.results.lazy import predict_lazily
 from jesf.results.prediction import Wanted
 from jesf.results.responses import Responses
@@ -38,7 +47,7 @@ def _estimate(name: str, doc: str) -> property:
 
 
 class Fit(Responses):
-    """The result of `resf` or `esf`, for one response or many.
+    """The result of any model, for one response or many.
 
     Values are NumPy and read-only. When y was a matrix each has a leading axis of responses,
     and `fit[name]` is the fit of one.
@@ -54,6 +63,7 @@ class Fit(Responses):
     dispersion = _estimate("dispersion", "For counts and shares: Pearson's χ² over its freedom.")
     size = _estimate("size", "For the negative binomial: the variance is μ + μ² / size.")
     power = _estimate("power", "Of a transform of y.")
+    rho = _estimate("rho", "Of a spatial lag or error model.")
     status = _estimate("status", "How the fit ended, in words.")
 
     @property
@@ -249,6 +259,15 @@ class Fit(Responses):
         with float64():
             found = self._posterior(), self._estimates.sigma, self.responses
             return curves.smooth_effect(*found, term, values, level)
+
+    def impacts(self, level: float = 0.95) -> pd.DataFrame:
+        """Of a lag or error model: a row for each response and slope, with intervals at `level`.
+
+        Each is the mean change in an area's y when the covariate rises by one: in that area
+        (`direct`), in all others (`indirect`), and in all (`total`).
+        """
+        check_between("level", level, 0, 1)
+        return impacts.impacts(self._model, self._estimates, self.responses, level)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `jesf.load` reads. Only `local=True` puts training rows in it."""

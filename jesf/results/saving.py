@@ -118,6 +118,7 @@ def _estimates_record(estimates: Estimates, design: np.ndarray) -> Record:
         "spatial_statistic": estimates.spatial_statistic,
         "dispersion": estimates.dispersion,
         "is_overdispersed": estimates.is_overdispersed,
+        "drift": estimates.drift,
         "log_slope": estimates.log_slope,
     }
 
@@ -155,6 +156,7 @@ def _read_estimates(fields: Fields, model: Model, designs: np.ndarray) -> Estima
         spatial_statistic=fields.optional_array("spatial_statistic", count),
         dispersion=fields.optional_array("dispersion", count),
         is_overdispersed=fields.optional_array("is_overdispersed", count, kind="b"),
+        drift=fields.optional_array("drift", count, layout.n_terms),
         log_slope=fields.optional_array("log_slope", count),
     )
 

@@ -18,7 +18,7 @@ from jesf.terms.factor import count_levels
 WIDTH = 88
 NOTABLE_Z = 2.33  # one-sided 1%
 NOTABLE_EDF = 0.05  # of the rows
-OVERVIEW = ("power", "dispersion", "size", "adj_r2", "spatial_share")
+OVERVIEW = ("power", "rho", "dispersion", "size", "adj_r2", "spatial_share")
 CRITERIA = {"adj_r2": "adjusted R2", "aic": "AIC", "bic": "BIC"}
 TITLES = {
     "resf": "RE-ESF",
@@ -67,7 +67,8 @@ def _title(model: Model, subject: str) -> str:
     subject += "" if spec.family.is_linear else f", {spec.family.name} family"
     subject += f", {spec.transform.title} transformed" if spec.transform else ""
     if spec.is_random:
-        return f"{TITLES[spec.model]} ({spec.method.upper()}{', local error' if spec.local else ''}) of {subject}"
+        method = spec.method.upper() + (", local error" if spec.local else "")
+        return f"{TITLES[spec.model]} ({method}) of {subject}"
     how = {
         "all": "all vectors",
         "correlation": f"vectors with correlation above {float(spec.min_correlation)}",
@@ -86,7 +87,17 @@ def _setting(model: Model, n_obs: pd.Series) -> str:
 
 
 def _statistics(row: pd.Series) -> list[str | Table]:
-    spread = ("power", "sigma", "dispersion", "size", "sigma_gamma", "alpha", "edf")
+    spread = (
+        "power",
+        "rho",
+        "rho_se",
+        "sigma",
+        "dispersion",
+        "size",
+        "sigma_gamma",
+        "alpha",
+        "edf",
+    )
     shares = {"adj_r2": "adj. R2", "spatial_share": "spatial share"}
     cells = {name: number(row[name]) for name in spread if name in row}
     cells |= {label: f"{row[name]:.3f}" for name, label in shares.items() if name in row}
@@ -140,6 +151,8 @@ def of_one(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame, notes: list[s
     separated = tidy["term"][np.isinf(tidy["estimate"])]
     if np.isfinite(row["loglik"]) or row["status"] in SUCCESSES or len(separated):
         parts += _statistics(row) + _components(model, row)
+    if model.layout.lagged is not None:
+        parts.append("An estimate is not its covariate's whole effect: see impacts().")
     if Status(row["status"]) in MEANINGS:
         parts.append(f"Status: {row['status']}; {MEANINGS[Status(row['status'])]}.")
     if len(separated):

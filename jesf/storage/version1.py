@@ -54,7 +54,8 @@ def _basis(old: Old) -> Record:
     shared = {"method": old["method"], "eigenvalues": old["eigenvalues"]}
     if old["method"] == "graph":
         graph = dict(zip(("weights", "neighbours", "starts"), old["graph"], strict=True))
-        return {**shared, **graph, "vectors": old["vectors"], "ids": None, "numbered": False}
+        unrecorded = {"ids": None, "numbered": False, "centred": True}
+        return {**shared, **graph, "vectors": old["vectors"], **unrecorded}
     names = ("knots", "kernel_range", "kernel", "lonlat", "crs", "origin")
     functions = old["functions"]
     return {

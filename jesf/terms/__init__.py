@@ -1,5 +1,6 @@
 """Private: the random parts of the linear predictor, one kind a file, and their layout."""
 
+from jesf.terms.autoregressive import Autoregressive, Lag
 from jesf.terms.base import Term
 from jesf.terms.group import Group
 from jesf.terms.site import Site
@@ -12,4 +13,6 @@ __all__ = ["KINDS", "OPTIONAL", "Spatial", "Term"]
 
 # Each is asked for by the argument of resf that its `option` names.
 OPTIONAL: tuple[type[Term], ...] = (Varying, Smooth, Time, SpaceTime, Group, Site)
-KINDS: dict[str, type[Term]] = {Spatial.option: Spatial} | {kind.option: kind for kind in OPTIONAL}
+KINDS: dict[str, type[Term]] = {
+    kind.option: kind for kind in (Spatial, Autoregressive, Lag, *OPTIONAL)
+}

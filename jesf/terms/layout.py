@@ -17,6 +17,7 @@ from jesf.basis.record import Basis
 from jesf.core.priors import Prior
 from jesf.passes.features import Features, Recipe
 from jesf.terms.absent import Absent
+from jesf.terms.autoregressive import Lag
 from jesf.terms.base import Setting, Term
 from jesf.terms.factor import Factor
 
@@ -120,6 +121,16 @@ class Layout:
     def on_vectors(self) -> Sequence[int]:
         """The terms that have a column for each vector."""
         return [k for k, recipe in enumerate(self.recipes) if recipe.carrier is not None]
+
+    @property
+    def lagged(self) -> np.ndarray | None:
+        """(L, K) E'X, in a lag model."""
+        return self.terms[0].lagged if isinstance(self.terms[0], Lag) else None
+
+    def lag_factors(self, rho: np.ndarray) -> np.ndarray:
+        """(R, L) g, the share of each vector's part of X that the lag adds again."""
+        reach = np.outer(rho, self.spectrum[self.effects_of(0)])
+        return np.asarray(reach / (1 - reach))
 
     def features(self, *, defer: bool) -> Features:
         """`defer` leaves the vectors' rotation until after the sums, where that is safe."""

@@ -1,0 +1,144 @@
+"""Low-rank spatial error and lag models, for areas with a neighbour matrix."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from jesf.basis.graph import own_basis
+from jesf.basis.record import Basis, GraphBasis
+from jesf.inputs import formulas
+from jesf.inputs.graphs import Graph, read_graph
+from jesf.inputs.partitions import is_partitioned
+from jesf.inputs.reading import Inputs, read_data
+from jesf.inputs.rows import Arguments, Rows
+from jesf.messages import check_count, warn_of_idle
+from jesf.models.fitting import Request, fit_model, read_areas
+from jesf.models.options import Asked, default_variance, idle_variance
+from jesf.passes.sources import InMemory, Source
+from jesf.results.fit import Fit
+from jesf.runtime.placement import Placement, place
+from jesf.spec import ModelSpec
+from jesf.terms import Term
+from jesf.terms.autoregressive import Autoregressive, Lag
+from jesf.terms.base import Setting
+from jesf.terms.group import Group
+
+N_VECTORS = 200
+
+
+@dataclass(frozen=True)
+class _OnAreas(Request):
+    graph: Graph
+    n_vectors: int
+
+    def read(self) -> tuple[Inputs, Source]:
+        if is_partitioned(self.arguments):
+            raise ValueError(f"{self.spec.model} does not take Dask input. Compute it first.")
+        arguments = replace(self.arguments, family=self.spec.family)
+        inputs = read_areas(arguments, self.graph, "neighbors")
+        return inputs, InMemory(inputs.rows, inputs.gaps)
+
+    def _with_all_of_x(self, inputs: Inputs) -> Rows:
+        """An area that has no y still acts on its neighbours, but a formula has skipped it."""
+        formula = inputs.labels.covariates.formula
+        if formula is None or inputs.rows.keep.all():
+            return inputs.rows
+        return replace(inputs.rows, x=formulas.apply(formula, read_data(self.arguments).data))
+
+    def spatial_part(self, setting: Setting, inputs: Inputs) -> tuple[Basis, Sequence[Term]]:
+        basis = self.basis or own_basis(self.graph, self.n_vectors)
+        if self.spec.model == "spatial_error":
+            return basis, Autoregressive.build(None, setting, inputs.rows)
+        vectors = basis.vectors()[inputs.rows.sites[:, 0].astype(int)]
+        return basis, Lag.build(vectors, setting, self._with_all_of_x(inputs))
+
+
+def _fit(
+    spec: ModelSpec,
+    arguments: Arguments,
+    neighbors: object,
+    n_vectors: int,
+    placement: Placement,
+    asked: Asked,
+) -> Fit:
+    check_count("n_vectors", n_vectors)
+    if not isinstance(neighbors, Basis):
+        basis, graph = None, read_graph(neighbors, "neighbors")
+    elif isinstance(neighbors, GraphBasis) and not neighbors._centred:
+        basis, graph = neighbors, neighbors._neighbours
+        warn_of_idle({"n_vectors has no effect with a fit's basis": n_vectors != N_VECTORS})
+    else:
+        raise ValueError(
+            "neighbors takes the basis of a lag or error fit, but not Moran eigenvectors, which "
+            "are centred. Pass the matrix itself."
+        )
+    return fit_model(_OnAreas(spec, arguments, basis, None, placement, asked, graph, n_vectors))
+
+
+def spatial_error(
+    y: Any,
+    X: Any = None,
+    *,
+    neighbors: Any,
+    data: Any = None,
+    n_vectors: int = N_VECTORS,
+    method: str = "reml",
+    variance: str | None = None,
+    family: str = "gaussian",
+    weights: Any = None,
+    offset: Any = None,
+    groups: Any = None,
+    cov_type: str = "nonrobust",
+    intercept: bool = True,
+    missing: str = "drop",
+    precision: str | None = None,
+    devices: Any = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit y = Xβ + Eγ + ε, where E holds eigenvectors of W and γ has the spread σγ / (1 - ρλ).
+
+    Args:
+        neighbors: W, as a SciPy sparse matrix or from libpysal; it counts as (W + W') / 2. Or the
+            `basis` of an earlier lag or error fit, which saves finding the vectors again.
+        n_vectors: At most this many, of those with at least a quarter of the largest eigenvalue.
+
+    The other arguments are those of `resf`.
+    """
+    asked: Asked = {} if groups is None else {Group: groups}
+    spec = ModelSpec(
+        "spatial_error",
+        family,
+        method=method,
+        variance=default_variance(asked, False) if variance is None else variance,
+        cov_type=cov_type,
+    )
+    warn_of_idle(idle_variance(spec, variance))
+    arguments = Arguments(y, X, data, None, weights, offset, groups, intercept, missing)
+    return _fit(spec, arguments, neighbors, n_vectors, place(devices, precision, progress), asked)
+
+
+def spatial_lag(
+    y: Any,
+    X: Any = None,
+    *,
+    neighbors: Any,
+    data: Any = None,
+    n_vectors: int = N_VECTORS,
+    method: str = "reml",
+    variance: str = "paper",
+    weights: Any = None,
+    offset: Any = None,
+    intercept: bool = True,
+    missing: str = "drop",
+    precision: str | None = None,
+    devices: Any = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit `spatial_error`'s model with covariates that also act on other areas.
+
+    Each column x but the intercept becomes x + E diag(ρλ / (1 - ρλ)) E'x; `Fit.impacts` gives its
+    whole effect. The arguments are those of `spatial_error`.
+    """
+    spec = ModelSpec("spatial_lag", method=method, variance=variance)
+    arguments = Arguments(y, X, data, None, weights, offset, None, intercept, missing)
+    return _fit(spec, arguments, neighbors, n_vectors, place(devices, precision, progress), {})

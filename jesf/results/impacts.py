@@ -1,0 +1,62 @@
+"""The direct, indirect and total impacts of a lag or error model's covariates."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jesf.core.priors import AUTOREGRESSIVE
+from jesf.engine.estimates import Estimates
+from jesf.results.model import Model
+from jesf.results.tables import as_labels, degrees_of_freedom
+
+KINDS = ("direct", "indirect", "total")
+
+
+def _multipliers(model: Model, shapes: np.ndarray) -> np.ndarray:
+    """(3, R, 1) of β: the mean diagonal of I + E diag(g) E', the rest of a mean row, and both."""
+    vectors, factors = model.basis.vectors(), model.layout.lag_factors(-np.expm1(-shapes))
+    factors *= model.layout.lagged is not None
+    direct = 1 + factors.sum(axis=1) / len(vectors)
+    total = 1 + factors @ vectors.sum(axis=0) ** 2 / len(vectors)
+    return np.array([direct, total - direct, total])[..., None]
+
+
+def _moves_with_rho(model: Model, estimates: Estimates, z: float) -> np.ndarray:
+    """(2, 3, R, K) of each impact, from ρ to the ends of its interval."""
+    rho = estimates.reported["rho"]
+    shapes, moves = -np.log1p(-rho), np.zeros((2, len(KINDS), *estimates.coef.shape))
+    if model.layout.lagged is not None:
+        margin = z * np.nan_to_num(estimates.reported["rho_se"]) / (1 - rho)
+        ends = np.clip([shapes - margin, shapes + margin], *AUTOREGRESSIVE.shapes[[0, -1]])
+        for move, end in zip(moves, ends, strict=True):
+            coef = estimates.coef + (end - shapes)[:, None] * estimates.drift
+            move[:] = _multipliers(model, end) * coef - _multipliers(model, shapes) * estimates.coef
+    return moves
+
+
+def impacts(
+    model: Model, estimates: Estimates, responses: Sequence[Hashable], level: float
+) -> pd.DataFrame:
+    """Each side of an interval adds the squared margins that β and ρ give it."""
+    if "rho" not in estimates.reported:
+        raise ValueError("impacts() needs a fit from spatial_lag or spatial_error.")
+    multipliers = _multipliers(model, -np.log1p(-estimates.reported["rho"]))
+    t = special.stdtrit(degrees_of_freedom(model, estimates), (1 + level) / 2)
+    with np.errstate(invalid="ignore"):  # of a separated term
+        values, of_coef = multipliers * estimates.coef, multipliers * t * estimates.se
+        moves = _moves_with_rho(model, estimates, special.ndtri((1 + level) / 2))
+        low = values - np.hypot(of_coef, moves.min(axis=0, initial=0))
+        high = values + np.hypot(of_coef, moves.max(axis=0, initial=0))
+
+    intercept = model.layout.setting.standard.find_intercept()
+    slopes = [position for position in range(len(model.names)) if position != intercept]
+    columns = {
+        "response": np.repeat(as_labels(responses), len(slopes)),
+        "term": np.tile(as_labels(model.names)[slopes], len(responses)),
+    }
+    for kind, *found in zip(KINDS, values, low, high, strict=True):
+        for suffix, own in zip(("", "_low", "_high"), found, strict=True):
+            columns[kind + suffix] = own[:, slopes].ravel() + 0.0  # no -0.0
+    return pd.DataFrame(columns).infer_objects()
