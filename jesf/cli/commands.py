@@ -1,5 +1,6 @@
 """What each command does, and how failures reach the terminal."""
 
+import inspect
 import io
 import json
 import os
@@ -16,15 +17,17 @@ import pandas as pd
 import jesf
 from jesf.basis.record import GraphBasis
 from jesf.cli import report
-from jesf.cli.options import BASIS, BOTH, OF_MODEL, PREDICTION, make_parser
-from jesf.cli.reading import read_for_fit, read_for_prediction, read_knots
-from jesf.cli.writing import check_table_path, to_records, write_table
+from jesf.cli.options import BASIS, OF_MODELS, PREDICTION, make_parser
+from jesf.cli.reading import read_for_fit, read_for_prediction, read_knots, read_neighbors
+from jesf.cli.writing import check_table_path, plain_name, to_records, with_plain_names, write_table
 from jesf.inputs.sites import find_coords
 from jesf.messages import check_count, listed
 from jesf.runtime.placement import place
+from jesf.spec import MODELS
 from jesf.storage.atomic import check_writable, replacing
 
 SAVED_FIT = "fit.jesf"
+PARAMETERS = {model: inspect.signature(getattr(jesf, model)).parameters for model in MODELS}
 
 
 def _given(options: Namespace, names: Sequence[str]) -> dict[str, Any]:
@@ -55,32 +58,65 @@ def _load(name: str) -> jesf.Fit | jesf.Basis:
 
 def _saved_basis(options: Namespace) -> jesf.Basis:
     for name in _given(options, BASIS):
-        raise ValueError(f"{_flag(name)} is for a new basis, so it cannot go with --basis.")
-    saved = _load(options.basis)
+        if name not in PARAMETERS[options.model]:
+            raise ValueError(f"{_flag(name)} is for a new basis, so it cannot go with --basis.")
+    return _basis_of(_load(options.basis))
+
+
+def _basis_of(saved: jesf.Fit | jesf.Basis) -> jesf.Basis:
     return saved.basis if isinstance(saved, jesf.Fit) else saved
 
 
+def _check_flags(options: Namespace) -> None:
+    def takers(name: str) -> list[str]:
+        of_basis = name in (*BASIS, "basis")
+        return [m for m, own in PARAMETERS.items() if name in own or (of_basis and "basis" in own)]
+
+    for name in _given(options, (*OF_MODELS, *BASIS, "basis")):
+        if options.model not in takers(name):
+            raise ValueError(f"{_flag(name)} needs --model {' or '.join(takers(name))}.")
+    if options.model in takers("neighbors") and not options.neighbors:
+        raise ValueError(f"--model {options.model} needs --neighbors FILE.")
+
+
+def _read_neighbors(name: str) -> object:
+    path = Path(name)
+    if path.is_dir() or path.suffix == ".jesf":
+        return _basis_of(_load(name))
+    return read_neighbors(path)
+
+
 def _fit(options: Namespace) -> None:
-    other = "esf" if options.model == "resf" else "resf"
-    for name in _given(options, OF_MODEL[other]):
-        raise ValueError(f"{_flag(name)} needs --model {other}.")
+    _check_flags(options)
     folder = options.out and Path(options.out)
     if folder and folder.exists() and not folder.is_dir():
         raise ValueError(f"--out must name a folder, but {folder} is a file.")
+    arguments = _given(
+        options, [name for name in (*OF_MODELS, *BASIS) if name in PARAMETERS[options.model]]
+    )
     basis = _saved_basis(options) if options.basis else None
+    if options.neighbors:
+        arguments["neighbors"] = _read_neighbors(options.neighbors)
     table, responses = read_for_fit(options)
-    if not (options.coords or hasattr(table, "crs") or isinstance(basis, GraphBasis)):
+    has_areas = options.neighbors or isinstance(basis, GraphBasis)
+    if not (options.coords or hasattr(table, "crs") or has_areas):
         raise ValueError(f"{options.file} has no geometry, so name its columns: --coords X Y.")
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
-    arguments = _given(options, (*BOTH, *OF_MODEL[options.model], "lonlat"))
-    arguments["basis"] = _new_basis(options, table) if basis is None else basis
+    if not options.neighbors:
+        arguments["basis"] = _new_basis(options, table) if basis is None else basis
     formula = (responses, options.formula) if responses else (options.formula,)
-    fit = getattr(jesf, options.model)(*formula, data=table, coords=options.coords, **arguments)
+    fit = getattr(jesf, options.model)(*formula, data=table, **arguments)
 
     tables = {"tidy": fit.tidy(), "glance": fit.glance()}
     if options.groups or options.site_effects:
         tables["group_effects"] = fit.group_effects
+    if options.neighbors:
+        tables["impacts"] = fit.impacts()
+    if options.smooth:
+        curves = {name: fit.smooth_effect(name) for name in options.smooth}
+        tables["smooth_effects"] = pd.concat(curves, names=["term"]).reset_index("term")
+    tables = {name: with_plain_names(own) for name, own in tables.items()}
     print(json.dumps({n: to_records(t) for n, t in tables.items()}) if options.json else fit)
     if folder:
         for name, values in tables.items():
@@ -104,7 +140,8 @@ def _predict(options: Namespace) -> None:
     for prefix, values in zip(("predicted", "se"), found if options.se else [found], strict=False):
         columns = np.reshape(values, (len(sheet.table), len(fit))).T
         new |= {
-            f"{prefix}_{name}": column for name, column in zip(fit.responses, columns, strict=True)
+            f"{prefix}_{plain_name(name)}": column
+            for name, column in zip(fit.responses, columns, strict=True)
         }
     if clashes := [name for name in new if name in sheet.table]:
         raise ValueError(f"{options.file} already has the columns {listed(clashes)}.")

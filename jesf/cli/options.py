@@ -4,34 +4,21 @@ import argparse
 from typing import NoReturn
 
 import jesf
-from jesf.cli.report import MODELS
+from jesf.cli.report import MODELS as REPORTED
 from jesf.core.vecchia import LOCAL_KERNELS
 from jesf.families import FAMILIES
 from jesf.families.transforms import TRANSFORMS
+from jesf.spec import MODELS
 
 BASIS = ("n_vectors", "kernel", "kernel_range", "basis_method", "knots", "seed")
-BOTH = (
-    *("family", "weights", "offset", "cov_type", "spatial_test"),
+# The arguments that flags give as they are. Each model takes those of its signature.
+OF_MODELS = (
+    *("family", "weights", "offset", "cov_type", "spatial_test", "lonlat", "coords"),
     *("intercept", "missing", "precision", "devices", "progress"),
+    *("method", "variance", "transform", "groups", "site_effects", "smooth", "time"),
+    *("varying", "center_varying", "varying_select", "local", "n_neighbors", "local_kernel"),
+    *("select", "criterion", "min_correlation", "max_vif", "quantiles", "n_boot", "neighbors"),
 )
-OF_MODEL = {
-    "resf": (
-        "method",
-        "variance",
-        "transform",
-        "groups",
-        "site_effects",
-        "varying",
-        "center_varying",
-        "varying_select",
-        "smooth",
-        "time",
-        "local",
-        "n_neighbors",
-        "local_kernel",
-    ),
-    "esf": ("select", "criterion", "min_correlation", "max_vif"),
-}
 PREDICTION = ("coords", "se", "interval", "widen", "weights", "offset", "groups", "time")
 
 
@@ -55,7 +42,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--coords", nargs="+", metavar="COLUMN", help="by default the file's geometry")
     add("--lonlat", action=argparse.BooleanOptionalAction, help="coords are degrees")
     add("--responses", nargs="+", metavar="PATTERN", help="many responses, such as 'gene_*'")
-    add("--model", choices=list(OF_MODEL), default="resf")
+    add("--model", choices=MODELS, default="resf")
     add("--out", metavar="FOLDER", help="write tidy.csv, glance.csv and fit.jesf there")
     add("--json", action="store_true", help="print the tables as JSON, not the summary")
 
@@ -65,10 +52,10 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--kernel-range", type=float, metavar="R")
     add("--basis-method", choices=["auto", "exact", "nystrom"])
     add("--knots", metavar="FILE", help="for nystrom, with the columns of --coords or geometry")
-    add("--seed", type=int)
+    add("--seed", type=int, help="of k-means, and of any bootstrap")
     add("--basis", metavar="SAVED", help="use a saved basis, or that of a saved fit")
 
-    add = parser.add_argument_group("both models").add_argument
+    add = parser.add_argument_group("most models").add_argument
     add("--family", choices=FAMILIES)
     add("--weights", metavar="COLUMN")
     add("--offset", metavar="COLUMN")
@@ -80,7 +67,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--devices", help="all, cpu, gpu or tpu")
     add("--progress", action=argparse.BooleanOptionalAction, help="by default in a terminal")
 
-    add = parser.add_argument_group("--model resf").add_argument
+    add = parser.add_argument_group("--model resf, and some of them others").add_argument
     add("--method", choices=["reml", "ml"])
     add("--variance", choices=["paper", "reml"])
     add("--transform", choices=TRANSFORMS, help="fit an estimated power of y")
@@ -100,6 +87,13 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--criterion", choices=["adj_r2", "aic", "bic"])
     add("--min-correlation", type=float, metavar="R")
     add("--max-vif", type=float, metavar="VIF")
+
+    add = parser.add_argument_group("--model quantile_resf").add_argument
+    add("--quantiles", nargs="+", type=float, metavar="LEVEL", help="by default the deciles")
+    add("--n-boot", type=int, metavar="B")
+
+    add = parser.add_argument_group("--model spatial_error or spatial_lag").add_argument
+    add("--neighbors", metavar="FILE", help=".npz, .mtx or .gal, or a saved fit of these models")
     _add_file_options(parser)
 
 
@@ -124,7 +118,7 @@ def _add_report(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="FILE", help="also write the report there, as Markdown")
     add("--devices", help="all, cpu, gpu or tpu; by default JAX's first device")
     add("--precision", choices=["float64", "float32"])
-    add("--models", nargs="+", choices=MODELS, default=MODELS, metavar="MODEL", help="%(choices)s")
+    add("--models", nargs="+", choices=REPORTED, default=REPORTED, metavar="M", help="%(choices)s")
     add("--n-rows", type=int, default=20_000, metavar="N", help="by default %(default)s")
     add("--n-responses", type=int, default=16, metavar="R", help="by default %(default)s")
     add("--n-vectors", type=int, default=200, metavar="L", help="by default %(default)s")

@@ -4,9 +4,12 @@ import fnmatch
 import re
 from argparse import Namespace
 from collections.abc import Hashable, Iterable, Sequence
+from pathlib import Path
 from typing import TypeGuard
+from zipfile import BadZipFile
 
 import pandas as pd
+from scipy import io, sparse
 
 from jesf.inputs import formulas
 from jesf.inputs.files.columns import Sheet, Use
@@ -137,3 +140,27 @@ def read_knots(options: Namespace) -> pd.DataFrame | pd.Series:
             f"Without --coords the knots must be geometry, which {options.knots} lacks."
         )
     return table[coords] if coords else table.geometry
+
+
+def _read_gal(path: Path) -> object:
+    try:
+        import libpysal
+    except ImportError:
+        raise ImportError(f"{path} needs libpysal: pip install libpysal.") from None
+    file = libpysal.io.open(str(path))
+    try:
+        return file.read().sparse
+    finally:
+        file.close()
+
+
+def read_neighbors(path: Path) -> object:
+    """A matrix whose rows are in the order of the table's."""
+    readers = {".npz": sparse.load_npz, ".mtx": io.mmread, ".gal": _read_gal}
+    if path.suffix.lower() not in readers:
+        raise ValueError(f"--neighbors must end in .npz, .mtx, .gal or .jesf; got {path.name!r}.")
+    path.stat()  # so that a missing file is named as such
+    try:
+        return readers[path.suffix.lower()](path)
+    except (ValueError, KeyError, IndexError, EOFError, BadZipFile) as error:
+        raise ValueError(f"{path} is not a neighbour matrix in its format: {error}") from None

@@ -20,6 +20,15 @@ def _as_text(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and SPREADSHEET_FORMULA.match(cell) else cell
 
 
+def plain_name(response: Hashable) -> Hashable:
+    """One cell for a response and its quantile."""
+    return "@".join(map(str, response)) if isinstance(response, tuple) else response
+
+
+def with_plain_names(table: pd.DataFrame) -> pd.DataFrame:
+    return table.assign(response=table["response"].map(plain_name))
+
+
 def check_table_path(path: Path) -> None:
     if path.suffix.lower() not in (*SEPARATORS, ".parquet"):
         raise ValueError(f"--out must end in .csv, .tsv or .parquet; got {path.name!r}.")

@@ -7,6 +7,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import io, sparse
 
 import jesf
 from jesf.cli.commands import main
@@ -15,6 +16,9 @@ from jesf.cli.options import make_parser
 FUNCTIONS = {
     "resf": jesf.resf,
     "esf": jesf.esf,
+    "quantile_resf": jesf.quantile_resf,
+    "spatial_error": jesf.spatial_error,
+    "spatial_lag": jesf.spatial_lag,
     "moran_basis": jesf.moran_basis,
     "predict": jesf.Fit.predict,
 }
@@ -37,12 +41,16 @@ EXAMPLES = {
     "devices": (["cpu"], "cpu"),
     "n_neighbors": (["7"], 7),
     "n_vectors": (["9"], 9),
+    "quantiles": (["0.25", "0.5"], [0.25, 0.5]),
+    "n_boot": (["50"], 50),
     "seed": (["3"], 3),
     "kernel_range": (["0.5"], 0.5),
     "min_correlation": (["0.25"], 0.25),
     "max_vif": (["2.5"], 2.5),
 }
-FILES = {"basis": "basis.jesf", "knots": "knots.csv"}
+FILES = {"basis": "basis.jesf", "knots": "knots.csv", "neighbors": "chain.npz"}
+AREAL = ("spatial_error", "spatial_lag")
+CHAIN = sparse.eye_array(40, k=1, format="csr")
 OPTIONS = [
     (function, option)
     for function, callable_ in FUNCTIONS.items()
@@ -80,6 +88,10 @@ def folder(tmp_path_factory, table):
     table[["v", "u"]].head(12).to_csv(folder / "knots.csv", index=False)
     fit = jesf.esf("y ~ a", data=table, coords=["u", "v"])
     fit.save(folder / "fit.jesf")
+    sparse.save_npz(folder / "chain.npz", CHAIN)
+    io.mmwrite(folder / "chain.mtx", CHAIN)
+    links = "".join(f"{k} {int(k < 39)}\n{k + 1 if k < 39 else ''}\n" for k in range(40))
+    (folder / "chain.gal").write_text(f"40\n{links}")
     fit.basis.save(folder / "basis.jesf")
     return folder
 
@@ -97,8 +109,10 @@ def arriving(folder, monkeypatch):
         start = ["fit", "table.csv", "y ~ a", "--coords", "u", "v"]
         if function == "predict":
             start = ["predict", "fit.jesf", "table.csv"]
-        elif function == "esf":
-            start += ["--model", "esf"]
+        elif function in AREAL:
+            start[3:] = ["--model", function, "--neighbors", FILES["neighbors"]]
+        elif function in ("esf", "quantile_resf"):
+            start += ["--model", function]
         elif function == "moran_basis":
             start += ["--seed", "0"]
         with pytest.raises(Reached) as reached:
@@ -139,7 +153,8 @@ def test_a_flag_reaches_the_api(arriving, table, function, option):
 def test_without_flags_the_defaults_are_those_of_the_api(arriving, function):
     parameters = inspect.signature(FUNCTIONS[function]).parameters
     given = arriving(function).items()
-    options = {name: value for name, value in given if name not in (*WITHOUT_A_FLAG, "coords")}
+    required = *WITHOUT_A_FLAG, "coords", "neighbors"
+    options = {name: value for name, value in given if name not in required}
     assert options == {name: parameters[name].default for name in options}
 
 
@@ -155,10 +170,19 @@ def test_knots_reach_the_api_in_the_order_of_coords(arriving, table):
     np.testing.assert_array_equal(found, table[["u", "v"]].head(12))
 
 
+@pytest.mark.filterwarnings("ignore:.*not fully connected")
+@pytest.mark.parametrize("file", ["chain.npz", "chain.mtx", "chain.gal"])
+def test_neighbours_reach_the_api(arriving, file):
+    found = arriving("spatial_lag", "--neighbors", file)["neighbors"]
+    np.testing.assert_array_equal(found.toarray(), CHAIN.toarray())
+
+
 def choices_in_the_api(function, option, table):
     """The words that it lists when it refuses another; none if it has no such list."""
     if function == "moran_basis":
         arguments = {"coords": table[["u", "v"]]}
+    elif function in AREAL:
+        arguments = {"y": "y ~ a", "data": table, "neighbors": CHAIN}
     else:
         arguments = {"y": "y ~ a", "data": table, "coords": ["u", "v"]}
     with pytest.raises((ValueError, TypeError)) as refusal:
