@@ -66,7 +66,7 @@ class Autoregressive(Prior):
 
     @property
     def shapes(self) -> np.ndarray:
-        return -np.log1p(-RHOS)
+        return np.asarray(-np.log1p(-RHOS))
 
     def relative(self, spectrum: Array, shape: Array) -> Array:
         return -2 * jnp.log1p(jnp.expm1(shape) * (1 - spectrum))

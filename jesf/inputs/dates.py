@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -67,7 +68,7 @@ def _first_moment(value: object) -> object:
     return value.start_time if isinstance(value, pd.Period) else value
 
 
-def read_time(time: object) -> tuple[np.ndarray, bool]:
+def read_time(time: Any) -> tuple[np.ndarray, bool]:
     """(n,) numbers as they are, and dates and durations in days; also whether they were dates."""
     if isinstance(time, pd.DataFrame) and time.shape[1] == 1:
         time = time.iloc[:, 0]

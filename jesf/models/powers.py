@@ -80,6 +80,7 @@ def _transformed(
 
 
 def at_powers(problem: Problem, parents: np.ndarray, powers: np.ndarray) -> Problem:
+    assert problem.spec.transform is not None
     derive = partial(_transformed, problem.spec.transform, parents, powers)
     return replace(problem, source=Derived(problem.source, parents, derive))
 
@@ -110,7 +111,8 @@ def _guess(problem: Problem, transform: Transform, sizes: Sizes) -> np.ndarray:
     rows = problem.source.sample.rows
     sample = sample_rows(rows.keep, SAMPLE_ROWS)
     x, _ = np.linalg.qr(problem.layout.setting.standard.apply(on_host(rows.x[sample])))
-    y, grid = on_host(rows.y[sample]), np.linspace(*_bounds(sizes), N_GUESSES)
+    lower, upper = _bounds(sizes)
+    y, grid = on_host(rows.y[sample]), np.linspace(lower, upper, N_GUESSES)
     is_there = ~np.isnan(y)
     counts = np.maximum(is_there.sum(axis=0), 1)
     mean_size = np.nansum(transform.log_size(y), axis=0) / counts
@@ -160,7 +162,7 @@ def find_powers(problem: Problem, errors: Errors, sizes: Sizes) -> Powers:
             moved = moved.clip(lower[moving], upper[moving])
             settled[moving] = np.abs(moved - trials[:, 1]) <= widths[moving]
             powers[moving] = np.where(np.isnan(values).all(axis=1), 1, moved)
-            progress.finished(np.count_nonzero(settled[moving]))
+            progress.finished(int(settled[moving].sum()))
             moving = moving[~settled[moving]]
             if not moving.size:
                 break

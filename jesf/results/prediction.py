@@ -67,7 +67,8 @@ def left_out(
     if model.spec.transform is None:
         return residuals
     y = on_host(rows.y[:, columns])
-    return _on_scale_of_y(model, estimates, y) - _on_scale_of_y(model, estimates, y - residuals)
+    predicted = _on_scale_of_y(model, estimates, y - residuals)
+    return np.asarray(_on_scale_of_y(model, estimates, y) - predicted)
 
 
 def predict(

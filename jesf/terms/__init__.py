@@ -13,6 +13,5 @@ __all__ = ["KINDS", "OPTIONAL", "Spatial", "Term"]
 
 # Each is asked for by the argument of resf that its `option` names.
 OPTIONAL: tuple[type[Term], ...] = (Varying, Smooth, Time, SpaceTime, Group, Site)
-KINDS: dict[str, type[Term]] = {
-    kind.option: kind for kind in (Spatial, Autoregressive, Lag, *OPTIONAL)
-}
+SPATIAL: tuple[type[Term], ...] = (Spatial, Autoregressive, Lag)  # a model has one, first
+KINDS = {kind.option: kind for kind in SPATIAL + OPTIONAL}
