@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special, stats
+from scipy import integrate, interpolate, optimize, special, stats
 from scipy.spatial.distance import cdist
 
 import jesf
@@ -46,6 +46,17 @@ def responses(case, strengths, seed=1):
 def prior(eigenvalues, alpha, sigma_gamma):
     """Eq. 4."""
     return sigma_gamma**2 * eigenvalues.sum() / np.sum(eigenvalues**alpha) * eigenvalues**alpha
+
+
+def spline_bends(values, n_knots=20):
+    """Natural cubic splines with a unit penalty on the unit interval, less their straight lines."""
+    unit = (values - values.min()) / np.ptp(values)
+    knots = np.unique(unit)[np.linspace(0, len(np.unique(unit)) - 1, n_knots).round().astype(int)]
+    splines = interpolate.CubicSpline(knots, np.eye(n_knots), bc_type="natural")
+    penalty = integrate.quad_vec(lambda at: np.outer(*[splines(at, 2)] * 2), 0, 1, points=knots)[0]
+    roughness, axes = np.linalg.eigh(penalty)
+    bends, line = splines(unit) @ axes[:, 2:] / np.sqrt(roughness[2:]), np.vander(unit, 2)
+    return bends - line @ np.linalg.lstsq(line, bends)[0]
 
 
 def gls(y, x, covariance, reml=True):

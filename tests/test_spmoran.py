@@ -1,11 +1,13 @@
 """Against the R package spmoran. tests/data/README.md says how its figures were made."""
 
+import json
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_less
+from sklearn.neighbors import kneighbors_graph
 
 import jesf
 
@@ -75,3 +77,34 @@ def test_prediction_on_boston(boston, spmoran):
     assert_allclose(se[first], expected["first_se"], rtol=0.1)
     rmse = np.sqrt(np.mean((mean - boston["CMEDV"][held]) ** 2))
     assert rmse == pytest.approx(expected["rmse"], rel=0.01)
+
+
+@pytest.fixture(scope="module")
+def more():
+    return json.loads((Path(__file__).parent / "data" / "spmoran_more.json").read_text())
+
+
+@pytest.mark.parametrize("kind", ["error", "lag"])
+def test_lag_and_error_models_on_boston(boston, more, kind):
+    nearest = kneighbors_graph(boston[XY], 4)
+    model, expected = getattr(jesf, f"spatial_{kind}"), more[kind]
+    fit = model(more["formula"], data=boston, neighbors=nearest.maximum(nearest.T))
+    assert fit.basis.n_vectors == more["n_vectors"]
+    assert_array_less(np.abs(fit.coef - expected["coef"]), 0.002 * fit.se)
+    assert_allclose(fit.se, expected["se"], rtol=1e-3)
+    assert_allclose([fit.rho, fit.loglik], [expected["rho"], expected["loglik"]], atol=1e-3)
+    for name in ("direct", "indirect") if kind == "lag" else ():
+        assert_array_less(np.abs(fit.impacts()[name] - expected[name]), 0.002 * fit.se[1:])
+
+
+def test_quantiles_on_boston(boston, more):
+    expected = more["quantile"]
+    fit = jesf.quantile_resf(
+        more["formula"], data=boston, coords=XY, quantiles=expected["quantiles"]
+    )
+    assert_array_less(np.abs(fit.coef - expected["coef"]), 0.02 * fit.se)
+
+
+def test_box_cox_on_boston(boston, more):
+    fit = jesf.resf(more["formula"], data=boston, coords=XY, transform="box-cox")
+    assert fit.power == pytest.approx(more["box_cox"]["power"], abs=0.002)

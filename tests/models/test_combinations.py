@@ -1,6 +1,7 @@
 """Every term with every family and source, against dense formulas."""
 
 from functools import cache
+from itertools import product
 
 import dask.dataframe as dd
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal, assert_array_less
 from scipy import special
 from scipy.spatial.distance import cdist
+from sklearn.gaussian_process import kernels
 from sklearn.linear_model import lars_path
 
 import jesf
@@ -41,16 +43,40 @@ def group_columns(table, vectors, eigenvalues, row):
     return np.hstack(list(parts.values())), np.concatenate(priors)
 
 
+def smooth_columns(table, vectors, eigenvalues, row):
+    bends = dense.spline_bends(table["b"].to_numpy())
+    return bends, np.full(bends.shape[1], row["sigma_smooth[b]"] ** 2)
+
+
+def time_columns(table, vectors, eigenvalues, row):
+    """Four even times have three cosines, which leaves room for every product."""
+    cosines = np.sqrt(2) * np.cos(np.pi * np.outer(table["day"] + 0.5, [1, 2, 3]) / 4)
+    values = np.sin(np.pi * np.array([1, 2, 3]) / 8) ** -2.0
+    of_trend = row["sigma_time"] ** 2 * special.softmax(row["alpha_time"] * np.log(values))
+    products = cosines[:, :, None] * np.vstack(table["vectors"])[:, None]
+    spectrum = np.outer(values / values[0], eigenvalues).ravel()
+    of_products = dense.prior(spectrum, row["alpha_space_time"], row["sigma_space_time"])
+    return np.hstack([cosines, products.reshape(len(table), -1)]), np.r_[of_trend, of_products]
+
+
 # For each kind of term: its argument, and its columns with their variances at a row of glance().
 TERMS = {
     "varying": (["a"], varying_columns),
     "groups": (["crew", "block"], group_columns),
+    "smooth": (["b"], smooth_columns),
+    "time": ("day", time_columns),
 }
+# Every term meets every family, and every source; those of the first release all at once.
+CASES = [
+    (term, family, source)
+    for term, family, source in product(TERMS, FAMILIES, ["memory", "device", "dask", "float32"])
+    if term in ("varying", "groups") or source == "memory" or family == "gaussian"
+]
 
 
 def test_the_table_has_every_kind_of_term():
     """But the sites' own, which tests/inference/test_groups.py shows to be a grouping."""
-    assert {*TERMS, "site_effects"} == {kind.option for kind in OPTIONAL}
+    assert {*TERMS, "site_effects", "space_time"} == {kind.option for kind in OPTIONAL}
 
 
 @pytest.fixture(scope="module")
@@ -61,10 +87,13 @@ def table(case):
     block[-6:] = 11
     eta = np.sin(v / 1.5) + (0.3 + 0.5 * np.cos(u / 2)) * case.x[:, 0] - 0.3 * case.x[:, 1]
     eta += 0.5 * rng.normal(size=12)[block] + np.array([-0.5, 0.1, 0.4, 0])[crew]
+    day = np.arange(300) % 4
+    eta += 0.3 * np.sin(2 * case.x[:, 1]) + 0.2 * (day - 1.5) * (1 + np.cos(u / 2 + v / 3))
     weights, offset = rng.integers(1, 5, 300), rng.normal(0, 0.3, 300)
     mean = np.exp(eta + offset)
     return case.table.assign(
         block=block,
+        day=day,
         crew=np.array(list("pqrs"))[crew],
         w=weights,
         known=offset,
@@ -83,6 +112,7 @@ def random_part(case, table, options, row):
     vectors = case.vectors[table.index]
     vectors = vectors - np.average(vectors, axis=0, weights=table["w"])
     parts = [(vectors, dense.prior(values, row["alpha"], row["sigma_gamma"]))]
+    table = table.assign(vectors=list(case.basis.vectors(table[UV])))  # which are not centred
     parts += [TERMS[name][1](table, vectors, values, row) for name in options if name in TERMS]
     return np.hstack([columns for columns, _ in parts]), np.concatenate([v for _, v in parts])
 
@@ -138,9 +168,7 @@ def fit_of(case, table):
     return cache(fit)
 
 
-@pytest.mark.parametrize("source", ["memory", "device", "dask"])
-@pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("term", TERMS)
+@pytest.mark.parametrize(("term", "family", "source"), [c for c in CASES if c[2] != "float32"])
 def test_every_term_family_and_source(case, table, fit_of, tmp_path, term, family, source):
     fit = fit_of(term, family, source)
     row = fit.glance().iloc[0]
@@ -172,8 +200,7 @@ def test_every_term_family_and_source(case, table, fit_of, tmp_path, term, famil
     assert str(loaded) == str(fit)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("term", TERMS)
+@pytest.mark.parametrize(("term", "family"), [c[:2] for c in CASES if c[2] == "float32"])
 def test_float32_gives_the_same(fit_of, term, family):
     exact, single = fit_of(term, family), fit_of(term, family, precision="float32")
     assert single.status == "converged"
@@ -315,8 +342,18 @@ def test_a_family_with_a_selection(case, table, family, select, criterion):
         assert_array_equal(fit.selected, np.abs(correlations) > 0.1)
 
 
-@pytest.mark.parametrize("term", [None, *TERMS])
-def test_a_local_error_with_weights_and_every_term(case, table, tmp_path, term):
+LOCAL_KERNELS = {
+    "exponential": kernels.Matern(nu=0.5),
+    "matern32": kernels.Matern(nu=1.5),
+    "matern52": kernels.Matern(nu=2.5),
+}
+
+
+@pytest.mark.filterwarnings("ignore:The local error ends on a bound")
+@pytest.mark.parametrize(
+    ("term", "kernel"), [*product([None], LOCAL_KERNELS), *product(TERMS, ["exponential"])]
+)
+def test_a_local_error_with_weights_and_every_term(case, table, tmp_path, term, kernel):
     """With every earlier row as a neighbour it is the dense Gaussian model."""
     rows = table[table["u"] + table["v"] < 7.5]
     distances, options = cdist(rows[UV], rows[UV]), {term: TERMS[term][0]} if term else {}
@@ -325,12 +362,13 @@ def test_a_local_error_with_weights_and_every_term(case, table, tmp_path, term):
     )
     rows = rows.assign(y=rows["gaussian"] + 1.5 * process)
     given = {"data": rows, "coords": UV, "basis": case.basis, "weights": "w"}
-    fit = jesf.resf("y ~ a + b", local=True, n_neighbors=len(rows), **options, **given)
+    given |= {"local": True, "local_kernel": kernel}
+    fit = jesf.resf("y ~ a + b", n_neighbors=len(rows), **options, **given)
     row, x, nuggets = fit.glance().iloc[0], case.design[rows.index], np.diag(1 / rows["w"])
 
     def signal(at):
         random, variances = random_part(case, rows, options, at)
-        rough = at["sigma_local"] ** 2 * np.exp(-distances / at["local_range"])
+        rough = at["sigma_local"] ** 2 * LOCAL_KERNELS[kernel](rows[UV] / at["local_range"])
         return (random * variances @ random.T + rough) / fit.sigma**2
 
     def at_parameters(at):

@@ -7,6 +7,7 @@ from scipy import optimize
 from scipy.spatial.distance import cdist
 
 import jesf
+from benchmarks.calibration.fields import smooth_fields
 from jesf.errors.local import neighbours, rounds, whitening
 from tests import dense
 
@@ -132,3 +133,15 @@ def test_neighbours_are_the_nearest_earlier_rows(n, count, seed):
         earlier = order[:place]
         nearest = earlier[np.argsort(np.linalg.norm(points[earlier] - points[row], axis=1))][:count]
         assert list(found[row][found[row] >= 0]) == list(nearest)
+
+
+def test_a_smooth_field_ends_on_a_bound_and_names_a_smoother_kernel(case):
+    rng = np.random.default_rng(0)
+    y = smooth_fields(case.xy, 1, rng, 1.2)[:, 0] + rng.normal(0, 0.02, 300)
+    with pytest.warns(jesf.JesfWarning, match="on a bound for 'y'.*'matern32' or 'matern52'"):
+        rough = jesf.resf(y, local=True, **case.given)
+    assert (rough.status, rough.converged) == ("on a bound", True)
+    assert "matern52" in str(rough)
+    assert (
+        jesf.resf(y, local=True, local_kernel="matern52", **case.given).loglik > rough.loglik + 30
+    )

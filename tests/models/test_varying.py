@@ -129,3 +129,32 @@ def test_a_centred_map_does_not_depend_on_the_origin(case, intercept, tmp_path):
         surfaces, _ = jesf.load(tmp_path / "fit.jesf").varying_coef(case.xy)
         assert_allclose(surfaces["x0"], jesf.resf(y, x, **given).varying_coef()[0]["x0"], atol=1e-4)
         assert_allclose(np.sum(surfaces.to_numpy() * design, axis=1), fit.fitted, atol=1e-8)
+
+
+def test_bic_finds_which_coefficients_vary(case):
+    rng, slope = np.random.default_rng(4), np.sin(case.xy[:, :1] / 2) + np.cos(case.xy[:, 1:] / 2)
+    varies = np.array([[0, 0], [0, 1], [1, 0], [1, 1]] * 10)
+    y = np.sin(case.xy[:, 1:]) + 0.7 * slope * (case.x @ varies.T) + rng.normal(size=(300, 40))
+    table = jesf.resf(y, case.x, varying=["x0", "x1"], varying_select="bic", **case.given).glance()
+    found = table[["sigma_gamma[x0]", "sigma_gamma[x1]"]].to_numpy() > 0
+    assert np.mean((found == varies).all(axis=1)) >= 0.95
+
+
+def test_the_selection_is_the_subset_with_the_least_bic(case):
+    """Signals on either side of the threshold."""
+    rng, slope = np.random.default_rng(5), np.sin(case.xy[:, :1] / 2)
+    y = slope * case.x[:, 1:] * np.linspace(0.15, 0.55, 7) + rng.normal(size=(300, 7))
+    given = {"variance": "reml", **case.given}
+    each = [jesf.resf(y, case.x, varying=own, **given).glance()["bic"] for own in (None, "x1")]
+    chosen = jesf.resf(y, case.x, varying="x1", varying_select="bic", **given).glance()
+    assert set(np.argmin(each, axis=0)) == {0, 1}
+    assert_allclose(chosen["bic"], np.min(each, axis=0), atol=1e-4)
+
+
+def test_the_selection_of_counts(case):
+    rng, slope = np.random.default_rng(6), 0.5 * np.sin(case.xy[:, :1] / 2)
+    y = rng.poisson(np.exp(1 + slope * case.x[:, 1:] * [0, 0, 1, 1]))
+    given = {"family": "poisson", "varying": "x1", **case.given}
+    chosen, full = (jesf.resf(y, case.x, varying_select=own, **given) for own in ("bic", None))
+    assert list(chosen.glance()["sigma_gamma[x1]"] > 0) == [False, False, True, True]
+    assert_allclose(chosen.loglik[2:], full.loglik[2:], atol=1e-5)

@@ -1,0 +1,112 @@
+"""Box-Cox and Yeo-Johnson powers of y."""
+
+import dask.array as da
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import optimize, sparse, special, stats
+
+import jesf
+from jesf.families.transforms import TRANSFORMS
+from tests import dense
+
+SCIPY = {"box-cox": stats.boxcox, "yeo-johnson": stats.yeojohnson}
+
+
+@pytest.fixture(scope="module")
+def y(case):
+    """Normal at the powers 0 and 1/2."""
+    return np.column_stack([np.exp(case.y / 4), (case.y / 4 + 3) ** 2])
+
+
+@given(st.sampled_from(list(SCIPY)), st.floats(-2, 2), st.floats(0.05, 20), st.booleans())
+def test_each_is_scipys_and_has_its_inverse_and_slope(name, power, size, is_negative):
+    transform, powers = TRANSFORMS[name], np.array([power])
+    y = np.array([-size if is_negative and name == "yeo-johnson" else size])
+    assert transform.forward(y, powers) == pytest.approx(SCIPY[name](y, power))
+    assert transform.inverse(transform.forward(y, powers), powers) == pytest.approx(y)
+    slope = (SCIPY[name](y + 1e-6, power) - SCIPY[name](y - 1e-6, power)) / 2e-6
+    assert np.exp((power - 1) * transform.log_size(y)) == pytest.approx(slope, rel=1e-4)
+
+
+@pytest.mark.parametrize("name", SCIPY)
+def test_the_power_maximises_the_dense_likelihood_of_y(case, y, name):
+    y = y[:, 0] - 2 * (name == "yeo-johnson")
+
+    def loglik(power):
+        values, eigenvalues = SCIPY[name](y, power), case.basis.eigenvalues
+        slopes = (SCIPY[name](y + 1e-6, power) - SCIPY[name](y - 1e-6, power)) / 2e-6
+        found = dense.best_loglik(values, case.design, case.vectors, eigenvalues, reml=False)
+        return found + np.log(slopes).sum()
+
+    fit = jesf.resf(y, case.x, transform=name, method="ml", **case.given)
+    best = optimize.minimize_scalar(lambda power: -loglik(power), (-0.5, 1), tol=1e-3)
+    assert fit.power == pytest.approx(best.x, abs=0.003)
+    assert fit.loglik == pytest.approx(-best.fun, abs=0.01)
+    by_reml = jesf.resf(y, case.x, transform=name, **case.given)
+    assert np.ptp(jesf.compare(fit, by_reml)["loglik"]) < 0.05
+
+
+def test_all_else_is_the_fit_of_the_transformed_values(case, y, tmp_path):
+    fit = jesf.resf(y[:, 1], case.x, transform="box-cox", **case.given)
+    plain = jesf.resf(special.boxcox(y[:, 1], fit.power), case.x, **case.given)
+    assert_allclose(fit.tidy().iloc[:, 2:], plain.tidy().iloc[:, 2:])
+    assert fit.glance()["spatial_z"].item() == pytest.approx(plain.glance()["spatial_z"].item())
+    assert fit.moran_test().z == pytest.approx(plain.moran_test().z)
+
+    mean, se = plain.predict(case.x, coords=case.xy, se=True)
+    median = special.inv_boxcox(mean, fit.power)
+    fit.save(tmp_path / "fit.jesf")
+    loaded = jesf.load(tmp_path / "fit.jesf")
+    expected = median, se * median ** (1 - fit.power)
+    assert_allclose(loaded.predict(case.x, coords=case.xy, se=True), expected)
+    assert_allclose(fit.residuals, y[:, 1] - median)
+    left_out = special.inv_boxcox(plain.fitted + plain.residuals - plain.loo_residuals, fit.power)
+    assert_allclose(fit.loo_residuals, y[:, 1] - left_out)
+    assert str(loaded) == str(fit)
+
+
+def test_each_response_has_its_own_power_whatever_its_units_or_company(case, y):
+    gappy = np.where(np.arange(300) % 7, y[:, 1], np.nan)
+    many = np.column_stack([y, 1e3 * y[:, 0], gappy, np.full(300, 2.0), np.full(300, np.nan)])
+    with pytest.warns(jesf.JesfWarning):
+        fits = jesf.resf(many, case.x, transform="box-cox", **case.given)
+        alone = jesf.resf(gappy, case.x, transform="box-cox", **case.given)
+    assert_allclose(fits.power[:2], [0, 0.5], atol=0.1)
+    assert_allclose(fits.power[2:4], [fits.power[0], alone.power], atol=0.003)
+    assert list(fits.status[3:]) == ["converged", "constant", "no data"]
+
+
+def test_sparse_and_partitioned_values(case, y):
+    y = np.floor(y)
+    given = {"transform": "yeo-johnson", **case.given}
+    expected = jesf.resf(y, case.x, **given)
+    for own in (sparse.csr_array(y), da.from_array(y, (150, 2))):
+        found = jesf.resf(own, case.x, **given)
+        assert_allclose(found.power, expected.power, atol=1e-6)
+        assert_allclose(found.loglik, expected.loglik)
+
+
+@pytest.mark.parametrize(
+    "more", [{"groups": np.arange(300) % 7}, {"local": True}], ids=["groups", "local"]
+)
+def test_with_other_parts(case, y, more):
+    y = y[:, 0] * np.exp(np.arange(300) % 7 / 5 if "groups" in more else np.sin(3 * case.xy[:, 0]))
+    fit = jesf.resf(y, case.x, transform="box-cox", **more, **case.given)
+    assert fit.power == pytest.approx(0, abs=0.06)
+    plain = jesf.resf(special.boxcox(y, fit.power), case.x, **more, **case.given)
+    assert_allclose(
+        fit.predict(case.x, coords=case.xy, groups=more.get("groups")),
+        special.inv_boxcox(plain.fitted, fit.power),
+    )
+
+
+def test_what_it_cannot_take_is_named(case, y):
+    with pytest.raises(ValueError, match=r"must be positive, but 'y1' is 0 at row 3.*yeo-johnson"):
+        jesf.resf(y * (np.arange(600) != 7).reshape(300, 2), transform="box-cox", **case.given)
+    with pytest.raises(ValueError, match="family='poisson'"):
+        jesf.resf(y, transform="box-cox", family="poisson", **case.given)
+    with pytest.warns(jesf.JesfWarning, match="power ends on a bound"):
+        assert jesf.resf(100 - y[:, 0], transform="box-cox", **case.given).power == 3
