@@ -1,8 +1,8 @@
 """Eq. 20 for the low-rank spatial lag and error models, in which ρ may also move X.
 
 The lag makes X into X + E diag(g) E'X, with g = ρλ / (1 - ρλ). So the vectors are integrated out
-first, and X and y are K + 1 columns that change with ρ. `params` is the first vector's log
-variance, and the shape of the prior.
+first, and X and y are K + 1 columns that change with ρ. The parameters are the first vector's
+log variance, and the shape of the prior.
 """
 
 from functools import partial
@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jesf.core.algebra import matmul, solve_lower
-from jesf.core.climbing import STRENGTH_BOUNDS, Peak
+from jesf.core.algebra import map_batch, matmul, solve_lower
+from jesf.core.climbing import STRENGTH_BOUNDS, TOLERANCE, Peak
 from jesf.core.likelihood import System, loglik
 from jesf.core.newton import derivatives, maximise
-from jesf.core.posterior import factorise
+from jesf.core.posterior import Gram, factorise
 from jesf.core.priors import AUTOREGRESSIVE, OFF, unit_log_variance
 
-FINE_STRENGTHS = np.arange(-6.0, 22.0)
+STRENGTHS = np.arange(-6.0, 22.0, 1.5)
 FLAT = 1e-6  # a curvature that stands for none
 
 
@@ -48,8 +48,25 @@ def _eliminate(matrix: Array) -> tuple[Array, Array]:
     return jnp.append(pivots, rows[-1, -1]), rows[:-1, -1]
 
 
+def lag_shift(areas: Areas, pilot: Array, shape: Array) -> Array:
+    """(L, K + 1) the multiples of the vectors that the lag adds to X, and to y less the pilot."""
+    reach = -jnp.expm1(-shape) * areas.spectrum
+    of_x = (reach / (1 - reach))[:, None] * areas.lagged
+    return jnp.column_stack([of_x, -matmul(of_x, pilot)])
+
+
+def lagged(system: System, shift: Array) -> System:
+    """The system of the shifted X and y."""
+    n_vectors = len(shift)
+    last_row = jnp.append(system.cross, system.squares)
+    sums = jnp.vstack([jnp.column_stack([system.gram.dense, system.cross]), last_row])
+    for _ in range(2):  # its columns, then its rows
+        sums = sums.at[:, n_vectors:].add(matmul(sums[:, :n_vectors], shift)).T
+    return System(system.n_rows, Gram.of(sums[:-1, :-1]), sums[-1, :-1], sums[-1, -1])
+
+
 def _solve(
-    system: System, areas: Areas, pilot: Array, model: Model, params: Array
+    system: System, areas: Areas, pilot: Array, model: Model, log_variance: Array, shape: Array
 ) -> tuple[Array, Array]:
     """The log-likelihood, and β beyond the pilot, which was taken off y with no lag."""
     n_vectors, gram = len(areas.spectrum), system.gram.dense
@@ -58,40 +75,49 @@ def _solve(
     with_vectors = others[:n_vectors]
     among = jnp.vstack([others[n_vectors:], jnp.append(system.cross[n_vectors:], system.squares)])
 
-    reach = -jnp.expm1(-params[1]) * areas.spectrum
-    shift = (reach / (1 - reach))[:, None] * areas.lagged
-    shift = jnp.column_stack([shift, -matmul(shift, pilot)])
+    shift = lag_shift(areas, pilot, shape)
     moved = lengths[:, None] * shift if model.is_orthogonal else matmul(of_vectors, shift)
     among += matmul(shift.T, with_vectors + moved) + matmul(with_vectors.T, shift)
     with_vectors += moved
 
-    scales = jnp.exp((params[0] + AUTOREGRESSIVE.relative(areas.spectrum, params[1])) / 2)
+    variances = jnp.exp(log_variance) * jnp.exp(AUTOREGRESSIVE.relative(areas.spectrum, shape))
     if model.is_orthogonal:
-        roots = jnp.sqrt(1 + scales**2 * lengths)
-        explained = (scales / roots)[:, None] * with_vectors
+        pivots = 1 + variances * lengths
+        # In this order, all the variances of a grid are one product.
+        products = with_vectors[:, :, None] * with_vectors[:, None]
+        explained = matmul(variances / pivots, products.reshape(n_vectors, -1))
+        among -= explained.reshape(among.shape)
     else:
-        lower = factorise(of_vectors, scales).lower
-        roots, explained = jnp.diag(lower), solve_lower(lower, scales[:, None] * with_vectors)
-    pivots, coef = _eliminate(among - matmul(explained.T, explained))
-    log_det = 2 * jnp.log(roots).sum() + model.reml * jnp.log(pivots[:-1]).sum()
-    return loglik(system, len(coef), log_det, pivots[-1], model.reml), coef
+        factor = factorise(of_vectors, jnp.sqrt(variances))
+        pivots = jnp.diag(factor.lower) ** 2
+        rotated = solve_lower(factor.lower, factor.scales[:, None] * with_vectors)
+        among -= matmul(rotated.T, rotated)
+    of_terms, coef = _eliminate(among)
+    log_det = jnp.log(pivots).sum() + model.reml * jnp.log(of_terms[:-1]).sum()
+    return loglik(system, len(coef), log_det, of_terms[-1], model.reml), coef
 
 
 def search(system: System, areas: Areas, pilot: Array, *, model: Model) -> Peak:
     """Newton's method from the best point of a grid. The gain is over X alone."""
 
-    def loglik_at(params: Array) -> Array:
-        return _solve(system, areas, pilot, model, params)[0]
+    def loglik_at(log_variance: Array, shape: Array) -> Array:
+        return _solve(system, areas, pilot, model, log_variance, shape)[0]
 
     unit = unit_log_variance(jnp.diag(system.gram.dense)[: len(areas.spectrum)])
-    shapes, strengths = AUTOREGRESSIVE.shapes, FINE_STRENGTHS[:: 1 if model.is_orthogonal else 3]
-    grid = np.dstack(np.meshgrid(strengths, shapes)).reshape(-1, 2)
-    points = jnp.asarray(np.vstack([[OFF, 0], grid])) + jnp.array([unit, 0])
-    values = jax.vmap(loglik_at)(points) if model.is_orthogonal else lax.map(loglik_at, points)
-    start = points[1:][jnp.nan_to_num(values[1:], nan=-np.inf).argmax()]
-    lower, upper = jnp.column_stack([unit + jnp.array(STRENGTH_BOUNDS), shapes[[0, -1]]])
-    top = maximise(loglik_at, start, lower, upper)
-    return Peak(top.params[1], top.params[0] - unit, top.value - values[0], top.converged)
+    shapes = jnp.asarray(AUTOREGRESSIVE.shapes)
+    log_variances = unit + np.append(OFF, STRENGTHS[:: 1 if model.is_orthogonal else 2])
+
+    def at_shape(shape: Array) -> Array:
+        return map_batch(partial(loglik_at, shape=shape), log_variances, model.is_orthogonal)
+
+    grid = map_batch(at_shape, shapes, model.is_orthogonal)
+    with_variance = jnp.nan_to_num(grid[:, 1:], nan=-np.inf)
+    row, column = jnp.unravel_index(with_variance.argmax(), with_variance.shape)
+    start = jnp.stack([log_variances[1 + column], shapes[row]])
+    ends = shapes[jnp.array([0, -1])]
+    lower, upper = jnp.column_stack([unit + jnp.array(STRENGTH_BOUNDS), ends])
+    top = maximise(lambda params: loglik_at(*params), start, lower, upper, TOLERANCE)
+    return Peak(top.params[1], top.params[0] - unit, top.value - grid[0, 0], top.converged)
 
 
 def doubt_of_shape(
@@ -100,8 +126,8 @@ def doubt_of_shape(
     """At a maximum: the shape's standard error, and β's slope (K,) along the ridge."""
     pilot, params = given
     solve = partial(_solve, system, areas, pilot, model)
-    *_, hessian = derivatives(lambda at: solve(at)[0], params)
+    *_, hessian = derivatives(lambda at: solve(*at)[0], params)
     follows = hessian[0, 1] / jnp.maximum(-hessian[0, 0], FLAT)
     information = jnp.maximum(-hessian[1, 1] - follows * hessian[0, 1], FLAT)
-    _, drift = jax.jvp(lambda at: solve(at)[1], (params,), (jnp.append(follows, 1),))
+    _, drift = jax.jvp(lambda at: solve(*at)[1], (params,), (jnp.append(follows, 1),))
     return information**-0.5, drift

@@ -6,14 +6,18 @@ A lag's system is solved in the columns [E, X + E shift], and its effects are gi
 from collections.abc import Callable
 from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jesf.core import autoregression
+from jesf.core.algebra import matmul
 from jesf.core.autoregression import Areas, Model
 from jesf.core.climbing import NEGLIGIBLE_GAIN
-from jesf.core.priors import AUTOREGRESSIVE, OFF
-from jesf.engine.records import Choice, Solved, Systems, take
-from jesf.engine.steps import Algebra
+from jesf.core.likelihood import System
+from jesf.core.priors import AUTOREGRESSIVE, OFF, Structure, Theta
+from jesf.engine.records import Choice, Systems
+from jesf.engine.steps import Algebra, solve_system
 from jesf.passes.designs import Design, by_design, to_triangle
 from jesf.passes.products import Roots
 from jesf.runtime.mapping import Cost
@@ -21,7 +25,6 @@ from jesf.spec import ModelSpec
 from jesf.terms.layout import Layout
 
 ORTHOGONAL = 1e-9  # of the vectors' squared length
-DESIGNS_AT_ONCE = 256
 
 
 def is_autoregressive(spec: ModelSpec, layout: Layout) -> bool:
@@ -34,21 +37,25 @@ def _is_orthogonal(layout: Layout, design: Design) -> bool:
     return bool(np.abs(gram - np.diag(np.diag(gram))).max() < ORTHOGONAL * gram.max())
 
 
+def _areas(algebra: Algebra) -> Areas:
+    layout = algebra.layout
+    lagged = np.zeros((layout.n_random, layout.n_terms)) if layout.lagged is None else layout.lagged
+    return Areas._make((algebra.structure.spectrum[:-1], algebra.random.add(lagged, 0)))
+
+
 def on_areas(
     algebra: Algebra, step: Callable[..., object], systems: Systems, *more: np.ndarray
 ) -> list[np.ndarray]:
     """The leaves of a step of `core.autoregression`, which gets the pilot and any more."""
     layout = algebra.layout
-    lagged = np.zeros((layout.n_random, layout.n_terms)) if layout.lagged is None else layout.lagged
-    areas = Areas._make((algebra.structure.spectrum[:-1], algebra.random.add(lagged, 0)))
     is_orthogonal = all(_is_orthogonal(layout, design) for design in by_design(systems.designs))
     cost = algebra.cost(24, recurs=True)
     if is_orthogonal:
-        n_points = len(AUTOREGRESSIVE.shapes) * len(autoregression.FINE_STRENGTHS)
-        cost = Cost(32 * n_points * layout.n_dense * (layout.n_terms + 1), recurs=True)
+        n_points = len(AUTOREGRESSIVE.shapes) * len(autoregression.STRENGTHS)
+        cost = Cost(32 * layout.n_dense * (n_points + 12 * (layout.n_terms + 1) ** 2), (1, 16))
     pilot = systems.pilot / systems.scale[:, None]
     given, model = (pilot, *more) if more else pilot, Model(algebra.reml, is_orthogonal)
-    return algebra.on_systems(step, systems, areas, given, cost, model=model)
+    return algebra.on_systems(step, systems, _areas(algebra), given, cost, model=model)
 
 
 class AutoregressiveSearch:
@@ -97,23 +104,26 @@ def lagged_roots(
     return roots._replace(dense=np.array(list(map(_without_lag, roots.dense, own))))
 
 
-class LagAlgebra(Algebra):
-    def _solve_some(self, systems: Systems, choice: Choice) -> Solved:
-        own = shifts(self.layout, -np.expm1(-choice.shapes[:, 0]))
-        # The pilot's lag is still to be taken off y.
-        of_pilot = np.einsum("rlk,rk->rl", own, systems.pilot / systems.scale[:, None])
-        of_pilot = np.pad(of_pilot, ((0, 0), (0, self.layout.n_terms)))
-        cross = systems.cross - list(map(Design.times, systems.designs, of_pilot))
-        lagged = systems._replace(
-            designs=np.array(list(map(_lagged_design, systems.designs, own))),
-            cross=np.array(list(map(_with_lag, cross, own))),
-            squares=systems.squares - np.sum(of_pilot * (cross + systems.cross), axis=1),
-        )
-        solved = Algebra.solve(self.quiet, lagged, choice)
-        return solved._replace(effects=of_pilot + list(map(_without_lag, solved.effects, own)))
+def _solve_lag(
+    system: System,
+    constants: tuple[Structure, Areas],
+    given: tuple[tuple[Theta, Array], Array],
+    *,
+    reml: bool,
+) -> tuple[Array, ...]:
+    (structure, areas), (choice, pilot) = constants, given
+    shift = autoregression.lag_shift(areas, pilot, choice[0].shapes[0])
+    lagged = autoregression.lagged(system, shift)
+    variances, effects, *rest = solve_system(
+        lagged, structure, choice, priors=(AUTOREGRESSIVE,), reml=reml
+    )
+    of_vectors, coef = jnp.split(effects, [len(shift)])
+    of_vectors += matmul(shift, jnp.append(coef, -1))
+    return variances, jnp.concatenate([of_vectors, coef]), *rest
 
-    def solve(self, systems: Systems, choice: Choice) -> Solved:
-        count = len(systems.squares)
-        chunks = np.array_split(np.arange(count), -(-count // DESIGNS_AT_ONCE))
-        parts = [self._solve_some(take(systems, own), take(choice, own)) for own in chunks]
-        return Solved._make(map(np.concatenate, zip(*parts, strict=True)))
+
+class LagAlgebra(Algebra):
+    def _solutions(self, systems: Systems, given: object, cost: Cost) -> list[np.ndarray]:
+        constants, pilot = (self.structure, _areas(self)), systems.pilot / systems.scale[:, None]
+        cost = cost._replace(bytes=2 * cost.bytes)
+        return self.on_systems(_solve_lag, systems, constants, (given, pilot), cost, reml=self.reml)

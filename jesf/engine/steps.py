@@ -86,7 +86,7 @@ def _scan(
     return climbing.scan(system, priors, structure, theta, columns, prior, reml)
 
 
-def _solve(
+def solve_system(
     system: System, structure: Structure, choice: tuple[Theta, Array], *, priors: Priors, reml: bool
 ) -> tuple[Array, ...]:
     theta, selected = choice
@@ -220,14 +220,16 @@ class Algebra:
         )
         return [shape, strength, gain, now]
 
+    def _solutions(self, systems: Systems, given: object, cost: Cost) -> list[np.ndarray]:
+        static = {"priors": self.layout.priors, "reml": self.reml}
+        return self.on_systems(solve_system, systems, self.structure, given, cost, **static)
+
     def solve(self, systems: Systems, choice: Choice) -> Solved:
         layout = self.layout
         given = Theta._make((choice.strengths, choice.shapes)), self.random.add(choice.selected, 1)
         is_single_round = systems.tilt is None
         cost = self.cost(3, 1, 16) if is_single_round else self.cost(3, recurs=True)
-        variances, effects, *rest = self.on_systems(
-            _solve, systems, self.structure, given, cost, priors=layout.priors, reml=self.reml
-        )
+        variances, effects, *rest = self._solutions(systems, given, cost)
         effects = self.random.strip(effects, 1)[:, : layout.n_dense + layout.n_levels]
         solved = Solved(self.random.strip(variances, 1), effects, *rest)
         return solved._replace(loglik=solved.loglik + systems.constant)
