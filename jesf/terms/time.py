@@ -19,7 +19,7 @@ from jesf.storage.fields import Fields, Record
 from jesf.terms.base import Found, Setting, Term, VectorsAt
 from jesf.terms.spatial import power_parameters
 
-MAX_PRODUCTS = 200
+MAX_PRODUCTS = 150
 
 
 def _pairs(counts: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
