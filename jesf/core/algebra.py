@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+STRIP = 200  # columns
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -25,6 +26,20 @@ def gram(columns: Array) -> Array:
     return jnp.concatenate([jnp.concatenate([top, bottom[:, :half].T], axis=1), bottom])
 
 
+def gram_of_lower(lower: Array) -> Array:
+    """lower' lower. For a large one, strips of columns skip its zeros and half of the result."""
+    size = lower.shape[1]
+    if size <= 2 * STRIP:
+        return matmul(lower.T, lower)
+    strips = []
+    for start in range(0, size, STRIP):
+        stop = min(start + STRIP, size)
+        strip = matmul(lower[start:, start:stop].T, lower[start:, :stop])
+        strips.append(jnp.pad(strip, ((0, 0), (0, size - stop))))
+    half = jnp.vstack(strips)
+    return jnp.where(jnp.tri(size, dtype=bool), half, half.T)
+
+
 def cholesky(matrix: Array) -> Array:
     """The lower factor of a symmetric matrix; NaN unless it is positive definite."""
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
@@ -38,7 +53,13 @@ def solve_lower(factor: Array, right: Array, *, transpose: bool = False) -> Arra
 
 
 def invert_lower(factor: Array) -> Array:
-    return solve_lower(factor, jnp.eye(len(factor), dtype=factor.dtype))
+    """A large one goes by halves: solving for the identity would work on all its zeros."""
+    size, half = len(factor), len(factor) // 2
+    if size <= 3 * STRIP:
+        return solve_lower(factor, jnp.eye(size, dtype=factor.dtype))
+    first, last = invert_lower(factor[:half, :half]), invert_lower(factor[half:, half:])
+    below = -matmul(last, matmul(factor[half:, :half], first))
+    return jnp.block([[first, jnp.zeros_like(below.T)], [below, last]])
 
 
 def map_batch(function: Callable[[Item], Result], batch: Item, vectorise: bool) -> Result:

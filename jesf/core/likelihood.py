@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jesf.core.algebra import invert_lower, matmul, solve_lower
+from jesf.core.algebra import gram_of_lower, invert_lower, matmul, solve_lower
 from jesf.core.moments import Moments
 from jesf.core.posterior import Gram, Posterior, Root, factorise, posterior
 
@@ -127,7 +127,7 @@ def determinant_slopes(root: Root, n_random: int) -> tuple[Array, Array]:
     between = jnp.sum(matmul(offsets, dense) ** 2, axis=0)
     shorter = offsets if len(offsets) < offsets.shape[1] else offsets.T
     among = jnp.sum(matmul(shorter, shorter.T) ** 2) + jnp.sum(own * (2 * of_levels - own))
-    squared = jnp.block([[matmul(dense.T, dense) ** 2, between[:, None]], [between, among]])
+    squared = jnp.block([[gram_of_lower(dense) ** 2, between[:, None]], [between, among]])
     return jnp.append(of_dense[:n_random], of_levels.sum()), squared
 
 

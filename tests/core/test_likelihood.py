@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from jesf import core
+from jesf.core.algebra import gram_of_lower, invert_lower
 from jesf.core.likelihood import System, expanded_loglik
 from tests import dense
 
@@ -69,3 +70,12 @@ def test_derivatives_match_finite_differences_of_the_dense_formula(case, reml):
     for loglik in (direct, expanded):
         assert_allclose(jax.jit(jax.grad(loglik))(theta), differences(textbook, theta), rtol=1e-5)
     assert_allclose(jax.jit(jax.hessian(expanded))(theta), hessian, rtol=1e-4)
+
+
+@pytest.mark.parametrize("size", [30, 405, 623])
+def test_large_triangles_go_by_parts_to_the_same_result(x64, size):
+    columns = np.random.default_rng(0).normal(size=(2 * size, size))
+    gram = columns.T @ columns
+    covariance = jax.jit(lambda lower: gram_of_lower(invert_lower(lower)[:, :-3]))
+    expected = np.linalg.inv(gram)[:-3, :-3]
+    np.testing.assert_allclose(covariance(np.linalg.cholesky(gram)), expected, atol=1e-14)
