@@ -1,7 +1,6 @@
 """How far a design can tell a term from X, and from other terms."""
 
 from collections.abc import Sequence
-from itertools import combinations
 
 import numpy as np
 
@@ -9,7 +8,6 @@ from jesf.passes.designs import by_design
 from jesf.terms.layout import Layout
 
 SPANNED = 1e-5  # of a term's squared length, left by X; above float32's rounding
-ALIKE = 0.15  # Escoufier's RV coefficient, a squared correlation between sets of columns
 
 
 def adds_to_x(layout: Layout, designs: np.ndarray, term: int) -> np.ndarray:
@@ -24,12 +22,18 @@ def adds_to_x(layout: Layout, designs: np.ndarray, term: int) -> np.ndarray:
     return adds
 
 
-def are_alike(layout: Layout, designs: np.ndarray, terms: Sequence[int]) -> np.ndarray:
-    """Whether two of these dense terms could explain much the same."""
-    alike, blocks = np.zeros(len(designs), bool), [layout.effects_of(term) for term in terms]
+def likeness(layout: Layout, designs: np.ndarray, terms: Sequence[int]) -> np.ndarray:
+    """(R, T) for each of these dense terms, its largest RV coefficient with another.
+
+    Escoufier's RV is a squared correlation between sets of columns.
+    """
+    largest = np.zeros((len(designs), len(terms)))
+    blocks = [layout.effects_of(term) for term in terms]
     for design, own in by_design(designs).items():
         gram = design.gram
         sizes = np.array([[np.linalg.norm(gram[np.ix_(a, b)]) for b in blocks] for a in blocks])
-        pairs = combinations(range(len(blocks)), 2)
-        alike[own] = any(sizes[a, b] ** 2 > ALIKE * sizes[a, a] * sizes[b, b] for a, b in pairs)
-    return alike
+        alone = np.maximum(np.outer(np.diag(sizes), np.diag(sizes)), np.finfo(float).tiny)
+        largest[own] = (sizes**2 / alone).max(
+            axis=1, where=~np.eye(len(terms), dtype=bool), initial=0
+        )
+    return largest

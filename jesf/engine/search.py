@@ -8,7 +8,7 @@ import numpy as np
 
 from jesf.core.climbing import FAINT, NEGLIGIBLE_GAIN
 from jesf.core.priors import OFF, POWER
-from jesf.engine.overlap import adds_to_x, are_alike
+from jesf.engine.overlap import adds_to_x, likeness
 from jesf.engine.records import Choice, Systems, put, take
 from jesf.engine.shared import search_on_shared_spectra
 from jesf.engine.steps import Algebra
@@ -21,6 +21,9 @@ WORTH_A_SWEEP = 0.1  # in log-likelihood, as are the next two
 SURELY_HIGHER = 1e-3
 PERHAPS_HIGHER = -0.5  # what a coarse grid may miss of another hill's height
 UNSCANNED_START = 1.0  # an effect about as large as the error of its estimate
+MAY_SHARE = 0.15  # a likeness at which two terms may explain part of the same
+MAY_REPLACE = 0.5  # and most of it
+SURELY_EARNED = 3  # times a term's price
 AddsToX = dict[int, np.ndarray]  # for each term that is not scanned, whether it does for a response
 
 
@@ -103,7 +106,8 @@ class VarianceSearch:
             blank.strengths[:, self._scanned] = strongest - np.log(len(self._scanned))
             may_share = strongest[:, 0] > OFF / 2
             if self._is_large_batch:
-                may_share &= are_alike(self._layout, systems.designs, self._scanned)
+                alike = likeness(self._layout, systems.designs, self._scanned) > MAY_SHARE
+                may_share &= alike.any(axis=1)
             chosen = np.flatnonzero(may_share)
             self._try(systems, top, chosen, take(blank, chosen))
         return top
@@ -141,10 +145,23 @@ class VarianceSearch:
             start = _moved(take(top, chosen), term, OFF, 0)
             self._try(systems, top, chosen, start, -NEGLIGIBLE_GAIN)
 
+    def _surely_earned(self, systems: Systems, top: Choice, price: np.ndarray) -> np.ndarray:
+        """(R, B) where a term gains far more than its price, and no other could take that over."""
+        earned = np.zeros(price.shape, bool)
+        alike = likeness(self._layout, systems.designs, self._scanned)
+        for term, is_apart in zip(self._scanned, alike.T < MAY_REPLACE, strict=True):
+            own = np.flatnonzero(is_apart & (price[:, term] > 0))
+            if own.size:
+                *_, gain = self._algebra.scan(take(systems, own), take(top, own), term)
+                earned[own, term] = gain > SURELY_EARNED * price[own, term]
+        return earned
+
     def _drop_unearned(self, systems: Systems, top: Choice) -> None:
         """Backward elimination by BIC: the term that costs least to lose goes first."""
         price = prices(self._layout, systems)
         is_open = (price > 0) & (top.strengths > OFF / 2)
+        if self._is_large_batch and is_open.any():
+            is_open &= ~self._surely_earned(systems, top, price)
         while is_open.any():
             before = take(top, np.arange(len(top.height)))
             savings, dropped = np.zeros(len(top.height)), np.full(len(top.height), -1)
