@@ -37,6 +37,36 @@ tasks <- list(
       given$y, x[1:3], xconst = x[-(1:3)], meig = spmoran::meigen_f(sites), x_sel = FALSE
     )))
   },
+  # On the rows that are not held, with the basis made before the clock starts.
+  spmoran_further = function() {
+    job <- given$job[1]
+    kept <- given$held == 0
+    y <- given$y[kept]
+    x <- x[kept, ]
+    sites <- as.matrix(sites[kept, ])
+    basis <- switch(job,
+      error = , lag = spmoran::weigen(sites),
+      quantile = spmoran::meigen(sites),
+      time = spmoran::meigen_f(sites, coords_z = given$time[kept]),
+      spmoran::meigen_f(sites)
+    )
+    time <- seconds(fit <- switch(job,
+      smooth = spmoran::resf(y, x, meig = basis, nvc = TRUE),
+      time = spmoran::resf(y, x, meig = basis),
+      varying_select = , uncentred = spmoran::resf_vc(y, x, meig = basis),
+      box_cox = spmoran::resf(y, x, meig = basis, nongauss = spmoran::nongauss_y(y_nonneg = TRUE)),
+      quantile = spmoran::resf_qr(y, x, meig = basis, tau = c(0.1, 0.5, 0.9)),
+      error = spmoran::lsem(y, x, weig = basis),
+      lag = spmoran::lslm(y, x, weig = basis)
+    ))
+    data.frame(seconds = time, power = if (job == "box_cox") unlist(fit$tr_bpar)[[1]] else NA)
+  },
+  mgcv_smooth = function() {
+    formula <- reformulate(c(sprintf("s(%s)", terms), "s(u, v, k = 200)"), "y")
+    fit <- mgcv::bam(formula, data = given[given$held == 0, ], discrete = TRUE)
+    new <- given[given$held == 1, ]
+    data.frame(rmse = sqrt(mean((predict(fit, new) - new$y)^2)))
+  },
   mgcv = function() data.frame(seconds = seconds(fit_bam(given))),
   mgcv_each = function() {
     family <- switch(given$family[1], poisson = poisson(), binomial = binomial(), mgcv::nb())
