@@ -42,6 +42,8 @@ def of_fit(fit, **new_rows):
         found |= columns_of("group_effects", fit.group_effects)
     if any(name.startswith("alpha[") for name in fit.glance()) and new_rows:
         found["varying.coef"], found["varying.se"] = fit.varying_coef(new_rows["data"][UV])
+    for term in (term for term in fit.terms if f"edf[{term}]" in fit.glance()):
+        found |= columns_of(f"smooth.{term}", fit.smooth_effect(term, [-5, 0, 1]))
     return found
 
 

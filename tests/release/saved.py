@@ -3,9 +3,10 @@
 import geopandas
 import numpy as np
 import pandas as pd
+from sklearn.neighbors import kneighbors_graph
 
 import jesf
-from tests.release.observing import NEW_ROWS, UV, of_basis, of_fit, plots, small_basis
+from tests.release.observing import NEW_ROWS, UV, columns_of, of_basis, of_fit, plots, small_basis
 
 LIMIT = 0.5
 
@@ -51,6 +52,7 @@ def items():
     sphere = small_basis(rows, n_vectors=8, lonlat=True)
     projected = jesf.moran_basis(rows.geometry, knots=rows.geometry[:12])
     neighbours = np.eye(300, k=1) + np.eye(300, k=7)
+    areas = {"data": rows, "neighbors": kneighbors_graph(rows[UV], 6), "n_vectors": 12}
     return {
         "weights": jesf.resf("y ~ a + b", weights="w", method="ml", **given),
         "gaps": jesf.resf("y + gappy + holed ~ a + b", **given),
@@ -69,6 +71,16 @@ def items():
         "visits": jesf.resf(
             "y ~ a", site_effects=True, **given | {"data": rows.round({"u": 0, "v": 0})}
         ),
+        "smooth": jesf.resf("y + holed ~ a + b", smooth=["a", "b"], **given),
+        "time": jesf.resf("y + sloped ~ a + b", time="day", **given),
+        "selected": jesf.resf("sloped ~ a + b", varying=["a", "b"], varying_select="bic", **given),
+        "box-cox": jesf.resf("exp(y / 3) ~ a + b", transform="box-cox", **given),
+        "yeo-johnson": jesf.resf("count + holed ~ a + b", transform="yeo-johnson", **given),
+        "matern": jesf.resf("rough ~ a + b", local=True, local_kernel="matern32", **given),
+        "quantiles": jesf.quantile_resf("y ~ a + b", quantiles=[0.2, 0.5], **given),
+        "quantiles-many": jesf.quantile_resf("y + holed ~ a + b", quantiles=[0.2, 0.5], **given),
+        "spatial-error": jesf.spatial_error("y + holed ~ a + b", **areas),
+        "spatial-lag": jesf.spatial_lag("y + holed ~ a + b", **areas),
         "basis": basis,
         "graph-basis": jesf.graph_basis(neighbours, n_vectors=4, sign="both"),
         **{name: jesf.esf(formula, **given) for name, formula in FORMULAS.items()},
@@ -79,4 +91,6 @@ def observe(item):
     rows = table()
     if isinstance(item, jesf.Basis):
         return of_basis(item, rows[UV])
+    if item.basis.method == "graph":
+        return of_fit(item) | columns_of("impacts", item.impacts())
     return of_fit(item, data=rows[NEW_ROWS])
