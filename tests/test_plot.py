@@ -60,3 +60,24 @@ def test_many_responses(case, ax):
     assert (len(rest.get_offsets()), spatial.get_offsets()[0, 0]) == (1, fits.alpha[0])
     with pytest.raises(ValueError, match=r"pass fit\[name\]"):
         jesf.plot.spatial(fits, ax=ax)
+
+
+def test_a_smooth_is_drawn_within_its_band(case, ax):
+    x = case.table[["a", "b"]].add_suffix(NAME)
+    fit = jesf.resf(
+        (case.table["y"] + x.iloc[:, 0] ** 2).rename(NAME), x, smooth=x.columns[0], **case.given
+    )
+    curve = fit.smooth_effect(x.columns[0], level=0.8)
+    jesf.plot.smooth(fit, x.columns[0], level=0.8, ax=ax)
+    assert_allclose(ax.lines[-1].get_xydata(), curve[["value", "estimate"]])
+    heights = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert (heights.min(), heights.max()) == (curve["conf_low"].min(), curve["conf_high"].max())
+
+
+def test_a_coefficient_is_drawn_over_its_quantiles(case, fit, ax):
+    x = case.table[["a", "b"]].add_suffix(NAME)
+    fits = jesf.quantile_resf(case.y, x, quantiles=[0.7, 0.2], n_boot=20, **case.given)
+    jesf.plot.quantiles(fits, x.columns[1], ax=ax)
+    assert_allclose(ax.lines[-1].get_xydata(), [[0.2, fits.coef[1, 2]], [0.7, fits.coef[0, 2]]])
+    with pytest.raises(ValueError, match="needs a fit from quantile_resf"):
+        jesf.plot.quantiles(fit, x.columns[1], ax=ax)

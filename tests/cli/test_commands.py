@@ -5,14 +5,17 @@ import subprocess
 import sys
 
 import geopandas
+import libpysal
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.io import mmwrite
 
 import jesf
 from jesf.cli.commands import main
-from tests.release.observing import DATA, plots
+from tests.release.observing import DATA, UV, plots, small_basis
 
 FORMULA = "log(price) ~ age + log(größe)"
 XY = ("--coords", "x", "y")
@@ -113,6 +116,44 @@ def test_many_responses_to_a_folder_and_predictions(run, table):
     assert_allclose(written.iloc[:, -4:], np.hstack(fits.predict(data=data, se=True)))
     assert list(written.columns[6:8]) == ["'=cmd 1", "'=cmd 2"]
     assert written["note"][0] == "'@me"
+
+
+def test_smooths_and_dates_from_file_to_prediction(run):
+    data = plots().assign(day=lambda rows: pd.to_datetime(rows["block"] % 3 * 40, unit="D"))
+    data.to_csv("plots.csv", index=False)
+    small_basis(data, n_vectors=8).save("basis.jesf")
+    flags = "--coords", *UV, "--basis", "basis.jesf", "--smooth", "a", "--time", "day", "--out", "o"
+    outcome = run("fit", "plots.csv", "y ~ a", *flags, "--json")
+    given = {"data": data, "coords": UV, "basis": jesf.load("basis.jesf")}
+    fit = jesf.resf("y ~ a", smooth="a", time="day", **given)
+    assert_allclose(estimates(outcome), fit.coef)
+    curve = pd.read_csv("o/smooth_effects.csv")
+    assert_allclose(curve["estimate"], fit.smooth_effect("a")["estimate"])
+    predicted = pd.read_csv(io.StringIO(run("predict", "o", "plots.csv")[1]))
+    assert_allclose(predicted["predicted_y"], fit.fitted)
+
+
+def test_quantiles_from_file_to_prediction(run, table):
+    flags = "--model", "quantile_resf", "--quantiles", "0.25", "0.5", "--n-boot", "20"
+    assert run("fit", "homes.csv", FORMULA, *XY, *flags, "--out", "o")[0] == 0
+    given = {"data": table.dropna(), "coords": ["x", "y"], "quantiles": [0.25, 0.5], "n_boot": 20}
+    fit = jesf.quantile_resf(FORMULA, **given)
+    assert_allclose(pd.read_csv("o/tidy.csv")["estimate"], fit.coef.ravel())
+    predicted = pd.read_csv(io.StringIO(run("predict", "o", "homes.csv")[1]))
+    assert_allclose(predicted["predicted_0.5"].dropna(), fit[0.5].fitted)
+
+
+@pytest.mark.parametrize("name", ["w.npz", "w.mtx", "w.gal"])
+def test_a_lag_model_with_each_file_of_neighbours(run, name):
+    data, weights = plots(), libpysal.weights.lat2W(15, 20)
+    data.to_csv("plots.csv", index=False)
+    sparse.save_npz("w.npz", weights.sparse)
+    mmwrite("w.mtx", weights.sparse)
+    weights.to_file("w.gal")
+    flags = "--model", "spatial_lag", "--neighbors", name, "--out", "o"
+    assert run("fit", "plots.csv", "y ~ a", *flags)[0] == 0
+    fit = jesf.spatial_lag("y ~ a", data=data, neighbors=weights.sparse)
+    assert_allclose(pd.read_csv("o/impacts.csv")["total"], fit.impacts()["total"], rtol=1e-6)
 
 
 def test_codes_and_labels_from_file_to_prediction(run, table):
