@@ -13,6 +13,7 @@ from jesf.storage.fields import Fields, Record
 
 MAX_VECTORS = 40
 LEAST_GAP = 1 / 200  # of the period
+MAX_CHANGE = np.pi**2 / 4  # a little over two, with which the changes add up to a walk's
 ROUNDING = 1e-12  # of the largest eigenvalue
 
 
@@ -57,8 +58,11 @@ class Timeline:
         widths = np.diff(self.knots)
         rates = np.sum(np.diff(self.values, axis=0) ** 2 / widths[:, None], axis=0) / widths.sum()
         # Between knots a walk is rougher than the straight vectors.
-        squared_lags = lags * np.maximum(lags, np.median(widths))
-        return np.asarray(np.minimum(squared_lags[:, None] * rates, 2))
+        step = np.median(widths)
+        changes = np.minimum((lags * np.maximum(lags, step))[:, None] * rates, MAX_CHANGE)
+        # In a walk, all the vectors finer than the last have T times its variance.
+        changes[:, -1] += len(rates) * MAX_CHANGE * np.minimum(lags / step, 1)
+        return np.asarray(changes)
 
     def to_record(self) -> Record:
         return {name: getattr(self, name) for name in ("knots", "values", "eigenvalues", "gaps")}
