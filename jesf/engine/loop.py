@@ -31,6 +31,7 @@ class Outcome(NamedTuple):
     pearson: np.ndarray
     log_parameter: np.ndarray
     separated: np.ndarray
+    n_separated: np.ndarray
     shapes: np.ndarray
     height: np.ndarray
     solved: Solved
@@ -61,6 +62,7 @@ class Outcome(NamedTuple):
             pearson=unknown(),
             log_parameter=unknown(),
             separated=np.zeros_like(sums.pilot.coef),
+            n_separated=unknown(),
             shapes=unknown(len(layout.terms)),
             height=unknown(),
             solved=solved,
@@ -81,6 +83,7 @@ class Outcome(NamedTuple):
             pearson=unknown if systems.pearson is None else systems.pearson,
             log_parameter=unknown if systems.log_parameter is None else systems.log_parameter,
             separated=no_terms if systems.separated is None else systems.separated,
+            n_separated=unknown if systems.n_separated is None else systems.n_separated,
             shapes=choice.shapes,
             height=choice.height,
             solved=solved,

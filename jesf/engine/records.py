@@ -40,6 +40,7 @@ class Systems(NamedTuple):
     pearson: np.ndarray | None = None
     log_parameter: np.ndarray | None = None  # the family's own
     separated: np.ndarray | None = None  # (K,) the sign of the infinity that a term runs to
+    n_separated: np.ndarray | None = None  # rows
 
 
 class Choice(NamedTuple):

@@ -136,7 +136,8 @@ def _with_separated(estimates: Estimates, signs: np.ndarray) -> Estimates:
 
 
 def _of_family(problem: Problem, outcome: Outcome) -> Estimates:
-    dispersion = outcome.pearson / np.maximum(_n_obs(outcome) - outcome.solved.edf, 1)
+    spare = _n_obs(outcome) - outcome.n_separated - outcome.solved.edf
+    dispersion = outcome.pearson / np.maximum(spare, 1)
     dispersion[outcome.status == Status.PERFECT] = 0
     sigma = np.sqrt(dispersion)
     if not problem.spec.family.has_dispersion:

@@ -131,7 +131,8 @@ class Reweighting:
         designs, effects = self._weigher.designs(sums, unweighted), self._beyond_pilot(state)
         score, tilt = (self._weigher.to_model(sums.products[:, k], unweighted) for k in range(2))
         cross = score + [design.times(own) for design, own in zip(designs, effects, strict=True)]
-        spare = np.maximum([design.n_rows for design in designs] - state.edf, 1)
+        n_separated = sums.n_certain * separated.any(axis=1)  # they say nothing of the dispersion
+        spare = np.maximum([design.n_rows for design in designs] - n_separated - state.edf, 1)
         dispersion = np.where(family.has_dispersion & ~state.from_y, sums.pearson / spare, 1)
         return Systems(
             responses=self.responses[moving],
@@ -149,6 +150,7 @@ class Reweighting:
             pearson=sums.pearson,
             log_parameter=state.log_parameter,
             separated=separated,
+            n_separated=n_separated,
         )
 
     def _parameter_step(

@@ -27,6 +27,8 @@ from jesf.runtime.padding import pad
 from jesf.runtime.placement import FLOAT32_BLOCK_ROWS, Placement
 from jesf.runtime.progress import tracking
 
+CERTAIN = 1e-4  # of a row's working weight; a separated row's ends far below it
+
 
 class Iterate(NamedTuple):
     """Where the linear predictors of R responses stand."""
@@ -52,6 +54,7 @@ class WorkingSums(NamedTuple):
     products: np.ndarray
     loglik: np.ndarray
     pearson: np.ndarray  # the sum of squared Pearson residuals
+    n_certain: np.ndarray  # rows whose outcome the fit leaves in no doubt
     # (R, 3) in the family's parameter: the log-likelihood's slope and curvature, and the slope
     # of log|Z'WZ + V⁻²| at fixed effects.
     sensitivity: np.ndarray
@@ -82,7 +85,7 @@ def _by_row(
     family: Family,
     precision: str,
 ) -> tuple[_ByRow, Array]:
-    """Also each block's log-likelihood, Pearson's squares, and the slope and curvature, (4, R)."""
+    """Also each block's totals (5, R), in the order of `WorkingSums`."""
     (coef, from_y, log_parameter), (block, given, random) = shared, batch
     prior, offset = jnp.split(given.weights_and_offset, 2, axis=-1)
     used = (block.roots > 0) & ~jnp.isnan(given.y)
@@ -99,7 +102,9 @@ def _by_row(
         moves = sensitivity(family, eta, rows, log_parameter)
     loglik = jnp.where(used, family.loglik(eta, rows, log_parameter) + family.constant(rows), 0)
     pearson = pearson_squares(family, eta, rows, log_parameter)
-    totals = [part.sum(axis=1) for part in (loglik, pearson, moves.loglik, moves.curvature)]
+    is_certain = (working.weights < CERTAIN * rows.weights).astype(eta.dtype)
+    parts = loglik, pearson, is_certain, moves.loglik, moves.curvature
+    totals = [part.sum(axis=1) for part in parts]
     by_row = _ByRow(working, moves.scores, moves.weights)
     return jax.tree.map(lambda array: array.astype(precision), by_row), jnp.stack(totals, axis=1)
 
@@ -185,7 +190,7 @@ class _Chunk:
     def total(self) -> WorkingSums:
         count = len(self._links)
         grams, products, of_weights, totals = self.sums.total()
-        loglik, pearson, slope, curvature = totals[:, :count]
+        loglik, pearson, n_certain, slope, curvature = totals[:, :count]
         of_levels = self._of_levels.T.reshape(count, 3, len(self._of_levels))
         return WorkingSums(
             gram=grams[:count],
@@ -193,6 +198,7 @@ class _Chunk:
             products=np.concatenate([products[:count], of_levels], axis=2),
             loglik=loglik,
             pearson=pearson,
+            n_certain=n_certain,
             sensitivity=np.column_stack([slope, curvature, of_weights[:count]]),
         )
 
@@ -203,7 +209,7 @@ def working_sums(
     rows, size, n_levels = partition.rows, features.n_evaluated, features.n_levels
     count = len(at.responses)
     if not len(rows.keep):
-        shapes = (size, size), (n_levels, size), (3, size + n_levels), (), (), (3,)
+        shapes = (size, size), (n_levels, size), (3, size + n_levels), (), (), (), (3,)
         return WorkingSums._make(np.zeros((count, *shape)) for shape in shapes)
     devices = placement.rows
     # On a CPU, rounds of ever fewer responses would pay for a chunk's padding again and again.

@@ -53,6 +53,16 @@ def test_the_other_terms_are_those_of_the_other_rows(case, table, y, options):
     assert_allclose(fit.fitted[table["kind"] == "r"], y == "everywhere", atol=1e-3)
 
 
+@pytest.mark.parametrize("family", ["poisson", "quasipoisson"])
+@pytest.mark.filterwarnings("ignore:Overdispersed")
+def test_separated_rows_do_not_dilute_the_dispersion(case, table, family):
+    fit = fitted(case, table, "negative_binomial", family=family)
+    rest = fitted(case, table[table["kind"] != "r"], "negative_binomial", family=family)
+    # The separated term takes one of about 180 degrees of freedom.
+    assert fit.dispersion == pytest.approx(rest.dispersion, rel=0.015)
+    assert_allclose(fit.se[[1, 3]], rest.se[1:], rtol=0.015)
+
+
 def test_it_is_marked_and_saved(case, table, tmp_path):
     with pytest.warns(jesf.JesfWarning, match="1 separation"):
         fitted(case, table, "binomial").save(tmp_path / "fit.jesf")
