@@ -17,7 +17,8 @@ OF_MODELS = (
     *("intercept", "missing", "precision", "devices", "progress"),
     *("method", "variance", "transform", "groups", "site_effects", "smooth", "time"),
     *("varying", "center_varying", "varying_select", "local", "n_neighbors", "local_kernel"),
-    *("select", "criterion", "min_correlation", "max_vif", "quantiles", "n_boot", "neighbors"),
+    *("select", "criterion", "min_correlation", "max_vif", "quantiles", "n_boot"),
+    *("neighbors", "center_lag"),
 )
 PREDICTION = ("coords", "se", "interval", "widen", "weights", "offset", "groups", "time")
 
@@ -94,6 +95,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("--model spatial_error or spatial_lag").add_argument
     add("--neighbors", metavar="FILE", help=".npz, .mtx or .gal, or a saved fit of these models")
+    add("--center-lag", action=argparse.BooleanOptionalAction, help="about the covariates' means")
     _add_file_options(parser)
 
 

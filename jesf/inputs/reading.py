@@ -171,6 +171,8 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
     lacking = {"coords": ~sites.complete} | {name: np.isnan(v) for name, v in vectors.items()}
     shapes = {} if frame is None else {"data": frame.shape}
     shapes[arguments.coords_label] = sites.values.shape
+    if arguments.coords_label != "coords":  # a graph's positions have no shape that the user knows
+        shapes = {arguments.coords_label: sites.values.shape} | shapes
     shapes["y"] = responses.values.shape[: 2 - responses.flat]
     shapes |= {name: vector.shape for name, vector in vectors.items()}
     if groups is not None:

@@ -11,7 +11,7 @@ from jesf.inputs.graphs import Graph, read_graph
 from jesf.inputs.partitions import is_partitioned
 from jesf.inputs.reading import Inputs, read_data
 from jesf.inputs.rows import Arguments, Rows
-from jesf.messages import check_count, warn_of_idle
+from jesf.messages import check_choice, check_count, warn_of_idle
 from jesf.models.fitting import Request, fit_model, read_areas
 from jesf.models.options import Asked, default_variance, idle_variance
 from jesf.passes.sources import InMemory, Source
@@ -30,6 +30,7 @@ N_VECTORS = 200
 class _OnAreas(Request):
     graph: Graph
     n_vectors: int
+    center_lag: bool | None
 
     def read(self) -> tuple[Inputs, Source]:
         if is_partitioned(self.arguments):
@@ -43,14 +44,18 @@ class _OnAreas(Request):
         formula = inputs.labels.covariates.formula
         if formula is None or inputs.rows.keep.all():
             return inputs.rows
-        return replace(inputs.rows, x=formulas.apply(formula, read_data(self.arguments).data))
+        frame = read_data(self.arguments).data.copy()
+        for name, levels in formulas.levels_by_column(formula).items():
+            if name in frame:  # a level with no y has no coefficient, so it counts as missing
+                frame[name] = frame[name].where(frame[name].isin(levels))
+        return replace(inputs.rows, x=formulas.apply(formula, frame))
 
     def spatial_part(self, setting: Setting, inputs: Inputs) -> tuple[Basis, Sequence[Term]]:
         basis = self.basis or own_basis(self.graph, self.n_vectors)
         if self.spec.model == "spatial_error":
             return basis, Autoregressive.build(None, setting, inputs.rows)
         vectors = basis.vectors()[inputs.rows.sites[:, 0].astype(int)]
-        return basis, Lag.build(vectors, setting, self._with_all_of_x(inputs))
+        return basis, Lag.build((vectors, self.center_lag), setting, self._with_all_of_x(inputs))
 
 
 def _fit(
@@ -60,7 +65,9 @@ def _fit(
     n_vectors: int,
     placement: Placement,
     asked: Asked,
+    center_lag: bool | None = None,
 ) -> Fit:
+    check_choice("center_lag", center_lag, (None, True, False))
     check_count("n_vectors", n_vectors)
     if not isinstance(neighbors, Basis):
         basis, graph = None, read_graph(neighbors, "neighbors")
@@ -72,7 +79,8 @@ def _fit(
             "neighbors takes the basis of a lag or error fit, but not Moran eigenvectors, which "
             "are centred. Pass the matrix itself."
         )
-    return fit_model(_OnAreas(spec, arguments, basis, None, placement, asked, graph, n_vectors))
+    of_areas = graph, n_vectors, center_lag
+    return fit_model(_OnAreas(spec, arguments, basis, None, placement, asked, *of_areas))
 
 
 def spatial_error(
@@ -124,6 +132,7 @@ def spatial_lag(
     neighbors: Any,
     data: Any = None,
     n_vectors: int = N_VECTORS,
+    center_lag: bool | None = None,
     method: str = "reml",
     variance: str = "paper",
     weights: Any = None,
@@ -137,8 +146,15 @@ def spatial_lag(
     """Fit `spatial_error`'s model with covariates that also act on other areas.
 
     Each column x but the intercept becomes x + E diag(ρλ / (1 - ρλ)) E'x; `Fit.impacts` gives its
-    whole effect. The arguments are those of `spatial_error`.
+    whole effect.
+
+    Args:
+        center_lag: Lag x less its mean, so that its origin does not matter. By default it is
+            lagged as given, as in spmoran, and one whose mean matters gets a warning.
+
+    The other arguments are those of `spatial_error`.
     """
     spec = ModelSpec("spatial_lag", method=method, variance=variance)
     arguments = Arguments(y, X, data, None, weights, offset, None, intercept, missing)
-    return _fit(spec, arguments, neighbors, n_vectors, place(devices, precision, progress), {})
+    placement = place(devices, precision, progress)
+    return _fit(spec, arguments, neighbors, n_vectors, placement, {}, center_lag)

@@ -1,6 +1,6 @@
 """What takes the spatial term's place in the low-rank error and lag models."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -8,10 +8,13 @@ import numpy as np
 
 from jesf.core.priors import AUTOREGRESSIVE, Prior
 from jesf.inputs.rows import Rows
+from jesf.messages import listed, warn
 from jesf.passes.features import Recipe, Vectors, of_vectors
 from jesf.storage.fields import Fields, Record
 from jesf.terms.base import Found, Setting
 from jesf.terms.spatial import Spatial
+
+NOTABLE_MEAN = 0.5  # what a covariate's mean gives the lag, against what the rest of it gives
 
 
 class Autoregressive(Spatial):
@@ -30,6 +33,18 @@ class Autoregressive(Spatial):
         return {"rho": -np.expm1(-found.shape) + 0.0, "sigma_gamma": sigma_gamma}
 
 
+def _warn_of_origins(x: np.ndarray, vectors: np.ndarray, names: Sequence[Hashable]) -> None:
+    means = x.mean(axis=0)
+    of_means = np.abs(means) * np.linalg.norm(vectors.sum(axis=0))
+    is_far = of_means > NOTABLE_MEAN * np.linalg.norm(vectors.T @ (x - means), axis=0)
+    if far := [name for name, own in zip(names, is_far, strict=True) if own]:
+        warn(
+            f"Not centred: {listed(far)}. The lag spreads a covariate's mean but not the "
+            "intercept, so rho and the impacts depend on the origin. Pass center_lag=True, or "
+            "False to keep it as it is."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Lag(Autoregressive):
     """Its coefficients have the mean diag(g) E'X β, where g = ρλ / (1 - ρλ)."""
@@ -40,12 +55,18 @@ class Lag(Autoregressive):
 
     @classmethod
     def build(cls, asked: Any, setting: Setting, rows: Rows) -> Sequence[Self]:
-        """`asked` holds the vectors at the rows. A value that X lacks counts as its mean."""
+        """A row that lacks a value of X counts as the mean row."""
+        vectors, center = asked
         x = np.column_stack([setting.column(k, rows) for k in range(len(setting.names))])
-        x = np.where(np.isnan(x), np.nanmean(x, axis=0), x)
+        is_complete = ~np.isnan(x).any(axis=1)
+        x[~is_complete] = x[is_complete].mean(axis=0)
         if (intercept := setting.standard.find_intercept()) is not None:
             x[:, intercept] = 0
-        return [cls(setting, "spatial", asked.T @ x @ setting.standard.to_terms)]
+        if center:
+            x -= x.mean(axis=0)
+        if center is None:
+            _warn_of_origins(x, vectors, setting.names)
+        return [cls(setting, "spatial", vectors.T @ x @ setting.standard.to_terms)]
 
     def to_record(self) -> Record:
         return {"lagged": self.lagged}

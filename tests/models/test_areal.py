@@ -116,6 +116,26 @@ def test_libpysal_weights_by_id_and_a_basis_used_again(case, areas):
         assert_allclose(own.coef, expected.coef, rtol=1e-5)
 
 
+def test_a_centred_lag_does_not_depend_on_the_origin(case, areas):
+    y, given = areas.draw(0.6, 1), {"neighbors": areas.matrix}
+    expected = jesf.spatial_lag(y, case.x - case.x.mean(axis=0), **given).impacts()
+    found = jesf.spatial_lag(y, case.x + 10, center_lag=True, **given).impacts()
+    assert_allclose(found["total"], expected["total"], rtol=1e-5)
+    with pytest.warns(jesf.JesfWarning, match="Not centred: 'x1'.*center_lag=True"):
+        jesf.spatial_lag(y, case.x - case.x.mean(axis=0) + [0, 1], **given)
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_areas_that_lack_part_of_x_count_as_the_mean(case, areas):
+    table = case.table.assign(y=areas.draw(0.6, 1), kind=np.resize(["p", "q"], 300))
+    table.loc[3, "a"] = np.nan
+    table.loc[7, ["y", "kind"]] = np.nan, "only here"
+    x = table[["a", "b"]].assign(q=table["kind"].map({"p": 0, "q": 1}))
+    given = {"neighbors": areas.matrix, "center_lag": True}
+    fit = jesf.spatial_lag("y ~ a + b + C(kind)", data=table, **given)
+    assert_allclose(fit.coef, jesf.spatial_lag(table["y"], x, **given).coef, rtol=1e-6)
+
+
 def test_many_areas_need_no_dense_matrix():
     path = sparse.eye_array(80, k=1) + sparse.eye_array(80, k=-1)
     grid, y = sparse.kronsum(path, path), np.random.default_rng(0).normal(size=6400)
@@ -131,6 +151,8 @@ def test_many_areas_need_no_dense_matrix():
 def test_bad_neighbours_are_named(case, areas):
     with pytest.raises(ValueError, match=r"y has shape \(299,\), but neighbors has 300 rows"):
         jesf.spatial_lag(case.y[1:], neighbors=areas.matrix)
+    with pytest.raises(ValueError, match=r"data has shape \(299, 5\), but neighbors has 300 rows"):
+        jesf.spatial_lag("y ~ a", data=case.table[1:], neighbors=areas.matrix)
     with pytest.raises(ValueError, match="neighbors must be square"):
         jesf.spatial_error(case.y, neighbors=areas.matrix[:, 1:])
     with pytest.raises(ValueError, match="not Moran eigenvectors"):
