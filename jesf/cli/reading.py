@@ -149,9 +149,17 @@ def _read_gal(path: Path) -> object:
         raise ImportError(f"{path} needs libpysal: pip install libpysal.") from None
     file = libpysal.io.open(str(path))
     try:
-        return file.read().sparse
+        weights = file.read()
     finally:
         file.close()
+    ids = pd.Index(weights.id_order)
+    numbers = pd.to_numeric(ids, errors="coerce")
+    if not (numbers.is_monotonic_increasing or (numbers.hasnans and ids.is_monotonic_increasing)):
+        warn(
+            f"The areas of {path} ({listed(ids[:3])}, …) are not in the order of their ids. They "
+            "are matched to the rows by position, so the table must be in that same order."
+        )
+    return weights.sparse
 
 
 def read_neighbors(path: Path) -> object:

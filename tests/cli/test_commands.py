@@ -3,6 +3,7 @@ import io
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import geopandas
 import libpysal
@@ -154,6 +155,16 @@ def test_a_lag_model_with_each_file_of_neighbours(run, name):
     assert run("fit", "plots.csv", "y ~ a", *flags)[0] == 0
     fit = jesf.spatial_lag("y ~ a", data=data, neighbors=weights.sparse)
     assert_allclose(pd.read_csv("o/impacts.csv")["total"], fit.impacts()["total"], rtol=1e-6)
+
+
+def test_areas_out_of_the_order_of_their_ids_are_noticed(run):
+    plots().to_csv("plots.csv", index=False)
+    libpysal.weights.lat2W(15, 20).to_file("w.gal")
+    count, *lines = Path("w.gal").read_text().splitlines()
+    flags = "y ~ a", "--model", "spatial_error", "--neighbors", "w.gal"
+    assert run("fit", "plots.csv", *flags)[2] == ""
+    Path("w.gal").write_text("\n".join([count, *lines[2:], *lines[:2]]))
+    assert "not in the order of their ids" in run("fit", "plots.csv", *flags)[2]
 
 
 def test_codes_and_labels_from_file_to_prediction(run, table):
