@@ -1,6 +1,6 @@
 """The recentred influence function of a quantile, and the bootstrap of a regression on it."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,11 @@ from jesf.inference.residuals import Predictors
 from jesf.inference.sandwich import influences, with_covariance
 from jesf.inputs.tables import Matrix
 from jesf.inputs.values import on_host, row_blocks
+from jesf.messages import warn, which
 from jesf.runtime.progress import tracking
+
+MANY_TIES = 0.1  # of the rows, at a quantile's value
+FEW_ROWS = 5
 
 
 class Quantile(NamedTuple):
@@ -21,6 +25,7 @@ class Quantile(NamedTuple):
     level: float  # τ
     value: float
     bandwidth: float  # of the density
+    is_tied: bool  # many rows have its value, but not all
 
     def influence(self, y: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """(B, n) of y (n,), were the quantile each of `values` under the rows' `weights` (B, n)."""
@@ -45,12 +50,23 @@ def recentred(y: Matrix, keep: np.ndarray, levels: np.ndarray) -> tuple[np.ndarr
         values = on_host(y[:, column : column + 1])[:, 0]
         used = np.flatnonzero(keep & ~np.isnan(values))
         own = values[used] if used.size else np.full(1, np.nan)
-        bandwidth = _bandwidth(own)
+        bandwidth, is_constant = _bandwidth(own), np.ptp(own) == 0
         for place, (level, value) in enumerate(zip(levels, np.quantile(own, levels), strict=True)):
-            quantiles.append(Quantile(column, level, value, bandwidth))
+            is_tied = max(MANY_TIES * len(own), FEW_ROWS) < np.sum(own == value) < len(own)
+            quantiles.append(Quantile(column, level, value, bandwidth, is_tied))
             found = quantiles[-1].influence(own, np.array([value]), np.ones((1, len(own))))
-            responses[used, column, place] = found[0, : used.size]
+            responses[used, column, place] = value if is_constant else found[0, : used.size]
     return responses.reshape(len(keep), -1), quantiles
+
+
+def warn_of_ties(quantiles: Sequence[Quantile], responses: Sequence[Hashable]) -> None:
+    is_tied = np.array([quantile.is_tied for quantile in quantiles])
+    if is_tied.any():
+        warn(
+            f"Over {MANY_TIES:.0%} of the rows are tied at the quantile of "
+            f"{which(responses, is_tied)}. It has no density there, so the estimates mean little. "
+            "For counts or presences use resf with a family."
+        )
 
 
 class _Fitted(NamedTuple):

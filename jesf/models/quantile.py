@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jesf.basis.record import Basis
-from jesf.inference.quantiles import recentred, with_bootstrap
+from jesf.inference.quantiles import recentred, warn_of_ties, with_bootstrap
 from jesf.inputs.partitions import is_partitioned
 from jesf.inputs.reading import Inputs
 from jesf.inputs.rows import Arguments
@@ -27,9 +27,10 @@ def _read_levels(quantiles: Any) -> np.ndarray:
     levels = np.asarray(quantiles, object).ravel().tolist()
     for level in levels:
         check_between("Each of quantiles", level, 0, 1)
-    if not levels or len(set(levels)) < len(levels):
+    rounded = np.array(levels, float).round(12)  # so that fit[0.3] finds 0.1 + 0.2
+    if not levels or len(set(rounded)) < len(levels):
         raise ValueError(f"quantiles must hold at least one level, and none twice; got {levels}.")
-    return np.array(levels, float).round(12)  # so that fit[0.3] finds 0.1 + 0.2
+    return rounded
 
 
 def _of_quantiles(inputs: Inputs, y: np.ndarray, levels: np.ndarray, is_one: bool) -> Inputs:
@@ -96,6 +97,7 @@ def quantile_resf(
         given, _ = request.read()
         responses, found = recentred(given.rows.y, given.rows.keep, levels)
         inputs = _of_quantiles(given, responses, levels, np.ndim(quantiles) == 0)
+        warn_of_ties(found, inputs.labels.responses)
         problem = request.pose(inputs, InMemory(inputs.rows, inputs.gaps))
         errors, estimates = estimate(problem)
         estimates = with_bootstrap(problem, estimates, given.rows.y, found, n_boot, seed)

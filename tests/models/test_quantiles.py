@@ -75,3 +75,14 @@ def test_bad_levels_are_named(case, quantiles):
 def test_dask_is_refused(case):
     with pytest.raises(ValueError, match="does not take Dask"):
         jesf.quantile_resf(da.from_array(case.y), **case.given)
+
+
+def test_ties_are_named_and_a_constant_is_itself(case):
+    y = np.column_stack([case.y > np.median(case.y), np.full(300, 3), case.y])
+    with pytest.warns(jesf.JesfWarning) as caught:
+        fits = jesf.quantile_resf(y, quantiles=[0.25], n_boot=5, **case.given)
+    tied, constant = (str(warning.message) for warning in caught)
+    assert "tied at the quantile of 1 of 3" in tied and "1 constant" in constant
+    assert fits.coef[1, 0] == pytest.approx(3)
+    with pytest.raises(ValueError, match="none twice"):
+        jesf.quantile_resf(case.y, quantiles=[0.3, 0.1 + 0.2], **case.given)
