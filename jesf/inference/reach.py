@@ -16,8 +16,11 @@ from jesf.passes.products import evaluate_vectors
 
 SAMPLE_ROWS = 20_000
 N_NEAREST = 4
+N_AROUND = 16
+LEAN_AT_AN_EDGE = 2 / np.pi  # the length of the mean direction to a half plane
+CHANCE_HOLE = 0.25  # in ranges: scattered sites leave such holes among them
 FAR = 3.0  # ranges of the kernel, where under 5% of the vectors is left
-FADING = 3.0  # for each range. This and the next were set by simulation
+FADING = 4.0  # for each range. This and the next were set by simulation
 BEYOND_THE_MAP = 1.5  # a field strays further from its mean on a map than it does within it
 
 
@@ -35,17 +38,29 @@ def knot_radii(basis: Basis, rows: Rows) -> np.ndarray | None:
     return radii
 
 
+def _enclosure(tree: KDTree, points: np.ndarray) -> np.ndarray:
+    """(n,) one where the nearest knots lie all around, and zero where they lie to one side."""
+    distances, nearest = tree.query(points, range(1, min(N_AROUND, tree.n) + 1), workers=-1)
+    directions = (tree.data[nearest] - points[:, None]) / distances[..., None]
+    lean = np.linalg.norm(directions.mean(axis=1), axis=1)
+    return np.asarray(np.clip(2 * (1 - lean / LEAN_AT_AN_EDGE), 0, 1))
+
+
 def distance_from_data(basis: Basis, radii: np.ndarray | None, rows: Rows) -> np.ndarray:
     """(n,) in ranges of the kernel. Zero among the data, and for a fit that has no radii."""
     beyond = np.zeros(len(rows.keep))
     if radii is None or not isinstance(basis, KernelBasis):
         return beyond
     tree = KDTree(basis._functions.knots)
-    for block in row_blocks(len(beyond), 2 * N_NEAREST):
+    for block in row_blocks(len(beyond), 8 * N_AROUND):
         kept = rows.keep[block]
         points = on_host(basis._locate(rows.sites[block]))[kept]
         distances, nearest = tree.query(points, range(1, min(N_NEAREST, tree.n) + 1), workers=-1)
-        beyond[block][kept] = np.min(distances - radii[np.minimum(nearest, tree.n - 1)], axis=1)
+        excess = np.min(distances - radii[np.minimum(nearest, tree.n - 1)], axis=1)
+        if basis.method == "exact":
+            out = excess > 0
+            excess[out] -= np.minimum(excess[out] * _enclosure(tree, points[out]), CHANCE_HOLE)
+        beyond[block][kept] = excess
     return np.maximum(beyond, 0)
 
 
@@ -59,17 +74,26 @@ def warn_of_far_sites(beyond: np.ndarray) -> None:
         )
 
 
-def faded_variance(posterior: Posterior, rows: Rows, beyond: np.ndarray) -> np.ndarray:
-    """(n, R) of the linear predictor, in the units of the effects."""
+def faded_share(beyond: np.ndarray) -> np.ndarray:
+    """(n, 1) how much of a field's variance to add back."""
+    return np.asarray(-BEYOND_THE_MAP * np.expm1(-FADING * beyond))[:, None]
+
+
+def field_variances(posterior: Posterior) -> dict[int, np.ndarray]:
+    """For each term on the vectors, its field's variance (R,) over the knots."""
     layout = posterior.layout
     assert layout.basis.knots is not None
     vectors = layout.basis._recipe(defer=False)
     at_knots = evaluate_vectors(vectors, layout.basis.knots, posterior.placement.quiet)
-    x = np.column_stack([layout.setting.standard.apply(on_host(rows.x)), np.ones(len(beyond))])
-    carriers = np.array([layout.recipes[term].carrier for term in layout.on_vectors])
-    of_fields = [
-        np.var(at_knots @ posterior.effects[:, layout.effects_of(term)].T, axis=0)
+    return {
+        term: np.var(at_knots @ posterior.effects[:, layout.effects_of(term)].T, axis=0)
         for term in layout.on_vectors
-    ]
-    faded = -BEYOND_THE_MAP * np.expm1(-FADING * beyond)
-    return np.asarray(faded[:, None] * (x @ carriers.T) ** 2 @ np.array(of_fields))
+    }
+
+
+def faded_variance(posterior: Posterior, rows: Rows, beyond: np.ndarray) -> np.ndarray:
+    """(n, R) of the linear predictor, in the units of the effects."""
+    layout, of_fields = posterior.layout, field_variances(posterior)
+    x = np.column_stack([layout.setting.standard.apply(on_host(rows.x)), np.ones(len(beyond))])
+    carriers = np.array([layout.recipes[term].carrier for term in of_fields])
+    return np.asarray(faded_share(beyond) * (x @ carriers.T) ** 2 @ np.array([*of_fields.values()]))

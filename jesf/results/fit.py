@@ -12,9 +12,10 @@ import pandas as pd
 from jesf.basis.record import Basis, GraphBasis
 from jesf.dependence.moran import ALTERNATIVES, MoranTest
 from jesf.engine.status import SUCCESSES
+from jesf.inference.reach import distance_from_data, warn_of_far_sites
 from jesf.inputs.new_rows import cut_to_fit, new_coords, read_new_rows
 from jesf.inputs.partitions import is_partitioned
-from jesf.inputs.rows import Arguments
+from jesf.inputs.rows import Arguments, Rows
 from jesf.inputs.sites import read_sites
 from jesf.messages import check_between, check_choice, warn_of_idle
 from jesf.results import (
@@ -225,12 +226,15 @@ class Fit(Responses):
         with float64():
             return tables.group_effects(self._posterior(), self._estimates.sigma, self.responses)
 
-    def varying_coef(self, coords: Any = None) -> tuple[pd.DataFrame, pd.DataFrame]:
+    def varying_coef(
+        self, coords: Any = None, *, widen: bool = True
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The intercept and the `varying` coefficients at any sites, and their standard errors.
 
         Each table has a column for each term; with many responses, for each (response, term).
-        The sites are by default those of the training rows.
+        The sites are by default those of the training rows. `widen` is that of `predict`.
         """
+        check_choice("widen", widen, (True, False))
         names = surfaces.names(self._model.layout)
         if not names:
             raise ValueError("This fit has neither an intercept nor varying coefficients.")
@@ -240,7 +244,11 @@ class Fit(Responses):
             else:
                 coords = new_coords(self._model.labels, coords, None)
                 sites = self.basis._read(coords)
-            coef, se = surfaces.surfaces(self._posterior(), self._estimates.sigma, sites)
+            rows = Rows.at(sites.values, sites.complete)
+            beyond = distance_from_data(self.basis, self._model.radii, rows)
+            warn_of_far_sites(beyond)
+            found = self._posterior(), self._estimates.sigma
+            coef, se = surfaces.surfaces(*found, rows, beyond * widen)
         columns = names if self._flat else pd.MultiIndex.from_product([self.responses, names])
         index = coords.index if isinstance(coords, pd.Series | pd.DataFrame) else None
         return pd.DataFrame(coef, index, columns), pd.DataFrame(se, index, columns)
@@ -264,7 +272,8 @@ class Fit(Responses):
         """Of a lag or error model: a row for each response and slope, with intervals at `level`.
 
         Each is the mean change in an area's y when the covariate rises by one: in that area
-        (`direct`), in all others (`indirect`), and in all (`total`).
+        (`direct`), in all others (`indirect`), and in all (`total`). With a family, it is that of
+        the linear predictor.
         """
         check_between("level", level, 0, 1)
         return impacts.impacts(self._model, self._estimates, self.responses, level)

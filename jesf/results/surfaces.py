@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jesf.engine.posterior import Posterior
+from jesf.inference.reach import faded_share, field_variances
 from jesf.inputs.rows import Rows
-from jesf.inputs.sites import Sites
 from jesf.passes.features import Features
 from jesf.passes.products import Roots, multiply, row_variances
 from jesf.terms.layout import Layout
@@ -37,10 +37,21 @@ def names(layout: Layout) -> list[Hashable]:
     return [layout.setting.names[surface.position] for surface in _surfaces(layout)]
 
 
-def surfaces(posterior: Posterior, sigma: np.ndarray, sites: Sites) -> list[np.ndarray]:
-    """The coefficients and their standard errors, (n, R × surfaces)."""
+def _widened(
+    se: np.ndarray, surface: _Surface, posterior: Posterior, beyond: np.ndarray
+) -> np.ndarray:
+    if not beyond.any():
+        return se
+    of_fields = field_variances(posterior)
+    of_surface = sum(weight**2 * of_fields[term] for term, weight in surface.weights.items())
+    return np.asarray(np.hypot(se, np.sqrt(faded_share(beyond) * of_surface)))
+
+
+def surfaces(
+    posterior: Posterior, sigma: np.ndarray, rows: Rows, beyond: np.ndarray
+) -> list[np.ndarray]:
+    """The coefficients and their standard errors, (n, R × surfaces), which grow with `beyond`."""
     layout = posterior.layout
-    rows = Rows.at(sites.values, sites.complete)
     features = Features.of(posterior.features.vectors)
     centres = posterior.centres
 
@@ -61,5 +72,6 @@ def surfaces(posterior: Posterior, sigma: np.ndarray, sites: Sites) -> list[np.n
     se = []
     for surface in _surfaces(layout):
         coef.append(multiply(*setting, of_vectors(surface, posterior.effects, centres)))
-        se.append(sigma * np.sqrt(row_variances(*setting, partial(roots_of, surface), len(sigma))))
+        variances = row_variances(*setting, partial(roots_of, surface), len(sigma))
+        se.append(_widened(sigma * np.sqrt(variances), surface, posterior, beyond))
     return [np.stack(parts, axis=2).reshape(len(rows.keep), -1) for parts in (coef, se)]

@@ -61,3 +61,20 @@ def test_far_away_each_field_adds_its_variance(case, tmp_path):
 def test_a_fit_of_the_first_release_keeps_its_standard_errors():
     fit, far = jesf.load(OLD / "weights.jesf"), plots().assign(u=50.0)
     assert_array_equal(fit.predict(data=far, se=True), fit.predict(data=far, se=True, widen=False))
+
+
+def test_chance_holes_among_scattered_sites_are_not_widened(case):
+    fit = jesf.resf(case.y, coords=case.xy)
+    inner = np.random.default_rng(0).uniform(*np.quantile(case.xy, [0.15, 0.85], axis=0), (500, 2))
+    given = {"coords": inner, "se": True, "interval": "mean"}
+    assert fit.basis.method == "exact"
+    assert np.mean(fit.predict(**given)[1] > fit.predict(**given, widen=False)[1]) < 0.1
+
+
+def test_far_away_a_surface_is_in_doubt_by_its_own_variance(case):
+    y = case.y + 2 * case.x[:, 1] * np.sin(case.xy[:, 0] / 2)
+    fit, far = jesf.resf(y, case.x, varying="x1", **case.given), [[200, 5]]
+    with pytest.warns(jesf.JesfWarning, match="Far from the data"):
+        wide, narrow = (fit.varying_coef(far, widen=widen)[1] for widen in (True, False))
+    expected = 1.5 * fit.varying_coef(case.basis.knots)[0].var(ddof=0)
+    assert_allclose((wide**2 - narrow**2).iloc[0], expected)
