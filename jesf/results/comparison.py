@@ -42,11 +42,22 @@ def _refuse(responses: list[Hashable], differs: np.ndarray, problem: str) -> Non
         raise ValueError(f"For {listed(as_labels(responses)[differs])} the fits have {problem}")
 
 
+def _use_other_rows(one: Fit, other: Fit) -> np.ndarray:
+    """(R,) of one table. Values alone cannot tell, where a response has few distinct ones."""
+    ours, theirs = one._training, other._training
+    if ours is None or theirs is None or len(ours.rows.keep) != len(theirs.rows.keep):
+        return np.zeros(len(one), bool)
+    pairs = zip(one._columns.tolist(), other._columns.tolist(), strict=True)
+    return np.array([not np.array_equal(ours.used(a), theirs.used(b)) for a, b in pairs])
+
+
 def _check_same_data(fits: Sequence[Fit]) -> None:
     first = fits[0]
     n_obs = np.array([fit._estimates.n_obs for fit in fits])
     advice = "different rows. Drop the rows that any of them lacks, and fit again."
     _refuse(first.responses, np.ptp(n_obs, axis=0) > 0, advice)
+    for fit in fits[1:]:
+        _refuse(first.responses, _use_other_rows(first, fit), advice)
     known = [own for fit in fits if (own := fit._checksums()) is not None]
     if len(known) > 1:
         problem = "different values of y: other responses, other rows, or rows in another order."

@@ -74,6 +74,12 @@ class Training:
             found += [zlib.crc32(own[~np.isnan(own)].astype("<f8").tobytes()) for own in values]
         return np.array(found, np.int64)
 
+    def used(self, column: int) -> np.ndarray:
+        """(n,) the rows that a response has."""
+        used = self.given.keep.copy()
+        used[self.gaps.get(column, [])] = False
+        return used
+
     def mask(self, values: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Put NaN, in place, where each response has no value."""
         for position, column in enumerate(columns):

@@ -76,3 +76,11 @@ def test_files_of_the_first_release_are_compared_with_a_caution():
     with pytest.warns(jesf.JesfWarning, match="not at hand"):
         table = jesf.compare(jesf.load(OLD / "lonlat.jesf"), jesf.load(OLD / "crs.jesf"))
     assert table["aic"].notna().all()
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_other_rows_with_the_same_values_are_refused(case):
+    y = np.r_[1.0, 1.0, case.y[2:]]
+    lacking = [np.where(np.arange(300) == row, np.nan, case.x[:, 0]) for row in (0, 1)]
+    with pytest.raises(ValueError, match="different rows"):
+        jesf.compare(*(jesf.resf(y, x, **case.given) for x in lacking))
