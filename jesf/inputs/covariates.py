@@ -191,7 +191,11 @@ def find_terms(
 
     With a formula, a factor's name stands for all its columns.
     """
-    names = list(asked) if isinstance(asked, list | tuple | pd.Index) else [asked]
+    names = (
+        list(asked)
+        if isinstance(asked, list | tuple | np.ndarray | pd.Index | pd.Series)
+        else [asked]
+    )
     places = {str(term).replace(" ", ""): place for place, term in enumerate(terms)}
 
     def positions(name: Hashable) -> list[int]:

@@ -8,9 +8,11 @@ from scipy import special
 
 from jesf.engine.estimates import Estimates
 from jesf.inputs.covariates import find_terms
+from jesf.messages import listed, warn
 from jesf.results.model import Model
 from jesf.results.tables import NORMAL_DOF, as_labels, degrees_of_freedom
 from jesf.runtime.placement import Placement
+from jesf.terms.smooth import Smooth
 
 
 def correlation(model: Model, estimates: Estimates, placement: Placement) -> np.ndarray:
@@ -29,6 +31,15 @@ def covariance(se: np.ndarray, correlation: np.ndarray) -> np.ndarray:
         return np.where(is_given, products, between)
 
 
+def _warn_of_smooths(model: Model, chosen: Sequence[int]) -> None:
+    smooths = (term for term in model.layout.terms if isinstance(term, Smooth))
+    if names := [term.name for term in smooths if term.position in chosen]:
+        warn(
+            f"Of the smooth {listed(names)} this tests only the straight line. See smooth_effect() "
+            "for the curve, or compare() with a fit that lacks the term."
+        )
+
+
 def wald_test(
     model: Model,
     estimates: Estimates,
@@ -39,6 +50,7 @@ def wald_test(
     chosen = find_terms(terms, model.names, "terms", model.labels.covariates.formula)
     if not chosen:
         raise ValueError("terms is empty: name the coefficients to test.")
+    _warn_of_smooths(model, chosen)
     se = estimates.se[:, chosen]
     testable = (np.isfinite(se) & (se > 0)).all(axis=1)
     ratios = estimates.coef[testable][:, chosen] / se[testable]

@@ -75,3 +75,8 @@ def test_bad_terms_are_named(case, fits):
         jesf.resf(case.y, case.x, smooth="c", **case.given)
     with pytest.raises(ValueError, match="one that is smooth: 'x1'"):
         fits[0].smooth_effect("x0")
+
+
+def test_a_wald_test_says_that_it_is_of_the_line(fits):
+    with pytest.warns(jesf.JesfWarning, match="'x1' this tests only the straight line"):
+        assert (fits[0].wald_test(np.array(["x0", "x1"]))["df_num"] == 2).all()
