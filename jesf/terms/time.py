@@ -19,7 +19,9 @@ from jesf.storage.fields import Fields, Record
 from jesf.terms.base import Found, Setting, Term, VectorsAt
 from jesf.terms.spatial import power_parameters
 
-MAX_PRODUCTS = 150
+MAX_PRODUCTS = 200
+LEAST_PRODUCTS = 150
+CHEAP_COLUMNS = 350  # vectors and products; more of them need a larger program
 
 
 def _pairs(counts: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -113,7 +115,8 @@ class SpaceTime(_OfTime):
         """Those whose ranks have the least product: fine patterns change slowly, or not at all."""
         n_temporal = len(self.timeline.eigenvalues)
         ranks = np.outer(np.arange(1, n_temporal + 1), np.arange(1, n_vectors + 1))
-        chosen = np.argsort(ranks, axis=None, kind="stable")[:MAX_PRODUCTS]
+        n_products = np.clip(CHEAP_COLUMNS - n_vectors, LEAST_PRODUCTS, MAX_PRODUCTS)
+        chosen = np.argsort(ranks, axis=None, kind="stable")[:n_products]
         return tuple(np.bincount(chosen // n_vectors).tolist())
 
     def recipe(self, vectors: Vectors) -> Recipe:

@@ -26,7 +26,7 @@ def test_a_moving_wave_is_recovered_with_a_bounded_number_of_columns(wave):
     table, _, fit = wave
     assert np.corrcoef(fit.fitted, table["truth"])[0, 1] > 0.97
     assert fit.glance()["spatial_p[space-time]"].item() < 1e-10
-    assert fit._model.layout.n_random == 30 + 40 + 150
+    assert fit._model.layout.n_random == 30 + 40 + 200
 
 
 def test_dates_of_any_kind_are_their_days(wave, tmp_path):
