@@ -26,6 +26,7 @@ def rough_case(n, reach):
 
 
 @pytest.mark.parametrize("method", ["reml", "ml"])
+@pytest.mark.filterwarnings("ignore:The local error ends on a bound")
 def test_with_every_earlier_row_it_is_the_dense_gaussian_model(method):
     (xy, x, y), reml, n = rough_case(110, 1.0), method == "reml", 100
     new, xy, x_new, x, y = xy[:10], xy[10:], x[:10], x[10:], y[10:]

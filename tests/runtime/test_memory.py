@@ -60,6 +60,7 @@ def test_a_batch_of_presences(data, case):
     [{"groups": np.arange(4200) % 300}, {"varying": "x0"}, {"local": True, "n_neighbors": 4}],
     ids=lambda options: next(iter(options)),
 )
+@pytest.mark.filterwarnings("ignore:The local error ends on a bound")
 def test_a_batch_with_more_than_the_spatial_term(data, case, options):
     y, x, xy = (array[:4200] for array in data)
     with recording() as calls:

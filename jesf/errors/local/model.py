@@ -100,9 +100,11 @@ class Local(Errors):
         estimates = replace(
             estimates, reported={**estimates.reported, **own}, error_residuals=residuals
         )
-        is_on_bound = estimates.status == Status.ON_A_BOUND
-        if is_on_bound.any() and self._smoother:
-            subject = which(problem.layout.setting.labels.responses, is_on_bound)
+        # A short process may lose its nugget by chance, which says nothing against the kernel.
+        is_long = reach > problem.layout.basis.kernel_range
+        seems_smooth = (estimates.status == Status.ON_A_BOUND) & is_long
+        if seems_smooth.any() and self._smoother:
+            subject = which(problem.layout.setting.labels.responses, seems_smooth)
             warn(f"The local error ends on a bound for {subject}. {self._advice}")
         return replace(self, anchors=anchors), estimates
 
