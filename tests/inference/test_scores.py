@@ -139,7 +139,9 @@ def test_other_models_keep_their_level(case, model):
     else:
         y, options, name = dense.responses(case, [1] * 200), {"varying": "x0"}, "spatial_p[x0]"
     p = jesf.resf(y, case.x, **options, **case.given).glance()[name]
-    assert 0.01 <= (p < 0.05).mean() <= 0.09
+    # On skewed counts the far tail is cautious, at about 3%: too few of 200 for a lower bound.
+    assert (p < 0.05).mean() <= 0.09
+    assert 0.12 <= (p < 0.2).mean() <= 0.28
 
 
 def test_the_company_the_source_and_the_units_do_not_matter(many_sites):
