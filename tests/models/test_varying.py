@@ -109,7 +109,7 @@ def test_an_unknown_term_is_named(case, table):
 def test_a_centred_map_does_not_depend_on_the_origin(case, intercept, tmp_path):
     x = case.x[:, 1] - case.x[:, 1].mean()
     y, given = case.y + x * np.sin(case.xy[:, 0] / 2), {"varying": "x0", **case.given}
-    with pytest.warns(jesf.JesfWarning, match="'x0' lies far from zero.*center_varying=True"):
+    with pytest.warns(jesf.JesfWarning, match="'x0', far from zero.*center_varying=True"):
         warned = jesf.resf(y, x + 50, intercept=intercept, **given)
     kept = jesf.resf(y, x + 50, intercept=intercept, center_varying=False, **given)
     assert (warned.loglik, *warned.coef) == (kept.loglik, *kept.coef)

@@ -1,5 +1,6 @@
 """What a user can read from a result, as named lists that JSON holds."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -59,7 +60,9 @@ def of_training(fit):
 
 
 def plain(observed):
-    return {name: np.asarray(values).tolist() for name, values in observed.items()}
+    """As JSON gives them back, with lists for tuples."""
+    lists = {name: np.asarray(values).tolist() for name, values in observed.items()}
+    return json.loads(json.dumps(lists))
 
 
 def small_basis(table, **options):

@@ -68,7 +68,7 @@ def test_every_program_lowers_for_cuda_and_tpu(case, precision):
         "_add_tile",
         "_weighted_sums",
     } <= on_rows
-    assert {"_search_one", "_polish", "_solve", "_climb", "_scan"} <= {
+    assert {"_search_one", "_polish", "solve_system", "_climb", "_scan"} <= {
         name for name, _ in programs
     } - on_rows
     for (name, _), (program, arguments, there) in programs.items():
@@ -121,7 +121,7 @@ def test_four_devices_split_the_work_and_agree_with_one(case):
         four = jesf.resf(data.y, data.X, coords=xy, basis=case.basis, devices=CPUS)
     dense.assert_same_fit(four, one, 1e-8)
     batches = {name: jax.tree.leaves(arguments[-1])[0] for name, *_, arguments in calls}
-    for name in ("_block_sums", "_search_one", "_solve"):
+    for name in ("_block_sums", "_search_one", "solve_system"):
         shards = batches[name].addressable_shards
         assert {shard.device for shard in shards} == set(CPUS)
         assert all(
