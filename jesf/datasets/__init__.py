@@ -20,6 +20,6 @@ def boston() -> pd.DataFrame:
     """506 census tracts around Boston, with median house values `CMEDV`.
 
     `x` and `y` are UTM coordinates in km. From Harrison and Rubinfeld (1978), as corrected by
-    Gilley and Progress (1996).
+    Gilley and Pace (1996).
     """
     return pd.read_csv(Path(__file__).with_name("boston.csv.gz"))
