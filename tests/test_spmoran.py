@@ -84,6 +84,7 @@ def more():
     return json.loads((Path(__file__).parent / "data" / "spmoran_more.json").read_text())
 
 
+@pytest.mark.filterwarnings("ignore:Not centred")
 @pytest.mark.parametrize("kind", ["error", "lag"])
 def test_lag_and_error_models_on_boston(boston, more, kind):
     nearest = kneighbors_graph(boston[XY], 4)
