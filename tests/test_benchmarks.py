@@ -1,6 +1,9 @@
+import pytest
+
 from benchmarks.paper.__main__ import main as paper
 
 
+@pytest.mark.slow
 def test_the_papers_experiments_run_and_resume(tmp_path, capsys):
     paper(["--quick", "--out", str(tmp_path)])
     folder = tmp_path / "paper-quick"

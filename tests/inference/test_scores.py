@@ -129,6 +129,7 @@ def test_gaussian_noise_keeps_its_level_and_its_discoveries(many_sites):
 
 
 @pytest.mark.parametrize("model", ["counts", "groups", "varying"])
+@pytest.mark.slow
 def test_other_models_keep_their_level(case, model):
     rng, name = np.random.default_rng(5), "spatial_p"
     if model == "counts":  # and overdispersed ones

@@ -120,6 +120,7 @@ def test_groups_that_do_not_differ_give_the_plain_fit(case):
     dense.assert_same_fit(fit, plain, 1e-3)
 
 
+@pytest.mark.slow
 def test_five_thousand_levels_need_no_dense_indicators(case):
     rng, n = np.random.default_rng(0), 30_000
     xy, labels, effects = rng.uniform(0, 10, (n, 2)), np.arange(n) % 5000, rng.normal(0, 2, 5000)

@@ -80,6 +80,7 @@ def test_responses_whiten_few_times_for_themselves(batch, monkeypatch):
     assert whitened["own"] <= 8
 
 
+@pytest.mark.slow
 def test_launches_and_reads_do_not_grow_with_responses(batch, traffic):  # noqa: F811
     (y, given), counts = batch, []
     # Copies would share even the steps off the lattice.

@@ -57,6 +57,7 @@ def test_units_and_an_origin_do_not_matter(case, fits):
     assert_allclose(other.fitted, one.fitted, atol=0.005)
 
 
+@pytest.mark.slow
 def test_lucas_county_is_predicted_as_well_as_by_mgcv(homes):
     held = np.arange(len(homes)) % 5 == 0
     terms = ["log(TLA)", "age", "log(lotsize)"]

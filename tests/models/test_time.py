@@ -63,6 +63,7 @@ def test_forecasts_of_a_random_walk_cover(wave):
     assert 0.88 < np.mean(np.abs(walks[new] - mean) < 1.96 * se) < 0.99
 
 
+@pytest.mark.slow
 def test_lucas_county_is_predicted_as_well_as_by_spmoran(homes):
     held = np.arange(len(homes)) % 5 == 0
     formula = "log(price) ~ log(TLA) + age + log(lotsize)"

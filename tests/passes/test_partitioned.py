@@ -95,6 +95,7 @@ def test_what_dask_cannot_do_is_named(table):
         jesf.resf("y ~ a", data=dd.from_pandas(table, 2), coords=table[UV])
 
 
+@pytest.mark.slow
 def test_two_worker_processes_and_the_loss_of_one(case, table, tmp_path):
     given = {"coords": UV, "basis": case.basis}
     expected = jesf.resf("y ~ a + kind", data=table, **given)

@@ -96,6 +96,7 @@ def test_float32_on_lucas_county(homes, spmoran, kernel):
     assert 0 < np.abs(single.fitted - exact.fitted).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_float32_on_a_million_rows_in_utm_with_close_fits():
     rng, n = np.random.default_rng(0), 10**6
     xy, x = rng.uniform(0, 2e4, (n, 2)), rng.normal(1000, 1, (n, 2))
@@ -130,6 +131,7 @@ def test_four_devices_split_the_work_and_agree_with_one(case):
     assert_allclose(*(fit.predict(case.x, coords=case.xy, se=True) for fit in (four, one)))
 
 
+@pytest.mark.slow
 def test_the_other_models_on_four_devices(case):
     options = {"family": "binomial", **case.given}
     four, one = (jesf.esf(case.y > 0, devices=d, **options) for d in (CPUS, None))

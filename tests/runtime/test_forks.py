@@ -35,6 +35,7 @@ def test_a_child_is_refused_only_what_needs_its_parents_backend():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells of a past fork")
+@pytest.mark.slow
 def test_a_child_that_is_the_first_to_import_jesf():
     found = outcomes("after")
     assert found["own backend"] == "works"

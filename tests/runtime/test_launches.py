@@ -31,6 +31,7 @@ def count_calls(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:Dropped")
 @pytest.mark.parametrize("model", ["poisson", "groups", "gaps", "varying"])
+@pytest.mark.slow
 def test_four_times_the_responses_take_about_as_many_calls(case, count_calls, model):
     """They are copies, so that they take as many iterations."""
     few, options = draw(case, model, 16)

@@ -38,6 +38,7 @@ def assert_within_budget(calls):
     assert max(share for _, share in shares) > 0.1  # or the steps are needlessly small
 
 
+@pytest.mark.slow
 def test_many_knots_for_few_vectors(data):
     y, x, xy = data
     with recording() as calls:
@@ -61,6 +62,7 @@ def test_a_batch_of_presences(data, case):
     ids=lambda options: next(iter(options)),
 )
 @pytest.mark.filterwarnings("ignore:The local error ends on a bound")
+@pytest.mark.slow
 def test_a_batch_with_more_than_the_spatial_term(data, case, options):
     y, x, xy = (array[:4200] for array in data)
     with recording() as calls:
