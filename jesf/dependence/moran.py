@@ -9,8 +9,17 @@ from scipy import special
 
 from jesf.core.kernels import Kernel
 from jesf.dependence.weights import Strip, Weights
+from jesf.inputs.containers import unpack
+from jesf.inputs.rows import Arguments
 from jesf.inputs.sites import decide_lonlat, find_coords, read_sites, to_space
-from jesf.inputs.tables import as_columns, check_lengths, own_index, shared_index, to_pandas
+from jesf.inputs.tables import (
+    as_columns,
+    check_lengths,
+    own_index,
+    resolve,
+    shared_index,
+    to_pandas,
+)
 from jesf.inputs.values import find_gaps, on_host
 from jesf.messages import check_choice, counted, warn
 from jesf.passes.sources import group_gaps
@@ -125,7 +134,7 @@ def moran_test(
     For the residuals of a model use `fit.moran_test()`.
 
     Args:
-        values: (n,) or (n, R). Each column is tested on the rows that it has.
+        values: (n,) or (n, R), an AnnData or a cube. Each column is tested on the rows it has.
         coords: Sites (n, D). Not needed with your own matrix.
         weights: "kernel", the paper's, which costs n² operations; "knn", binary weights to
             the `n_neighbors` nearest sites; or a SciPy sparse or libpysal matrix, whose ids are
@@ -136,7 +145,8 @@ def moran_test(
     """
     check_choice("alternative", alternative, ALTERNATIVES)
     with float64():
-        given = (values, coords)
+        arguments = unpack(Arguments(values, coords=coords), needs_sites=isinstance(weights, str))
+        given = arguments.y, resolve(arguments.coords, arguments.data, "coords")
         placement = place(progress=progress)
         values, coords = map(to_pandas, given)
         index = own_index(shared_index({"values": values, "coords": coords}), given)
@@ -146,6 +156,8 @@ def moran_test(
         points = np.empty((len(matrix), 0))
         if chosen.needs_sites:
             sites = read_sites(find_coords(coords, None))
+            if arguments.in_degrees:
+                sites = sites._replace(geographic=True)
             check_lengths({"coords": sites.values.shape, "values": matrix.shape})
             keep = sites.complete
             points = on_host(to_space(sites.values, decide_lonlat(sites, lonlat)))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jesf.inputs.tables import holds_numbers, to_floats
+from jesf.inputs.tables import check_known, holds_numbers, to_floats
 from jesf.inputs.values import find_gaps
 from jesf.messages import listed
 
@@ -72,6 +72,7 @@ def read_time(time: Any) -> tuple[np.ndarray, bool]:
     """(n,) numbers as they are, and dates and durations in days; also whether they were dates."""
     if isinstance(time, pd.DataFrame) and time.shape[1] == 1:
         time = time.iloc[:, 0]
+    check_known(time, "time")
     if np.ndim(time) != 1:
         raise ValueError(f"time must have one value a row; got shape {np.shape(time)}.")
     column = pd.Series(time if isinstance(time, pd.Series | pd.Index | list) else np.asarray(time))

@@ -84,8 +84,8 @@ class Table:
     def __init__(self, data: Any) -> None:
         if not is_table(data):
             raise TypeError(
-                f"data must be a pandas, Polars or Arrow table, or a dict of columns; "
-                f"got {type(data).__name__}."
+                "data must be a pandas, Polars or Arrow table, a dict of columns, an AnnData, or "
+                f"an xarray object with the names of its coords; got {type(data).__name__}."
             )
         self.source = {name: data[name] for name in data.dtype.names} if _is_records(data) else data
         self.outline = _outline(self.source)

@@ -145,6 +145,12 @@ def crs_name(crs: str) -> str:
     return str(pyproj.CRS(crs).name)
 
 
+def crs_unit(crs: str) -> str:
+    import pyproj
+
+    return str(pyproj.CRS(crs).axis_info[0].unit_name)
+
+
 def other_meridian(crs: str) -> str | None:
     """The name of the meridian that longitudes are counted from, unless it is Greenwich."""
     import pyproj

@@ -8,7 +8,15 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
 from jesf.inputs.frames import pick_if_present
-from jesf.inputs.tables import as_names, has_names, holds_numbers, resolve, select, to_pandas
+from jesf.inputs.tables import (
+    as_names,
+    check_known,
+    has_names,
+    holds_numbers,
+    resolve,
+    select,
+    to_pandas,
+)
 from jesf.messages import listed
 
 
@@ -45,6 +53,7 @@ def find_groups(
 
 def _as_array(groups: object) -> np.ndarray:
     """With whole numbers kept whole, and what is missing kept missing."""
+    check_known(groups, "groups")
     if isinstance(groups, np.ma.MaskedArray):
         return np.array(groups.tolist(), object)
     if isinstance(groups, pd.Index | ExtensionArray):

@@ -17,6 +17,14 @@ def library_of(value: object) -> str:
     return type(value).__module__.partition(".")[0]
 
 
+def is_anndata(value: object) -> bool:
+    return any(kind.__name__ == "AnnData" for kind in type(value).__mro__)
+
+
+def is_xarray(value: object) -> bool:
+    return library_of(value) == "xarray"
+
+
 def is_foreign(value: object) -> bool:
     return library_of(value) in ("polars", "pyarrow")
 

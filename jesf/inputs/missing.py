@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
+from functools import partial, reduce
 
 import numpy as np
 import pandas as pd
@@ -49,13 +50,13 @@ class Missing:
             return f"values are missing in {' and '.join(sorted(self.arguments))}"
         return "every weight is zero" if self.n_rows else "there are too few rows to fit"
 
-    def report(self, missing: str) -> None:
+    def report(self, missing: str, unit: str = "row") -> None:
         """One warning, or one error, for all that is missing."""
         parts = []
         if self.n_dropped:
             where = " or ".join(sorted(self.arguments, key=str.lower, reverse=True))
-            rows = f" (rows {listed(self.dropped)})" if self.dropped.size else ""
-            total = counted(self.n_rows, "row")
+            rows = f" (rows {listed(self.dropped)})" if self.dropped.size and unit == "row" else ""
+            total = counted(self.n_rows, unit)
             parts.append(f"{self.n_dropped:,} of {total} with missing {where}{rows}")
         # A response with no value at all is reported by its status.
         n_values = self.n_gaps[(self.n_gaps < self.n_kept) | (missing == "raise")].sum()
@@ -69,6 +70,11 @@ class Missing:
             warn(f"Dropped {' and '.join(parts)}.")
 
 
+def _distinct(gaps: dict[int, np.ndarray]) -> Iterable[np.ndarray]:
+    """Responses with the same gaps, as land gives a cube's, share one array of them."""
+    return {id(rows): rows for rows in gaps.values()}.values()
+
+
 def sift(
     lacking: dict[str, np.ndarray],
     gaps: dict[int, np.ndarray],
@@ -78,7 +84,7 @@ def sift(
     """The rows to keep, each response's gaps among them, and the count of both."""
     empty = np.zeros(len(wanted), bool)
     if len(gaps) == n_responses:
-        empty = np.bincount(np.concatenate([*gaps.values()]), minlength=len(wanted)) == n_responses
+        empty[reduce(partial(np.intersect1d, assume_unique=True), _distinct(gaps))] = True
     lacking = {name: rows & wanted for name, rows in {"y": empty, **lacking}.items()}
     dropped = np.logical_or.reduce(list(lacking.values()))
     keep = wanted & ~dropped

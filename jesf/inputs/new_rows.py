@@ -47,7 +47,7 @@ def _covariate_columns(labels: Labels) -> tuple[str, Sequence[Hashable]]:
     return ("X", labels.covariates.labels) if formula is None else ("The formula", formula.columns)
 
 
-def _needed(
+def needed_columns(
     labels: Labels, arguments: Arguments, outline: pd.DataFrame
 ) -> dict[str, Sequence[Hashable]]:
     """The columns of `data` that the arguments name, and the fit's for those left out."""
@@ -84,7 +84,9 @@ def cut_to_fit(labels: Labels, arguments: Arguments) -> Arguments:
             arguments = replace(arguments, x=Table(arguments.x).pick(names, argument))
     if arguments.data is not None:
         table = Table(arguments.data)
-        arguments = replace(arguments, data=table.frame(_needed(labels, arguments, table.outline)))
+        arguments = replace(
+            arguments, data=table.frame(needed_columns(labels, arguments, table.outline))
+        )
     factors = [grouping.name for grouping in labels.groups]
     return replace(
         arguments,

@@ -11,6 +11,7 @@ from jesf.inputs import formulas
 from jesf.inputs.covariates import Covariates
 from jesf.inputs.dates import read_time
 from jesf.inputs.frames import Table
+from jesf.inputs.grids import Grid
 from jesf.inputs.groups import as_table, encode, find_groups, group_columns, learn_groupings
 from jesf.inputs.missing import Missing, sift
 from jesf.inputs.rows import Arguments, Labels, Rows
@@ -41,6 +42,7 @@ class Inputs:
     gaps: dict[int, np.ndarray]  # for each response, the kept rows that it lacks
     missing: Missing
     response: formulas.Side | None = None
+    grid: Grid | None = None
 
 
 def used_columns(arguments: Arguments, outline: pd.DataFrame) -> dict[str, Sequence[Hashable]]:
@@ -60,8 +62,13 @@ def only_used(arguments: Arguments, frame: pd.DataFrame) -> pd.DataFrame:
     return select(frame, list(dict.fromkeys(names)), "The model")
 
 
-def _parse_formula(arguments: Arguments, table: Table | None) -> Arguments:
-    """The same arguments, with any formula in y or X replaced by its sides."""
+def parse_formula(
+    arguments: Arguments, table: Table | None, hidden: Sequence[Hashable] = ()
+) -> Arguments:
+    """The same arguments, with any formula in y or X replaced by its sides.
+
+    Its dot stands for no column that is `hidden`.
+    """
     y = arguments.y
     x = arguments.x
     frame = None if table is None else table.outline
@@ -73,7 +80,7 @@ def _parse_formula(arguments: Arguments, table: Table | None) -> Arguments:
     if table is None or frame is None:
         raise ValueError(f"The formula {y if whole else x!r} needs its table: pass data=.")
     named = [name for names in used_columns(arguments, frame).values() for name in names]
-    reserved = ["geometry", *table.geometry_columns(), *named]
+    reserved = ["geometry", *table.geometry_columns(), *named, *hidden]
     needs_trials = arguments.family.weights_are_trials and arguments.weights is None
     left, right = formulas.parse(
         y if whole else x, frame, arguments.intercept, reserved, needs_trials=needs_trials
@@ -89,9 +96,9 @@ def _parse_formula(arguments: Arguments, table: Table | None) -> Arguments:
 def read_data(arguments: Arguments) -> Arguments:
     """The same arguments, with formulas parsed, and of `data` the columns that they use."""
     if arguments.data is None:
-        return _parse_formula(arguments, None)
+        return parse_formula(arguments, None)
     table = Table(arguments.data)
-    parsed = _parse_formula(arguments, table)
+    parsed = parse_formula(arguments, table)
     return replace(parsed, data=table.frame(used_columns(parsed, table.outline)))
 
 
@@ -158,6 +165,8 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
     index = own_index(shared_index(by_row), arguments.by_row().values())
 
     sites = read_sites(coords)
+    if arguments.in_degrees:
+        sites = sites._replace(geographic=True)
     responses, left = _read_responses(y, frame)
     names = responses.names or ()
     vectors = {
@@ -205,7 +214,7 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
         used = None if frame is None else only_used(parsed, frame)
         missing = missing.by_columns_of([used, y, x, coords, groups, *given.values()])
     if report:
-        missing.report(arguments.missing)
+        missing.report(arguments.missing, "row" if arguments.grid is None else "cell")
     check_domain(responses.values, keep, names, arguments.family)
     groupings = arguments.groupings or (() if groups is None else learn_groupings(groups, keep))
     codes = None if groups is None else encode(groups, groupings)
@@ -220,6 +229,7 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
         named=arguments.named,
         time=_name_or_presence(arguments.time),
         dated=dated,
+        stacking=arguments.stacking,
     )
     rows = Rows(
         matrix,
@@ -231,4 +241,4 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
         index=index,
         **vectors,
     )
-    return Inputs(rows, labels, sites, gaps, missing, left)
+    return Inputs(rows, labels, sites, gaps, missing, left, arguments.grid)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jesf.families import GAUSSIAN, Family
 from jesf.inputs.covariates import Covariates
+from jesf.inputs.grids import Grid, Stacking
 from jesf.inputs.groups import Grouping
 from jesf.inputs.tables import Matrix
 
@@ -27,11 +28,15 @@ class Arguments:
     intercept: bool = True
     missing: str = "drop"
     time: Any = None
+    layer: str | None = None
     # Not the user's own, but what follows from them:
     family: Family = GAUSSIAN
     named: tuple[str, ...] = ()  # further numeric columns of `data`, for the terms
     groupings: tuple[Grouping, ...] | None = None  # if they are known already
     coords_label: str = "coords"  # for messages
+    grid: Grid | None = None  # if the rows were the cells of a cube
+    stacking: Stacking | None = None  # and how its values became responses
+    in_degrees: bool = False  # by the units of its coordinates
 
     def by_row(self) -> dict[str, Any]:
         names = "y", "x", "data", "coords", "weights", "offset", "groups", "time"
@@ -86,3 +91,4 @@ class Labels:
     time: str | bool = False  # as for the offset
     dated: bool = False  # its times were dates
     parent: Hashable = None  # the one y whose quantiles the responses are
+    stacking: Stacking | None = None  # if y was a cube

@@ -40,7 +40,8 @@ def find_coords(coords: object, frame: pd.DataFrame | None) -> object:
     if frame is not None and active_geometry(frame) is not None:
         return frame.geometry
     raise ValueError(
-        "coords is required: an (n, 2) array, or names of columns in data such as ['x', 'y']."
+        "coords is required: an (n, 2) array, or names such as ['x', 'y'], of columns in data or "
+        "of a cube's coordinates."
     )
 
 
@@ -134,7 +135,8 @@ def decide_lonlat(sites: Sites, lonlat: bool | None) -> bool:
     if lonlat and sites.geographic is False:
         raise ValueError("lonlat=True, but the geometry's CRS is projected. Leave lonlat unset.")
     if lonlat is None:
-        lonlat = bool(sites.geographic)
+        lonlat = sites.geographic
+    if lonlat is None:
         if _named(sites, LONGITUDE, LATITUDE) or _named(sites, LATITUDE, LONGITUDE):
             warn(
                 f"coords {listed(sites.names or ())} look like degrees but are taken as planar. "

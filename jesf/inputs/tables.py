@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from difflib import get_close_matches
+from numbers import Number
 from typing import Any, NamedTuple
 
 import jax
@@ -9,12 +10,19 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jesf.inputs.libraries import is_foreign, is_foreign_table, library_of, to_frame, to_series
+from jesf.inputs.libraries import (
+    is_anndata,
+    is_foreign,
+    is_foreign_table,
+    to_frame,
+    to_series,
+)
 from jesf.inputs.resident import Resident, stays_on_device
 from jesf.messages import listed
 
 # NumPy (also memory-mapped) of any real type, or a `Resident`. Blocks are converted as read.
 Matrix = Any
+ARRAY_PROTOCOLS = ("__array__", "__array_interface__", "__array_struct__", "__buffer__")
 
 
 class Columns(NamedTuple):
@@ -24,7 +32,7 @@ class Columns(NamedTuple):
 
 
 def is_lazy(value: object) -> bool:
-    return library_of(value).startswith("dask")
+    return any(kind.__module__.startswith("dask") for kind in type(value).__mro__)
 
 
 def to_pandas(value: object) -> Any:
@@ -32,6 +40,24 @@ def to_pandas(value: object) -> Any:
     if not is_foreign(value):
         return value
     return to_frame(value) if is_foreign_table(value) else to_series(value)
+
+
+def _is_known(value: object) -> bool:
+    if isinstance(value, str | bytes | Number | np.generic) or value is None:
+        return True
+    if isinstance(value, Sequence):
+        return not len(value) or _is_known(value[0]) or not hasattr(value[0], "__getitem__")
+    is_container = is_anndata(value) or isinstance(value, Mapping)
+    return not is_container and any(hasattr(value, name) for name in ARRAY_PROTOCOLS)
+
+
+def check_known(value: object, argument: str) -> None:
+    """NumPy would take any other object apart item by item, which may never end."""
+    if not _is_known(value):
+        kind = type(value).__name__
+        if isinstance(value, Sequence):
+            kind += f" of {type(value[0]).__name__}"
+        raise TypeError(f"{argument} must be an array, a table or a list of values; got {kind}.")
 
 
 def is_names(value: object) -> bool:
@@ -135,6 +161,7 @@ def _array_values(value: object, argument: str) -> Matrix:
         return value if stays_on_device(value) else np.asarray(jax.device_get(value))
     if sparse.issparse(value) or isinstance(value, Resident):
         return value
+    check_known(value, argument)
     try:
         array = np.asarray(value)
         if array.dtype == object and not any(isinstance(item, str) for item in array.flat):
@@ -146,6 +173,8 @@ def _array_values(value: object, argument: str) -> Matrix:
 
 def as_columns(value: Any, argument: str, *, keep_sparse: bool = False) -> Columns:
     """A numeric matrix with its labels, without a copy where that can be avoided."""
+    if isinstance(value, Columns):
+        return value
     if isinstance(value, jax.core.Tracer):
         raise TypeError(f"{argument} is being traced by JAX. Under jit or grad use jesf.core.")
     value = to_pandas(value)

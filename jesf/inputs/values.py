@@ -73,6 +73,7 @@ def find_gaps(
     """For each column that has NaN, the rows where it does. Infinities are refused."""
     suspects = _suspect_columns(values)
     gaps = {}
+    distinct: dict[bytes, np.ndarray] = {}
     if suspects.size and sparse.issparse(values):
         values = values.tocsc()
     for block in row_blocks(len(suspects), values.shape[0]):
@@ -88,7 +89,8 @@ def find_gaps(
             )
         for column, rows in zip(suspects[block], missing[: part.shape[1]], strict=True):
             if rows.any():
-                gaps[int(column)] = np.flatnonzero(rows)
+                pattern = np.packbits(rows).tobytes()
+                gaps[int(column)] = distinct.setdefault(pattern, np.flatnonzero(rows))
     return gaps
 
 

@@ -7,6 +7,7 @@ from typing import Any
 from jesf.basis.graph import own_basis
 from jesf.basis.record import Basis, GraphBasis
 from jesf.inputs import formulas
+from jesf.inputs.containers import unpack
 from jesf.inputs.graphs import Graph, read_graph
 from jesf.inputs.partitions import is_partitioned
 from jesf.inputs.reading import Inputs, read_data
@@ -79,7 +80,7 @@ def _fit(
             "neighbors takes the basis of a lag or error fit, but not Moran eigenvectors, which "
             "are centred. Pass the matrix itself."
         )
-    of_areas = graph, n_vectors, center_lag
+    arguments, of_areas = unpack(arguments, needs_sites=False), (graph, n_vectors, center_lag)
     return fit_model(_OnAreas(spec, arguments, basis, None, placement, asked, *of_areas))
 
 
@@ -89,6 +90,7 @@ def spatial_error(
     *,
     neighbors: Any,
     data: Any = None,
+    layer: str | None = None,
     n_vectors: int = N_VECTORS,
     method: str = "reml",
     variance: str | None = None,
@@ -121,7 +123,9 @@ def spatial_error(
         cov_type=cov_type,
     )
     warn_of_idle(idle_variance(spec, variance))
-    arguments = Arguments(y, X, data, None, weights, offset, groups, intercept, missing)
+    arguments = Arguments(
+        y, X, data, None, weights, offset, groups, intercept, missing, layer=layer
+    )
     return _fit(spec, arguments, neighbors, n_vectors, place(devices, precision, progress), asked)
 
 
@@ -131,6 +135,7 @@ def spatial_lag(
     *,
     neighbors: Any,
     data: Any = None,
+    layer: str | None = None,
     n_vectors: int = N_VECTORS,
     center_lag: bool | None = None,
     method: str = "reml",
@@ -155,6 +160,6 @@ def spatial_lag(
     The other arguments are those of `spatial_error`.
     """
     spec = ModelSpec("spatial_lag", method=method, variance=variance)
-    arguments = Arguments(y, X, data, None, weights, offset, None, intercept, missing)
+    arguments = Arguments(y, X, data, None, weights, offset, None, intercept, missing, layer=layer)
     placement = place(devices, precision, progress)
     return _fit(spec, arguments, neighbors, n_vectors, placement, {}, center_lag)

@@ -17,6 +17,7 @@ def esf(
     X: Any = None,
     *,
     data: Any = None,
+    layer: str | None = None,
     coords: Any = None,
     basis: Basis | None = None,
     select: str = "all",
@@ -59,6 +60,8 @@ def esf(
         spatial_test=spatial_test,
     )
     warn_of_idle(idle_in(spec, {}))
-    arguments = Arguments(y, X, data, coords, weights, offset, None, intercept, missing)
+    arguments = Arguments(
+        y, X, data, coords, weights, offset, None, intercept, missing, layer=layer
+    )
     placement = place(devices, precision, progress)
     return fit_model(Request(spec, arguments, basis, lonlat, placement, {}))

@@ -20,6 +20,7 @@ from jesf.inference.reach import knot_radii
 from jesf.inference.rho import with_doubt_of_rho
 from jesf.inference.sandwich import with_sandwich
 from jesf.inference.significance import spatial_tests
+from jesf.inputs.containers import unpack
 from jesf.inputs.covariates import standardise
 from jesf.inputs.graphs import Graph
 from jesf.inputs.partitions import is_partitioned
@@ -149,7 +150,8 @@ class Request:
         _errors(spec).check(spec.family, self.basis, self.placement.precision, 0, on_dask)
         named = (name for kind, value in self.asked.items() for name in kind.columns_named(value))
         arguments = replace(self.arguments, family=spec.family, named=tuple(dict.fromkeys(named)))
-        return _read(arguments, self.basis)
+        needs_sites = not isinstance(self.basis, GraphBasis)
+        return _read(unpack(arguments, needs_sites=needs_sites), self.basis)
 
     def spatial_part(self, setting: Setting, inputs: Inputs) -> tuple[Basis, Sequence[Term]]:
         """The basis and its own term, which wait until all else is checked."""
@@ -175,7 +177,7 @@ class Request:
         notes = Notes(spatial_tests(problem, estimates) if on_dask else None)
         warn_of_failures(estimates.status, inputs.labels.responses)
         transformed = problem.source.sample.rows.y if spec.transform else None
-        training = None if on_dask else Training.hold(inputs.rows, inputs.gaps, transformed)
+        training = None if on_dask else Training.hold(inputs, transformed)
         radii = knot_radii(layout.basis, inputs.rows)
         model = Model(spec, layout, errors, self.placement.precision, radii)
         return Fit._of(model, estimates, training, self.placement.address, notes=notes)

@@ -8,9 +8,11 @@ import numpy as np
 
 from jesf.basis.record import Basis
 from jesf.inference.quantiles import recentred, warn_of_ties, with_bootstrap
+from jesf.inputs.grids import Stacking
 from jesf.inputs.partitions import is_partitioned
 from jesf.inputs.reading import Inputs
-from jesf.inputs.rows import Arguments
+from jesf.inputs.rows import Arguments, Labels
+from jesf.inputs.tables import check_known
 from jesf.messages import check_between, check_count, warn_of_idle
 from jesf.models.fitting import Request, estimate
 from jesf.models.options import asked_terms, idle_of_terms
@@ -24,6 +26,7 @@ DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 
 
 def _read_levels(quantiles: Any) -> np.ndarray:
+    check_known(quantiles, "quantiles")
     levels = np.asarray(quantiles, object).ravel().tolist()
     for level in levels:
         check_between("Each of quantiles", level, 0, 1)
@@ -33,12 +36,23 @@ def _read_levels(quantiles: Any) -> np.ndarray:
     return rounded
 
 
+def _with_axis_of_quantiles(labels: Labels, stacking: Stacking) -> Labels:
+    """A cube's responses have one part of their name for each dimension."""
+    names: Any = labels.responses
+    if len(stacking.dims) > 1:
+        names = tuple((*parts, level) for parts, level in names)
+    stacking = stacking._replace(dims=(*stacking.dims, "quantile"))
+    return replace(labels, responses=names, stacking=stacking)
+
+
 def _of_quantiles(inputs: Inputs, y: np.ndarray, levels: np.ndarray, is_one: bool) -> Inputs:
     labels, names = inputs.labels, tuple(levels.tolist())
     if labels.flat:
         labels = replace(labels, responses=names, flat=is_one, parent=labels.responses[0])
     else:
         labels = replace(labels, responses=tuple(product(labels.responses, names)))
+    if labels.stacking is not None:
+        labels = _with_axis_of_quantiles(labels, labels.stacking)
     gaps = {
         column * len(levels) + place: rows
         for column, rows in inputs.gaps.items()
@@ -55,6 +69,7 @@ def quantile_resf(
     n_boot: int = 200,
     seed: int = 0,
     data: Any = None,
+    layer: str | None = None,
     coords: Any = None,
     basis: Basis | None = None,
     method: str = "reml",
@@ -89,7 +104,7 @@ def quantile_resf(
     check_count("seed", seed, least=0)
     spec = ModelSpec("quantile_resf", method=method, variance="reml")
     warn_of_idle(idle_of_terms(options))
-    arguments = Arguments(y, X, data, coords, None, None, groups, intercept, missing, time)
+    arguments = Arguments(y, X, data, coords, None, None, groups, intercept, missing, time, layer)
     if is_partitioned(arguments):
         raise ValueError("quantile_resf sorts y, so it does not take Dask input. Compute it first.")
     request = Request(spec, arguments, basis, lonlat, place(devices, precision, progress), asked)

@@ -17,6 +17,7 @@ def resf(
     X: Any = None,
     *,
     data: Any = None,
+    layer: str | None = None,
     coords: Any = None,
     basis: Basis | None = None,
     method: str = "reml",
@@ -47,10 +48,13 @@ def resf(
     """Fit y = Xβ + Eγ + ε with random γ ~ N(0, σγ² Λ(α)), for one response or many.
 
     Args:
-        y: A vector; an (n, R) matrix, dense or sparse; or with `data` a formula or names.
+        y: A vector; an (n, R) matrix, dense or sparse; an AnnData; an xarray cube; or with `data`
+            a formula or names.
         X: A matrix; or with `data` names or a right-hand side such as "~ a + b".
-        data: A pandas, Polars, Arrow, GeoPandas or Dask table.
-        coords: Sites (n, D), or their names in `data`. By default `data`'s geometry.
+        data: A pandas, Polars, Arrow, GeoPandas or Dask table; an AnnData; or an xarray object.
+        layer: Of an AnnData, to take the responses from in place of its `X`.
+        coords: Sites (n, D), or their names. By default `data`'s geometry, or an AnnData's
+            `obsm["spatial"]`.
         basis: From `moran_basis` or `graph_basis`. By default one is built on the rows used.
         method: "reml" or "ml".
         variance: σ² by Eq. 23 ("paper", as spmoran), or with û'û added ("reml", as lme4).
@@ -98,6 +102,8 @@ def resf(
         spatial_test=spatial_test,
     )
     warn_of_idle(idle_variance(spec, variance) | idle_of_terms(options) | idle_in(spec, asked))
-    arguments = Arguments(y, X, data, coords, weights, offset, groups, intercept, missing, time)
+    arguments = Arguments(
+        y, X, data, coords, weights, offset, groups, intercept, missing, time, layer
+    )
     placement = place(devices, precision, progress)
     return fit_model(Request(spec, arguments, basis, lonlat, placement, asked))

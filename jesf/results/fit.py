@@ -13,7 +13,8 @@ from jesf.basis.record import Basis, GraphBasis
 from jesf.dependence.moran import ALTERNATIVES, MoranTest
 from jesf.engine.status import SUCCESSES
 from jesf.inference.reach import distance_from_data, warn_of_far_sites
-from jesf.inputs.new_rows import cut_to_fit, new_coords, read_new_rows
+from jesf.inputs.containers import sites_in, unpack_new
+from jesf.inputs.new_rows import cut_to_fit, read_new_rows
 from jesf.inputs.partitions import is_partitioned
 from jesf.inputs.rows import Arguments, Rows
 from jesf.inputs.sites import read_sites
@@ -94,35 +95,19 @@ class Fit(Responses):
         return bool(succeeded[0]) if self._flat else succeeded
 
     @cached_property
-    def fitted(self) -> np.ndarray:
+    def fitted(self) -> Any:
         """What `predict` gives at the training rows, shaped like y; NaN where one was dropped."""
-        training = self._trained()
-        with float64():
-            values = prediction.fitted(
-                self._model, self._estimates, training.checked(), self._placed()
-            )
-        values = training.mask(values, self._columns)
-        values.flags.writeable = False
-        return self._like_y(values)
+        return self._like_training(self._fitted)
 
     @cached_property
-    def residuals(self) -> np.ndarray:
+    def residuals(self) -> Any:
         """y - fitted."""
-        with float64():
-            y = self._like_y(self._trained().responses(self._columns))
-            values: np.ndarray = y - self.fitted
-        values.flags.writeable = False
-        return values
+        return self._like_training(self._residuals())
 
     @cached_property
-    def loo_residuals(self) -> np.ndarray:
+    def loo_residuals(self) -> Any:
         """Each y less its prediction from the other rows, at the fitted variances; no refit."""
-        rows = self._trained().checked()
-        with float64():
-            found = self._estimates, self._columns
-            values = prediction.left_out(self._model, *found, rows, self._placed())
-        values.flags.writeable = False
-        return self._like_y(values)
+        return self._like_training(self._left_out())
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each response and term, with t tests and intervals at `level`."""
@@ -192,7 +177,7 @@ class Fit(Responses):
         """The mean at new rows, shaped like y; with `se`, also a standard error.
 
         Columns, the offset, groups and times are matched to the fit's by name. Dask input gives
-        lazy output.
+        lazy output, and an xarray grid output with its coordinates.
 
         Args:
             interval: Whether `se` is that of a new "observation" or of the "mean".
@@ -204,13 +189,15 @@ class Fit(Responses):
         if isinstance(self.basis, GraphBasis):
             self.basis._read(coords)  # which explains why not
         arguments = Arguments(None, X, data, coords, weights, offset, groups, time=time)
+        arguments = unpack_new(self._model.labels, arguments)
         if is_partitioned(arguments):
             light = self._of(self._model, self._all, None, self._address, self._columns, self._flat)
             predict = partial(light._read_and_predict, wanted=wanted)
             arguments = cut_to_fit(self._model.labels, arguments)
             found = predict_lazily(predict, arguments, 1 + se, self.responses, self._flat)
         else:
-            found = [self._like_y(values) for values in self._read_and_predict(arguments, wanted)]
+            results = self._read_and_predict(arguments, wanted)
+            found = [self._like_y(values, arguments.grid) for values in results]
         return tuple(found) if se else found[0]
 
     def _read_and_predict(self, arguments: Arguments, wanted: Wanted) -> list[np.ndarray]:
@@ -242,7 +229,7 @@ class Fit(Responses):
             if coords is None:
                 sites = read_sites(self._trained().checked().sites)
             else:
-                coords = new_coords(self._model.labels, coords, None)
+                coords, _ = sites_in(self._model.labels, coords)
                 sites = self.basis._read(coords)
             rows = Rows.at(sites.values, sites.complete)
             beyond = distance_from_data(self.basis, self._model.radii, rows)

@@ -1,5 +1,6 @@
 """Finding responses by name or position."""
 
+import re
 from collections.abc import Hashable, Sequence
 from numbers import Integral
 
@@ -8,6 +9,8 @@ import pandas as pd
 
 from jesf.messages import listed
 
+DATE = re.compile(r"\d{4}(-\d\d){0,2}")
+
 
 class Lookup:
     def __init__(self, responses: Sequence[Hashable]) -> None:
@@ -15,8 +18,11 @@ class Lookup:
         self.positions = {response: position for position, response in enumerate(responses)}
 
     def _position(self, key: Hashable) -> int:
+        key = pd.Timestamp(key) if isinstance(key, np.datetime64) else key
         if key in self.positions:
             return self.positions[key]
+        if len(dates := self._dated(key)) == 1:
+            return dates[0]
         # Where names are themselves numbers, a number is never a position.
         if isinstance(key, Integral) and not isinstance(self._responses[0], Integral):
             return range(len(self._responses))[int(key)]
@@ -27,17 +33,25 @@ class Lookup:
         named = enumerate(self._responses)
         return [place for place, name in named if isinstance(name, tuple) and name[:1] == (key,)]
 
+    def _dated(self, key: object) -> list[int]:
+        """Where names are dates, those in a year, month or day such as "1997-12"."""
+        if not (isinstance(key, str) and DATE.fullmatch(key)):
+            return []
+        dates = (
+            (place, name) for place, name in enumerate(self._responses) if hasattr(name, "year")
+        )
+        return [place for place, date in dates if str(date).startswith(key)]
+
     def __call__(self, key: object) -> tuple[np.ndarray, bool]:
         """The positions that a key picks, and whether it names a single response."""
         if isinstance(key, slice):
             return np.arange(len(self._responses))[key], False
         if not isinstance(key, list | np.ndarray | pd.Series | pd.Index):
-            if (
-                isinstance(key, str)
-                and key not in self.positions
-                and (own := self._starting_with(key))
-            ):
-                return np.array(own), False
+            if isinstance(key, str) and key not in self.positions:
+                if own := self._starting_with(key):
+                    return np.array(own), False
+                if len(own := self._dated(key)) > 1:
+                    return np.array(own), False
             return np.array([self._position(key)]), True
         if len(key) and all(isinstance(item, bool | np.bool_) for item in key):
             return np.arange(len(self._responses))[np.asarray(key, bool)], False

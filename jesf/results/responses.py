@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,9 +11,10 @@ from jesf.engine.estimates import Estimates
 from jesf.engine.posterior import Posterior
 from jesf.engine.problem import Problem
 from jesf.inference.significance import Tests, gaussian_tests, spatial_tests
+from jesf.inputs.grids import RESPONSE, Grid, Stacking
 from jesf.messages import warn
 from jesf.passes.sources import InMemory
-from jesf.results import diagnostics
+from jesf.results import diagnostics, prediction
 from jesf.results.lookup import Lookup
 from jesf.results.model import Model
 from jesf.results.training import Training
@@ -68,11 +69,41 @@ class Responses:
         """Without the leading axis of responses, if y was a vector."""
         return values[0, ...] if self._flat else values
 
-    def _like_y(self, values: np.ndarray) -> np.ndarray:
-        return values[:, 0] if self._flat else values
+    def _like_y(self, values: np.ndarray, grid: Grid | None, is_trained: bool = False) -> Any:
+        """Values (n, R) as an array, or on the grid that their rows came from."""
+        if grid is None:
+            return values[:, 0] if self._flat else values
+        labels = self._model.labels
+        unstacked = Stacking((), self.responses[0]) if self._flat else Stacking((RESPONSE,), None)
+        is_whole = is_trained and np.array_equal(self._columns, range(len(labels.responses)))
+        stacking = labels.stacking or unstacked
+        return grid.fold(values, stacking, self.responses, flat=self._flat, is_whole=is_whole)
+
+    def _like_training(self, values: np.ndarray) -> Any:
+        values.flags.writeable = False
+        return self._like_y(values, self._trained().grid, is_trained=True)
 
     def _placed(self) -> Placement:
         return place() if self._address is None else self._address.find()
+
+    @cached_property
+    def _fitted(self) -> np.ndarray:
+        """(n, R)"""
+        training = self._trained()
+        with float64():
+            rows = training.checked()
+            values = prediction.fitted(self._model, self._estimates, rows, self._placed())
+        return training.mask(values, self._columns)
+
+    def _residuals(self) -> np.ndarray:
+        with float64():
+            return np.asarray(self._trained().responses(self._columns) - self._fitted)
+
+    def _left_out(self) -> np.ndarray:
+        rows = self._trained().checked()
+        with float64():
+            found = self._estimates, self._columns
+            return prediction.left_out(self._model, *found, rows, self._placed())
 
     def _posterior(self) -> Posterior:
         return self._estimates.posterior(self._model.layout, self._placed())

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from jesf.inputs.grids import Grid
+from jesf.inputs.reading import Inputs
 from jesf.inputs.rows import Rows
 from jesf.inputs.tables import Matrix
 from jesf.inputs.values import on_host, row_blocks
@@ -32,9 +34,11 @@ class Training:
     transformed: Matrix  # what the model has in place of y, if anything
     gaps: dict[int, np.ndarray]
     probes: dict[str, bytes]  # samples of the borrowed arrays, to notice a change
+    grid: Grid | None
 
     @staticmethod
-    def hold(rows: Rows, gaps: dict[int, np.ndarray], transformed: Matrix) -> "Training":
+    def hold(inputs: Inputs, transformed: Matrix) -> "Training":
+        rows = inputs.rows
         arrays = {name: getattr(rows, name) for name in ARRAYS}
         probes = {name: _probe(array) for name, array in arrays.items() if _is_borrowed(array)}
         copies = {
@@ -42,7 +46,7 @@ class Training:
             for name, array in arrays.items()
             if name not in probes and (isinstance(array, np.ndarray) or sparse.issparse(array))
         }
-        return Training(replace(rows, **copies), transformed, gaps, probes)
+        return Training(replace(rows, **copies), transformed, inputs.gaps, probes, inputs.grid)
 
     @property
     def rows(self) -> Rows:

@@ -3,6 +3,7 @@
 from jesf.inputs.covariates import Covariates, Standard
 from jesf.inputs.formulas.side import Factor, Side
 from jesf.inputs.formulas.vetting import vet
+from jesf.inputs.grids import Stacking
 from jesf.inputs.groups import Grouping
 from jesf.inputs.rows import Labels
 from jesf.storage.fields import Fields, Record
@@ -65,12 +66,23 @@ def labels_record(labels: Labels) -> Record:
         "named": list(labels.named),
         "time": labels.time,
         "dated": labels.dated,
+        "stacking": labels.stacking
+        and {"dims": list(labels.stacking.dims), "name": labels.stacking.name},
     }
 
 
 def _name_or_presence(fields: Fields, name: str) -> str | bool:
     value = fields.value(name)
     return value if isinstance(value, str) else fields.get(name, bool)
+
+
+def _read_stacking(fields: Fields) -> Stacking:
+    own = fields.record("stacking")
+    dims = own.labels("dims")
+    sizes = {len(name) if isinstance(name, tuple) else 0 for name in fields.labels("responses")}
+    if len(dims) > 1 and sizes - {len(dims)}:
+        raise ValueError("the responses do not match their dimensions")
+    return Stacking(dims, own.value("name"))
 
 
 def read_labels(fields: Fields) -> Labels:
@@ -90,6 +102,7 @@ def read_labels(fields: Fields) -> Labels:
         named=fields.texts("named"),
         time=_name_or_presence(fields, "time"),
         dated=fields.get("dated", bool),
+        stacking=_read_stacking(fields) if fields.has("stacking") else None,
     )
 
 

@@ -15,7 +15,9 @@ import pandas as pd
 
 from jesf.inputs.formulas.side import Module
 from jesf.inputs.formulas.vetting import NUMPY_FUNCTIONS
+from jesf.inputs.libraries import library_of
 
+DATE_PARTS = ("calendar", "year", "month", "day", "hour", "minute", "second", "microsecond")
 Functions = Mapping[str, Callable[..., object]]
 # Labels that are written as text: (type, how to read it). A subclass comes before its parent.
 TEXTS: dict[str, tuple[type, Callable[[str], object]]] = {
@@ -26,11 +28,23 @@ TEXTS: dict[str, tuple[type, Callable[[str], object]]] = {
     "decimal": (decimal.Decimal, decimal.Decimal),
     "float": (float, float),
 }
+
+
+def _calendar_date(calendar: str, *parts: int) -> object:
+    """A date of a climate model, whose year may have 360 days."""
+    try:
+        import cftime
+    except ImportError:
+        raise ImportError("This file holds dates that need the package cftime.") from None
+    return cftime.datetime(*parts, calendar=calendar)
+
+
 BUILDERS: dict[str, Callable[..., object]] = {
     "tuple": lambda *items: items,
     "interval": pd.Interval,
     "period": pd.Period,
     "module": Module,
+    "cftime": _calendar_date,
 }
 
 
@@ -67,6 +81,8 @@ def encode(value: object, arrays: list[np.ndarray]) -> object:
             return {"$interval": all_of(value.left, value.right, value.closed)}
         case pd.Period():
             return {"$period": all_of(str(value), value.freqstr)}
+    if library_of(value) == "cftime":
+        return {"$cftime": [getattr(value, part) for part in DATE_PARTS]}
     if callable(value):
         name = getattr(value, "__name__", "function")
         known = name in NUMPY_FUNCTIONS and value is getattr(np, name)

@@ -27,6 +27,7 @@ WITHOUT_A_FLAG = {
     "y": "FORMULA names the responses",
     "X": "FORMULA names the covariates",
     "data": "FILE is the table",
+    "layer": "FILE is no AnnData",
 }
 RENAMED = {("moran_basis", "method"): "basis_method"}  # --method is that of resf
 # For flags that have no choices: what is typed, and what the API must get. No value is a default.

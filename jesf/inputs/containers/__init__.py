@@ -1,0 +1,60 @@
+"""AnnData and xarray objects, as the tables and matrices that the rest of jesf reads.
+
+Neither library is imported until one of its objects arrives.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+from jesf.inputs.containers import annotated
+from jesf.inputs.covariates import Covariates
+from jesf.inputs.grids import Grid
+from jesf.inputs.libraries import is_anndata, is_xarray
+from jesf.inputs.new_rows import cut_to_fit, new_coords
+from jesf.inputs.rows import Arguments, Labels
+from jesf.inputs.tables import is_names
+
+
+def unpack(arguments: Arguments, *, needs_sites: bool = True) -> Arguments:
+    """The arguments of a fit, with no container left among them."""
+    if is_anndata(arguments.y) or is_anndata(arguments.data):
+        arguments = annotated.unpack(arguments, needs_sites)
+    if arguments.layer is not None:
+        raise ValueError("layer= picks the responses of an AnnData, but y is not one.")
+    holder = arguments.y if arguments.data is None else arguments.data
+    if not (is_xarray(holder) and is_names(arguments.coords)):
+        return arguments
+    from jesf.inputs.containers import cubes
+
+    return cubes.unpack(arguments)
+
+
+def unpack_new(labels: Labels, arguments: Arguments) -> Arguments:
+    """The same for rows to predict at, whose container may come as X, `data` or `coords`."""
+    if arguments.data is None and _holds_sites(arguments.x, labels.coords or ()):
+        arguments = replace(arguments, data=arguments.x, x=None)
+    if arguments.data is None and _holds_sites(arguments.coords, labels.coords or ()):
+        arguments = replace(arguments, data=arguments.coords, coords=None)
+    if is_anndata(arguments.data):
+        return annotated.unpack_new(arguments)
+    if not is_xarray(arguments.data):
+        return arguments
+    from jesf.inputs.containers import cubes
+
+    return cubes.unpack_new(labels, arguments)
+
+
+def sites_in(labels: Labels, coords: object) -> tuple[object, Grid | None]:
+    """Coordinates, which may come in a container that lacks the fit's covariates; and any grid."""
+    of_sites = Labels(labels.responses, labels.flat, Covariates((), False), labels.coords)
+    arguments = unpack_new(replace(of_sites, stacking=labels.stacking), Arguments(coords=coords))
+    table = cut_to_fit(of_sites, arguments).data
+    return new_coords(labels, arguments.coords, table), arguments.grid
+
+
+def _holds_sites(value: object, names: Sequence[Hashable]) -> bool:
+    if not is_xarray(value):
+        return is_anndata(value)
+    from jesf.inputs.containers import cubes
+
+    return cubes.holds_sites(value, names)

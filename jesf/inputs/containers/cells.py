@@ -1,0 +1,124 @@
+"""The cells of an xarray object, as the rows of a table."""
+
+import re
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jesf.inputs.formulas import Side
+from jesf.inputs.grids import VARIABLE, Grid
+from jesf.inputs.libraries import is_xarray, library_of
+from jesf.inputs.tables import is_names, is_scalar
+from jesf.messages import listed
+
+UNNAMED = "response"
+# As the CF conventions spell them. A rotated pole's are plain degrees.
+EAST = re.compile(r"degrees?_?(east|E)")
+NORTH = re.compile(r"degrees?_?(north|N)")
+
+
+def as_dataset(value: Any) -> xr.Dataset:
+    if isinstance(value, xr.DataArray):
+        is_free = value.name is not None and value.name not in value.coords
+        return value.to_dataset(name=value.name if is_free else UNNAMED)
+    if isinstance(value, xr.Coordinates):
+        return value.to_dataset()
+    if not isinstance(value, xr.Dataset):
+        raise TypeError(f"jesf takes xarray's DataArray and Dataset; got {type(value).__name__}.")
+    return value
+
+
+def _check_aligned(value: Any, dataset: xr.Dataset, argument: str) -> None:
+    try:
+        xr.align(value, dataset, join="exact", copy=False)
+    except ValueError as error:
+        raise ValueError(
+            f"{argument} is not on the grid of the data. Put it there with .reindex_like() or "
+            f".interp_like(). ({error})"
+        ) from None
+
+
+def merged(y: object, data: object) -> xr.Dataset:
+    """All that names may refer to."""
+    if data is None or not is_xarray(y):
+        return as_dataset(y if data is None else data)
+    dataset, own = as_dataset(data), as_dataset(y)
+    _check_aligned(own, dataset, "y")
+    more = {name: coord for name, coord in own.coords.items() if name not in dataset.variables}
+    return dataset.assign_coords(more)
+
+
+def find_degrees(dataset: xr.Dataset, coords: Sequence[Hashable]) -> bool:
+    """Whether their units say that the coordinates are longitude and latitude."""
+    units = [str(dataset[name].attrs.get("units")) for name in coords]
+    if len(units) == 2 and NORTH.fullmatch(units[0]) and EAST.fullmatch(units[1]):
+        raise ValueError("coords is swapped: give longitude first, then latitude.")
+    return len(units) == 2 and bool(EAST.fullmatch(units[0]) and NORTH.fullmatch(units[1]))
+
+
+@dataclass(frozen=True)
+class Cells:
+    dataset: xr.Dataset
+    sizes: Mapping[Hashable, int]  # of the dimensions that span them
+
+    @staticmethod
+    def spanned_by(dataset: xr.Dataset, coords: Sequence[Hashable], time: object) -> "Cells":
+        """With `time`, each cell at each time is a row."""
+        arrays = [dataset[name] for name in reversed(coords)]  # y before x, as maps want them
+        if isinstance(time, str) and (time in dataset.variables or time in dataset.dims):
+            arrays.insert(0, dataset[time])
+        elif isinstance(time, xr.DataArray):
+            arrays.insert(0, time)
+        return Cells(dataset, {dim: size for own in arrays for dim, size in own.sizes.items()})
+
+    def ordered_like(self, cube: xr.DataArray) -> "Cells":
+        return replace(self, sizes={dim: self.sizes[dim] for dim in cube.dims if dim in self.sizes})
+
+    def has(self, name: Hashable) -> bool:
+        """Whether a variable has one value for each cell."""
+        return set(self.dataset[name].dims) <= self.sizes.keys()
+
+    def grid(self, cube: xr.DataArray | None) -> Grid:
+        skeleton = (self.dataset if cube is None else cube).coords.to_dataset()
+        order = tuple(self.sizes if cube is None else cube.dims)
+        order = tuple(dim for dim in order if dim != VARIABLE)
+        return Grid(self.sizes, skeleton.compute(), order)
+
+    def _column(self, array: xr.DataArray, argument: str) -> pd.Series:
+        if others := [dim for dim in array.dims if dim not in self.sizes]:
+            raise ValueError(
+                f"{argument} uses {array.name!r}, which varies along {listed(others)}. That spans "
+                "the responses, which must share their covariates. Select or average along it; "
+                f"or pass time={others[0]!r}, which makes a row of each cell at each time."
+            )
+        values = array.variable.set_dims(dict(self.sizes)).to_numpy().ravel()
+        if values.size and library_of(values[0]) == "cftime":  # which pandas cannot hold
+            import cftime
+
+            values = np.asarray(cftime.date2num(values, "days since 1970-01-01"), float)
+        return pd.Series(values, name=array.name)
+
+    def frame(self, needed: Mapping[str, Sequence[Hashable]]) -> pd.DataFrame:
+        """The variables that each argument names."""
+        users = {name: argument for argument, names in needed.items() for name in names}
+        columns = {name: self._column(self.dataset[name], user) for name, user in users.items()}
+        return pd.DataFrame(columns, pd.RangeIndex(prod(self.sizes.values())))
+
+    def flatten(self, value: Any, argument: str) -> object:
+        """An argument that may hold values, broadcast over the cells."""
+        if value is None or isinstance(value, Side) or is_names(value) or is_scalar(value):
+            return value
+        if not isinstance(value, xr.DataArray | xr.Dataset):
+            raise TypeError(
+                f"Beside a cube, {argument} must be a name or a DataArray, whose dimensions say "
+                f"where each value belongs; got {type(value).__name__}."
+            )
+        _check_aligned(value, self.dataset, argument)
+        if isinstance(value, xr.DataArray):
+            return self._column(value, argument)
+        return pd.DataFrame({name: self._column(own, argument) for name, own in value.items()})

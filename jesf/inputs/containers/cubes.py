@@ -1,0 +1,176 @@
+"""xarray: the named coordinates span the rows, and the other dimensions the responses."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from itertools import product
+from math import prod
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from jesf.inputs import formulas
+from jesf.inputs.containers.cells import Cells, as_dataset, find_degrees, merged
+from jesf.inputs.containers.spooling import spool
+from jesf.inputs.frames import Table
+from jesf.inputs.grids import VARIABLE, Stacking
+from jesf.inputs.libraries import is_xarray
+from jesf.inputs.new_rows import needed_columns
+from jesf.inputs.reading import parse_formula, used_columns
+from jesf.inputs.rows import Arguments, Labels
+from jesf.inputs.tables import Columns, as_columns, as_names, check_names, is_names
+from jesf.messages import listed
+
+Needed = Mapping[str, Sequence[Hashable]]
+
+
+def _outline(dataset: xr.Dataset) -> pd.DataFrame:
+    return pd.DataFrame(columns=list(dict.fromkeys([*dataset.variables, *dataset.dims])))
+
+
+def _is_table(data: object, needed: Needed) -> bool:
+    """A Dataset of which only variables of one dimension are used is a dict of columns."""
+    if not isinstance(data, xr.Dataset):
+        return False
+    names = {name for names in needed.values() for name in names}
+    if not names <= set(data.data_vars):
+        return False
+    shapes = {data[name].dims for name in names}
+    return len(shapes) <= 1 and all(len(dims) == 1 for dims in shapes)
+
+
+def holds_sites(value: Any, names: Sequence[Hashable]) -> bool:
+    """A DataArray with a row for each site holds values, whatever its coordinates."""
+    known = as_dataset(value).variables
+    if not names or not all(name in known for name in names):
+        return False
+    spanned = {dim for name in names for dim in known[name].dims}
+    return len(spanned) > 1 or not isinstance(value, xr.DataArray)
+
+
+def _evaluated(side: formulas.Side, dataset: xr.Dataset) -> dict[Hashable, xr.DataArray]:
+    """A formula's responses, computed value by value."""
+    plain = [side.factors[label].column for term in side.terms for label in term]
+    if None not in plain and len(plain) == len(side.terms):
+        return {name: dataset[name] for name in plain}
+    arrays = xr.broadcast(*(dataset[name] for name in side.columns))
+    frame = pd.DataFrame({array.name: array.to_numpy().ravel() for array in arrays})
+    side, values = formulas.responses(side, frame)
+    like = arrays[0]
+    return {
+        name: xr.DataArray(column.reshape(like.shape), like.coords, like.dims)
+        for name, column in zip(side.names, values.T, strict=True)
+    }
+
+
+def _variables(y: Any, dataset: xr.Dataset, cells: Cells, taken: set[Hashable]) -> xr.Dataset:
+    """Those that are the responses."""
+    if isinstance(y, formulas.Side):
+        return xr.Dataset(_evaluated(y, dataset))
+    if is_names(y):
+        return dataset.reset_coords(set(as_names(y)) & set(dataset.coords))[as_names(y)]
+    if not is_xarray(y):
+        raise TypeError(
+            "With an xarray object as data, y must be a formula, names of its variables, or a "
+            f"DataArray; got {type(y).__name__}."
+        )
+    offered = as_dataset(y)
+    if isinstance(y, xr.DataArray):
+        return offered
+    names = [name for name in offered.data_vars if name not in taken]
+    return offered[[name for name in names if cells.sizes.keys() <= set(offered[name].dims)]]
+
+
+def _as_one(variables: xr.Dataset, cells: Cells) -> xr.DataArray:
+    shapes = {name: array.dims for name, array in variables.items()}
+    if not shapes or not all(cells.sizes.keys() <= set(dims) for dims in shapes.values()):
+        raise ValueError(
+            f"y must span {listed(cells.sizes)}, as the sites do; "
+            f"got {listed(shapes.items()) or 'no such variable'}."
+        )
+    if len(set(map(frozenset, shapes.values()))) > 1:
+        raise ValueError(
+            f"The responses must have the same dimensions; got {listed(shapes.items())}. Name "
+            "those that belong together, as in jesf.resf(['a', 'b'], data=...)."
+        )
+    if len(shapes) == 1:
+        return next(iter(variables.values()))
+    return variables.to_dataarray(VARIABLE)
+
+
+def _labels(cube: xr.DataArray, dims: Sequence[Hashable]) -> tuple[Hashable, ...]:
+    indexes = [cube.get_index(dim) for dim in dims]
+    for dim, index in zip(dims, indexes, strict=True):
+        if index.has_duplicates:
+            doubled = listed(index[index.duplicated()].unique())
+            raise ValueError(f"The coordinate {dim!r} names the responses, but repeats {doubled}.")
+    if not dims:
+        return (cube.name,)
+    return tuple(indexes[0]) if len(dims) == 1 else tuple(product(*indexes))
+
+
+def _responses(cube: xr.DataArray, cells: Cells) -> tuple[Columns, Stacking]:
+    others = tuple(dim for dim in cube.dims if dim not in cells.sizes)
+    names = _labels(cube, others)
+    n_cells = prod(cells.sizes.values())
+    # In the order in which the values lie, so that the usual cubes are not copied.
+    if cube.dims[0] in cells.sizes:
+        matrix = spool(cube.transpose(*cells.sizes, *others).data).reshape(n_cells, len(names))
+    else:
+        matrix = spool(cube.transpose(*others, *cells.sizes).data).reshape(len(names), n_cells).T
+    return Columns(as_columns(matrix, "y").values, names, not others), Stacking(others, cube.name)
+
+
+def _flattened(arguments: Arguments, cells: Cells, needed: Needed) -> Arguments:
+    return replace(
+        arguments,
+        data=cells.frame(needed),
+        x=cells.flatten(arguments.x, "X"),
+        weights=cells.flatten(arguments.weights, "weights"),
+        offset=cells.flatten(arguments.offset, "offset"),
+        groups=cells.flatten(arguments.groups, "groups"),
+        time=cells.flatten(arguments.time, "time"),
+    )
+
+
+def unpack(arguments: Arguments) -> Arguments:
+    dataset = merged(arguments.y, arguments.data)
+    outline = _outline(dataset)
+    coords = as_names(arguments.coords)
+    check_names(outline, coords, "coords")
+    cells = Cells.spanned_by(dataset, coords, arguments.time)
+    off_cells = [name for name in outline if name not in dataset.data_vars or not cells.has(name)]
+    parsed = parse_formula(arguments, Table(outline), off_cells)
+    needed = used_columns(parsed, outline)
+    if _is_table(arguments.data, needed) and not isinstance(arguments.y, xr.Dataset):
+        return arguments
+    for argument, names in needed.items():
+        check_names(outline, names, argument)
+    needed = used_columns(replace(parsed, y=None), outline)
+    taken = {name for names in needed.values() for name in names}
+    variables = _variables(parsed.y, dataset, cells, taken)
+    cube = _as_one(variables, cells)
+    cells = cells.ordered_like(cube)
+    flattened = _flattened(parsed, cells, needed)
+    y, stacking = _responses(cube, cells)
+    attrs = {name: array.attrs for name, array in variables.items()}
+    grid = replace(cells.grid(cube), attrs=attrs)
+    degrees = find_degrees(dataset, coords)
+    return replace(flattened, y=y, grid=grid, stacking=stacking, in_degrees=degrees)
+
+
+def unpack_new(labels: Labels, arguments: Arguments) -> Arguments:
+    dataset = as_dataset(arguments.data)
+    outline = _outline(dataset)
+    needed = needed_columns(labels, arguments, outline)
+    if labels.stacking is None and _is_table(arguments.data, needed):
+        return arguments
+    if not needed["coords"]:
+        raise ValueError("Pass coords=: the names of the grid's coordinates, such as ['x', 'y'].")
+    for argument, names in needed.items():
+        check_names(outline, names, argument)
+    time = labels.time if arguments.time is None else arguments.time
+    cells = Cells.spanned_by(dataset, needed["coords"], time)
+    like = next((own for own in dataset.values() if cells.sizes.keys() <= set(own.dims)), None)
+    cells = cells if like is None else cells.ordered_like(like)
+    return replace(_flattened(arguments, cells, needed), grid=cells.grid(like))

@@ -1,0 +1,61 @@
+"""Noticing several slides whose coordinates lie over each other."""
+
+import re
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from jesf.messages import counted, listed, warn
+
+SLIDE = re.compile(
+    r"(library|sample|slide|section|slice|batch|fov|roi|image|capture.?area|donor|patient)"
+    r"[_. ]?(id|name|key|index|number)?|orig\.ident",
+    re.IGNORECASE,
+)
+MOST_COMPARED = 200
+REMEDY = (
+    "or move them apart, and pass the new coordinates as an array. An array also silences this, "
+    "for sections that are aligned on purpose."
+)
+
+
+def _slide_columns(obs: pd.DataFrame, libraries: set[Hashable]) -> list[Hashable]:
+    """Those that hold the names of the libraries, or failing that are named like slides."""
+    labelled = (name for name, column in obs.items() if libraries and column.dtype.kind == "O")
+    exact = [name for name in labelled if obs[name].isin(libraries).all()]
+    return exact or [name for name in obs.columns if SLIDE.fullmatch(str(name))]
+
+
+def _overlap(sites: pd.DataFrame, slides: pd.Series) -> bool:
+    """Whether any two slides' boxes share half of the smaller's extent, along every axis."""
+    by_slide = sites.groupby(slides.to_numpy())
+    counts = by_slide.size().nlargest(MOST_COMPARED)
+    compared = counts.index[counts > sites.shape[1]]  # fewer rows span no box
+    low = by_slide.min().loc[compared].to_numpy(float)
+    high = by_slide.max().loc[compared].to_numpy(float)
+    shared = np.minimum(high[:, None], high) - np.maximum(low[:, None], low)
+    smaller = np.minimum((high - low)[:, None], high - low)
+    return bool(np.triu((shared >= smaller / 2).all(axis=2), 1).any())
+
+
+def warn_of_overlay(obs: pd.DataFrame, uns: Mapping[str, object], sites: pd.DataFrame) -> None:
+    """By a column that names the slides; or else by barcodes that repeat, or several images."""
+    images = uns.get("spatial")
+    entries = images.items() if isinstance(images, Mapping) else ()
+    libraries = {name for name, entry in entries if isinstance(entry, Mapping)}
+    columns = _slide_columns(obs, libraries)
+    overlaid = next((name for name in columns if _overlap(sites, obs[name])), None)
+    if overlaid is not None:
+        slides = obs[overlaid].dropna().drop_duplicates().tolist()
+        warn(
+            f"obs[{overlaid!r}] shows {len(slides):,} slides ({listed(slides, 3)}) in one range "
+            "of coordinates, so the fit lays them over each other. Fit each alone, as "
+            f"adata[adata.obs[{overlaid!r}] == {slides[0]!r}]; {REMEDY}"
+        )
+    elif not columns and (obs.index.has_duplicates or len(libraries) > 1):
+        sign = f"uns['spatial'] holds {counted(len(libraries), 'slide')}"
+        warn(
+            f"{sign if len(libraries) > 1 else 'obs_names repeat'}. Slides share one range of "
+            f"coordinates, so a fit lays them over each other. Fit each alone; {REMEDY}"
+        )

@@ -1,0 +1,163 @@
+"""An AnnData must give the fit of its parts, passed by hand."""
+
+import tracemalloc
+
+import anndata
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn.neighbors import kneighbors_graph
+
+import jesf
+from jesf.inputs.containers import annotated, spooling
+
+GENES = ["MBP", "HLA-A", "7SK"]
+
+
+@pytest.fixture
+def adata(case):
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(np.exp(np.sin(case.xy[:, :1]) + 0.3 * case.x[:, :1]), (300, 3))
+    obs = pd.DataFrame(
+        {
+            "depth": case.x[:, 0],
+            "log_total": rng.normal(0, 0.1, 300),
+            "zone": pd.Categorical(rng.choice(list("abcd"), 300)),
+        },
+        [f"spot{k}" for k in range(300)],
+    )
+    layers = {"counts": sparse.csr_matrix(counts)}
+    var = pd.DataFrame(index=GENES)
+    return anndata.AnnData(np.log1p(counts), obs, var, obsm={"spatial": case.xy}, layers=layers)
+
+
+@pytest.fixture
+def basis(case):
+    return case.given["basis"]
+
+
+def by_hand(adata, values, basis, **more):
+    coords = np.asarray(adata.obsm["spatial"])
+    return jesf.resf(values, "~ depth", data=adata.obs, coords=coords, basis=basis, **more)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_matrix, sparse.csc_array])
+def test_x_and_its_views(adata, basis, kind):
+    values = adata.X
+    adata.X = kind(values)
+    fits = jesf.resf(adata, "~ depth", basis=basis)
+    assert fits.responses == GENES
+    assert_allclose(fits.coef, by_hand(adata, values, basis).coef)
+
+    rows = (adata.obs["zone"] != "a").to_numpy()
+    view = adata[rows, ["7SK", "MBP"]]
+    expected = by_hand(view, values[rows][:, [2, 0]], basis)
+    assert_allclose(jesf.resf(view, "~ depth", basis=basis).coef, expected.coef)
+    assert view.is_view
+
+
+def test_a_layer_with_an_offset_and_groups_leaves_the_object_alone(adata, basis):
+    before = adata.copy()
+    more = {"family": "poisson", "offset": "log_total", "groups": "zone"}
+    fits = jesf.resf(adata, "~ depth", layer="counts", basis=basis, **more)
+    expected = by_hand(adata, adata.layers["counts"].toarray(), basis, **more)
+    assert_allclose(fits.coef, expected.coef)
+    assert_allclose(fits.predict(data=adata[:5]), expected.fitted[:5])
+    joined = adata.var.join(fits.glance().set_index("response"))
+    assert_array_equal(joined["loglik"], fits.loglik)
+    assert repr(adata) == repr(before)
+    assert adata.obs.equals(before.obs)
+    assert (adata.layers["counts"] != before.layers["counts"]).nnz == 0
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_matrix, sparse.csc_matrix])
+@pytest.mark.parametrize("how", ["backed", "lazy"])
+def test_a_file_that_is_open_on_disk(adata, basis, kind, how, tmp_path, monkeypatch):
+    if how == "lazy" and not hasattr(anndata.experimental, "read_lazy"):
+        pytest.skip("It came with anndata 0.12.")
+    monkeypatch.setattr(spooling, "IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr(spooling, "BLOCK_BYTES", 1000)
+    expected = by_hand(adata, adata.X, basis)
+    adata.X = kind(adata.X)
+    adata.write_h5ad(tmp_path / "a.h5ad")
+    if how == "lazy":
+        opened = anndata.experimental.read_lazy(tmp_path / "a.h5ad")
+    else:
+        opened = anndata.read_h5ad(tmp_path / "a.h5ad", backed="r")
+    fits = jesf.resf(opened, "~ depth", basis=basis)
+    assert_allclose(jesf.resf(opened[:, 1:], "~ depth", basis=basis).coef, expected.coef[1:])
+    opened.file.close()
+    assert_allclose(fits.residuals, expected.residuals)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_matrix])
+def test_a_file_is_never_dense_in_memory(kind, tmp_path, monkeypatch):
+    monkeypatch.setattr(spooling, "IN_MEMORY_BYTES", 2**20)
+    monkeypatch.setattr(spooling, "BLOCK_BYTES", 2**20)
+    anndata.AnnData(kind(np.eye(2000))).write_h5ad(tmp_path / "a.h5ad")
+    opened = anndata.read_h5ad(tmp_path / "a.h5ad", backed="r")
+    tracemalloc.start()
+    values = annotated.responses(opened).values
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert values.sum() == 2000
+    assert peak < 8 * 2000**2 / 4
+
+
+def test_other_places_for_sites_and_responses(adata, basis):
+    expected = jesf.resf(adata, basis=basis)
+    adata.obs[["u", "v"]] = adata.obsm["other"] = adata.obsm.pop("spatial")
+    with pytest.raises(ValueError, match=r"no obsm\['spatial'\].*'other'"):
+        jesf.resf(adata)
+    for coords in ("other", ["u", "v"], adata.obsm["other"]):
+        assert_allclose(jesf.resf(adata, coords=coords, basis=basis).coef, expected.coef)
+    fit = jesf.resf("depth ~ zone", data=adata, coords="other", basis=basis)
+    assert_allclose(fit.predict(adata), fit.fitted)
+
+
+def test_the_other_models_and_the_test(adata, basis):
+    counts, sites = adata.layers["counts"].toarray(), adata.obsm["spatial"]
+    fits = jesf.esf(adata, layer="counts", basis=basis)
+    assert_allclose(fits.coef, jesf.esf(counts, coords=sites, basis=basis).coef)
+    graph = kneighbors_graph(sites, 5)
+    fits = jesf.spatial_error(adata, layer="counts", neighbors=graph)
+    assert_allclose(fits.rho, jesf.spatial_error(counts, neighbors=graph).rho)
+    assert_allclose(jesf.moran_test(adata).z, jesf.moran_test(adata.X, sites).z)
+
+
+def test_mistakes_are_named(adata):
+    with pytest.raises(ValueError, match=r"no layer 'raw'. It has 'counts'"):
+        jesf.resf(adata, layer="raw")
+    with pytest.raises(ValueError, match="y is not one"):
+        jesf.resf(adata.X, coords=adata.obsm["spatial"], layer="counts")
+    with pytest.raises(ValueError, match="leave data= out"):
+        jesf.resf(adata, data=adata.obs)
+    with pytest.raises(ValueError, match="Did you mean 'depth'"):
+        jesf.resf(adata, "~ dept")
+    adata.var_names = ["a", "a", "b"]
+    with pytest.raises(ValueError, match="var_names_make_unique"):
+        jesf.resf(adata)
+
+
+@pytest.mark.parametrize("sign", ["library_id", "Sample", "uns", "uns alone", "barcodes"])
+def test_slides_that_lie_over_each_other_are_noticed(adata, basis, sign):
+    slides = np.repeat(["A", "B"], 150)
+    if sign.startswith("uns"):
+        adata.uns["spatial"] = {"A": {}, "B": {}}
+    if sign == "barcodes":
+        adata.obs.index = np.tile(adata.obs_names[:150], 2)
+    elif sign != "uns alone":
+        adata.obs[sign] = pd.Categorical(slides)
+    with pytest.warns(jesf.JesfWarning, match="over each other. Fit each alone"):
+        jesf.resf(adata, basis=basis)
+    jesf.resf(adata, coords=adata.obsm["spatial"], basis=basis)
+
+
+def test_one_slide_or_slides_side_by_side_are_not(adata, basis):
+    adata.uns["spatial"] = {"A": {}, "B": {}}
+    across = adata.obsm["spatial"][:, 0]
+    adata.obs["slide"] = pd.Categorical(np.where(across < np.median(across), "A", "B"))
+    assert jesf.resf(adata, basis=basis).n_obs[0] == 300
+    assert jesf.resf(adata[adata.obs["slide"] == "A"], basis=basis).n_obs[0] == 150
