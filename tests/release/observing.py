@@ -62,7 +62,7 @@ def of_training(fit):
 def plain(observed):
     """As JSON gives them back, with lists for tuples."""
     lists = {name: np.asarray(values).tolist() for name, values in observed.items()}
-    return json.loads(json.dumps(lists))
+    return json.loads(json.dumps(lists, default=str))
 
 
 def small_basis(table, **options):

@@ -3,6 +3,7 @@
 import geopandas
 import numpy as np
 import pandas as pd
+import xarray as xr
 from sklearn.neighbors import kneighbors_graph
 
 import jesf
@@ -81,10 +82,19 @@ def items():
         "quantiles-many": jesf.quantile_resf("y + holed ~ a + b", quantiles=[0.2, 0.5], **given),
         "spatial-error": jesf.spatial_error("y + holed ~ a + b", **areas),
         "spatial-lag": jesf.spatial_lag("y + holed ~ a + b", **areas),
+        "cube": jesf.resf(_cube(rows), "~ a + b", coords=UV, basis=basis),
         "basis": basis,
         "graph-basis": jesf.graph_basis(neighbours, n_vectors=4, sign="both"),
         **{name: jesf.esf(formula, **given) for name, formula in FORMULAS.items()},
     }
+
+
+def _cube(rows):
+    """Two runs of a model with a calendar of its own, at stations."""
+    values = rows[["y", "sloped", "rough", "noise"]].to_numpy().reshape(-1, 2, 2)
+    days = xr.date_range("2001-02-29", periods=2, calendar="360_day", use_cftime=True)
+    coords = {name: ("station", rows[name].to_numpy()) for name in [*UV, "a", "b"]}
+    return xr.DataArray(values, {**coords, "run": [4, 7], "day": days}, ("station", "run", "day"))
 
 
 def observe(item):
