@@ -1,7 +1,12 @@
+import geopandas
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.spatial.distance import cdist
 
 import jesf
 
@@ -81,3 +86,91 @@ def test_a_coefficient_is_drawn_over_its_quantiles(case, fit, ax):
     assert_allclose(ax.lines[-1].get_xydata(), [[0.2, fits.coef[1, 2]], [0.7, fits.coef[0, 2]]])
     with pytest.raises(ValueError, match="needs a fit from quantile_resf"):
         jesf.plot.quantiles(fit, x.columns[1], ax=ax)
+
+
+@pytest.fixture
+def figure():
+    figure = Figure()
+    yield figure
+    figure.draw_without_rendering()
+
+
+@pytest.fixture(scope="module")
+def cube():
+    coords = {"month": [1, 2], "lat": np.linspace(65, 55, 15), "lon": np.linspace(170, 189, 20)}
+    grid = xr.Dataset(coords=coords)
+    grid.lat.attrs = {"units": "degrees_north", "long_name": NAME}
+    grid["lon"] = ((grid.lon + 180) % 360 - 180).assign_attrs(units="degrees_east")
+    noise = np.random.default_rng(0).normal(0, 0.2, (2, 15, 20))
+    return (grid.month * np.sin(grid.lat) + np.cos(np.deg2rad(20 * grid.lon)) + noise).where(
+        grid.lat < 64
+    )
+
+
+def test_the_top_responses_come_in_order(case, figure):
+    y = pd.DataFrame({"noise": case.x[:, 1], "empty": np.nan, 30 * NAME: case.y})
+    with pytest.warns(jesf.JesfWarning, match="1 no data"):
+        fits = jesf.resf(y, **case.given)
+    first, second = jesf.plot.top(fits, figure=figure).axes
+    assert_allclose(first.collections[0].get_array(), case.vectors @ fits.gamma[2], atol=1e-10)
+    assert len(first.get_title()) < 70 and second.get_title().startswith("noise")
+    [ax] = jesf.plot.top(fits, 1, by="loglik", show="observed", figure=Figure()).axes
+    assert_allclose(ax.collections[0].get_array(), y[fits.responses[np.nanargmax(fits.loglik)]])
+    with pytest.raises(ValueError, match="numeric column of glance"):
+        jesf.plot.top(fits, by="status")
+
+
+def test_predictions_stand_beside_their_se(case, fit, figure):
+    given = {
+        "X": case.table[["a", "b"]].add_suffix(NAME)[:50],
+        "coords": case.table[["u", "v"]][:50],
+    }
+    panels = jesf.plot.prediction(fit, figure=figure, **given).axes
+    for ax, values in zip(panels, fit.predict(se=True, interval="mean", **given), strict=True):
+        assert_allclose(ax.collections[0].get_array(), values)
+    assert (panels[0].get_xlabel(), panels[0].get_ylabel()) == ("u", "v")
+    at_training = jesf.plot.prediction(fit, figure=Figure()).axes[0]
+    assert_allclose(at_training.collections[0].get_array(), fit.fitted)
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_a_cube_is_drawn_in_cells_across_the_date_line(cube, ax, figure):
+    sites = cube.to_dataset(name="y").to_dataframe().reset_index()[["lon", "lat"]]
+    basis = jesf.moran_basis(sites, n_vectors=20, lonlat=True)
+    fit = jesf.resf(cube, coords=["lon", "lat"], basis=basis)[2]
+    [mesh] = jesf.plot.residuals(fit, ax=ax).collections
+    assert_allclose(mesh.get_array().filled(np.nan), fit.residuals)
+    assert_allclose(mesh.get_coordinates()[0, :, 0], np.arange(169.5, 190))
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("lon [degrees_east]", f"{NAME} [degrees_north]")
+    assert ax.get_aspect() == pytest.approx(2)
+    [whole] = jesf.plot.spatial(fit, cube, ax=Figure().subplots()).collections
+    assert not whole.get_array().mask.any()
+    of_mean = jesf.plot.prediction(fit, data=cube, figure=figure).axes[0]
+    assert_allclose(of_mean.collections[0].get_array(), fit.predict(data=cube))
+
+
+def test_a_crs_gives_its_unit(case, ax):
+    points = geopandas.GeoSeries.from_xy(*case.xy.T, crs=2263)
+    basis = jesf.moran_basis(points, n_vectors=30)
+    assert jesf.plot.eigenvector(basis, points, ax=ax).get_xlabel() == "x [US survey foot]"
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_diagnostics_show_pearsons_residuals(case, family, figure):
+    y = np.random.default_rng(0).poisson(np.exp(1 + np.sin(case.xy[:, 0])))
+    fit = jesf.resf(y, family=family, **case.given)
+    expected = fit.residuals / (fit.sigma if family == "gaussian" else np.sqrt(fit.fitted))
+    of_mean, _, of_map, of_distance = jesf.plot.diagnostics(fit, figure=figure).axes
+    assert_allclose(of_mean.lines[1].get_xydata(), np.column_stack([fit.fitted, expected]))
+    assert_allclose(of_map.collections[0].get_array(), expected)
+    distances = cdist(case.xy, case.xy) + np.diag(np.full(300, np.inf))
+    standard = stats.zscore(expected)
+    nearest = distances.min(axis=1).mean(), np.mean(standard * standard[distances.argmin(axis=1)])
+    assert_allclose(of_distance.lines[1].get_xydata()[0], nearest)
+
+
+def test_diagnostics_of_a_batch_count_its_statuses(case, figure):
+    with pytest.warns(jesf.JesfWarning, match="1 constant"):
+        fits = jesf.resf(np.column_stack([case.y, -case.y, np.ones(300)]), **case.given)
+    of_status = jesf.plot.diagnostics(fits, figure=figure).axes[0]
+    assert [bar.get_width() for bar in of_status.patches] == [1, 2]

@@ -1,4 +1,4 @@
-"""Plots, with the extra [plot]. Each draws on `ax`, or on new axes, and returns it."""
+"""Plots, with the extra [plot]. Each draws on `ax` or `figure`, or a new one, and returns it."""
 
 try:
     import matplotlib  # noqa: F401
@@ -6,17 +6,22 @@ except ImportError as error:
     raise ImportError("jesf.plot needs matplotlib, which is in jesf's extra [plot].") from error
 
 from jesf.plot._charts import coefficients, likelihood, overview, quantiles, smooth
+from jesf.plot._diagnostics import diagnostics
 from jesf.plot._maps import eigenvector, knots, residuals, spatial, varying
+from jesf.plot._panels import prediction, top
 
 __all__ = [
     "coefficients",
+    "diagnostics",
     "eigenvector",
     "knots",
     "likelihood",
     "overview",
+    "prediction",
     "quantiles",
     "residuals",
     "smooth",
     "spatial",
+    "top",
     "varying",
 ]

@@ -16,7 +16,7 @@ from jesf.engine.problem import Problem
 from jesf.inputs.covariates import find_terms
 from jesf.messages import listed
 from jesf.passes.sources import InMemory
-from jesf.plot._canvas import PLAIN, axes, single
+from jesf.plot._canvas import PLAIN, axes, short, single
 from jesf.results.fit import Fit
 from jesf.runtime.compilation import compiled, float64
 
@@ -56,11 +56,11 @@ def coefficients(
     ax.hlines(places, table["conf_low"], table["conf_high"], alpha=1 if few else 0.4)
     ax.plot(table["estimate"], places, "o", color="black", markersize=4 if few else 1)
     if few:
-        ax.set_yticks(places, list(map(str, labels)), **PLAIN)
+        ax.set_yticks(places, list(map(short, labels)), **PLAIN)
     else:
         ax.set_ylabel("rank")
     ax.set_xlabel(f"estimate and {100 * level:g}% interval")
-    ax.set_title(str(subject), **PLAIN)
+    ax.set_title(short(subject), **PLAIN)
     return ax
 
 
@@ -81,7 +81,7 @@ def quantiles(fit: Fit, term: Hashable, *, level: float = 0.95, ax: Axes | None 
     ax.vlines(table["quantile"], table["conf_low"], table["conf_high"], linewidth=0.8)
     ax.plot(table["quantile"], table["estimate"], "o-")
     ax.set(xlim=(0, 1), xlabel="quantile", ylabel=f"estimate and {100 * level:g}% interval")
-    ax.set_title(str(term), **PLAIN)
+    ax.set_title(short(term), **PLAIN)
     return ax
 
 
@@ -93,9 +93,9 @@ def smooth(fit: Fit, term: Hashable, *, level: float = 0.95, ax: Axes | None = N
     ax.axhline(0, color="grey", linewidth=0.8)
     ax.fill_between(curve["value"], curve["conf_low"], curve["conf_high"], alpha=0.3, linewidth=0)
     ax.plot(curve["value"], curve["estimate"])
-    ax.set_xlabel(str(term), **PLAIN)
+    ax.set_xlabel(short(term), **PLAIN)
     ax.set_ylabel(f"effect and {100 * level:g}% band")
-    ax.set_title(str(fit.responses[0]), **PLAIN)
+    ax.set_title(short(fit.responses[0]), **PLAIN)
     return ax
 
 
@@ -154,7 +154,7 @@ def likelihood(fit: Fit, *, ax: Axes | None = None) -> Axes:
     near = sigmas[fall > min(-100, fall.max() - 100)]
     limits = max(near.min() / 2, sigmas[:, 0].max()), 2 * near.max()
     ax.set(xscale="log", yscale="log", xlabel="α", ylabel="σγ / σ", ylim=limits)
-    ax.set_title(f"Likelihood of {fit.responses[0]}", **PLAIN)
+    ax.set_title(f"Likelihood of {short(fit.responses[0])}", **PLAIN)
     return ax
 
 
@@ -172,7 +172,7 @@ def overview(fit: Fit, *, ax: Axes | None = None) -> Axes:
         points = table.loc[chosen, across], table.loc[chosen, up]
         ax.scatter(*points, s=12, color=colour, linewidths=0, label=f"{label} ({chosen.sum():,})")
     if "spatial_q" in table:
-        ax.legend()
+        ax.legend(loc="upper left")
     if across == "alpha":
         ax.set(xscale="log", xlim=(0.04, 12))
     ax.set(xlabel="α (local to global)" if across == "alpha" else "edf", ylabel=up)

@@ -11,38 +11,18 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jesf.basis.record import Basis, GraphBasis
-from jesf.inputs.new_rows import new_coords
 from jesf.inputs.rows import Rows
-from jesf.inputs.sites import read_sites
-from jesf.inputs.tables import check_lengths, to_pandas
-from jesf.inputs.values import on_host
+from jesf.inputs.tables import check_lengths
 from jesf.messages import check_count, listed
 from jesf.passes.products import combine_vectors
-from jesf.plot._canvas import PLAIN, axes, draw_map, draw_sites, single, unwrap
+from jesf.plot._canvas import PLAIN, axes, short, single
+from jesf.plot._drawing import draw_map, draw_sites, label_axes, unwrap
+from jesf.plot._places import Places, find_places, read_places
 from jesf.results.fit import Fit
 from jesf.results.training import Training
 from jesf.runtime.compilation import float64
 from jesf.runtime.padding import pad
 from jesf.runtime.placement import Placement, place
-
-
-def _read(basis: Basis, coords: object) -> np.ndarray:
-    if coords is None:
-        raise ValueError("Pass coords: the sites at which to draw.")
-    with float64():
-        if not isinstance(basis, GraphBasis):
-            return on_host(basis._read(to_pandas(coords)).values)
-        sites = on_host(read_sites(to_pandas(coords)).values)
-    check_lengths({"The basis's graph": basis._vectors.shape, "coords": sites.shape})
-    return sites
-
-
-def _sites(fit: Fit, coords: object) -> np.ndarray:
-    if coords is not None:
-        coords = new_coords(fit._model.labels, coords, None)
-    elif fit._training is not None and not isinstance(fit.basis, GraphBasis):
-        coords = fit._training.checked().sites
-    return _read(fit.basis, coords)
 
 
 def _areas(basis: GraphBasis, coords: object, training: Training | None) -> np.ndarray:
@@ -63,39 +43,49 @@ def _pattern(
         return combine_vectors(vectors, rows, gamma[None], placement)[:, 0]
 
 
-def spatial(fit: Fit, coords: Any = None, *, ax: Axes | None = None) -> Axes:
-    """The spatial component Eγ."""
-    fit = single(fit)
-    sites = _sites(fit, coords)
-    means = fit._estimates.designs[0].centre
+def spatial_component(fit: Fit, places: Places, coords: object) -> np.ndarray:
+    """(n,) of one response."""
     if isinstance(fit.basis, GraphBasis):
         values = (fit.basis._vectors @ fit.gamma)[_areas(fit.basis, coords, fit._training)]
     else:
-        values = _pattern(fit.basis, sites, fit.gamma, fit._placed())
-    if not hasattr(fit, "rho"):  # whose vectors are not centred
-        values = values - means @ fit.gamma
-    return draw_map(ax, sites, values, fit.basis.lonlat, f"Spatial component of {fit.responses[0]}")
+        values = _pattern(fit.basis, places.sites, fit.gamma, fit._placed())
+    if hasattr(fit, "rho"):  # whose vectors are not centred
+        return np.asarray(values)
+    return np.asarray(values - fit._estimates.designs[0].centre @ fit.gamma)
+
+
+def spatial(fit: Fit, coords: Any = None, *, ax: Axes | None = None) -> Axes:
+    """The spatial component Eγ."""
+    fit = single(fit)
+    places = find_places(fit, coords)
+    title = f"Spatial component of {short(fit.responses[0])}"
+    return draw_map(ax, places, spatial_component(fit, places, coords), title)
+
+
+def training_places(fit: Fit, coords: object) -> Places:
+    places = find_places(fit, coords)
+    check_lengths({"The fit": fit._trained().rows.keep.shape, "coords": places.sites.shape})
+    return places
 
 
 def residuals(fit: Fit, coords: Any = None, *, ax: Axes | None = None) -> Axes:
     """The residuals of the training rows."""
     fit = single(fit)
-    sites = _sites(fit, coords)
-    values = fit.residuals
-    check_lengths({"The fit": values.shape, "coords": sites.shape})
-    return draw_map(ax, sites, values, fit.basis.lonlat, f"Residuals of {fit.responses[0]}")
+    title = f"Residuals of {short(fit.responses[0])}"
+    return draw_map(ax, training_places(fit, coords), fit._residuals()[:, 0], title)
 
 
 def varying(fit: Fit, term: Hashable, coords: Any = None, *, ax: Axes | None = None) -> Axes:
     """One varying coefficient, with the colours centred on its mean."""
     fit = single(fit)
-    sites = _sites(fit, coords)
-    surfaces, _ = fit.varying_coef(None if isinstance(fit.basis, GraphBasis) else sites)
+    places = find_places(fit, coords)
+    on_areas = isinstance(fit.basis, GraphBasis)
+    shown = np.where(np.reshape(places.shown, (-1, 1)), places.sites, np.nan)
+    surfaces, _ = fit.varying_coef(None if on_areas else shown)
     if term not in surfaces:
         raise ValueError(f"term must be one that varies: {listed(surfaces)}; got {term!r}.")
     mean = fit.coef[fit.terms.index(term)]
-    values = surfaces[term].to_numpy()
-    return draw_map(ax, sites, values, fit.basis.lonlat, f"Coefficient of {term}", mean)
+    return draw_map(ax, places, surfaces[term].to_numpy(), f"Coefficient of {short(term)}", mean)
 
 
 def eigenvector(basis: Basis, coords: Any, index: int = 0, *, ax: Axes | None = None) -> Axes:
@@ -103,26 +93,29 @@ def eigenvector(basis: Basis, coords: Any, index: int = 0, *, ax: Axes | None = 
     check_count("index", index, least=0)
     if index >= basis.n_vectors:
         raise ValueError(f"index must be below the {basis.n_vectors} vectors; got {index}.")
-    sites = _read(basis, coords)
+    places = read_places(basis, coords)
     if isinstance(basis, GraphBasis):
         values = basis._vectors[_areas(basis, coords, None), index]
     else:
         gamma = (np.arange(basis.n_vectors) == index).astype(np.float64)
-        values = _pattern(basis, sites, gamma, place())
+        values = _pattern(basis, places.sites, gamma, place())
     title = f"Vector {index}, eigenvalue {basis.eigenvalues[index]:.4g}"
-    return draw_map(ax, sites, values, basis.lonlat, title)
+    return draw_map(ax, places, values, title)
 
 
 def knots(basis: Basis, coords: Any = None, *, ax: Axes | None = None) -> Axes:
     """The knots, over the sites if they are given."""
     if basis.knots is None:
         raise ValueError("A graph basis has no knots.")
-    sites = basis.knots if coords is None else _read(basis, coords)
-    sites, points = (pad(a[~np.isnan(a).any(axis=1), :2], 2, axis=1) for a in (sites, basis.knots))
+    places = read_places(basis, basis.knots if coords is None else coords)
+    sites, points = (
+        pad(own[~np.isnan(own).any(axis=1), :2], 2, axis=1) for own in (places.sites, basis.knots)
+    )
     if basis.lonlat:
         sites, points = unwrap(sites, sites), unwrap(points, sites)
     ax = axes(ax)
-    draw_sites(ax, sites, np.full(len(sites), 0.3), basis.lonlat, cmap="Greys", vmin=0, vmax=1)
+    draw_sites(ax, sites, np.full(len(sites), 0.3), cmap="Greys", vmin=0, vmax=1)
     ax.plot(*points.T, ".", color="crimson")
+    label_axes(ax, places)
     ax.set_title(f"{len(points):,} knots", **PLAIN)
     return ax

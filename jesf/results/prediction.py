@@ -54,6 +54,21 @@ def fitted(model: Model, estimates: Estimates, rows: Rows, placement: Placement)
     return _on_scale_of_y(model, estimates, eta)
 
 
+def pearson_residuals(
+    model: Model, estimates: Estimates, columns: np.ndarray, rows: Rows, placement: Placement
+) -> np.ndarray:
+    """(n, R) the training rows' residuals over their standard deviations, after any transform."""
+    posterior, family = estimates.posterior(model.layout, placement), model.spec.family
+    y, eta = on_host(rows.y[:, columns]), posterior.mean(rows)
+    model.errors.adjust(posterior, estimates, rows, eta, None)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        variance = (
+            family.variance(eta, estimates.log_parameter(family)) / rows.kept_weights[:, None]
+        )
+        residuals = (y - family.mean(eta)) / np.sqrt(variance) / estimates.sigma
+    return np.where(rows.keep[:, None] & np.isfinite(residuals), residuals, np.nan)
+
+
 def left_out(
     model: Model, estimates: Estimates, columns: np.ndarray, rows: Rows, placement: Placement
 ) -> np.ndarray:

@@ -1,0 +1,131 @@
+"""One panel of checks: of a response's residuals, or of how a batch went."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import FigureBase
+from scipy import special
+from scipy.spatial import KDTree
+
+from jesf.inputs.sites import to_space
+from jesf.inputs.values import sample_rows
+from jesf.plot._canvas import PLAIN, canvas, short, single
+from jesf.plot._charts import overview
+from jesf.plot._drawing import draw_map
+from jesf.plot._maps import training_places
+from jesf.results.fit import Fit
+from jesf.results.prediction import pearson_residuals
+from jesf.runtime.compilation import float64
+
+MAX_POINTS = 20_000
+N_BINS = 20
+NEIGHBOURS = 2 ** np.arange(8)  # the ranks at which bands of distance end
+RESIDUAL = "Pearson residual"
+
+
+def _binned(by: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The means of both, in bins of equal counts."""
+    bins = np.array_split(np.argsort(by), np.clip(len(by) // 20, 1, N_BINS))
+    return np.array([by[own].mean() for own in bins]), np.array(
+        [values[own].mean() for own in bins]
+    )
+
+
+def _against_fitted(ax: Axes, fitted: np.ndarray, residuals: np.ndarray) -> None:
+    some = slice(None, None, len(fitted) // MAX_POINTS + 1)
+    ax.axhline(0, color="grey", linewidth=0.8)
+    ax.plot(fitted[some], residuals[some], ".", markersize=2, alpha=0.4, rasterized=True)
+    ax.plot(*_binned(fitted, residuals), color="crimson", label="mean")
+    ax.set(xlabel="fitted", ylabel=RESIDUAL, title="Is the mean right?")
+    ax.legend(loc="upper right")
+
+
+def _normal_quantiles(ax: Axes, residuals: np.ndarray) -> None:
+    expected = special.ndtri((np.arange(len(residuals)) + 0.5) / len(residuals))
+    # Even steps along the axis keep the tails of a large sample.
+    some = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], 1000)))
+    ax.axline((0, 0), slope=float(residuals.std()), color="grey", linewidth=0.8)
+    ax.plot(expected[some], np.sort(residuals)[some], ".", markersize=3)
+    ax.set(xlabel="normal quantile", ylabel=RESIDUAL, title="Is the noise Gaussian?")
+
+
+def _spread(ax: Axes, fitted: np.ndarray, residuals: np.ndarray) -> None:
+    ax.axhline(1, color="grey", linewidth=0.8)
+    ax.plot(*_binned(fitted, residuals**2), "o-", markersize=3)
+    ax.set(xlabel="fitted", ylabel=f"mean squared {RESIDUAL}", title="Is the variance right?")
+    ax.set_ylim(bottom=0)
+
+
+def _correlogram(ax: Axes, points: np.ndarray, residuals: np.ndarray, lonlat: bool) -> None:
+    """With each row's nearest neighbour, the next two, the next four, and so on."""
+    edges = NEIGHBOURS[len(points) >= NEIGHBOURS]
+    rows = sample_rows(np.ones(len(points), bool), MAX_POINTS)
+    distances, nearest = KDTree(points).query(points[rows], edges[-1], workers=-1)
+    # At a repeated site the row itself need not come first.
+    nearest = np.where(nearest == rows[:, None], nearest[:, :1], nearest)
+    standard = (residuals - residuals.mean()) / residuals.std()
+    products = standard[rows, None] * standard[nearest]
+    bands = [slice(start, stop) for start, stop in pairwise(edges)]
+    ax.axhline(0, color="grey", linewidth=0.8)
+    found = [(distances[:, band].mean(), products[:, band].mean()) for band in bands]
+    ax.plot(*np.transpose(found), "o-", markersize=3)
+    ax.set(xlabel="distance [km]" if lonlat else "distance", ylabel="correlation of residuals")
+    ax.set(title="Does dependence remain?", xlim=(0, None))
+    ax.update_datalim([(0, -0.1), (0, 0.1)])
+    ax.autoscale_view()
+
+
+def _of_one(fit: Fit, coords: object, figure: FigureBase | None) -> FigureBase:
+    places, rows = training_places(fit, coords), fit._trained().checked()
+    with float64():
+        found = fit._model, fit._estimates, fit._columns
+        residuals = pearson_residuals(*found, rows, fit._placed())[:, 0]
+    used = np.isfinite(residuals) & np.isfinite(places.sites).all(axis=1)
+    if not used.any():
+        raise ValueError(f"There are no residuals to draw: the status is {fit.status!r}.")
+    figure = canvas(figure, 10, 7.5)
+    of_mean, of_noise, of_map, of_distance = figure.subplots(2, 2).flat
+    fitted = fit._fitted[used, 0]
+    _against_fitted(of_mean, fitted, residuals[used])
+    if fit._model.spec.family.is_linear:
+        _normal_quantiles(of_noise, residuals[used])
+    else:
+        _spread(of_noise, fitted, residuals[used])
+    draw_map(of_map, places, residuals, "Where does it miss?")
+    points = to_space(places.sites[used], places.lonlat)
+    _correlogram(of_distance, points, residuals[used], places.lonlat)
+    figure.suptitle(short(fit.responses[0], 70), **PLAIN)
+    return figure
+
+
+def _histogram(
+    ax: Axes, values: pd.Series, title: str, span: tuple[float, float] | None = None
+) -> None:
+    ax.hist(values[np.isfinite(values)], N_BINS, range=span)
+    ax.set(xlabel=str(values.name), ylabel="responses", title=title)
+
+
+def _of_many(fits: Fit, figure: FigureBase | None) -> FigureBase:
+    table, figure = fits.glance(), canvas(figure, 10, 7.5)
+    of_status, of_tests, of_noise, of_scale = figure.subplots(2, 2).flat
+    counts = table["status"].value_counts()[::-1]
+    of_status.bar_label(of_status.barh(counts.index, counts), fmt="{:,.0f}", padding=2)
+    of_status.set(xlabel="responses", title="How did the fits end?", xmargin=0.25)
+    of_status.locator_params(axis="x", nbins=4, integer=True)
+    if "spatial_p" in table:
+        _histogram(of_tests, table["spatial_p"], "Which are spatial?", (0, 1))
+    else:
+        _histogram(of_tests, table["edf"], "How much does each fit take?")
+    noise = table["dispersion" if "dispersion" in table else "sigma"]
+    logs = np.log10(noise[noise > 0]).rename(f"log10 {noise.name}")
+    _histogram(of_noise, logs, "How noisy are they?")
+    overview(fits, ax=of_scale)
+    return figure
+
+
+def diagnostics(fit: Fit, coords: Any = None, *, figure: FigureBase | None = None) -> FigureBase:
+    """Four checks of one response's residuals; for many responses, four views of the batch."""
+    return _of_one(single(fit), coords, figure) if len(fit) == 1 else _of_many(fit, figure)

@@ -1,0 +1,136 @@
+"""Values at places: as the cells of a grid, as markers, or for many sites as an image."""
+
+from typing import TypedDict, Unpack
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.ticker import MaxNLocator
+
+from jesf.plot._canvas import PLAIN, axes
+from jesf.plot._places import Places
+
+
+class Colours(TypedDict):
+    cmap: str
+    vmin: float
+    vmax: float
+
+
+MAX_MARKERS = 50_000  # beyond this, sites are averaged in the cells of an image
+CELLS = 400
+INKED = 1.1  # the markers' area over the map's, so that those of a lattice just touch
+
+
+def _cell_means(
+    sites: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, tuple[float, float, float, float]]:
+    low = sites.min(axis=0)
+    span = np.ptp(sites, axis=0)
+    size = span.max() / CELLS
+    cells = ((sites - low) / size).astype(np.int64)
+    width, height = cells.max(axis=0) + 1
+    flat = cells[:, 1] * width + cells[:, 0]
+    counts = np.bincount(flat, minlength=width * height)
+    means = np.bincount(flat, values, width * height) / np.where(counts > 0, counts, np.nan)
+    extent = low[0], low[0] + width * size, low[1], low[1] + height * size
+    return means.reshape(height, width), extent
+
+
+def _corners(places: Places) -> np.ndarray | None:
+    """(2, rows + 1, columns + 1) of a grid's cells. None if it has gaps or folds over."""
+    if len(places.shape) != 2 or min(places.shape) < 2 or not np.isfinite(places.sites).all():
+        return None
+    x, y = places.sites[:, :2].T.reshape(2, *places.shape)
+    if places.lonlat:
+        x = np.unwrap(np.unwrap(x, period=360, axis=1), period=360, axis=0)
+    (x_down, x_across), (y_down, y_across) = np.gradient(x), np.gradient(y)
+    if np.ptp(np.sign(x_down * y_across - x_across * y_down)):
+        return None
+    padded = np.pad([x, y], ((0, 0), (1, 1), (1, 1)), "reflect", reflect_type="odd")
+    between_rows = (padded[:, 1:] + padded[:, :-1]) / 2
+    return np.asarray((between_rows[:, :, 1:] + between_rows[:, :, :-1]) / 2)
+
+
+def unwrap(sites: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """Longitudes in whichever of -180 to 180 and 0 to 360 keeps the sites `like` together."""
+    start = min((-180, 0), key=lambda west: round(np.ptp((like[:, 0] - west) % 360), 6))
+    return np.column_stack([(sites[:, 0] - start) % 360 + start, sites[:, 1]])
+
+
+def aspect(places: Places) -> float:
+    """The length of a unit up over that of a unit across."""
+    if not places.lonlat:
+        return 1.0
+    middle = (np.nanmin(places.sites[:, 1]) + np.nanmax(places.sites[:, 1])) / 2
+    return float(1 / max(np.cos(np.deg2rad(middle)), 0.2))
+
+
+def proportion(places: Places) -> float:
+    """A map's height over its width, within what a page can hold."""
+    sites = places.sites[np.isfinite(places.sites).all(axis=1)]
+    if sites.shape[1] == 1 or not len(sites):
+        return 0.6
+    width, height = np.ptp(unwrap(sites, sites) if places.lonlat else sites[:, :2], axis=0)
+    return float(np.clip(aspect(places) * height / (width or 1), 0.15, 1.6))
+
+
+def draw_sites(
+    ax: Axes, sites: np.ndarray, values: np.ndarray, **style: Unpack[Colours]
+) -> ScalarMappable:
+    """Values at sites (n, 2), as markers or as an image."""
+    if len(sites) > MAX_MARKERS:
+        image, extent = _cell_means(sites, values)
+        return ax.imshow(image, origin="lower", extent=extent, interpolation="none", **style)
+    area = ax.bbox.width * ax.bbox.height * (72 / ax.figure.dpi) ** 2
+    size = np.clip(INKED * area / len(sites), 1, 40)
+    x, y = sites.T
+    return ax.scatter(x, y, s=size, c=values, linewidths=0, rasterized=True, **style)
+
+
+def label_axes(ax: Axes, places: Places) -> None:
+    """And give them the coordinates' own proportions."""
+    labelled = (ax.xaxis, ax.yaxis)
+    for axis, label in zip(labelled, places.axis_labels, strict=False):
+        axis.set_label_text(label, **PLAIN)
+    if places.sites.shape[1] > 1:
+        ax.set_aspect(aspect(places))
+    ax.locator_params(nbins=4)
+
+
+def _colours(values: np.ndarray, middle: float | None) -> Colours:
+    if middle is None:
+        low, high = np.quantile(values, [0.005, 0.995])
+        low, high = (low, high) if low < high else (values.min(), values.max())
+        return Colours(cmap="viridis", vmin=low, vmax=high)
+    reach = float(np.quantile(np.abs(values - middle), 0.99)) or 1.0
+    return Colours(cmap="coolwarm", vmin=middle - reach, vmax=middle + reach)
+
+
+def draw_map(
+    ax: Axes | None, places: Places, values: np.ndarray, title: str, middle: float | None = 0
+) -> Axes:
+    """Sites in one dimension give a line, and in three their first two coordinates a map.
+
+    The colours diverge from `middle`, if there is one.
+    """
+    shown = places.shown & np.isfinite(values) & np.isfinite(places.sites).all(axis=1)
+    if not shown.any():
+        raise ValueError(f"There is nothing to draw: {title} is missing at every site.")
+    ax, sites = axes(ax), places.sites[shown]
+    ax.set_title(title, **PLAIN)
+    if sites.shape[1] == 1:
+        ax.plot(sites[:, 0], values[shown], "," if len(sites) > MAX_MARKERS else ".")
+    else:
+        style, corners = _colours(values[shown], middle), _corners(places)
+        drawn: ScalarMappable
+        if corners is None:
+            sites = unwrap(sites, sites) if places.lonlat else sites[:, :2]
+            drawn = draw_sites(ax, sites, values[shown], **style)
+        else:
+            cells = np.where(shown, values, np.nan).reshape(places.shape)
+            drawn = ax.pcolormesh(*corners, cells, rasterized=True, **style)
+        bar = ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0, 0.03, 1)), extend="both")
+        bar.ax.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+    label_axes(ax, places)
+    return ax

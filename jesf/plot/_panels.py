@@ -1,0 +1,148 @@
+"""Several maps in one figure."""
+
+from math import ceil, sqrt
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import FigureBase
+
+from jesf.basis.record import GraphBasis
+from jesf.inputs.containers import unpack_new
+from jesf.inputs.new_rows import read_new_rows
+from jesf.inputs.partitions import is_partitioned
+from jesf.inputs.rows import Arguments, Rows
+from jesf.inputs.sites import Sites
+from jesf.messages import check_choice, check_count, listed, number
+from jesf.plot._canvas import PLAIN, canvas, short, single
+from jesf.plot._drawing import draw_map, proportion
+from jesf.plot._maps import spatial_component, training_places
+from jesf.plot._places import Places, find_places, places_of
+from jesf.results.fit import Fit
+from jesf.results.prediction import Wanted, predict
+from jesf.runtime.compilation import float64
+
+RANKINGS = ("spatial_z", "spatial_share", "sigma_gamma", "edf")  # the first that a fit has
+SUBJECTS = {
+    "spatial": "Spatial component",
+    "fitted": "Fitted values",
+    "observed": "Observed values",
+}
+WIDTH = 10  # inches
+
+
+def _panels(figure: FigureBase | None, count: int, places: Places) -> list[Axes]:
+    """In as many rows as make the whole a little wider than it is high."""
+    shape = proportion(places)
+    n_columns = ceil(count / max(round(sqrt(count / (1.4 * shape))), 1))
+    n_rows = ceil(count / n_columns)
+    width = min(WIDTH / n_columns, 5 / sqrt(shape))
+    figure = canvas(figure, n_columns * width, n_rows * (0.75 * width * shape + 0.55) + 0.8)
+    return [figure.add_subplot(n_rows, n_columns, 1 + place) for place in range(count)]
+
+
+def _ranking(fits: Fit, by: str | None) -> pd.Series:
+    """Highest first, by position."""
+    table = fits.glance().select_dtypes("number")
+    by = next(name for name in RANKINGS if name in table) if by is None else by
+    if by not in table:
+        raise ValueError(
+            f"by must be a numeric column of glance(): {listed(table, 30)}; got {by!r}."
+        )
+    has_estimates = np.isfinite(fits._estimates.effects).all(axis=1)
+    ranking = table[by][has_estimates].dropna().sort_values(ascending=False, kind="stable")
+    if ranking.empty:
+        raise ValueError(f"There is nothing to draw: no response has a fit with {by}.")
+    return ranking
+
+
+def _values(fit: Fit, show: str, places: Places, coords: object) -> np.ndarray:
+    if show == "spatial":
+        return spatial_component(fit, places, coords)
+    with float64():
+        return (fit._fitted if show == "fitted" else fit._trained().responses(fit._columns))[:, 0]
+
+
+def top(
+    fits: Fit,
+    n: int = 9,
+    *,
+    by: str | None = None,
+    show: str = "spatial",
+    coords: Any = None,
+    figure: FigureBase | None = None,
+) -> FigureBase:
+    """A map of each of the `n` highest responses, with colours of its own.
+
+    Args:
+        by: A column of `glance()`. By default `spatial_z`, where the fit has it.
+        show: The "spatial" component, or the "fitted" or "observed" values.
+    """
+    check_count("n", n)
+    check_choice("show", show, tuple(SUBJECTS))
+    places = (find_places if show == "spatial" else training_places)(fits, coords)
+    ranking = _ranking(fits, by)[:n]
+    panels = _panels(figure, len(ranking), places)
+    n_letters = int(panels[0].bbox.width / panels[0].figure.dpi * 12)
+    for ax, (position, value) in zip(panels, ranking.items(), strict=True):
+        fit = fits._part(np.array([position]), flat=True)
+        title = f"{short(fit.responses[0], n_letters)}\n{ranking.name} = {number(value)}"
+        draw_map(
+            ax, places, _values(fit, show, places, coords), title, 0 if show == "spatial" else None
+        )
+        ax.title.set_fontsize("medium")
+        ax.label_outer()
+    figure = panels[0].figure
+    figure.suptitle(f"{SUBJECTS[show]} of the top {len(ranking)} of {len(fits):,}")
+    return figure
+
+
+def _rows_to_predict(fit: Fit, arguments: Arguments) -> tuple[Rows, Places]:
+    """The training rows, if no others are given."""
+    on_areas = isinstance(fit.basis, GraphBasis)
+    given = {name for name, value in arguments.by_row().items() if value is not None}
+    if not given or (on_areas and given == {"coords"}):
+        return fit._trained().checked(), training_places(fit, arguments.coords)
+    labels = fit._model.labels
+    arguments = unpack_new(labels, arguments)
+    if is_partitioned(arguments):
+        raise ValueError("A map needs its rows in memory. Compute the Dask input first.")
+    found: list[Sites] = []
+
+    def read_and_keep(coords: object) -> Sites:
+        found.append(fit.basis._read(coords))
+        return found[0]
+
+    rows = read_new_rows(labels, arguments, read_and_keep)
+    return rows, places_of(fit.basis, found[0], arguments.grid)
+
+
+def prediction(
+    fit: Fit,
+    X: Any = None,
+    *,
+    data: Any = None,
+    coords: Any = None,
+    interval: str = "mean",
+    offset: Any = None,
+    groups: Any = None,
+    time: Any = None,
+    figure: FigureBase | None = None,
+) -> FigureBase:
+    """A map of predictions beside one of their standard errors, by default at the training rows.
+
+    The arguments are those of `Fit.predict`, but `interval` is by default that of the mean.
+    """
+    fit, wanted = single(fit), Wanted(True, interval)
+    arguments = Arguments(None, X, data, coords, None, offset, groups, time=time)
+    with float64():
+        rows, places = _rows_to_predict(fit, arguments)
+        mean, se = predict(fit._model, fit._estimates, rows, fit._placed(), wanted)
+    of_mean, of_se = _panels(figure, 2, places)
+    draw_map(of_mean, places, mean[:, 0], "Prediction", None)
+    draw_map(of_se, places, se[:, 0], f"Standard error of the {interval}", None)
+    for ax in (of_mean, of_se):
+        ax.label_outer()
+    of_mean.figure.suptitle(short(fit.responses[0], 70), **PLAIN)
+    return of_mean.figure

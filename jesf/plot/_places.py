@@ -1,0 +1,71 @@
+"""Where a map's values lie, and what its axes are called."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+
+from jesf.basis.record import Basis, GraphBasis
+from jesf.inputs.containers import sites_in
+from jesf.inputs.geometry import crs_unit
+from jesf.inputs.grids import Grid
+from jesf.inputs.sites import Sites, read_sites
+from jesf.inputs.tables import check_lengths, to_pandas
+from jesf.inputs.values import on_host
+from jesf.plot._canvas import short
+from jesf.results.fit import Fit
+from jesf.runtime.compilation import float64
+
+DEGREES = ("longitude", "latitude")
+
+
+class Places(NamedTuple):
+    sites: np.ndarray  # (n, D)
+    lonlat: bool
+    axis_labels: tuple[str, ...]
+    shape: tuple[int, ...] = ()  # of the grid whose cells they are
+    shown: np.ndarray | bool = True  # (n,)
+
+
+def _cf_label(name: Hashable, grid: Grid | None) -> str:
+    """With the long name and the units that a cube gives its coordinate."""
+    attrs = {} if grid is None or name not in grid.skeleton.coords else grid.skeleton[name].attrs
+    label = attrs.get("long_name", attrs.get("standard_name", name))
+    return f"{short(label)} [{short(attrs['units'])}]" if "units" in attrs else short(label)
+
+
+def _axis_labels(sites: Sites, lonlat: bool, grid: Grid | None) -> tuple[str, ...]:
+    if sites.crs is not None and not lonlat:
+        return tuple(f"{name} [{crs_unit(sites.crs)}]" for name in "xy")
+    if sites.names:
+        return tuple(_cf_label(name, grid) for name in sites.names)
+    return DEGREES if lonlat else ()
+
+
+def places_of(basis: Basis, sites: Sites, grid: Grid | None = None) -> Places:
+    lonlat = basis.lonlat or bool(sites.geographic and isinstance(basis, GraphBasis))
+    shape = () if grid is None else tuple(grid.sizes.values())
+    return Places(on_host(sites.values), lonlat, _axis_labels(sites, lonlat, grid), shape)
+
+
+def read_places(basis: Basis, coords: object, grid: Grid | None = None) -> Places:
+    if coords is None:
+        raise ValueError("Pass coords: the sites at which to draw.")
+    with float64():
+        if not isinstance(basis, GraphBasis):
+            return places_of(basis, basis._read(to_pandas(coords)), grid)
+        places = places_of(basis, read_sites(to_pandas(coords)), grid)
+    check_lengths({"The basis's graph": basis._vectors.shape, "coords": places.sites.shape})
+    return places
+
+
+def find_places(fit: Fit, coords: object) -> Places:
+    """By default the training sites, where the cells that were dropped, as land, stay blank."""
+    labels, training = fit._model.labels, fit._training
+    if coords is not None or training is None or isinstance(fit.basis, GraphBasis):
+        sites, grid = (None, None) if coords is None else sites_in(labels, coords)
+        return read_places(fit.basis, sites, grid)
+    with float64():
+        sites = fit.basis._read(training.checked().sites)._replace(names=labels.coords)
+        places = places_of(fit.basis, sites, training.grid)
+    return places if training.grid is None else places._replace(shown=training.rows.keep)
