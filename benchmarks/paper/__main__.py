@@ -26,7 +26,7 @@ class Plan(NamedTuple):
     large_site_sets: int = 4
     per_large_x: int = 8
     tested: int = 1
-    grid_sides: tuple = (20, 40, 60, 80)
+    grid_sides: tuple = (20, 40, 80, 500)
 
 
 QUICK = Plan(300, (18, 24, 30), 2, 1, 2, (300,), (300,), (30,), 30, 1, 6, 1, (10,))

@@ -124,9 +124,27 @@ def larger_samples(plan, n, site_set, kernel="exponential", cases=((0.5, 1), (1,
     return table
 
 
+def _grid_eigenvalues(side, kernel_range):
+    """The positive ones. A grid too large to decompose is wrapped into a torus, for the FFT."""
+    steps = np.arange(side)
+    if side <= 100:
+        grid = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
+        return jesf.moran_basis(grid, method="exact", kernel_range=kernel_range).eigenvalues
+    wrapped = np.minimum(steps, side - steps)
+    kernel = np.exp(-np.hypot(wrapped[:, None], wrapped) / kernel_range)
+    values = np.fft.fft2(kernel).real.ravel()[1:] - 1  # without the constant and the diagonal
+    return np.sort(values[values > 0])[::-1]
+
+
 def captured_shares(side, sizes):
-    """Appendix A: the share of the positive eigenvalues' sum in the first L, on a square grid."""
-    grid = np.stack(np.meshgrid(np.arange(side), np.arange(side)), axis=-1).reshape(-1, 2)
-    values = jesf.moran_basis(grid, method="exact").eigenvalues
-    shares = [values[:size].sum() / values.sum() for size in sizes]
-    return pd.DataFrame({"n": side**2, "positive": len(values), "L": sizes, "share": shares})
+    """Appendix A: the share of the positive eigenvalues' sum in the first L, on a square grid.
+
+    Eq. A2 is the spectrum of a map whose side is 2π ranges. The text has a range of one cell.
+    """
+    tables = []
+    for name, kernel_range in {"side / 2π": side / (2 * np.pi), "one cell": 1}.items():
+        values = _grid_eigenvalues(side, kernel_range)
+        shares = [values[:size].sum() / values.sum() for size in sizes]
+        columns = {"range": name, "n": side**2, "positive": len(values), "L": sizes}
+        tables.append(pd.DataFrame({**columns, "share": shares}))
+    return pd.concat(tables)

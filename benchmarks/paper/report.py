@@ -50,7 +50,7 @@ def write(results, plan, folder):
     default = [f"fE{plan.table[-1]}", f"fRE{plan.table[-1]}", "LM"]
     kernels = pd.concat([true_range[true_range["n"].isin(plan.appendix_ns)], results["kernels"]])
     alphas = pd.concat([true_range[true_range["n"].isin(plan.appendix_ns)], results["alphas"]])
-    shares = results["grids"].pivot(index=["n", "positive"], columns="L", values="share")
+    shares = results["grids"].pivot(index=["range", "n", "positive"], columns="L", values="share")
     sections = {
         "Table 2: bias": cross_table(small, "bias", "model", cases, 3),
         "Table 3: RMSE": cross_table(small, "RMSE", "model", cases, 3),
