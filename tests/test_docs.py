@@ -15,6 +15,7 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
+@pytest.mark.filterwarnings("ignore:Dropped .* cells")
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -28,7 +29,9 @@ def test_links_lead_somewhere():
 
 
 def test_every_public_name_is_in_the_reference():
-    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    reference = "".join(
+        (ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "plots.md")
+    )
     members = [name for kind in (jesf.Fit, jesf.Basis) for name in dir(kind) if name[0] != "_"]
     names = [*jesf.__all__, *jesf.core.__all__, *jesf.plot.__all__, *jesf.sklearn.__all__, *members]
     assert [name for name in names if not re.search(rf"\b{name}\b", reference)] == []
