@@ -15,7 +15,7 @@ plugins:
           options:
             force_inspection: true # Fit's properties are made at run time
             inherited_members: true
-            filters: ["!^_"]
+            filters: ["!^_", "!^lonlat$"] # which would show the docstring of bool
             heading_level: 3
             show_root_heading: true
             show_bases: false
@@ -28,7 +28,7 @@ validation:
   unrecognized_links: warn
   anchors: warn
 nav:
-  - index.md
+  - Home: index.md
   - choosing.md
   - Input: [data.md, anndata.md, xarray.md, formulas.md, command-line.md]
   - Models:
