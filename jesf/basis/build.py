@@ -20,7 +20,9 @@ from jesf.basis.strays import find_strays, stray_rows, warn_of_strays
 from jesf.basis.tree import longest_edge
 from jesf.core.kernels import KERNELS, Kernel
 from jesf.core.nystrom import Eigenfunctions, decompose, extend
+from jesf.inputs.containers import annotated
 from jesf.inputs.kernels import check_kernel
+from jesf.inputs.libraries import is_anndata
 from jesf.inputs.sites import Sites, check_degrees, decide_lonlat, read_sites, to_degrees, to_space
 from jesf.inputs.survey import sample_sites
 from jesf.inputs.tables import is_lazy, to_pandas
@@ -78,7 +80,7 @@ def moran_basis(
         if is_lazy(coords):
             sites, n_sites, n_rows = sample_sites(coords)
         else:
-            sites = read_sites(to_pandas(coords))
+            sites = read_sites(annotated.sites(coords) if is_anndata(coords) else to_pandas(coords))
             n_sites = int(np.count_nonzero(sites.complete))
             n_rows = len(sites.complete)
         if n_sites < n_rows:

@@ -51,9 +51,12 @@ def responses(adata: AnnData, layer: object = None) -> Columns:
 
 
 def _embedding(adata: AnnData, key: str) -> pd.DataFrame:
-    """An entry of obsm, with its columns named as scanpy names them."""
-    values = np.asarray(adata.obsm[key]).reshape(adata.n_obs, -1)
+    """An entry of obsm, with its columns' own names after the key, or their numbers."""
+    entry = adata.obsm[key]
+    values = np.asarray(entry).reshape(adata.n_obs, -1)
     names = [f"{key}{axis + 1}" for axis in range(values.shape[1])]
+    if isinstance(entry, pd.DataFrame):
+        names = [f"{key}_{name}" for name in entry.columns]
     return pd.DataFrame(values, adata.obs_names, names)
 
 
@@ -79,6 +82,17 @@ def _with_sites(arguments: Arguments, adata: AnnData) -> Arguments:
     return replace(arguments, data=obs)
 
 
+def sites(adata: AnnData) -> pd.DataFrame:
+    arguments = _with_sites(Arguments(), adata)
+    return select(arguments.data, as_names(arguments.coords), "coords")
+
+
+def _check_not_of_var(y: object, adata: AnnData) -> None:
+    name = y.partition("~")[0].strip() if isinstance(y, str) else None
+    if name is not None and name in adata.var_names and name not in adata.obs:
+        raise ValueError(f"{name!r} is in var_names, not in obs. Pass adata[:, {name!r}] as y.")
+
+
 def unpack(arguments: Arguments, needs_sites: bool) -> Arguments:
     holds_responses = is_anndata(arguments.y)
     if holds_responses and arguments.data is not None:
@@ -87,13 +101,14 @@ def unpack(arguments: Arguments, needs_sites: bool) -> Arguments:
             "pass their values as X."
         )
     adata = arguments.y if holds_responses else arguments.data
+    _check_not_of_var(arguments.y, adata)
     if needs_sites:
         arguments = _with_sites(arguments, adata)
     else:
         arguments = replace(arguments, data=_obs(adata))
     if needs_sites and is_names(arguments.coords):
-        sites = select(arguments.data, as_names(arguments.coords), "coords")
-        warn_of_overlay(arguments.data, adata.uns, pd.DataFrame(as_columns(sites, "coords").values))
+        named = select(arguments.data, as_names(arguments.coords), "coords")
+        warn_of_overlay(arguments.data, adata.uns, pd.DataFrame(as_columns(named, "coords").values))
     if not holds_responses:
         return arguments
     return replace(arguments, y=responses(adata, arguments.layer), layer=None)

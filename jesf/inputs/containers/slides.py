@@ -8,11 +8,13 @@ import pandas as pd
 
 from jesf.messages import counted, listed, warn
 
-SLIDE = re.compile(
-    r"(library|sample|slide|section|slice|batch|fov|roi|image|capture.?area|donor|patient)"
-    r"[_. ]?(id|name|key|index|number)?|orig\.ident",
-    re.IGNORECASE,
-)
+_PART = r"library|sample|slide|section|slice|fov|roi|image|capture.?area|dataset"
+_GROUP = r"batch|donor|patient"  # which may have several slides
+_NAME = r"(\w+[_. ])?({})[_. ]?(id|name|key|index|number|label)?|orig\.ident"
+ONE_SLIDE = re.compile(_NAME.format(_PART), re.IGNORECASE)
+SLIDES = re.compile(_NAME.format(f"{_PART}|{_GROUP}"), re.IGNORECASE)
+BARCODE = r"([ACGT]{12,})"
+LABELS = ("string", "categorical", "integer")
 MOST_COMPARED = 200
 REMEDY = (
     "or move them apart, and pass the new coordinates as an array. An array also silences this, "
@@ -22,9 +24,15 @@ REMEDY = (
 
 def _slide_columns(obs: pd.DataFrame, libraries: set[Hashable]) -> list[Hashable]:
     """Those that hold the names of the libraries, or failing that are named like slides."""
-    labelled = (name for name, column in obs.items() if libraries and column.dtype.kind == "O")
-    exact = [name for name in labelled if obs[name].isin(libraries).all()]
-    return exact or [name for name in obs.columns if SLIDE.fullmatch(str(name))]
+    labelled = [name for name, own in obs.items() if pd.api.types.infer_dtype(own) in LABELS]
+    exact = [name for name in labelled if libraries and obs[name].isin(libraries).all()]
+    return exact or [name for name in labelled if SLIDES.fullmatch(str(name))]
+
+
+def _repeats(names: pd.Index) -> bool:
+    """Also under the suffixes that make barcodes unique when slides are joined."""
+    barcodes = names.astype(str).str.extract(BARCODE, expand=False)
+    return bool(names.has_duplicates or barcodes.dropna().has_duplicates)
 
 
 def _overlap(sites: pd.DataFrame, slides: pd.Series) -> bool:
@@ -53,9 +61,14 @@ def warn_of_overlay(obs: pd.DataFrame, uns: Mapping[str, object], sites: pd.Data
             "of coordinates, so the fit lays them over each other. Fit each alone, as "
             f"adata[adata.obs[{overlaid!r}] == {slides[0]!r}]; {REMEDY}"
         )
-    elif not columns and (obs.index.has_duplicates or len(libraries) > 1):
+    if overlaid is not None or any(obs[name].nunique() > 1 for name in columns):
+        return
+    # A part of a joined object keeps the images of all.
+    is_part = any(ONE_SLIDE.fullmatch(str(n)) or obs[n].isin(libraries).all() for n in columns)
+    has_images = len(libraries) > 1 and not is_part
+    if has_images or _repeats(obs.index):
         sign = f"uns['spatial'] holds {counted(len(libraries), 'slide')}"
         warn(
-            f"{sign if len(libraries) > 1 else 'obs_names repeat'}. Slides share one range of "
+            f"{sign if has_images else 'obs_names repeat'}. Slides share one range of "
             f"coordinates, so a fit lays them over each other. Fit each alone; {REMEDY}"
         )

@@ -161,3 +161,33 @@ def test_one_slide_or_slides_side_by_side_are_not(adata, basis):
     adata.obs["slide"] = pd.Categorical(np.where(across < np.median(across), "A", "B"))
     assert jesf.resf(adata, basis=basis).n_obs[0] == 300
     assert jesf.resf(adata[adata.obs["slide"] == "A"], basis=basis).n_obs[0] == 150
+
+
+@pytest.mark.parametrize("sign", ["uns", "barcodes", "brain_section_label"])
+def test_one_donor_may_have_several_slides(adata, basis, sign):
+    adata.obs["donor"], adata.obs["image"] = "d1", [[1]] * 300
+    if sign == "uns":
+        adata.uns["spatial"] = {"A": {}, "B": {}}
+    elif sign == "barcodes":
+        adata.obs_names = [f"{'A' * (12 + k % 150)}-{k // 150}" for k in range(300)]
+    else:
+        adata.obs[sign] = np.repeat(["A", "B"], 150)
+    with pytest.warns(jesf.JesfWarning, match="over each other"):
+        jesf.resf(adata, basis=basis)
+
+
+def test_named_columns_of_obsm_are_matched_by_name(adata, basis):
+    sites = pd.DataFrame(adata.obsm["spatial"], adata.obs_names, ["x", "y"])
+    adata.obsm["spatial"] = sites
+    fits = jesf.resf(adata, basis=basis)
+    adata.obsm["spatial"] = sites[["y", "x"]]
+    assert_allclose(fits.predict(adata), fits.fitted)
+
+
+def test_it_gives_its_sites_to_a_basis_and_to_a_map_of_areas(adata):
+    sites = adata.obsm["spatial"]
+    assert_array_equal(jesf.moran_basis(adata).knots, jesf.moran_basis(sites).knots)
+    fits = jesf.spatial_error(adata, neighbors=kneighbors_graph(sites, 5))
+    assert_allclose(jesf.plot.spatial(fits[0], adata).collections[0].get_offsets(), sites)
+    with pytest.raises(ValueError, match=r"Pass adata\[:, 'MBP'\] as y"):
+        jesf.resf("MBP ~ depth", data=adata)
