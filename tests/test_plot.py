@@ -84,6 +84,7 @@ def test_a_coefficient_is_drawn_over_its_quantiles(case, fit, ax):
     fits = jesf.quantile_resf(case.y, x, quantiles=[0.7, 0.2], n_boot=20, **case.given)
     jesf.plot.quantiles(fits, x.columns[1], ax=ax)
     assert_allclose(ax.lines[-1].get_xydata(), [[0.2, fits.coef[1, 2]], [0.7, fits.coef[0, 2]]])
+    assert len(jesf.plot.diagnostics(fits[0.2], figure=Figure()).axes) == 2
     with pytest.raises(ValueError, match="needs a fit from quantile_resf"):
         jesf.plot.quantiles(fit, x.columns[1], ax=ax)
 
@@ -143,10 +144,12 @@ def test_a_cube_is_drawn_in_cells_across_the_date_line(cube, ax, figure):
     assert_allclose(mesh.get_coordinates()[0, :, 0], np.arange(169.5, 190))
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("lon [degrees_east]", f"{NAME} [degrees_north]")
     assert ax.get_aspect() == pytest.approx(2)
-    [whole] = jesf.plot.spatial(fit, cube, ax=Figure().subplots()).collections
+    [other] = jesf.plot.residuals(fit, cube.sortby("lat").T, ax=Figure().subplots()).collections
+    assert_allclose(other.get_array().filled(np.nan), fit.residuals)
+    [whole] = jesf.plot.spatial(fit, cube.coords, ax=Figure().subplots()).collections
     assert not whole.get_array().mask.any()
-    of_mean = jesf.plot.prediction(fit, data=cube, figure=figure).axes[0]
-    assert_allclose(of_mean.collections[0].get_array(), fit.predict(data=cube))
+    [of_mean] = jesf.plot.prediction(fit, data=cube, figure=figure).axes[0].collections
+    assert_allclose(of_mean.get_array().filled(np.nan), fit.predict(data=cube).where(cube.lat < 64))
 
 
 def test_a_crs_gives_its_unit(case, ax):

@@ -86,14 +86,18 @@ def _of_one(fit: Fit, coords: object, figure: FigureBase | None) -> FigureBase:
     used = np.isfinite(residuals) & np.isfinite(places.sites).all(axis=1)
     if not used.any():
         raise ValueError(f"There are no residuals to draw: the status is {fit.status!r}.")
-    figure = canvas(figure, 10, 7.5)
-    of_mean, of_noise, of_map, of_distance = figure.subplots(2, 2).flat
-    fitted = fit._fitted[used, 0]
-    _against_fitted(of_mean, fitted, residuals[used])
-    if fit._model.spec.family.is_linear:
-        _normal_quantiles(of_noise, residuals[used])
+    if fit._model.spec.model == "quantile_resf":  # whose response has only two values
+        figure = canvas(figure, 10, 4)
+        of_map, of_distance = figure.subplots(1, 2)
     else:
-        _spread(of_noise, fitted, residuals[used])
+        figure = canvas(figure, 10, 7.5)
+        of_mean, of_noise, of_map, of_distance = figure.subplots(2, 2).flat
+        fitted = fit._fitted[used, 0]
+        _against_fitted(of_mean, fitted, residuals[used])
+        if fit._model.spec.family.is_linear:
+            _normal_quantiles(of_noise, residuals[used])
+        else:
+            _spread(of_noise, fitted, residuals[used])
     draw_map(of_map, places, residuals, "Where does it miss?")
     points = to_space(places.sites[used], places.lonlat)
     _correlogram(of_distance, points, residuals[used], places.lonlat)
@@ -122,7 +126,7 @@ def _of_many(fits: Fit, figure: FigureBase | None) -> FigureBase:
     noise = table["dispersion" if "dispersion" in table else "sigma"]
     logs = np.log10(noise[noise > 0]).rename(f"log10 {noise.name}")
     _histogram(of_noise, logs, "How noisy are they?")
-    overview(fits, ax=of_scale)
+    overview(fits, ax=of_scale).set_title("At what scale?")
     return figure
 
 

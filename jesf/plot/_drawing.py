@@ -95,7 +95,23 @@ def label_axes(ax: Axes, places: Places) -> None:
         axis.set_label_text(label, **PLAIN)
     if places.sites.shape[1] > 1:
         ax.set_aspect(aspect(places))
-    ax.locator_params(nbins=4)
+    ax.locator_params(nbins=int(np.clip(1.2 * ax.bbox.width / ax.figure.dpi, 2, 4)))
+
+
+def _over_time(places: Places, values: np.ndarray) -> tuple[Places, np.ndarray, bool]:
+    """Of cells that come once for each time, the means; also whether the values differed."""
+    sites = places.sites.reshape(*places.shape or (-1,), places.sites.shape[1])
+    repeated = [k for k in range(len(places.shape)) if not np.ptp(sites, axis=k).any()]
+    if not repeated or len(places.shape) < 2:
+        return places, values, False
+    axis = repeated[0]
+    by_time = np.ma.masked_invalid(np.where(places.shown, values, np.nan).reshape(places.shape))
+    once = sites.take(0, axis)
+    places = Places(
+        once.reshape(-1, once.shape[-1]), places.lonlat, places.axis_labels, once.shape[:-1]
+    )
+    differ = not np.ma.allclose(by_time.min(axis), by_time.max(axis))
+    return places, by_time.mean(axis).filled(np.nan).ravel(), differ
 
 
 def _colours(values: np.ndarray, middle: float | None) -> Colours:
@@ -114,6 +130,8 @@ def draw_map(
 
     The colours diverge from `middle`, if there is one.
     """
+    places, values, is_mean = _over_time(places, values)
+    title += "\n(mean over time)" if is_mean else ""
     shown = places.shown & np.isfinite(values) & np.isfinite(places.sites).all(axis=1)
     if not shown.any():
         raise ValueError(f"There is nothing to draw: {title} is missing at every site.")

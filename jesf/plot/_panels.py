@@ -1,6 +1,6 @@
 """Several maps in one figure."""
 
-from math import ceil, sqrt
+from math import ceil, log, sqrt
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
 from jesf.basis.record import GraphBasis
-from jesf.inputs.containers import unpack_new
+from jesf.inputs.containers import has_values, unpack_new
 from jesf.inputs.new_rows import read_new_rows
 from jesf.inputs.partitions import is_partitioned
 from jesf.inputs.rows import Arguments, Rows
@@ -33,9 +33,14 @@ WIDTH = 10  # inches
 
 
 def _panels(figure: FigureBase | None, count: int, places: Places) -> list[Axes]:
-    """In as many rows as make the whole a little wider than it is high."""
     shape = proportion(places)
-    n_columns = ceil(count / max(round(sqrt(count / (1.4 * shape))), 1))
+
+    def misfit(n_columns: int) -> float:
+        """The whole should be a little wider than it is high, with few empty places."""
+        n_rows = ceil(count / n_columns)
+        return abs(log(n_columns / (n_rows * shape) / 1.6)) + 0.3 * (n_rows * n_columns - count)
+
+    n_columns = min(range(1, count + 1), key=misfit)
     n_rows = ceil(count / n_columns)
     width = min(WIDTH / n_columns, 5 / sqrt(shape))
     figure = canvas(figure, n_columns * width, n_rows * (0.75 * width * shape + 0.55) + 0.8)
@@ -104,7 +109,8 @@ def _rows_to_predict(fit: Fit, arguments: Arguments) -> tuple[Rows, Places]:
     given = {name for name, value in arguments.by_row().items() if value is not None}
     if not given or (on_areas and given == {"coords"}):
         return fit._trained().checked(), training_places(fit, arguments.coords)
-    labels = fit._model.labels
+    labels, containers = fit._model.labels, (arguments.data, arguments.x, arguments.coords)
+    container = next((own for own in containers if own is not None), None)
     arguments = unpack_new(labels, arguments)
     if is_partitioned(arguments):
         raise ValueError("A map needs its rows in memory. Compute the Dask input first.")
@@ -115,7 +121,8 @@ def _rows_to_predict(fit: Fit, arguments: Arguments) -> tuple[Rows, Places]:
         return found[0]
 
     rows = read_new_rows(labels, arguments, read_and_keep)
-    return rows, places_of(fit.basis, found[0], arguments.grid)
+    places = places_of(fit.basis, found[0], arguments.grid)
+    return rows, places._replace(shown=has_values(container, arguments.grid))
 
 
 def prediction(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jesf.basis.record import Basis, GraphBasis
-from jesf.inputs.containers import sites_in
+from jesf.inputs.containers import has_values, sites_in
 from jesf.inputs.geometry import crs_unit
 from jesf.inputs.grids import Grid
 from jesf.inputs.sites import Sites, read_sites
@@ -60,11 +60,11 @@ def read_places(basis: Basis, coords: object, grid: Grid | None = None) -> Place
 
 
 def find_places(fit: Fit, coords: object) -> Places:
-    """By default the training sites, where the cells that were dropped, as land, stay blank."""
+    """By default the training sites. Cells that are always missing, as land, stay blank."""
     labels, training = fit._model.labels, fit._training
     if coords is not None or training is None or isinstance(fit.basis, GraphBasis):
         sites, grid = (None, None) if coords is None else sites_in(labels, coords)
-        return read_places(fit.basis, sites, grid)
+        return read_places(fit.basis, sites, grid)._replace(shown=has_values(coords, grid))
     with float64():
         sites = fit.basis._read(training.checked().sites)._replace(names=labels.coords)
         places = places_of(fit.basis, sites, training.grid)

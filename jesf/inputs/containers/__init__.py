@@ -6,6 +6,8 @@ Neither library is imported until one of its objects arrives.
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from jesf.inputs.containers import annotated
 from jesf.inputs.covariates import Covariates
 from jesf.inputs.grids import Grid
@@ -46,10 +48,25 @@ def unpack_new(labels: Labels, arguments: Arguments) -> Arguments:
 
 def sites_in(labels: Labels, coords: object) -> tuple[object, Grid | None]:
     """Coordinates, which may come in a container that lacks the fit's covariates; and any grid."""
+    if is_names(coords):
+        raise ValueError(
+            f"coords must hold the sites, or the table or cube that has them; got {coords!r}."
+        )
+    if is_anndata(coords) and not labels.coords:
+        return annotated.sites(coords), None
     of_sites = Labels(labels.responses, labels.flat, Covariates((), False), labels.coords)
     arguments = unpack_new(replace(of_sites, stacking=labels.stacking), Arguments(coords=coords))
     table = cut_to_fit(of_sites, arguments).data
     return new_coords(labels, arguments.coords, table), arguments.grid
+
+
+def has_values(container: object, grid: Grid | None) -> np.ndarray | bool:
+    """(n,) the cells of a cube that are not always missing."""
+    if grid is None or not is_xarray(container):
+        return True
+    from jesf.inputs.containers import cubes
+
+    return cubes.has_values(container, grid)
 
 
 def _holds_sites(value: object, names: Sequence[Hashable]) -> bool:

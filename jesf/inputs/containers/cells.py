@@ -3,6 +3,7 @@
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import date
 from math import prod
 from typing import Any
 
@@ -113,12 +114,17 @@ class Cells:
         """An argument that may hold values, broadcast over the cells."""
         if value is None or isinstance(value, Side) or is_names(value) or is_scalar(value):
             return value
+        if isinstance(value, date | np.datetime64):
+            value = xr.DataArray(pd.Timestamp(value))
         if not isinstance(value, xr.DataArray | xr.Dataset):
             raise TypeError(
                 f"Beside a cube, {argument} must be a name or a DataArray, whose dimensions say "
                 f"where each value belongs; got {type(value).__name__}."
             )
         _check_aligned(value, self.dataset, argument)
+        if isinstance(value, xr.DataArray) and argument == "X":
+            own_dims = [dim for dim in value.dims if dim not in self.dataset.dims]
+            value = value.to_dataset(own_dims[0]) if len(own_dims) == 1 else value
         if isinstance(value, xr.DataArray):
             return self._column(value, argument)
         return pd.DataFrame({name: self._column(own, argument) for name, own in value.items()})

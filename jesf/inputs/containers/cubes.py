@@ -6,6 +6,7 @@ from itertools import product
 from math import prod
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -13,7 +14,7 @@ from jesf.inputs import formulas
 from jesf.inputs.containers.cells import Cells, as_dataset, find_degrees, merged
 from jesf.inputs.containers.spooling import spool
 from jesf.inputs.frames import Table
-from jesf.inputs.grids import VARIABLE, Stacking
+from jesf.inputs.grids import VARIABLE, Grid, Stacking
 from jesf.inputs.libraries import is_xarray
 from jesf.inputs.new_rows import needed_columns
 from jesf.inputs.reading import parse_formula, used_columns
@@ -174,3 +175,11 @@ def unpack_new(labels: Labels, arguments: Arguments) -> Arguments:
     like = next((own for own in dataset.values() if cells.sizes.keys() <= set(own.dims)), None)
     cells = cells if like is None else cells.ordered_like(like)
     return replace(_flattened(arguments, cells, needed), grid=cells.grid(like))
+
+
+def has_values(cube: Any, grid: Grid) -> np.ndarray | bool:
+    """In each variable that spans the grid."""
+    spanning = [own for own in as_dataset(cube).values() if grid.sizes.keys() <= set(own.dims)]
+    masks = [own.notnull().any(set(own.dims) - grid.sizes.keys()) for own in spanning]
+    flat = [mask.transpose(*grid.sizes).to_numpy().ravel() for mask in masks]
+    return np.asarray(np.all(flat, axis=0)) if flat else True

@@ -139,6 +139,10 @@ def test_with_time_each_cell_at_each_time_is_a_row(data, on):
     expected = jesf.resf("heat ~ salt", data=table, time="time", **on)
     assert_same(fit.fitted, data.heat.copy(data=expected.fitted.reshape(3, 15, 20)))
     assert_allclose(fit.predict(data=data), fit.fitted)
+    assert_allclose(fit.predict(data=data.isel(time=1, drop=True), time=MONTHS[1]), fit.fitted[1])
+    ax = jesf.plot.residuals(fit)
+    assert ax.get_title().endswith("(mean over time)")
+    assert_allclose(ax.collections[0].get_array(), fit.residuals.mean("time"), atol=1e-12)
 
 
 @pytest.mark.parametrize("calendar", ["standard", "360_day"])
@@ -203,3 +207,16 @@ def test_values_stay_values(data, on):
 def test_mistakes_are_named(data, change, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jesf.resf(**{"y": "heat", "data": data, "coords": XY, **change})
+
+
+def test_covariates_along_a_dimension_of_their_own(data, on):
+    x = xr.Dataset({"depth": data.depth, "square": data.depth**2})
+    fits = jesf.resf(data.heat, x.to_dataarray("feature"), **on)
+    assert fits.terms == ["Intercept", "depth", "square"]
+    assert_allclose(fits.coef, jesf.resf("heat ~ depth + I(depth**2)", data=data, **on).coef)
+
+
+def test_a_dataset_of_stations_as_responses_and_table(data, on):
+    stations = data.isel(time=0).stack(station=["y", "x"]).reset_index("station").reset_coords()
+    fits = jesf.resf(stations[["heat", "salt"]], data=stations, **on)
+    assert_allclose(fits.coef, jesf.resf(["heat", "salt"], data=stations, **on).coef)
