@@ -80,6 +80,7 @@ def test_against_the_dense_test_with_weights_and_gaps(case, family):
     assert np.isnan(found[2])
 
 
+@pytest.mark.slow
 def test_a_varying_surface_is_tested_given_the_other_terms(case):
     rng = np.random.default_rng(1)
     y = case.y + rng.normal(size=40)[GROUPS] + 0.3 * case.x[:, 1] * np.sin(case.xy[:, 0] / 2)

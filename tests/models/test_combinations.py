@@ -168,7 +168,15 @@ def fit_of(case, table):
     return cache(fit)
 
 
-@pytest.mark.parametrize(("term", "family", "source"), [c for c in CASES if c[2] != "float32"])
+def with_marks(term, family, source):
+    is_repeat = source != "memory" and family not in ("gaussian", "poisson")
+    is_slow = is_repeat or (term == "time" and family != "gaussian")
+    return pytest.param(term, family, source, marks=[pytest.mark.slow] if is_slow else [])
+
+
+@pytest.mark.parametrize(
+    ("term", "family", "source"), [with_marks(*c) for c in CASES if c[2] != "float32"]
+)
 def test_every_term_family_and_source(case, table, fit_of, tmp_path, term, family, source):
     fit = fit_of(term, family, source)
     row = fit.glance().iloc[0]
