@@ -65,7 +65,7 @@ def spatial(fit: Fit, coords: Any = None, *, ax: Axes | None = None) -> Axes:
 def training_places(fit: Fit, coords: object) -> Places:
     places = find_places(fit, coords)
     check_lengths({"The fit": fit._trained().rows.keep.shape, "coords": places.sites.shape})
-    if places.shape and not isinstance(fit.basis, GraphBasis):
+    if coords is not None and places.shape and not isinstance(fit.basis, GraphBasis):
         return find_places(fit, None)  # another cube may have its cells in another order
     return places
 

@@ -38,11 +38,8 @@ def names(layout: Layout) -> list[Hashable]:
 
 
 def _widened(
-    se: np.ndarray, surface: _Surface, posterior: Posterior, beyond: np.ndarray
+    se: np.ndarray, surface: _Surface, of_fields: dict[int, np.ndarray], beyond: np.ndarray
 ) -> np.ndarray:
-    if not beyond.any():
-        return se
-    of_fields = field_variances(posterior)
     of_surface = sum(weight**2 * of_fields[term] for term, weight in surface.weights.items())
     return np.asarray(np.hypot(se, np.sqrt(faded_share(beyond) * of_surface)))
 
@@ -68,10 +65,12 @@ def surfaces(
         return Roots(dense, dense[:, :0, :0], dense[:, 0, :0])
 
     setting = (rows, features, posterior.placement)
+    of_fields = field_variances(posterior) if beyond.any() else None
     coef = []
     se = []
     for surface in _surfaces(layout):
         coef.append(multiply(*setting, of_vectors(surface, posterior.effects, centres)))
         variances = row_variances(*setting, partial(roots_of, surface), len(sigma))
-        se.append(_widened(sigma * np.sqrt(variances), surface, posterior, beyond))
+        narrow = sigma * np.sqrt(variances)
+        se.append(narrow if of_fields is None else _widened(narrow, surface, of_fields, beyond))
     return [np.stack(parts, axis=2).reshape(len(rows.keep), -1) for parts in (coef, se)]
