@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from jesf.basis.knots import distinct
 from jesf.inputs.rows import Rows
@@ -19,8 +18,10 @@ from jesf.terms.base import Setting
 from jesf.terms.factor import Factor
 
 
-def _as_index(sites: np.ndarray) -> pd.MultiIndex:
-    return pd.MultiIndex.from_arrays(list(sites.T + 0.0))  # adding zero merges -0.0 with 0.0
+def _keys(sites: np.ndarray) -> np.ndarray:
+    """(n,) each site's bytes. Dask's threads can share these, but not a pandas index."""
+    values = np.ascontiguousarray(sites, np.float64) + 0.0  # adding zero merges -0.0 with 0.0
+    return values.view(f"V{values.itemsize * values.shape[1]}")[:, 0]
 
 
 def _sites_of(partition: Partition, placement: Placement) -> np.ndarray:
@@ -64,11 +65,17 @@ class Site(Factor):
         return tuple(map(tuple, self.sites.tolist()))
 
     @cached_property
-    def _index(self) -> pd.MultiIndex:
-        return _as_index(self.sites)
+    def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
+        """The keys in order, and the level of each."""
+        keys = _keys(self.sites)
+        order = np.argsort(keys)
+        return keys[order], order
 
     def levels(self, rows: Rows) -> np.ndarray:
-        return np.asarray(self._index.get_indexer(_as_index(on_host(rows.sites))))
+        known, levels = self._sorted
+        keys = _keys(on_host(rows.sites))
+        places = np.minimum(np.searchsorted(known, keys), len(known) - 1)
+        return np.where(known[places] == keys, levels[places], -1)
 
     def to_record(self) -> Record:
         return {"sites": self.sites}

@@ -1,11 +1,16 @@
 """Small groups and few groups."""
 
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+
 import dask.array as da
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jesf
+from jesf.terms.site import Site
 from tests import dense
 
 
@@ -93,6 +98,24 @@ def test_site_effects_are_a_grouping_by_site(case, visits, lazy, tmp_path):
     assert_allclose(fit.group_effects["estimate"], grouped.group_effects["estimate"], atol=1e-6)
     new = {"X": x[:10], "coords": case.xy[55:65], "se": True}  # the last five are unseen
     assert_allclose(fit.predict(**new), grouped.predict(groups=np.arange(55, 65), **new), 1e-6)
+
+
+def test_threads_find_the_same_sites():
+    """Dask's threads share a term, and all reach it first at once."""
+    rng = np.random.default_rng(0)
+    sites, visited = rng.normal(size=(500, 2)), rng.integers(500, size=200)
+    sites[visited[0], 0] = 0.0
+    rows = SimpleNamespace(sites=np.vstack([sites[visited], [[9.0, 9.0], [-9.0, -9.0]]]))
+    rows.sites[0, 0] = -0.0
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    try:
+        with ThreadPoolExecutor(8) as pool:
+            for _ in range(100):
+                for levels in pool.map(Site(None, "site", sites).levels, [rows] * 8):
+                    assert levels.tolist() == [*visited, -1, -1]
+    finally:
+        sys.setswitchinterval(interval)
 
 
 def test_site_effects_need_repeats(case):
