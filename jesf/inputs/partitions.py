@@ -1,5 +1,6 @@
 """Dask collections, lined up to be read a partition at a time."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -90,7 +91,9 @@ def combine(tasks: Sequence[Lazy], function: Callable[[Total, Total], Total]) ->
     while len(tasks) > 1:
         groups = [tasks[start : start + FAN_IN] for start in range(0, len(tasks), FAN_IN)]
         tasks = [delayed(reduce)(function, list(group)) for group in groups]
-    total: Total = tasks[0].compute()
+    # pandas sets and restores filters. Racing threads can leave one that ignores all our warnings.
+    with warnings.catch_warnings():
+        total: Total = tasks[0].compute()
     return total
 
 

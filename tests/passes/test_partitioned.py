@@ -1,4 +1,5 @@
 import os
+import warnings
 
 import dask
 import dask.array as da
@@ -37,6 +38,16 @@ def test_a_dataframe_gives_the_in_memory_fit(case, table, model):
     assert len(caught) == 2
     assert (fit.terms, list(fit.n_obs)) == (expected.terms, list(expected.n_obs))
     assert_same_fit(fit, expected, 1e-8)
+
+
+def test_a_filter_left_by_dasks_threads_hides_no_warning(case):
+    def leak(block):
+        warnings.simplefilter("ignore", UserWarning)  # as pandas does, when its threads race
+        return block
+
+    y = da.from_array(np.r_[np.nan, case.y[1:]], 100).map_blocks(leak, meta=np.empty(0))
+    with pytest.warns(jesf.JesfWarning, match="Dropped 1 "):
+        jesf.esf(y, case.x, **case.given)
 
 
 def test_a_sample_spans_all_partitions_and_holds_every_level(table, monkeypatch):
