@@ -13,7 +13,7 @@ from jesf.inputs.groups import as_table, encode, group_columns, new_groups
 from jesf.inputs.partitions import is_partitioned
 from jesf.inputs.reading import SiteReader, read_named, read_vector, used_columns
 from jesf.inputs.rows import Arguments, Labels, Rows
-from jesf.inputs.sites import find_coords
+from jesf.inputs.sites import Sites, find_coords
 from jesf.inputs.tables import (
     check_lengths,
     has_names,
@@ -116,7 +116,10 @@ def _new_time(labels: Labels, time: object) -> np.ndarray:
     return values
 
 
-def read_new_rows(labels: Labels, arguments: Arguments, read_sites: SiteReader) -> Rows:
+def read_new_rows(
+    labels: Labels, arguments: Arguments, read_sites: SiteReader
+) -> tuple[Rows, Sites]:
+    """The rows, and their sites with the names and the system that they came with."""
     arguments = cut_to_fit(labels, arguments)
     x = to_pandas(arguments.x)
     frame = arguments.data
@@ -150,4 +153,4 @@ def read_new_rows(labels: Labels, arguments: Arguments, read_sites: SiteReader) 
     if not keep.all():
         rows = np.flatnonzero(~keep)
         warn(f"{counted(rows.size, 'row')} with missing values get NaN (rows {listed(rows)}).")
-    return Rows(matrix, sites.values, keep, **more)
+    return Rows(matrix, sites.values, keep, **more), sites

@@ -13,7 +13,6 @@ from jesf.inputs.containers import has_values, unpack_new
 from jesf.inputs.new_rows import read_new_rows
 from jesf.inputs.partitions import is_partitioned
 from jesf.inputs.rows import Arguments, Rows
-from jesf.inputs.sites import Sites
 from jesf.messages import check_choice, check_count, listed, number
 from jesf.plot._canvas import PLAIN, canvas, short, single
 from jesf.plot._drawing import draw_map, proportion
@@ -114,14 +113,8 @@ def _rows_to_predict(fit: Fit, arguments: Arguments) -> tuple[Rows, Places]:
     arguments = unpack_new(labels, arguments)
     if is_partitioned(arguments):
         raise ValueError("A map needs its rows in memory. Compute the Dask input first.")
-    found: list[Sites] = []
-
-    def read_and_keep(coords: object) -> Sites:
-        found.append(fit.basis._read(coords))
-        return found[0]
-
-    rows = read_new_rows(labels, arguments, read_and_keep)
-    places = places_of(fit.basis, found[0], arguments.grid)
+    rows, sites = read_new_rows(labels, arguments, fit.basis._read)
+    places = places_of(fit.basis, sites, arguments.grid)
     return rows, places._replace(shown=has_values(container, arguments.grid))
 
 

@@ -202,7 +202,7 @@ class Fit(Responses):
 
     def _read_and_predict(self, arguments: Arguments, wanted: Wanted) -> list[np.ndarray]:
         with float64():
-            rows = read_new_rows(self._model.labels, arguments, self.basis._read)
+            rows, _ = read_new_rows(self._model.labels, arguments, self.basis._read)
             return prediction.predict(self._model, self._estimates, rows, self._placed(), wanted)
 
     @property
