@@ -29,9 +29,9 @@ RESIDUAL = "Pearson residual"
 def _binned(by: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The means of both, in bins of equal counts."""
     bins = np.array_split(np.argsort(by), np.clip(len(by) // 20, 1, N_BINS))
-    return np.array([by[own].mean() for own in bins]), np.array(
-        [values[own].mean() for own in bins]
-    )
+    centres = np.array([by[own].mean() for own in bins])
+    means = np.array([values[own].mean() for own in bins])
+    return centres, means
 
 
 def _against_fitted(ax: Axes, fitted: np.ndarray, residuals: np.ndarray) -> None:
