@@ -41,6 +41,7 @@ tasks <- list(
   spmoran_further = function() {
     job <- given$job[1]
     kept <- given$held == 0
+    new <- list(x = x[!kept, ], sites = as.matrix(sites[!kept, ]), time = given$time[!kept])
     y <- given$y[kept]
     x <- x[kept, ]
     sites <- as.matrix(sites[kept, ])
@@ -59,7 +60,14 @@ tasks <- list(
       error = spmoran::lsem(y, x, weig = basis),
       lag = spmoran::lslm(y, x, weig = basis)
     ))
-    data.frame(seconds = time, power = if (job == "box_cox") unlist(fit$tr_bpar)[[1]] else NA)
+    found <- data.frame(seconds = time, power = NA, rmse = NA)
+    if (job == "box_cox") found$power <- unlist(fit$tr_bpar)[[1]]
+    if (job == "time") {
+      vectors <- spmoran::meigen0(basis, new$sites, coords_z0 = new$time)
+      errors <- spmoran::predict0(fit, vectors, x0 = new$x)$pred$pred - given$y[!kept]
+      found$rmse <- sqrt(mean(errors^2))
+    }
+    found
   },
   mgcv_smooth = function() {
     formula <- reformulate(c(sprintf("s(%s)", terms), "s(u, v, k = 200)"), "y")

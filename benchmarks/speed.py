@@ -102,7 +102,8 @@ def stepwise():
 
 def varying():
     y, x, sites = lucas_county()
-    [ours] = warm_seconds(partial(jesf.resf, y, x, coords=sites, varying=["x0", "x1", "x2"]))
+    given = {"coords": sites, "varying": ["x0", "x1", "x2"], "center_varying": False}
+    [ours] = warm_seconds(partial(jesf.resf, y, x, **given))
     return peer("4 varying coefficients", ours, "spmoran_varying", for_r(y, x, sites))
 
 

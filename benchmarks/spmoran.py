@@ -98,7 +98,11 @@ def beside_spmoran(job, options):
     table = for_r(y, x, sites).assign(held=held_out(job, len(y)).astype(int), time=years, job=job)
     if r_has("spmoran"):
         theirs = run_r("spmoran_further", table).iloc[0]
-        row |= {"spmoran": theirs["seconds"], "its power": theirs["power"]}
+        row |= {
+            "spmoran": theirs["seconds"],
+            "its power": theirs["power"],
+            "its rmse": theirs["rmse"],
+        }
         row |= {"times faster": row["spmoran"] / row["warm"]}
         row |= {"for each of 100": row["spmoran"] / row["each of 100"]}
     if job == "smooth" and r_has("mgcv"):
@@ -110,7 +114,7 @@ def fit_many_areas():
     rng = np.random.default_rng(0)
     sites, x = rng.uniform(size=(2, 100_000, 2))
     y = x @ [1, -0.5] + np.sin(9 * sites[:, 0]) + rng.normal(size=len(x))
-    time = seconds(partial(jesf.spatial_lag, y, x, neighbors=nearest_four(sites)))
+    time = seconds(partial(jesf.spatial_lag, y, x, neighbors=nearest_four(sites), center_lag=False))
     return {"areas": len(y), "seconds": time, "peak GB": peak_gigabytes()}
 
 
@@ -120,6 +124,7 @@ def many_areas(options):
 
 def full_rank(options):
     """Data from the full-rank models on a square grid, with ρ = 0.6 and a slope of 1."""
+    warnings.filterwarnings("ignore", "Not centred", jesf.JesfWarning)  # only by chance
     warnings.simplefilter("ignore", sparse.SparseEfficiencyWarning)  # spreg's
     rng, rows = np.random.default_rng(0), []
     for side in (20, 50):
