@@ -5,6 +5,7 @@ it should grow. So the field's own variance is added back, as far as they have f
 """
 
 import numpy as np
+import pandas as pd
 from scipy.spatial import KDTree
 
 from jesf.basis.record import Basis, KernelBasis
@@ -19,6 +20,8 @@ N_NEAREST = 4
 N_AROUND = 16
 LEAN_AT_AN_EDGE = 2 / np.pi  # the length of the mean direction to a half plane
 CHANCE_HOLE = 0.25  # in ranges: scattered sites leave such holes among them
+CHINK = 0.5  # in radii: the discs around k-means knots leave such chinks among them
+STEP = 1.5  # n sites in a disc lie about STEP / √n of its radius apart
 FAR = 3.0  # ranges of the kernel, where under 5% of the vectors is left
 FADING = 4.0  # for each range. This and the next were set by simulation
 BEYOND_THE_MAP = 1.5  # a field strays further from its mean on a map than it does within it
@@ -33,8 +36,11 @@ def knot_radii(basis: Basis, rows: Rows) -> np.ndarray | None:
     # An exact basis has a knot at every site, so only their spacing tells what lies among them.
     radii: np.ndarray = spacing if basis.method == "exact" else spacing / 2
     sites = rows.sites[sample_rows(rows.keep, SAMPLE_ROWS)]
-    distances, nearest = tree.query(on_host(basis._locate(sites)))
-    np.maximum.at(radii, nearest, distances)
+    distinct = pd.DataFrame(on_host(basis._locate(sites))).drop_duplicates()
+    distances, nearest = tree.query(distinct.to_numpy())
+    # The data reach one step past their last site, and the fewer a knot has the longer that step.
+    n_across = np.bincount(nearest) ** (1 / min(tree.m, 2))
+    np.maximum.at(radii, nearest, distances * (1 + STEP / n_across[nearest]))
     return radii
 
 
@@ -57,9 +63,9 @@ def distance_from_data(basis: Basis, radii: np.ndarray | None, rows: Rows) -> np
         points = on_host(basis._locate(rows.sites[block]))[kept]
         distances, nearest = tree.query(points, range(1, min(N_NEAREST, tree.n) + 1), workers=-1)
         excess = np.min(distances - radii[np.minimum(nearest, tree.n - 1)], axis=1)
-        if basis.method == "exact":
-            out = excess > 0
-            excess[out] -= np.minimum(excess[out] * _enclosure(tree, points[out]), CHANCE_HOLE)
+        out = excess > 0
+        hole = CHANCE_HOLE if basis.method == "exact" else CHINK * radii[nearest[out, 0]]
+        excess[out] -= np.minimum(excess[out] * _enclosure(tree, points[out]), hole)
         beyond[block][kept] = excess
     return np.maximum(beyond, 0)
 

@@ -63,12 +63,26 @@ def test_a_fit_of_the_first_release_keeps_its_standard_errors():
     assert_array_equal(fit.predict(data=far, se=True), fit.predict(data=far, se=True, widen=False))
 
 
-def test_chance_holes_among_scattered_sites_are_not_widened(case):
-    fit = jesf.resf(case.y, coords=case.xy)
+@pytest.mark.parametrize("method", ["exact", "nystrom"])
+def test_chance_holes_among_scattered_sites_are_not_widened(case, method):
+    basis = jesf.moran_basis(case.xy, n_vectors=100, method=method)
+    fit = jesf.resf(case.y, coords=case.xy, basis=basis)
     inner = np.random.default_rng(0).uniform(*np.quantile(case.xy, [0.15, 0.85], axis=0), (500, 2))
     given = {"coords": inner, "se": True, "interval": "mean"}
-    assert fit.basis.method == "exact"
     assert np.mean(fit.predict(**given)[1] > fit.predict(**given, widen=False)[1]) < 0.1
+
+
+@pytest.mark.filterwarnings("ignore:Sites have about 20 rows")
+@pytest.mark.parametrize("visits", [1, 20])
+def test_nothing_is_added_between_the_cells_of_a_grid(visits):
+    rng = np.random.default_rng(0)
+    cells = np.tile(np.indices((30, 20)).reshape(2, -1).T, (visits, 1))
+    y = np.sin(cells[:, 0] / 4) + rng.normal(0, 0.3, len(cells))
+    basis = jesf.moran_basis(cells, n_vectors=60, method="nystrom")
+    fit = jesf.resf(y, coords=cells, basis=basis)
+    between = rng.uniform(0, [29, 19], (2000, 2))
+    given = {"coords": between, "se": True, "interval": "mean"}
+    assert_array_equal(fit.predict(**given)[1], fit.predict(**given, widen=False)[1])
 
 
 def test_far_away_a_surface_is_in_doubt_by_its_own_variance(case):
