@@ -7,7 +7,7 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from jesf.messages import listed
+from jesf.messages import listed, warn
 
 DATE = re.compile(r"\d{4}(-\d\d){0,2}")
 
@@ -42,6 +42,21 @@ class Lookup:
         )
         return [place for place, date in dates if str(date).startswith(key)]
 
+    def _in_order(self, mask: Sequence[bool] | np.ndarray | pd.Series | pd.Index) -> np.ndarray:
+        """A mask from a sorted table is matched by name, where its index has the names."""
+        flags = np.asarray(mask, bool)
+        places = range(len(self._responses))
+        if not isinstance(mask, pd.Series) or mask.index.equals(pd.Index(places)):
+            return flags
+        if len(mask) == len(places) and set(mask.index) == set(self.positions):
+            return flags[np.argsort([self.positions[name] for name in mask.index])]
+        if set(mask.index) == set(places):
+            warn(
+                "The mask comes from a sorted table, and is read by position. To match it by "
+                "name, make it from glance().set_index('response')."
+            )
+        return flags
+
     def __call__(self, key: object) -> tuple[np.ndarray, bool]:
         """The positions that a key picks, and whether it names a single response."""
         if isinstance(key, slice):
@@ -54,5 +69,5 @@ class Lookup:
                     return np.array(own), False
             return np.array([self._position(key)]), True
         if len(key) and all(isinstance(item, bool | np.bool_) for item in key):
-            return np.arange(len(self._responses))[np.asarray(key, bool)], False
+            return np.arange(len(self._responses))[self._in_order(key)], False
         return np.array([self._position(item) for item in key], int), False

@@ -32,6 +32,14 @@ def test_shapes_and_labels(fits):
     assert not hasattr(fits, "selected")
 
 
+def test_a_sorted_mask_is_matched_by_name_or_warns(fits):
+    ranked = fits.glance().iloc[[1, 2, 0]].assign(wanted=[True, False, False])
+    assert fits[ranked.set_index("response")["wanted"]].responses == ["two"]
+    assert fits[ranked.sort_index()["wanted"]].responses == ["two"]
+    with pytest.warns(jesf.JesfWarning, match="read by position"):
+        assert fits[ranked["wanted"]].responses == ["one"]
+
+
 def test_prediction_is_universal_kriging(case, fits):
     rng = np.random.default_rng(2)
     xy, x = rng.uniform(-1, 11, (1500, 2)), rng.normal(size=(1500, 2))
