@@ -11,10 +11,12 @@ from scipy import sparse
 from jesf.families import Family
 from jesf.inputs.resident import Resident
 from jesf.inputs.tables import Matrix
-from jesf.messages import listed, warn
+from jesf.messages import listed, warn, which
 from jesf.runtime.compilation import compiled
 
 BLOCK_VALUES = 2**21
+ROUNDING = 1e-3  # of a count that was stored in float32, or scaled and scaled back
+LARGEST_LOG = 50  # no exposure is e⁵⁰
 
 
 def row_blocks(n_rows: int, width: int = 1) -> Iterator[slice]:
@@ -131,6 +133,27 @@ def warn_of_shares(y: Matrix, keep: np.ndarray, names: Sequence[Hashable]) -> No
         warn(
             f"{listed(compress(names, shares))} holds shares, and each counts as one trial. "
             "With the binomial family weights takes the trials."
+        )
+
+
+def warn_of_fractions(y: Matrix, keep: np.ndarray, names: Sequence[Hashable]) -> None:
+    """For a likelihood of counts, without weights."""
+    fractions = np.zeros(len(names), bool)
+    for _, values in _kept_blocks(y, keep):
+        fractions |= (np.abs(values - np.round(values)) > ROUNDING).any(axis=0)
+    if fractions.any():
+        warn(
+            f"Not whole numbers: {which(names, fractions)}. This family is for raw counts, which "
+            "an AnnData may keep in a layer. For other amounts use family='quasipoisson'."
+        )
+
+
+def warn_of_unlogged_offset(offset: np.ndarray, keep: np.ndarray) -> None:
+    largest = np.max(offset, where=keep, initial=0)
+    if largest > LARGEST_LOG:
+        warn(
+            f"The offset reaches {largest:,.0f}, but it is on the scale of the link. For an "
+            "exposure or a library size, pass its log."
         )
 
 

@@ -14,6 +14,7 @@ from jesf.engine.reporting import to_estimates
 from jesf.engine.screening import SPARE_ROWS
 from jesf.engine.status import warn_of_failures
 from jesf.errors import Errors, Independent, Local
+from jesf.families import Family
 from jesf.inference.checks import check_dispersion, check_repeated_sites
 from jesf.inference.freedom import with_freedom
 from jesf.inference.reach import knot_radii
@@ -28,7 +29,7 @@ from jesf.inputs.reading import Inputs, SiteReader, read_inputs
 from jesf.inputs.rows import Arguments
 from jesf.inputs.sites import decide_lonlat, read_sites
 from jesf.inputs.survey import survey
-from jesf.inputs.values import warn_of_shares
+from jesf.inputs.values import warn_of_fractions, warn_of_shares, warn_of_unlogged_offset
 from jesf.messages import check_choice, counted
 from jesf.models.options import Asked
 from jesf.models.powers import at_powers, find_powers, survey_sizes, with_powers
@@ -88,6 +89,18 @@ def _read(arguments: Arguments, basis: Basis | None) -> tuple[Inputs, Source]:
     return inputs, InMemory(inputs.rows, inputs.gaps)
 
 
+def _warn_of_wrong_scales(family: Family, inputs: Inputs) -> None:
+    if family.is_linear:
+        return
+    rows, responses = inputs.rows, inputs.labels.responses
+    if rows.offset is not None:
+        warn_of_unlogged_offset(rows.offset, rows.keep)
+    if rows.weights is None and family.weights_are_trials:
+        warn_of_shares(rows.y, rows.keep, responses)
+    elif rows.weights is None and family.has_likelihood:
+        warn_of_fractions(rows.y, rows.keep, responses)
+
+
 def _setting(spec: ModelSpec, inputs: Inputs, intercept: bool) -> Setting:
     rows = inputs.rows
     labels = inputs.labels
@@ -99,8 +112,7 @@ def _setting(spec: ModelSpec, inputs: Inputs, intercept: bool) -> Setting:
             f"Too few rows: {counted(n_rows, 'usable row')} for {counted(n_terms, 'term')}. "
             f"The model needs at least {n_terms + SPARE_ROWS}."
         )
-    if spec.family.weights_are_trials and rows.weights is None:
-        warn_of_shares(rows.y, rows.keep, labels.responses)
+    _warn_of_wrong_scales(spec.family, inputs)
     names, standard = standardise(rows.x, rows.keep, labels.covariates.labels, add_intercept)
     return Setting(labels, names, standard, spec.is_random)
 

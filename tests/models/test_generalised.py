@@ -214,3 +214,16 @@ def test_rounds_that_run_out_are_no_separation(case, monkeypatch):
     with pytest.warns(jesf.JesfWarning):
         fit = jesf.resf(y, case.x, family="poisson", **case.given)
     assert fit.status == "not converged"
+
+
+def test_an_offset_that_is_no_log_is_named(case):
+    y, offset, _ = draw(case, "poisson")
+    with pytest.raises(jesf.JesfWarning, match=r"offset reaches .* pass its log"):
+        jesf.resf(y, case.x, family="poisson", offset=1000 * np.exp(offset), **case.given)
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+def test_logs_are_not_taken_for_counts(case, family):
+    y, _, _ = draw(case, "poisson")
+    with pytest.raises(jesf.JesfWarning, match=r"Not whole numbers: 1 of 2 responses \('y1'\)"):
+        jesf.resf(np.c_[y, np.log1p(y)], case.x, family=family, **case.given)
