@@ -146,6 +146,10 @@ def test_a_cube_is_drawn_in_cells_across_the_date_line(cube, ax, figure):
     assert ax.get_aspect() == pytest.approx(2)
     [other] = jesf.plot.residuals(fit, cube.sortby("lat").T, ax=Figure().subplots()).collections
     assert_allclose(other.get_array().filled(np.nan), fit.residuals)
+    cut = jesf.resf(cube.sortby("lon"), coords=["lon", "lat"], basis=basis)[2]
+    [joined] = jesf.plot.residuals(cut, ax=Figure().subplots()).collections
+    assert_allclose(joined.get_array().filled(np.nan), fit.residuals, atol=1e-6)
+    assert_allclose(joined.get_coordinates(), mesh.get_coordinates())
     [whole] = jesf.plot.spatial(fit, cube.coords, ax=Figure().subplots()).collections
     assert not whole.get_array().mask.any()
     [of_mean] = jesf.plot.prediction(fit, data=cube, figure=figure).axes[0].collections

@@ -114,6 +114,23 @@ def _over_time(places: Places, values: np.ndarray) -> tuple[Places, np.ndarray, 
     return places, by_time.mean(axis).filled(np.nan).ravel(), differ
 
 
+def _across_the_seam(places: Places, values: np.ndarray) -> tuple[Places, np.ndarray]:
+    """A grid that the end of the longitudes cuts in two, with its halves put together."""
+    if not places.lonlat or len(places.shape) != 2 or not np.isfinite(places.sites).all():
+        return places, values
+    joined = unwrap(places.sites, places.sites)
+    longitudes = joined[:, 0].reshape(places.shape)
+    is_cut = np.ptp(longitudes) < np.ptp(places.sites[:, 0]) - 1e-6
+    meridians = [axis for axis in (0, 1) if not np.ptp(longitudes, axis=axis).any()]
+    if not is_cut or not meridians:
+        return places, values
+    across = 1 - meridians[0]
+    positions = np.arange(len(values)).reshape(places.shape)
+    order = np.take_along_axis(positions, longitudes.argsort(across), across).ravel()
+    shown = np.broadcast_to(places.shown, len(values))
+    return places._replace(sites=joined[order], shown=shown[order]), values[order]
+
+
 def _colours(values: np.ndarray, middle: float | None) -> Colours:
     if middle is None:
         low, high = np.quantile(values, [0.005, 0.995])
@@ -131,6 +148,7 @@ def draw_map(
     The colours diverge from `middle`, if there is one.
     """
     places, values, is_mean = _over_time(places, values)
+    places, values = _across_the_seam(places, values)
     title += "\n(mean over time)" if is_mean else ""
     shown = places.shown & np.isfinite(values) & np.isfinite(places.sites).all(axis=1)
     if not shown.any():
