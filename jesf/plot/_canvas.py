@@ -25,13 +25,15 @@ def axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def canvas(figure: FigureBase | None, width: float, height: float) -> FigureBase:
+def canvas(
+    figure: FigureBase | None, width: float, height: float, layout: str = "constrained"
+) -> FigureBase:
     """The given figure, or a new one of that size in inches."""
     if figure is not None:
         return figure
     from matplotlib import pyplot
 
-    return pyplot.figure(figsize=(width, height), layout="constrained")
+    return pyplot.figure(figsize=(width, height), layout=layout)
 
 
 def single(fit: Fit) -> Fit:

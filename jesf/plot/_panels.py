@@ -42,7 +42,9 @@ def _panels(figure: FigureBase | None, count: int, places: Places) -> list[Axes]
     n_columns = min(range(1, count + 1), key=misfit)
     n_rows = ceil(count / n_columns)
     width = min(WIDTH / n_columns, 5 / sqrt(shape))
-    figure = canvas(figure, n_columns * width, n_rows * (0.75 * width * shape + 0.55) + 0.8)
+    height = n_rows * (0.75 * width * shape + 0.55) + 0.8
+    # Around axes of a fixed aspect the constrained layout can push labels off the page.
+    figure = canvas(figure, n_columns * width, height, "compressed")
     return [figure.add_subplot(n_rows, n_columns, 1 + place) for place in range(count)]
 
 
