@@ -124,11 +124,19 @@ def check_domain(y: Matrix, keep: np.ndarray, names: Sequence[Hashable], family:
             )
 
 
+def _responses_with(
+    flag: Callable[[np.ndarray], np.ndarray], y: Matrix, keep: np.ndarray
+) -> np.ndarray:
+    """(R,) whether `flag` marks any kept value of each."""
+    found = np.zeros(y.shape[1], bool)
+    for _, values in _kept_blocks(y, keep):
+        found |= flag(values).any(axis=0)
+    return found
+
+
 def warn_of_shares(y: Matrix, keep: np.ndarray, names: Sequence[Hashable]) -> None:
     """For the binomial family without weights."""
-    shares = np.zeros(len(names), bool)
-    for _, values in _kept_blocks(y, keep):
-        shares |= ((values > 0) & (values < 1)).any(axis=0)
+    shares = _responses_with(lambda values: (values > 0) & (values < 1), y, keep)
     if shares.any():
         warn(
             f"{listed(compress(names, shares))} holds shares, and each counts as one trial. "
@@ -138,9 +146,7 @@ def warn_of_shares(y: Matrix, keep: np.ndarray, names: Sequence[Hashable]) -> No
 
 def warn_of_fractions(y: Matrix, keep: np.ndarray, names: Sequence[Hashable]) -> None:
     """For a likelihood of counts, without weights."""
-    fractions = np.zeros(len(names), bool)
-    for _, values in _kept_blocks(y, keep):
-        fractions |= (np.abs(values - np.round(values)) > ROUNDING).any(axis=0)
+    fractions = _responses_with(lambda values: np.abs(values - values.round()) > ROUNDING, y, keep)
     if fractions.any():
         warn(
             f"Not whole numbers: {which(names, fractions)}. This family is for raw counts, which "

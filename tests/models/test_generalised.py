@@ -227,3 +227,9 @@ def test_logs_are_not_taken_for_counts(case, family):
     y, _, _ = draw(case, "poisson")
     with pytest.raises(jesf.JesfWarning, match=r"Not whole numbers: 1 of 2 responses \('y1'\)"):
         jesf.resf(np.c_[y, np.log1p(y)], case.x, family=family, **case.given)
+
+
+def test_shares_without_trials_are_named(case):
+    y, _, _ = draw(case, "binomial")
+    with pytest.raises(jesf.JesfWarning, match=r"^'y1' holds shares"):
+        jesf.resf(np.c_[y > 0, y], case.x, family="binomial", **case.given)
