@@ -65,10 +65,11 @@ def test_a_fit_of_the_first_release_keeps_its_standard_errors():
 
 @pytest.mark.parametrize("method", ["exact", "nystrom"])
 def test_chance_holes_among_scattered_sites_are_not_widened(case, method):
-    basis = jesf.moran_basis(case.xy, n_vectors=100, method=method)
+    basis = jesf.moran_basis(case.xy, n_vectors=100, method=method) if method == "nystrom" else None
     fit = jesf.resf(case.y, coords=case.xy, basis=basis)
     inner = np.random.default_rng(0).uniform(*np.quantile(case.xy, [0.15, 0.85], axis=0), (500, 2))
     given = {"coords": inner, "se": True, "interval": "mean"}
+    assert fit.basis.method == method
     assert np.mean(fit.predict(**given)[1] > fit.predict(**given, widen=False)[1]) < 0.1
 
 
