@@ -20,8 +20,7 @@ N_NEAREST = 4
 N_AROUND = 16
 LEAN_AT_AN_EDGE = 2 / np.pi  # the length of the mean direction to a half plane
 CHANCE_HOLE = 0.25  # in ranges: scattered sites leave such holes among them
-CHINK = 0.5  # in radii: the discs around k-means knots leave such chinks among them
-STEP = 1.5  # n sites in a disc lie about STEP / √n of its radius apart
+STEP = np.sqrt(np.pi / 2)  # in radii over √n: half the diagonal of a lattice of n sites in a disc
 FAR = 3.0  # ranges of the kernel, where under 5% of the vectors is left
 FADING = 4.0  # for each range. This and the next were set by simulation
 BEYOND_THE_MAP = 1.5  # a field strays further from its mean on a map than it does within it
@@ -40,7 +39,8 @@ def knot_radii(basis: Basis, rows: Rows) -> np.ndarray | None:
     distances, nearest = tree.query(distinct.to_numpy())
     # The data reach one step past their last site, and the fewer a knot has the longer that step.
     n_across = np.bincount(nearest) ** (1 / min(tree.m, 2))
-    np.maximum.at(radii, nearest, distances * (1 + STEP / n_across[nearest]))
+    within_cell = np.minimum(distances, spacing[nearest])  # a stray site makes no step longer
+    np.maximum.at(radii, nearest, distances + STEP * within_cell / n_across[nearest])
     return radii
 
 
@@ -63,9 +63,9 @@ def distance_from_data(basis: Basis, radii: np.ndarray | None, rows: Rows) -> np
         points = on_host(basis._locate(rows.sites[block]))[kept]
         distances, nearest = tree.query(points, range(1, min(N_NEAREST, tree.n) + 1), workers=-1)
         excess = np.min(distances - radii[np.minimum(nearest, tree.n - 1)], axis=1)
-        out = excess > 0
-        hole = CHANCE_HOLE if basis.method == "exact" else CHINK * radii[nearest[out, 0]]
-        excess[out] -= np.minimum(excess[out] * _enclosure(tree, points[out]), hole)
+        if basis.method == "exact":
+            out = excess > 0
+            excess[out] -= np.minimum(excess[out] * _enclosure(tree, points[out]), CHANCE_HOLE)
         beyond[block][kept] = excess
     return np.maximum(beyond, 0)
 

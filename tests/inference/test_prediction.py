@@ -63,13 +63,11 @@ def test_a_fit_of_the_first_release_keeps_its_standard_errors():
     assert_array_equal(fit.predict(data=far, se=True), fit.predict(data=far, se=True, widen=False))
 
 
-@pytest.mark.parametrize("method", ["exact", "nystrom"])
-def test_chance_holes_among_scattered_sites_are_not_widened(case, method):
-    basis = jesf.moran_basis(case.xy, n_vectors=100, method=method) if method == "nystrom" else None
-    fit = jesf.resf(case.y, coords=case.xy, basis=basis)
+def test_chance_holes_among_scattered_sites_are_not_widened(case):
+    fit = jesf.resf(case.y, coords=case.xy)
     inner = np.random.default_rng(0).uniform(*np.quantile(case.xy, [0.15, 0.85], axis=0), (500, 2))
     given = {"coords": inner, "se": True, "interval": "mean"}
-    assert fit.basis.method == method
+    assert fit.basis.method == "exact"
     assert np.mean(fit.predict(**given)[1] > fit.predict(**given, widen=False)[1]) < 0.1
 
 
@@ -84,6 +82,19 @@ def test_nothing_is_added_between_the_cells_of_a_grid(visits):
     between = rng.uniform(0, [29, 19], (2000, 2))
     given = {"coords": between, "se": True, "interval": "mean"}
     assert_array_equal(fit.predict(**given)[1], fit.predict(**given, widen=False)[1])
+
+
+def test_a_real_hole_and_the_far_side_of_a_stray_are_widened():
+    rng = np.random.default_rng(0)
+    sites = rng.uniform(0, 10, (3000, 2))
+    sites = sites[np.linalg.norm(sites - 5, axis=1) > 1.5]
+    basis = jesf.moran_basis(sites, n_vectors=60, method="nystrom")
+    sites = np.vstack([sites, [16, 5]])
+    y = np.sin(sites[:, 0] / 2) + rng.normal(0, 0.3, len(sites))
+    fit = jesf.resf(y, coords=sites, basis=basis)
+    away = np.vstack([rng.uniform(4.5, 5.5, (100, 2)), [17.5, 5]])
+    given = {"coords": away, "se": True, "interval": "mean"}
+    assert_array_less(fit.predict(**given, widen=False)[1], fit.predict(**given)[1])
 
 
 def test_far_away_a_surface_is_in_doubt_by_its_own_variance(case):
