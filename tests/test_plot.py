@@ -181,3 +181,16 @@ def test_diagnostics_of_a_batch_count_its_statuses(case, figure):
         fits = jesf.resf(np.column_stack([case.y, -case.y, np.ones(300)]), **case.given)
     of_status = jesf.plot.diagnostics(fits, figure=figure).axes[0]
     assert [bar.get_width() for bar in of_status.patches] == [1, 2]
+
+
+@pytest.mark.parametrize("west", [-180, 0])
+def test_a_global_grid_with_both_ends_keeps_its_cells(west, ax):
+    grid = xr.Dataset(coords={"lat": np.linspace(-60, 60, 15), "lon": west + np.arange(0, 361, 18)})
+    sites = grid.coords.to_index().to_frame()[["lon", "lat"]]
+    basis = jesf.moran_basis(sites, n_vectors=20, lonlat=True)
+    noise = np.random.default_rng(0).normal(0, 0.2, (15, 21))
+    cube = grid.lat / 60 + np.cos(np.deg2rad(grid.lon)) + noise
+    [mesh] = jesf.plot.spatial(
+        jesf.resf(cube, coords=["lon", "lat"], basis=basis), ax=ax
+    ).collections
+    assert_allclose(mesh.get_coordinates()[0, :, 0], west + np.arange(-9, 370, 18))

@@ -120,7 +120,9 @@ def _across_the_seam(places: Places, values: np.ndarray) -> tuple[Places, np.nda
         return places, values
     joined = unwrap(places.sites, places.sites)
     longitudes = joined[:, 0].reshape(places.shape)
-    is_cut = np.ptp(longitudes) < np.ptp(places.sites[:, 0]) - 1e-6
+    # A global grid narrows by one step at most, where it holds both ends of the longitudes.
+    step = np.diff(np.unique(places.sites[:, 0])).min(initial=360)
+    is_cut = np.ptp(longitudes) < np.ptp(places.sites[:, 0]) - 1.5 * step
     meridians = [axis for axis in (0, 1) if not np.ptp(longitudes, axis=axis).any()]
     if not is_cut or not meridians:
         return places, values
