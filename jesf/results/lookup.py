@@ -46,7 +46,9 @@ class Lookup:
         """A mask from a sorted table is matched by name, where its index has the names."""
         flags = np.asarray(mask, bool)
         places = range(len(self._responses))
-        if not isinstance(mask, pd.Series) or mask.index.equals(pd.Index(places)):
+        if not isinstance(mask, pd.Series):
+            return flags
+        if mask.index.name != "response" and mask.index.equals(pd.Index(places)):
             return flags
         if len(mask) == len(places) and set(mask.index) == set(self.positions):
             return flags[np.argsort([self.positions[name] for name in mask.index])]

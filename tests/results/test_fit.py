@@ -40,6 +40,14 @@ def test_a_sorted_mask_is_matched_by_name_or_warns(fits):
         assert fits[ranked["wanted"]].responses == ["one"]
 
 
+def test_a_mask_knows_responses_that_are_named_by_numbers(case):
+    fits = jesf.resf(
+        pd.DataFrame(dense.responses(case, [1, 1, 1]), columns=[2, 0, 1]), **case.given
+    )
+    table = fits.glance().set_index("response").sort_index()
+    assert fits[table.index.to_series() == 2].responses == [2]
+
+
 def test_prediction_is_universal_kriging(case, fits):
     rng = np.random.default_rng(2)
     xy, x = rng.uniform(-1, 11, (1500, 2)), rng.normal(size=(1500, 2))
