@@ -15,7 +15,6 @@ from jesf.messages import listed, warn, which
 from jesf.runtime.compilation import compiled
 
 BLOCK_VALUES = 2**21
-ROUNDING = 1e-3  # of a count that was stored in float32, or scaled and scaled back
 LARGEST_LOG = 50  # no exposure is e⁵⁰
 
 
@@ -144,9 +143,14 @@ def warn_of_shares(y: Matrix, keep: np.ndarray, names: Sequence[Hashable]) -> No
         )
 
 
+def _is_fraction(values: np.ndarray) -> np.ndarray:
+    """By more than float32 loses of a count that is scaled and scaled back."""
+    return np.asarray(np.abs(values - values.round()) > 1e-3 + 1e-6 * values)
+
+
 def warn_of_fractions(y: Matrix, keep: np.ndarray, names: Sequence[Hashable]) -> None:
     """For a likelihood of counts, without weights."""
-    fractions = _responses_with(lambda values: np.abs(values - values.round()) > ROUNDING, y, keep)
+    fractions = _responses_with(_is_fraction, y, keep)
     if fractions.any():
         warn(
             f"Not whole numbers: {which(names, fractions)}. This family is for raw counts, which "

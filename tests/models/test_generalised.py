@@ -6,6 +6,7 @@ from scipy import optimize, special, stats
 
 import jesf
 from jesf.engine import reweighting
+from jesf.inputs.values import warn_of_fractions
 from tests import dense
 
 
@@ -233,3 +234,10 @@ def test_shares_without_trials_are_named(case):
     y, _, _ = draw(case, "binomial")
     with pytest.raises(jesf.JesfWarning, match=r"^'y1' holds shares"):
         jesf.resf(np.c_[y > 0, y], case.x, family="binomial", **case.given)
+
+
+def test_large_counts_rounded_by_float32_are_whole():
+    counts = np.arange(30_000, 30_300, dtype=np.float32)[:, None]
+    rescaled = counts / np.float32(7.3) * np.float32(7.3)
+    assert np.abs(rescaled - counts).max() > 1e-3
+    warn_of_fractions(rescaled, np.ones(300, bool), ["y"])  # a warning fails a test
