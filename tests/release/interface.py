@@ -9,6 +9,7 @@ import jesf
 from jesf.cli.commands import main
 
 MODULES = (jesf, jesf.core, jesf.datasets, jesf.plot, jesf.sklearn)
+COMMANDS = ("fit", "predict", "info", "report")
 
 
 def parameters(function):

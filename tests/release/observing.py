@@ -9,14 +9,22 @@ import pandas as pd
 import jesf
 
 DATA = Path(__file__).parents[1] / "data"
-RECORD = DATA / "release-0.1.0"
+PLOTS = DATA / "release-0.1.0" / "plots.csv"
 UV = ["u", "v"]
 NEW_ROWS = slice(None, None, 30)
+COUNTS, PRESENCES, LEVELS = (
+    [f"{kind}{number}" for number in range(8)] for kind in ("count", "present", "level")
+)
 
 
 def plots():
     """300 simulated sites, with a response for each kind of model."""
-    return pd.read_csv(RECORD / "plots.csv")
+    return pd.read_csv(PLOTS)
+
+
+def plots_with_batches():
+    """With eight more responses of each kind: COUNTS, PRESENCES and the Gaussian LEVELS."""
+    return plots().join(pd.read_csv(DATA / "release-0.2.0" / "batches.csv"))
 
 
 def columns_of(name, table):

@@ -10,8 +10,8 @@ import warnings
 import jesf
 from jesf.storage.files import VERSION
 from tests.release import interface, saved
-from tests.release.cases import CASES
-from tests.release.observing import DATA, RECORD, plain
+from tests.release.cases import RELEASES
+from tests.release.observing import DATA, plain
 
 
 def write(path, entries):
@@ -28,18 +28,24 @@ def write(path, entries):
 
 
 def results():
-    write(RECORD / "results.json", {name: plain(run()) for name, (_, run) in CASES.items()})
-    flags = {command: interface.flags(command) for command in ("fit", "predict")}
-    write(RECORD / "interface.json", {"names": interface.public_names(), "flags": flags})
+    folder = DATA / f"release-{jesf.__version__}"
+    cases = RELEASES[jesf.__version__]
+    write(folder / "results.json", {name: plain(run()) for name, (_, run) in cases.items()})
+    flags = {command: interface.flags(command) for command in interface.COMMANDS}
+    write(folder / "interface.json", {"names": interface.public_names(), "flags": flags})
 
 
 def files():
-    folder = DATA / f"version-{VERSION}" / "plots"
-    folder.mkdir(parents=True)
-    items = saved.items()
-    for name, item in items.items():
-        item.save(folder / f"{name}.jesf")
-    write(folder / "expected.json", {name: plain(saved.observe(i)) for name, i in items.items()})
+    for name, make in saved.FOLDERS.items():
+        folder = DATA / f"version-{VERSION}" / name
+        if folder.exists():
+            continue
+        items = make()
+        folder.mkdir(parents=True)
+        for stem, item in items.items():
+            item.save(folder / f"{stem}.jesf")
+        expected = {stem: plain(saved.observe(item)) for stem, item in items.items()}
+        write(folder / "expected.json", expected)
 
 
 if __name__ == "__main__":

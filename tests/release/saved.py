@@ -7,7 +7,18 @@ import xarray as xr
 from sklearn.neighbors import kneighbors_graph
 
 import jesf
-from tests.release.observing import NEW_ROWS, UV, columns_of, of_basis, of_fit, plots, small_basis
+from tests.release.observing import (
+    COUNTS,
+    LEVELS,
+    NEW_ROWS,
+    PRESENCES,
+    UV,
+    columns_of,
+    of_basis,
+    of_fit,
+    plots_with_batches,
+    small_basis,
+)
 
 LIMIT = 0.5
 
@@ -21,7 +32,7 @@ FUNCTIONS = {"squash": squash}
 
 def table():
     """With awkward names and types, and geometry for the fit that has a CRS."""
-    rows = plots()
+    rows = plots_with_batches()
     rows = rows.assign(
         **{"a b": 10 * rows["a"] + 50, "a-b": rows["b"] + 3, "2nd": rows["w"]},
         day=pd.Timestamp("2020-01-01") + pd.to_timedelta(rows["block"] % 3, "D"),
@@ -45,7 +56,7 @@ FORMULAS = {
 }
 
 
-def items():
+def plots():
     rows = table()
     basis = small_basis(rows, n_vectors=8)
     given = {"data": rows, "coords": UV, "basis": basis}
@@ -82,14 +93,28 @@ def items():
         "quantiles-many": jesf.quantile_resf("y + holed ~ a + b", quantiles=[0.2, 0.5], **given),
         "spatial-error": jesf.spatial_error("y + holed ~ a + b", **areas),
         "spatial-lag": jesf.spatial_lag("y + holed ~ a + b", **areas),
-        "cube": jesf.resf(_cube(rows), "~ a + b", coords=UV, basis=basis),
+        "cube": jesf.resf(cube(rows), "~ a + b", coords=UV, basis=basis),
         "basis": basis,
         "graph-basis": jesf.graph_basis(neighbours, n_vectors=4, sign="both"),
         **{name: jesf.esf(formula, **given) for name, formula in FORMULAS.items()},
     }
 
 
-def _cube(rows):
+def batches():
+    """Of eight responses, which 0.2.0 fitted by a path of their own."""
+    rows = table()
+    given = {"X": "~ a + b", "data": rows, "coords": UV, "basis": small_basis(rows, n_vectors=8)}
+    return {
+        "counts": jesf.resf(COUNTS, family="negative_binomial", offset="exposure", **given),
+        "presences": jesf.resf(PRESENCES, family="binomial", groups="crew", **given),
+        "groups": jesf.resf(LEVELS, groups="block", **given),
+    }
+
+
+FOLDERS = {"plots": plots, "batches": batches}
+
+
+def cube(rows):
     """Two runs of a model with a calendar of its own, at stations."""
     values = rows[["y", "sloped", "rough", "noise"]].to_numpy().reshape(-1, 2, 2)
     days = xr.date_range("2001-02-29", periods=2, calendar="360_day", use_cftime=True)

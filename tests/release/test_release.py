@@ -1,6 +1,8 @@
 """The two promises: a release's programs keep working, and its files keep opening."""
 
+import hashlib
 import json
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +10,17 @@ import pytest
 
 import jesf
 from tests.release import interface, saved
-from tests.release.cases import CASES, CLOSED_FORM, FLOAT32, LOCAL, SEARCHED
-from tests.release.observing import DATA, RECORD, plain
+from tests.release.cases import RELEASES
+from tests.release.cases_0_1 import CLOSED_FORM, FLOAT32, LOCAL, SEARCHED
+from tests.release.cases_0_2 import NEAR_OPTIMUM
+from tests.release.observing import DATA, plain
 
 pytestmark = pytest.mark.filterwarnings("ignore::jesf.JesfWarning")
-RESULTS = json.loads((RECORD / "results.json").read_text())
-INTERFACE = json.loads((RECORD / "interface.json").read_text())
+
+
+@cache
+def record(release, part):
+    return json.loads((DATA / f"release-{release}" / f"{part}.json").read_text())
 
 
 class Tolerance(NamedTuple):
@@ -29,9 +36,14 @@ TOLERANCES = {
     SEARCHED: Tolerance(5e-5, 1e-2, 1e-3),
     FLOAT32: Tolerance(1e-3, 1e-2, 1e-3),
     LOCAL: Tolerance(0.02, 0.2, 0.02),
+    NEAR_OPTIMUM: Tolerance(0.05, 0.3, 0.03),
 }
 FROM_A_FILE = Tolerance(1e-9, 1e-9, 1e-9)
 MOVED_DEFAULTS = {("jesf.resf", "variance"): "None"}  # which docs/upgrading.md explains
+FROZEN = {
+    1: "11ee9ee3d251452ace39e45edbea9403d18a9eccff2237431d64fee7cc56e43c",
+    2: "8de22e58ca71d0f059ef33b4d77b5eecabed6a44fed7ace0f2db9ca2f445bcd3",
+}
 
 
 def allowed(name, expected, tolerance):
@@ -57,15 +69,19 @@ def assert_as_recorded(found, recorded, tolerance):
         np.testing.assert_allclose(found[name], expected, rtol=0, atol=limit, err_msg=name)
 
 
-@pytest.mark.parametrize("name", RESULTS)
-def test_results_are_those_of_the_release(name):
-    accuracy, run = CASES[name]
-    assert_as_recorded(run(), RESULTS[name], TOLERANCES[accuracy])
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [(release, name) for release in RELEASES for name in record(release, "results")],
+)
+def test_results_are_those_of_the_release(release, name):
+    accuracy, run = RELEASES[release][name]
+    assert_as_recorded(run(), record(release, "results")[name], TOLERANCES[accuracy])
 
 
-def test_names_and_arguments_stay():
+@pytest.mark.parametrize("release", RELEASES)
+def test_names_and_arguments_stay(release):
     names = interface.public_names()
-    for name, released in INTERFACE["names"].items():
+    for name, released in record(release, "interface")["names"].items():
         parameters = [
             [argument, place, MOVED_DEFAULTS.get((name, argument), default)]
             for argument, place, default in released
@@ -75,14 +91,23 @@ def test_names_and_arguments_stay():
         assert required == [], name
 
 
-@pytest.mark.parametrize("command", INTERFACE["flags"])
-def test_flags_stay(command):
-    assert set(INTERFACE["flags"][command]) <= set(interface.flags(command))
+@pytest.mark.parametrize("release", RELEASES)
+def test_flags_stay(release):
+    for command, flags in record(release, "interface")["flags"].items():
+        assert set(flags) <= set(interface.flags(command)), command
+
+
+@pytest.mark.parametrize("version", FROZEN)
+def test_the_files_of_a_released_format_never_change(version):
+    digest = hashlib.sha256()
+    for file in sorted((DATA / f"version-{version}").rglob("*.jesf"), key=lambda f: f.parts):
+        digest.update(file.read_bytes())
+    assert digest.hexdigest() == FROZEN[version]
 
 
 @pytest.mark.parametrize(
     "file",
-    sorted(DATA.glob("version-*/plots/*.jesf")),
+    sorted(DATA.glob("version-*/*/*.jesf")),
     ids=lambda file: f"{file.parents[1].name}-{file.stem}",
 )
 def test_saved_files_open_whole(file):
