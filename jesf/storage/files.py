@@ -13,7 +13,7 @@ from jesf.storage.atomic import replacing
 from jesf.storage.fields import Fields, Record
 from jesf.storage.values import Decoder, FunctionNeeded, Functions, encode
 
-VERSION = 2
+VERSION = 3
 NONSENSE = (AttributeError, LookupError, TypeError, ValueError, ArithmeticError, RuntimeError)
 Path = str | os.PathLike[str]
 Built = TypeVar("Built")
@@ -36,7 +36,7 @@ def read_file(path: Path, functions: Functions, build: Callable[[Fields], Built]
             content = document.value("content")
             if version == 1:
                 return build(Fields(version1.read(content, archive.take, functions)))
-            if version == VERSION:
+            if version <= VERSION:  # version 3 only adds fields to version 2
                 return build(Fields(Decoder(archive.take, functions).decode(content)))
         except FunctionNeeded:
             raise
