@@ -102,7 +102,7 @@ def _add_up(
         by_cell = sparse.csc_array(
             (weights, cells.of_rows(part), np.arange(len(x) + 1)), (n_cells, len(x))
         )
-        residuals = on_host(rows.y[block])[:, predictors.columns]
+        residuals = on_host(rows.y[block][:, predictors.columns])
         residuals -= x @ coef.T if part.offset is None else x @ coef.T + part.offset[:, None]
         is_used = part.keep[:, None] & ~np.isnan(residuals)
         residuals[~is_used] = 0

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import jax
 import numpy as np
 import pytest
@@ -133,6 +135,21 @@ def test_sparse_and_jax_responses_equal_dense_ones(case):
         fits = jesf.resf(kind(y), case.x, **case.given)
         assert_same_fit(fits, expected)
         assert_allclose(fits.residuals, expected.residuals, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:No ordinary fit")
+def test_glance_makes_only_the_tested_columns_of_a_sparse_y_dense(case):
+    """All but two responses are constant, and so have no test."""
+    empty = sparse.csr_array((300, 20_000))
+    y = sparse.hstack([sparse.csr_array(dense.responses(case, [1, 1])), empty])
+    fits = jesf.resf(y, case.x, **case.given)
+    jesf.resf(y.tocsr()[:, :2], case.x, **case.given).glance()  # compiles
+    tracemalloc.start()
+    tested = fits.glance()["spatial_p"].count()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert tested == 2
+    assert peak < 8 * np.prod(y.shape) / 4
 
 
 def test_many_blocks_add_up_to_the_whole():
