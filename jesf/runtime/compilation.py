@@ -1,7 +1,7 @@
 """The one gate through which the package compiles, and the scope of float64."""
 
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager
 from functools import cache, lru_cache, partial
 from types import ModuleType
@@ -23,6 +23,7 @@ CPU_OPTIONS = {
 }
 # A third of that again, for programs that run once or for microseconds.
 QUICK_OPTIONS = CPU_OPTIONS | {"xla_backend_optimization_level": 0}
+MAX_PROGRAMS = 256  # kept compiled; a fit takes a few dozen, of some megabytes each
 AXIS = "devices"
 Result = TypeVar("Result")
 Static = tuple[tuple[str, Hashable], ...]
@@ -39,7 +40,8 @@ def float64() -> AbstractContextManager[None]:
 @cache
 def _known_options() -> list[str]:
     """Those of CPU_OPTIONS that this version of XLA has."""
-    probe = jax.jit(lambda value: value).lower(np.float32(0))
+    on_cpu = jax.device_put(np.float32(0), jax.local_devices(backend="cpu")[0])
+    probe = jax.jit(lambda value: value).lower(on_cpu)
 
     def known(options: dict[str, Any]) -> bool:
         try:
@@ -51,24 +53,37 @@ def _known_options() -> list[str]:
     return [name for name, value in CPU_OPTIONS.items() if known({name: value})]
 
 
-def _options(quick: bool) -> dict[str, Any] | None:
-    """JAX's type for them omits numbers."""
-    if jax.default_backend() != "cpu":
-        return None
+def _options(quick: bool) -> dict[str, Any]:
+    """The compiler's options for a program on a CPU. JAX's type for them omits numbers."""
     return {name: (QUICK_OPTIONS if quick else CPU_OPTIONS)[name] for name in _known_options()}
 
 
-@lru_cache(maxsize=256)
+def _platform(arguments: Sequence[object]) -> str:
+    """Where a program will run: with its first array that is on a device, or by JAX's default."""
+    for argument in arguments:
+        if isinstance(argument, jax.Array):
+            return str(next(iter(argument.devices())).platform)
+    default = getattr(jax.config, "jax_default_device", None) or jax.default_backend()
+    return str(getattr(default, "platform", default))
+
+
+@lru_cache(maxsize=MAX_PROGRAMS)
 def _jitted(
-    function: Callable[..., Result], static: Static, quick: bool, mesh: Mesh | None
+    function: Callable[..., Result],
+    static: Static,
+    mesh: Mesh | None,
+    options: Static = (),
+    shapes: Hashable = None,
 ) -> Callable[..., Result]:
+    """`shapes` only keys the cache: JAX frees a program with the function that it came from."""
     bound: Callable[..., Result] = partial(function, **dict(static))
     if mesh is not None:
         whole, split = PartitionSpec(), PartitionSpec(AXIS)
         bound = jax.shard_map(
             bound, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
         )
-    return jax.jit(bound, compiler_options=_options(quick))
+    compiler_options: dict[str, Any] = dict(options)
+    return jax.jit(bound, compiler_options=compiler_options or None)
 
 
 def compiled(
@@ -82,6 +97,15 @@ def compiled(
 
     With a mesh it must take (shared, batch); each device then runs its part of the batch.
     """
-    quick = quick and jax.default_backend() == "cpu"
     shared_by = mesh if mesh is not None and mesh.size > 1 else None
-    return _jitted(function, tuple(static.items()), quick, shared_by)
+
+    def run(*arguments: object) -> Result:
+        leaves = jax.tree.leaves(arguments)
+        options = _options(quick) if _platform(leaves) == "cpu" else {}
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+        program = _jitted(
+            function, tuple(static.items()), shared_by, tuple(options.items()), shapes
+        )
+        return program(*arguments)
+
+    return run

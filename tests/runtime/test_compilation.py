@@ -1,15 +1,18 @@
 import _thread
+import gc
 import signal
 import subprocess
 import sys
+from functools import lru_cache
 
 import jax
+import jax.extend
 import numpy as np
 import pytest
 from scipy import sparse
 
 import jesf
-from jesf.runtime import progress
+from jesf.runtime import compilation, progress
 
 
 @pytest.fixture
@@ -38,6 +41,21 @@ def test_other_sizes_compile_nothing_new(case, compilations):
     for n, n_responses in ((2100, 17), (7777, 31), (30_000, 60), (5000, 1)):
         fit(n, n_responses)
     assert len(compilations) <= 4  # the exact likelihood, which few responses need
+
+
+def test_the_programs_of_old_shapes_are_freed(monkeypatch):
+    def live_programs():
+        gc.collect()
+        return len(jax.extend.backend.get_backend().live_executables())
+
+    few = lru_cache(maxsize=3)(compilation._jitted.__wrapped__)
+    monkeypatch.setattr(compilation, "_jitted", few)
+    double = compilation.compiled(lambda values: 2 * values)
+    double(np.ones(1))
+    before = live_programs()
+    for size in range(2, 12):
+        double(np.ones(size))
+    assert live_programs() - before == 2
 
 
 def test_a_bar_shows_only_to_a_person(case, capsys, monkeypatch):
@@ -86,6 +104,7 @@ def test_a_batch_of_sparse_counts_shows_a_bar_and_can_be_interrupted(
 def test_importing_and_fitting_change_no_global_setting():
     script = """
 import jax
+import jax.extend
 before = dict(jax.config.values)
 import jesf
 jesf.esf("CMEDV ~ RM", data=jesf.datasets.boston(), coords=["x", "y"])

@@ -27,9 +27,9 @@ def assert_within_budget(calls):
         (function, static, tuple(map(np.shape, jax.tree.leaves(arguments)))): (name, arguments)
         for name, function, static, arguments in calls
     }
-    shares = []
+    shares, quickly = [], tuple(compilation._options(quick=True).items())
     for (function, static, _), (name, arguments) in programs.items():
-        program = JITTED(function, with_batching(static, True), True, None)
+        program = JITTED(function, with_batching(static, True), None, quickly)
         with compilation.float64():
             memory = program.lower(*arguments).compile().memory_analysis()
         held = memory.argument_size_in_bytes + memory.output_size_in_bytes
