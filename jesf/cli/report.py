@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 import jesf
-from jesf.runtime.placement import Devices, Placement
+from jesf.runtime.placement import Devices, Placement, cpu_devices
 
 MODELS = (
     "resf",
@@ -87,8 +87,9 @@ class Trial:
         rng = np.random.default_rng(0)
         sites = rng.uniform(size=(n_rows, 2))
         x = rng.normal(size=(n_rows, 2))
-        basis = jesf.moran_basis(sites, n_vectors=n_vectors, method="nystrom", devices="cpu")
-        vectors = basis.vectors(sites, devices="cpu")
+        cpu = cpu_devices()[:1] or None
+        basis = jesf.moran_basis(sites, n_vectors=n_vectors, method="nystrom", devices=cpu)
+        vectors = basis.vectors(sites, devices=cpu)
         gammas = rng.normal(size=(n_responses, basis.n_vectors)) * np.sqrt(basis.eigenvalues)
         field = vectors @ gammas.T
         eta = (0.5 + x @ [0.4, -0.2])[:, None] + 0.5 * field / field.std(axis=0)
@@ -171,10 +172,11 @@ def _examine(model: str, trial: Trial, placement: Placement) -> Outcome:
         fit = trial.fit(call, devices, placement.precision)  # whose results are on the host
         seconds.append(time.perf_counter() - start)
 
-    cpu = jax.local_devices(backend="cpu")[:1]
+    cpu = cpu_devices()[:1]
     from_formula = trial.by_formula(call, fit).distance(fit) if call.has_formula else None
     from_cpu = None
-    if placement.precision != "float64" or any(stage != cpu for stage in devices.values()):
+    is_reference = placement.precision == "float64" and all(s == cpu for s in devices.values())
+    if cpu and not is_reference:
         reference = trial.fit(call, cpu, "float64")
         from_cpu = Table(reference.coef, reference.se).distance(fit)
 

@@ -22,6 +22,14 @@ Tree = TypeVar("Tree")  # of arrays
 DeviceName = tuple[str, int]  # its platform and its id
 
 
+def cpu_devices() -> list[jax.Device]:
+    """There are none where `JAX_PLATFORMS` names only an accelerator."""
+    try:
+        return list(jax.local_devices(backend="cpu"))
+    except RuntimeError:
+        return []
+
+
 @dataclass(frozen=True)
 class Devices:
     """Devices that share one stage of the work."""
@@ -90,8 +98,8 @@ class Address(NamedTuple):
     progress: bool | None
 
     def find(self) -> "Placement":
-        """The same devices; if one is absent, the first of each platform, or else the CPU."""
-        cpus = jax.local_devices(backend="cpu")
+        """The same devices; if one is absent, the first of each platform, or else a CPU."""
+        cpus = cpu_devices()
         here = {(device.platform, device.id): device for device in jax.local_devices() + cpus}
         is_complete = all(name in here for name in self.rows + self.algebra)
 
@@ -100,7 +108,7 @@ class Address(NamedTuple):
                 return Devices.of(here[name] for name in names)
             platform, _ = names[0]
             alike = [device for device in here.values() if device.platform == platform]
-            return Devices.of((alike or cpus)[:1])
+            return Devices.of((alike or cpus or jax.local_devices())[:1])
 
         return Placement(stage(self.rows), stage(self.algebra), self.precision, self.progress)
 
@@ -179,9 +187,13 @@ def place(
         check_choice("each key of devices", stage, ("rows", "algebra"))
     rows = _device_list(stages.get("rows"))
     on_tpu = rows[0].platform == "tpu"
-    algebra = _device_list(stages.get("algebra", jax.devices("cpu")[:1] if on_tpu else rows))
+    with_float64 = cpu_devices()[:1] if on_tpu else rows
+    algebra = _device_list(stages.get("algebra", with_float64 or rows))
     if algebra[0].platform == "tpu" or (on_tpu and precision == "float64"):
-        raise ValueError("A TPU has no float64: use precision='float32', with algebra on the CPU.")
+        raise ValueError(
+            "A TPU has no float64: use precision='float32', with algebra on the CPU, which any "
+            "JAX_PLATFORMS must then list."
+        )
     if len(rows) % len(algebra):
         raise ValueError(
             f"devices: {len(rows)} for the rows cannot be divided among {len(algebra)} for algebra."

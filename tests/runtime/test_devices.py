@@ -11,6 +11,7 @@ from jax import export
 from numpy.testing import assert_allclose, assert_array_less
 
 import jesf
+from jesf.cli.commands import main
 from jesf.passes.blocks import BlockReader
 from jesf.passes.features import Features
 from jesf.passes.sums import response_width
@@ -57,7 +58,7 @@ def test_every_program_lowers_for_cuda_and_tpu(case, precision):
     for name, function, static, arguments in calls:
         arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
         there = any(CPUS[1] in array.devices() for array in arrays)
-        program = JITTED(function, with_batching(static, True), False, None)
+        program = JITTED(function, with_batching(static, True), None)
         programs[name, program] = program, arguments, there
     on_rows = {name for (name, _), (*_, there) in programs.items() if there}
     assert {
@@ -166,6 +167,39 @@ def test_an_unpickled_fit_keeps_its_devices_if_they_are_there(case):
     absent = (("no such platform", 0),), (("cpu", 1), ("cpu", 99))
     found = placement.Address(*absent, "float32", None).find()
     assert found == placement.place(CPUS[0], "float32")
+
+
+def test_a_fit_needs_no_cpu_backend(case, monkeypatch):
+    """As under JAX_PLATFORMS=cuda. The default device stands in for the GPU."""
+
+    def only_the_default(process_index=None, backend=None):
+        if backend is not None:
+            raise RuntimeError(f"Unknown backend {backend}")
+        return CPUS
+
+    expected = str(jesf.resf(case.y, case.x, **case.given))
+    monkeypatch.setattr(jax, "local_devices", only_the_default)
+    monkeypatch.setattr(jax, "devices", only_the_default)
+    fit = jesf.resf(case.y, case.x, **case.given)
+    assert str(fit) == str(pickle.loads(pickle.dumps(fit))) == expected
+    assert main(["report", "--models", "esf", "--n-rows", "300", "--n-vectors", "30"]) == 0
+
+
+def test_compiler_options_follow_the_device_of_the_arguments(monkeypatch):
+    asked = []
+
+    def spy(function, static, mesh, options, shapes):
+        asked.append(dict(options))
+        return function
+
+    on_cpu = jax.device_put(np.ones(3), CPUS[0])
+    monkeypatch.setattr(compilation, "_jitted", spy)
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    program = compilation.compiled(np.sum)
+    program(on_cpu), program(np.ones(3))
+    with jax.default_device(CPUS[1]):
+        program(np.ones(3))
+    assert [options.get("xla_backend_optimization_level") for options in asked] == [1, None, 1]
 
 
 @pytest.fixture
