@@ -16,6 +16,9 @@ from jesf.runtime.progress import tracking
 
 MANY_TIES = 0.1  # of the rows, at a quantile's value
 FEW_ROWS = 5
+LEAST_TAIL_ROWS = 10  # beyond a quantile; with fewer its intervals cover about 80% or less
+KERNEL_ROWS = 5  # that lie within two bandwidths of any value
+GAP_BANDWIDTHS = 3  # from a quantile to its nearest row
 
 
 class Quantile(NamedTuple):
@@ -24,16 +27,41 @@ class Quantile(NamedTuple):
     column: int
     level: float  # τ
     value: float
-    bandwidth: float  # of the density
+    bandwidth: float  # of the density, where rows are not sparse
     is_tied: bool  # many rows have its value, but not all
+    lacks_rows: bool  # few are beyond it, or none is near
 
     def influence(self, y: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """(B, n) of y (n,), were the quantile each of `values` under the rows' `weights` (B, n)."""
+        """(B, n) of sorted y (n,), were the quantile each of `values` under `weights` (B, n)."""
         distances = y - values[:, None]
-        kernel = np.exp(-((distances / self.bandwidth) ** 2) / 2)
+        # Between far rows a kernel of fixed width gives a density of all but zero.
+        bandwidths = np.maximum(self.bandwidth, _distance_to_neighbours(y, values) / 2)
+        kernel = np.exp(-((distances / bandwidths[:, None]) ** 2) / 2)
         heights = np.einsum("bn,bn->b", weights, kernel) / weights.sum(axis=1)
-        density = heights / (self.bandwidth * np.sqrt(2 * np.pi))
+        density = heights / (bandwidths * np.sqrt(2 * np.pi))
         return np.asarray(values[:, None] + (self.level - (distances <= 0)) / density[:, None])
+
+
+def _distance_to_neighbours(y: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """(B,) from each value to the farthest of its `KERNEL_ROWS` nearest in the sorted y."""
+    count = min(KERNEL_ROWS, len(y))
+    # The nearest are consecutive, so try each run of that length around the value.
+    starts = np.searchsorted(y, values)[:, None] - np.arange(count + 1)
+    starts = starts.clip(0, len(y) - count)
+    reaches = np.maximum(values[:, None] - y[starts], y[starts + count - 1] - values[:, None])
+    return np.asarray(reaches.min(axis=1))
+
+
+def _lacks_rows(y: np.ndarray, level: float, value: float, bandwidth: float) -> bool:
+    n_beyond = round(len(y) * min(level, 1 - level), 6)
+    is_in_gap = np.abs(y - value).min() > GAP_BANDWIDTHS * bandwidth
+    return bool(np.ptp(y) > 0 and (n_beyond < LEAST_TAIL_ROWS or is_in_gap))
+
+
+def _sorted_rows(values: np.ndarray, keep: np.ndarray) -> np.ndarray:
+    """The rows that a column of y has, from its lowest value to its highest."""
+    used = np.flatnonzero(keep & ~np.isnan(values))
+    return used[np.argsort(values[used], kind="stable")]
 
 
 def _bandwidth(y: np.ndarray) -> float:
@@ -48,12 +76,13 @@ def recentred(y: Matrix, keep: np.ndarray, levels: np.ndarray) -> tuple[np.ndarr
     responses, quantiles = np.full((len(keep), y.shape[1], len(levels)), np.nan), []
     for column in range(y.shape[1]):
         values = on_host(y[:, column : column + 1])[:, 0]
-        used = np.flatnonzero(keep & ~np.isnan(values))
+        used = _sorted_rows(values, keep)
         own = values[used] if used.size else np.full(1, np.nan)
         bandwidth, is_constant = _bandwidth(own), np.ptp(own) == 0
         for place, (level, value) in enumerate(zip(levels, np.quantile(own, levels), strict=True)):
             is_tied = max(MANY_TIES * len(own), FEW_ROWS) < np.sum(own == value) < len(own)
-            quantiles.append(Quantile(column, level, value, bandwidth, is_tied))
+            lacks_rows = _lacks_rows(own, level, value, bandwidth)
+            quantiles.append(Quantile(column, level, value, bandwidth, is_tied, lacks_rows))
             found = quantiles[-1].influence(own, np.array([value]), np.ones((1, len(own))))
             responses[used, column, place] = value if is_constant else found[0, : used.size]
     return responses.reshape(len(keep), -1), quantiles
@@ -66,6 +95,17 @@ def warn_of_ties(quantiles: Sequence[Quantile], responses: Sequence[Hashable]) -
             f"Over {MANY_TIES:.0%} of the rows are tied at the quantile of "
             f"{which(responses, is_tied)}. It has no density there, so the estimates mean little. "
             "For counts or presences use resf with a family."
+        )
+
+
+def warn_of_few_rows(quantiles: Sequence[Quantile], responses: Sequence[Hashable]) -> None:
+    lacks_rows = np.array([quantile.lacks_rows for quantile in quantiles])
+    if lacks_rows.any():
+        warn(
+            f"Too few rows at the quantile of {which(responses, lacks_rows)}: under "
+            f"{LEAST_TAIL_ROWS} lie in the tail beyond it, or it falls in a gap between the values "
+            "of y. Its density is a rough guess, so the estimates may be far off and the "
+            "intervals too narrow. Choose a level where y has more rows."
         )
 
 
@@ -98,8 +138,7 @@ def _fitted(
     eta, influence = chunk.posterior.mean(rows), influences(chunk, rows)
     for place, quantile in enumerate(quantiles[column] for column in chunk.columns):
         values = on_host(y[:, quantile.column : quantile.column + 1])[:, 0]
-        used = np.flatnonzero(rows.keep & ~np.isnan(values))
-        used = used[np.argsort(values[used], kind="stable")]
+        used = _sorted_rows(values, rows.keep)
         found.append(
             _Fitted(quantile, used, values[used], eta[used, place], influence[used, place])
         )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jesf.basis.record import Basis
-from jesf.inference.quantiles import recentred, warn_of_ties, with_bootstrap
+from jesf.inference.quantiles import recentred, warn_of_few_rows, warn_of_ties, with_bootstrap
 from jesf.inputs.grids import Stacking
 from jesf.inputs.partitions import is_partitioned
 from jesf.inputs.reading import Inputs
@@ -113,6 +113,7 @@ def quantile_resf(
         responses, found = recentred(given.rows.y, given.rows.keep, levels)
         inputs = _of_quantiles(given, responses, levels, np.ndim(quantiles) == 0)
         warn_of_ties(found, inputs.labels.responses)
+        warn_of_few_rows(found, inputs.labels.responses)
         problem = request.pose(inputs, InMemory(inputs.rows, inputs.gaps))
         errors, estimates = estimate(problem)
         estimates = with_bootstrap(problem, estimates, given.rows.y, found, n_boot, seed)

@@ -86,3 +86,27 @@ def test_ties_are_named_and_a_constant_is_itself(case):
     assert fits.coef[1, 0] == pytest.approx(3)
     with pytest.raises(ValueError, match="none twice"):
         jesf.quantile_resf(case.y, quantiles=[0.3, 0.1 + 0.2], **case.given)
+
+
+def test_a_sparse_tail_has_slopes_of_the_right_size_and_a_warning(case):
+    """A covariate that adds b to log y moves the quantile q by b q."""
+    rng = np.random.default_rng(3)
+    x = rng.normal(size=(300, 2))
+    y = np.exp(x[:, :1] + rng.normal(size=(300, 3)))
+    with pytest.warns(jesf.JesfWarning, match="Too few rows at the quantile of 6 of 6") as caught:
+        fits = jesf.quantile_resf(y, x, quantiles=[0.985, 0.99], **case.given)
+    right = np.tile(stats.lognorm(np.sqrt(2)).ppf([0.985, 0.99]), 3)
+    assert len(caught) == 1 and fits.converged.all()
+    assert_allclose(np.log(fits.coef[:, 1]), np.log(right), atol=np.log(4))
+    assert (fits.se[:, 1] < 4 * right).all()
+
+
+def test_a_quantile_in_a_gap_is_finite_and_named(case):
+    far = np.where(np.arange(300) == 7, 1e6, case.y)
+    with pytest.warns(jesf.JesfWarning, match=r"quantile of 1 of 2 responses \(0.999\)") as caught:
+        fits = jesf.quantile_resf(far, case.x, quantiles=[0.5, 0.999], **case.given)
+    assert len(caught) == 1 and np.isfinite([fits.coef, fits.se]).all()
+    two_humps = case.y + 1e3 * (np.arange(300) < 60)
+    with pytest.warns(jesf.JesfWarning, match=r"quantile of 1 of 2 responses \(0.8\)"):
+        fits = jesf.quantile_resf(two_humps, case.x, quantiles=[0.5, 0.8], **case.given)
+    assert np.abs(fits.coef).max() < 1e4
