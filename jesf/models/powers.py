@@ -30,6 +30,13 @@ N_GUESSES = 13
 STENCIL = np.array([-1.0, 0.0, 1.0])
 MAX_WIDTH = 0.5
 MAX_MOVE = 10.0  # widths
+# Beside an offset y's scale matters too. These limit the change in its log:
+SCALE_STEP = 1.0  # between guesses
+SCALE_WIDTH = 0.25  # over a width
+# Second differences of the log-likelihood over the stencil, up to which it is near a parabola:
+MAX_BEND = 8.0
+MAX_BEND_PER_ROW = 0.25  # without an offset, which makes the peak lopsided
+LEVEL = 0.01  # a difference in log-likelihood that is not worth another round
 MAX_ROUNDS = 20
 TRIAL_VALUES = 2**25  # of transformed responses at a time
 
@@ -40,6 +47,11 @@ class Sizes(NamedTuple):
     n_obs: np.ndarray
     mean: np.ndarray
     spread: np.ndarray
+
+    @property
+    def typical(self) -> np.ndarray:
+        """The root mean square: how fast the log of the transformed scale moves with the power."""
+        return np.asarray(np.hypot(self.mean, self.spread))
 
 
 class Powers(NamedTuple):
@@ -107,24 +119,28 @@ def _vertex(values: np.ndarray) -> np.ndarray:
 
 
 def _guess(problem: Problem, transform: Transform, sizes: Sizes) -> np.ndarray:
-    """By least squares on X alone, at a sample of rows."""
+    """By least squares on X and any offset alone, at a sample of rows."""
     rows = problem.source.sample.rows
     sample = sample_rows(rows.keep, SAMPLE_ROWS)
     x, _ = np.linalg.qr(problem.layout.setting.standard.apply(on_host(rows.x[sample])))
     lower, upper = _bounds(sizes)
-    y, grid = on_host(rows.y[sample]), np.linspace(lower, upper, N_GUESSES)
+    y, offset, n_guesses = on_host(rows.y[sample]), np.zeros((len(sample), 1)), N_GUESSES
+    if rows.offset is not None:
+        offset = rows.offset[sample, None]
+        n_guesses += int(np.max((upper - lower) * sizes.typical) / SCALE_STEP)
+    grid = np.linspace(lower, upper, n_guesses)
     is_there = ~np.isnan(y)
     counts = np.maximum(is_there.sum(axis=0), 1)
     mean_size = np.nansum(transform.log_size(y), axis=0) / counts
 
     def loglik(powers: np.ndarray) -> np.ndarray:
-        values = transform.forward(y, powers)
+        values = transform.forward(y, powers) - offset
         values = np.where(is_there, values - np.nansum(values, axis=0) / counts, 0)
         squares = np.sum((values - x @ (x.T @ values)) ** 2, axis=0)
         return np.asarray(mean_size * powers - np.log(np.maximum(squares, 1e-300)) / 2)
 
     table, each = np.array(list(map(loglik, grid))), np.arange(y.shape[1])
-    best = table.argmax(axis=0).clip(1, N_GUESSES - 2)
+    best = table.argmax(axis=0).clip(1, n_guesses - 2)
     around = table[best[:, None] + STENCIL.astype(int), each[:, None]]
     return np.asarray(grid[best, each] + _vertex(around).clip(-1, 1) * (grid[1] - grid[0]))
 
@@ -147,23 +163,73 @@ def _profile(
     return np.concatenate(found).reshape(trials.shape)
 
 
-def find_powers(problem: Problem, errors: Errors, sizes: Sizes) -> Powers:
-    """Newton's method on differences over a few standard errors. One that has no fit keeps 1."""
-    assert problem.spec.transform is not None
-    powers, (lower, upper) = _guess(problem, problem.spec.transform, sizes), _bounds(sizes)
+def _stencil_limits(problem: Problem, sizes: Sizes) -> tuple[np.ndarray, np.ndarray]:
+    """(R,) its first width, and the largest second difference at which a parabola is trusted."""
     widths = np.maximum(2 / np.sqrt(np.maximum(sizes.n_obs, 1)), 0.05) / sizes.spread
     widths = np.minimum(widths, MAX_WIDTH)
+    if problem.source.sample.rows.offset is None:
+        return widths, np.maximum(MAX_BEND_PER_ROW * sizes.n_obs, MAX_BEND)
+    return np.minimum(widths, SCALE_WIDTH / sizes.typical), np.full(len(widths), MAX_BEND)
+
+
+class _Search(NamedTuple):
+    """Each response's state in Newton's method, which bisects where a step would overshoot."""
+
+    powers: np.ndarray
+    widths: np.ndarray  # of the stencil
+    low: np.ndarray  # this and the next bracket the peak
+    high: np.ndarray
+    settled: np.ndarray
+
+    @property
+    def trials(self) -> np.ndarray:
+        """(R, 3)"""
+        return np.asarray(self.powers[:, None] + self.widths[:, None] * STENCIL)
+
+    def _bracket(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The peak is not beyond a trial that is lower than its neighbour."""
+        rises, falls = np.diff(values) > 0, np.diff(values) < 0
+        is_valley = falls[:, :1] & rises[:, 1:]
+        low = np.where(rises & ~is_valley, self.trials[:, :-1], -np.inf).max(axis=1)
+        high = np.where(falls & ~is_valley, self.trials[:, 1:], np.inf).min(axis=1)
+        return np.maximum(self.low, low), np.minimum(self.high, high)
+
+    def step(self, values: np.ndarray, bounds: np.ndarray, max_bend: np.ndarray) -> "_Search":
+        """From the log-likelihoods (R, 3) of the trials. A response that has no fit gets 1."""
+        low, high = self._bracket(values)
+        powers = self.powers + self.widths * np.nan_to_num(_vertex(values))
+        powers = powers.clip(*bounds)
+        is_near = np.abs(powers - self.powers) <= self.widths
+        excess = np.fmax(-np.diff(values, 2)[:, 0] / max_bend, 1)
+        widths = np.where(is_near & (excess > 1), self.widths / np.sqrt(2 * excess), self.widths)
+
+        overshoots = ~is_near & ((powers <= low) | (powers >= high))
+        overshoots &= np.isfinite(low) & np.isfinite(high)
+        span = np.abs(high[overshoots] - low[overshoots])
+        powers[overshoots] = (low[overshoots] + high[overshoots]) / 2
+        widths[overshoots] = np.minimum(widths[overshoots], span / 4)
+        is_level = overshoots & (np.ptp(values, axis=1) < LEVEL)
+
+        powers = np.where(np.isnan(values).all(axis=1), 1, powers.clip(*bounds))
+        return _Search(powers, widths, low, high, (is_near & (excess == 1)) | is_level)
+
+
+def find_powers(problem: Problem, errors: Errors, sizes: Sizes) -> Powers:
+    """Newton's method on differences over a few standard errors."""
+    assert problem.spec.transform is not None
+    powers, bounds = _guess(problem, problem.spec.transform, sizes), _bounds(sizes)
+    widths, max_bend = _stencil_limits(problem, sizes)
     moving, settled = np.arange(len(powers)), np.zeros(len(powers), bool)
+    unbounded = np.full(len(powers), np.inf)
+    search = _Search(powers, widths, -unbounded, unbounded, settled)
     with tracking(len(powers), "powers", problem.placement.progress) as progress:
         for _ in range(MAX_ROUNDS):
-            trials = powers[moving, None] + widths[moving, None] * STENCIL
-            values = _profile(problem, errors, sizes, moving, trials)
-            moved = trials[:, 1] + widths[moving] * np.nan_to_num(_vertex(values))
-            moved = moved.clip(lower[moving], upper[moving])
-            settled[moving] = np.abs(moved - trials[:, 1]) <= widths[moving]
-            powers[moving] = np.where(np.isnan(values).all(axis=1), 1, moved)
-            progress.finished(int(settled[moving].sum()))
-            moving = moving[~settled[moving]]
+            values = _profile(problem, errors, sizes, moving, search.trials)
+            search = search.step(values, bounds[:, moving], max_bend[moving])
+            powers[moving], settled[moving] = search.powers, search.settled
+            progress.finished(int(search.settled.sum()))
+            moving = moving[~search.settled]
+            search = _Search(*(part[~search.settled] for part in search))
             if not moving.size:
                 break
     return Powers(powers, settled, sizes)

@@ -110,3 +110,29 @@ def test_what_it_cannot_take_is_named(case, y):
         jesf.resf(y, transform="box-cox", family="poisson", **case.given)
     with pytest.warns(jesf.JesfWarning, match="power ends on a bound"):
         assert jesf.resf(100 - y[:, 0], transform="box-cox", **case.given).power == 3
+
+
+@pytest.mark.parametrize(
+    ("power", "level", "noise", "offset_size"),
+    [(0.5, 40, 0.5, 1), (1, 1e4, 50, 500), (0, 0.01, 0.04, 0.4), (0, 2e5, 0.0005, 0)],
+    ids=["even", "large y", "small y", "no offset and hardly any noise"],
+)
+def test_a_narrow_peak_is_found(case, power, level, noise, offset_size):
+    rng = np.random.default_rng(4)
+    offset = offset_size * rng.normal(size=300)
+    slope = noise if offset_size else 0.5
+    values = special.boxcox(level, power) + slope * case.x[:, 0] + noise * rng.normal(size=300)
+    y = special.inv_boxcox(values + offset, power)
+    given = {"offset": offset if offset_size else None, "method": "ml", **case.given}
+    fit = jesf.resf(y, case.x, transform="box-cox", **given)
+
+    def loglik(power):
+        transformed = special.boxcox(y, power) - offset
+        found = dense.best_loglik(
+            transformed, case.design, case.vectors, case.basis.eigenvalues, reml=False
+        )
+        return found + (power - 1) * np.log(y).sum()
+
+    best = optimize.minimize_scalar(lambda own: -loglik(own), bounds=(power - 0.03, power + 0.03))
+    assert fit.converged and fit.power == pytest.approx(power, abs=0.03)
+    assert fit.loglik == pytest.approx(-best.fun, abs=0.1)
