@@ -82,6 +82,7 @@ def _transformed(
 ) -> Matrix:
     if sparse.issparse(rows.y) and not transform.needs_positive:  # which keeps zeros
         y = rows.y[:, parents].astype(np.float64)
+        y.sum_duplicates()  # a cell may be stored in several parts
         y.data = transform.forward(y.data, powers[y.indices])
         return y
     y = np.empty((len(rows.keep), len(parents)))

@@ -83,7 +83,10 @@ def test_sparse_and_partitioned_values(case, y):
     y = np.floor(y)
     given = {"transform": "yeo-johnson", **case.given}
     expected = jesf.resf(y, case.x, **given)
-    for own in (sparse.csr_array(y), da.from_array(y, (150, 2))):
+    rows, columns = np.nonzero(y)
+    halves = np.repeat(y[rows, columns] / 2, 2), np.repeat(columns, 2)
+    in_halves = sparse.csr_array((*halves, 2 * np.searchsorted(rows, np.arange(301))), y.shape)
+    for own in (sparse.csr_array(y), in_halves, da.from_array(y, (150, 2))):
         found = jesf.resf(own, case.x, **given)
         assert_allclose(found.power, expected.power, atol=1e-6)
         assert_allclose(found.loglik, expected.loglik)
