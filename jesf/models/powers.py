@@ -47,11 +47,18 @@ class Sizes(NamedTuple):
     n_obs: np.ndarray
     mean: np.ndarray
     spread: np.ndarray
+    has_positive: np.ndarray  # this and the next are of y itself
+    has_negative: np.ndarray
 
     @property
     def typical(self) -> np.ndarray:
         """The root mean square: how fast the log of the transformed scale moves with the power."""
         return np.asarray(np.hypot(self.mean, self.spread))
+
+    @property
+    def power_of_log(self) -> np.ndarray:
+        """The power that takes the log of the bulk of y."""
+        return np.where(self.has_negative & (self.mean < 0), 2, 0)
 
 
 class Powers(NamedTuple):
@@ -61,20 +68,23 @@ class Powers(NamedTuple):
 
 
 def _add_up(transform: Transform, labels: Labels, partition: Partition, _: Placement) -> np.ndarray:
-    rows, sums = partition.rows, np.zeros((3, len(labels.responses)))
+    rows, sums = partition.rows, np.zeros((5, len(labels.responses)))
     if transform.needs_positive:
         check_positive(rows.y, rows.keep, labels.responses, transform.name)
     for block in row_blocks(len(rows.keep), len(labels.responses)):
-        sizes = transform.log_size(on_host(rows.y[block])[rows.keep[block]])
-        sums += [np.sum(~np.isnan(sizes), axis=0), *np.nansum([sizes, sizes**2], axis=1)]
+        y = on_host(rows.y[block])[rows.keep[block]]
+        sizes = transform.log_size(y)
+        sums[:3] += np.sum([~np.isnan(sizes), y > 0, y < 0], axis=1)
+        sums[3:] += np.nansum([sizes, sizes**2], axis=1)
     return sums
 
 
 def survey_sizes(transform: Transform, labels: Labels, source: Source, at: Placement) -> Sizes:
     """This also checks that the transform takes y."""
-    n_obs, *sums = source.total(partial(_add_up, transform, labels), at)
+    n_obs, n_positive, n_negative, *sums = source.total(partial(_add_up, transform, labels), at)
     mean, mean_square = np.array(sums) / np.maximum(n_obs, 1)
-    return Sizes(n_obs, mean, np.sqrt(np.maximum(mean_square - mean**2, 1e-12)))
+    spread = np.sqrt(np.maximum(mean_square - mean**2, 1e-12))
+    return Sizes(n_obs, mean, spread, n_positive > 0, n_negative > 0)
 
 
 def _transformed(
@@ -106,10 +116,12 @@ def _log_jacobian(
 
 
 def _bounds(sizes: Sizes) -> np.ndarray:
-    """(2, R)"""
+    """(2, R). Negative values are raised to 2 less the power, so their bounds are mirrored."""
+    lower = np.where(sizes.has_negative & ~sizes.has_positive, 2 - BOUNDS[1], BOUNDS[0])
+    upper = np.where(sizes.has_negative, 2 - BOUNDS[0], BOUNDS[1])
     with np.errstate(divide="ignore"):
         limits = np.sort(np.divide.outer(LOG_SIZES, sizes.mean), axis=0)
-    return np.asarray(limits.clip(*BOUNDS))
+    return np.asarray((sizes.power_of_log + limits).clip(lower, upper))
 
 
 def _vertex(values: np.ndarray) -> np.ndarray:
@@ -124,7 +136,7 @@ def _guess(problem: Problem, transform: Transform, sizes: Sizes) -> np.ndarray:
     rows = problem.source.sample.rows
     sample = sample_rows(rows.keep, SAMPLE_ROWS)
     x, _ = np.linalg.qr(problem.layout.setting.standard.apply(on_host(rows.x[sample])))
-    lower, upper = _bounds(sizes)
+    lower, upper = _bounds(sizes).clip(*np.add.outer(BOUNDS, sizes.power_of_log))
     y, offset, n_guesses = on_host(rows.y[sample]), np.zeros((len(sample), 1)), N_GUESSES
     if rows.offset is not None:
         offset = rows.offset[sample, None]
@@ -244,7 +256,8 @@ def with_powers(problem: Problem, estimates: Estimates, powers: Powers) -> Estim
         subject = which(problem.layout.setting.labels.responses, is_on_bound)
         warn(
             f"The power ends on a bound for {subject}. The bounds are {BOUNDS[0]:g} and "
-            f"{BOUNDS[1]:g}, and narrower where y is so far from 1 that its digits would be lost."
+            f"{BOUNDS[1]:g}, or 2 less those for negative y, and narrower where y is so far from 1 "
+            "that its digits would be lost."
         )
     return replace(
         estimates,

@@ -139,3 +139,12 @@ def test_a_narrow_peak_is_found(case, power, level, noise, offset_size):
     best = optimize.minimize_scalar(lambda own: -loglik(own), bounds=(power - 0.03, power + 0.03))
     assert fit.converged and fit.power == pytest.approx(power, abs=0.03)
     assert fit.loglik == pytest.approx(-best.fun, abs=0.1)
+
+
+def test_the_power_of_minus_y_is_two_less_that_of_y(case, y):
+    both_signs = np.sign(case.y - 1) * np.abs(case.y - 1) ** 1.5
+    y = np.column_stack([1e7 * y[:, 0], 50 * (1 - stats.zscore(case.y) / 5) ** -0.5, both_signs])
+    fits = jesf.resf(np.c_[y, -y], case.x, transform="yeo-johnson", **case.given)
+    assert fits.power[0] == pytest.approx(0, abs=0.1)
+    assert_allclose(fits.power[3:], 2 - fits.power[:3], atol=1e-5)
+    assert_allclose(fits.loglik[3:], fits.loglik[:3])
