@@ -81,7 +81,7 @@ def _loo_rmse(fit: Fit) -> np.ndarray:
         estimates, columns = fit._estimates.take(chosen), fit._columns[chosen]
         left = prediction.left_out(fit._model, estimates, columns, training.rows, fit._placed())
         has_every_row = np.count_nonzero(~np.isnan(left), axis=0) == estimates.n_obs
-        lengths = np.hypot.reduce(np.nan_to_num(left), axis=0)
+        lengths = np.hypot.reduce(np.where(np.isnan(left), 0, left), axis=0)
         rmse[block] = lengths / np.sqrt(
             np.where(has_every_row & (lengths > 0), estimates.n_obs, np.nan)
         )

@@ -9,7 +9,7 @@ from jesf.inference.reach import distance_from_data, faded_variance, warn_of_far
 from jesf.inference.residuals import Predictors
 from jesf.inputs.rows import Rows
 from jesf.inputs.values import on_host
-from jesf.messages import check_choice
+from jesf.messages import check_choice, counted, warn
 from jesf.results.model import Model
 from jesf.runtime.placement import Placement
 
@@ -44,6 +44,21 @@ def _on_scale_of_y(model: Model, estimates: Estimates, eta: np.ndarray) -> np.nd
         return model.spec.transform.inverse(eta, estimates.reported["power"])
     with np.errstate(over="ignore"):
         return model.spec.family.mean(eta)
+
+
+def warn_of_range_ends(model: Model, medians: np.ndarray) -> None:
+    """A power of y has a floor or a ceiling, which the linear predictor can pass."""
+    transform = model.spec.transform
+    if transform is None:
+        return
+    count = np.count_nonzero(np.isinf(medians) | (transform.needs_positive & (medians == 0)))
+    if count:
+        warn(
+            f"For {counted(count, 'predicted value')} the model goes beyond what the "
+            f"{transform.title} transform of any y can be. Each is put at the end of y's range, "
+            "infinity or zero, and its se or residual means nothing. The model of log y has no "
+            "such end."
+        )
 
 
 def fitted(model: Model, estimates: Estimates, rows: Rows, placement: Placement) -> np.ndarray:
@@ -83,6 +98,7 @@ def left_out(
         return residuals
     y = on_host(rows.y[:, columns])
     predicted = _on_scale_of_y(model, estimates, y - residuals)
+    warn_of_range_ends(model, predicted)
     return np.asarray(_on_scale_of_y(model, estimates, y) - predicted)
 
 
@@ -93,7 +109,9 @@ def predict(
     beyond = distance_from_data(model.basis, model.radii, rows)
     warn_of_far_sites(beyond)
     if not wanted.se:
-        return [fitted(model, estimates, rows, placement)]
+        predicted = fitted(model, estimates, rows, placement)
+        warn_of_range_ends(model, predicted)
+        return [predicted]
     posterior = estimates.posterior(model.layout, placement)
     family = model.spec.family
     eta = posterior.mean(rows)
@@ -114,6 +132,7 @@ def predict(
         variance *= estimates.sigma
         variance[~rows.keep] = np.nan
         predicted = _on_scale_of_y(model, estimates, eta)
+        warn_of_range_ends(model, predicted)
         if model.spec.transform is not None:  # by the slope at the median
             powers = estimates.reported["power"]
             variance *= np.exp((1 - powers) * model.spec.transform.log_size(predicted))

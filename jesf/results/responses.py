@@ -93,7 +93,9 @@ class Responses:
         with float64():
             rows = training.checked()
             values = prediction.fitted(self._model, self._estimates, rows, self._placed())
-        return training.mask(values, self._columns)
+        values = training.mask(values, self._columns)
+        prediction.warn_of_range_ends(self._model, values)
+        return values
 
     def _residuals(self) -> np.ndarray:
         with float64():

@@ -148,3 +148,24 @@ def test_the_power_of_minus_y_is_two_less_that_of_y(case, y):
     assert fits.power[0] == pytest.approx(0, abs=0.1)
     assert_allclose(fits.power[3:], 2 - fits.power[:3], atol=1e-5)
     assert_allclose(fits.loglik[3:], fits.loglik[:3])
+
+
+@pytest.mark.parametrize(("power", "end"), [(-1, np.inf), (1, 0)])
+def test_predictions_beyond_the_range_of_y_are_named(case, power, end):
+    x = case.x.copy()
+    x[0, 0] = -5
+    noise = np.random.default_rng(0).normal(0, 0.2, 300)
+    y = np.maximum(4 + x[:, 0] + noise, 0.2) ** power
+    fit = jesf.resf(y, x, transform="box-cox", **case.given)
+    new = {"X": x[:2], "coords": case.xy[:2]}
+    for find, expected in [
+        (lambda: fit.predict(**new), end),
+        (lambda: fit.predict(**new, se=True)[0], end),
+        (lambda: fit.fitted, end),
+        (lambda: fit.loo_residuals, y[0] - end),
+    ]:
+        with pytest.warns(jesf.JesfWarning, match="predicted values? the model goes beyond"):
+            first, second, *_ = find()
+        assert first == pytest.approx(expected) and np.isfinite(second)
+    with pytest.warns(jesf.JesfWarning, match="goes beyond"):
+        assert np.isinf(jesf.compare(fit, fit)["loo_rmse"]).all() == np.isinf(end)
