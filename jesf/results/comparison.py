@@ -71,6 +71,33 @@ def _check_same_data(fits: Sequence[Fit]) -> None:
         )
 
 
+def _check_same_weights(fits: Sequence[Fit], responses: list[Hashable]) -> None:
+    """Weights are the trials of a share, and multiply the log-likelihood of a count.
+
+    So they are part of the data. Gaussian weights are a model of the variance, which may differ.
+    """
+    families = [fit._model.spec.family for fit in fits]
+    discrete = [
+        fit
+        for fit, family in zip(fits, families, strict=True)
+        if family.has_likelihood and not family.is_linear
+    ]
+    if len(discrete) < 2:
+        return
+    known = [own for fit in discrete if (own := fit._weight_checksums()) is not None]
+    if len(known) > 1:
+        problem = (
+            "different weights. Those of counts and shares are part of the data, so the "
+            "likelihoods do not compare. Fit again with the same weights."
+        )
+        _refuse(responses, np.ptp(known, axis=0) > 0, problem)
+    if len(known) < len(discrete):
+        warn(
+            f"The weights of {counted(len(discrete) - len(known), 'fit')} are not at hand. The "
+            "likelihoods of counts and shares compare only if their weights are the same."
+        )
+
+
 def _loo_rmse(fit: Fit) -> np.ndarray:
     """A few responses at a time, to hold no n × R matrix."""
     rmse, training = np.full(len(fit), np.nan), fit._training
@@ -119,6 +146,7 @@ def compare(*fits: Fit, names: Sequence[Hashable] | None = None) -> pd.DataFrame
     aligned = [_in_order_of(fits[0], fit) for fit in fits]
     with float64():
         _check_same_data(aligned)
+        _check_same_weights(aligned, fits[0].responses)
         named = zip(names, aligned, strict=True)
         table = pd.concat([_table(name, fit, fits[0].responses) for name, fit in named])
     families = (fit._model.spec.family for fit in fits)

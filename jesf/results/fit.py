@@ -274,8 +274,9 @@ class Fit(Responses):
             k: known[column] for k, column in enumerate(self._columns.tolist()) if column in known
         }
         labels = replace(self._model.labels, responses=tuple(self.responses), flat=self._flat)
+        checksums = self._checksums(), self._weight_checksums()
         saved = Saved(
-            self._model, labels, self._estimates, self._spatial_tests(), tests, self._checksums()
+            self._model, labels, self._estimates, self._spatial_tests(), tests, *checksums
         )
         write_file(path, {"fit": fit_record(saved), "basis": self.basis._to_record()})
 

@@ -16,7 +16,12 @@ def _build(fields: Fields) -> Fit | Basis:
     if not fields.has("fit"):
         return basis
     saved = read_fit(fields.record("fit"), basis)
-    notes = Notes(dict(saved.spatial_tests), dict(saved.residual_tests), saved.checksums)
+    notes = Notes(
+        dict(saved.spatial_tests),
+        dict(saved.residual_tests),
+        saved.checksums,
+        saved.weight_checksums,
+    )
     return Fit._of(saved.model, saved.estimates, notes=notes)
 
 

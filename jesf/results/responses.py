@@ -29,6 +29,7 @@ class Notes:
     spatial: Tests | None = None
     residual: dict[int, diagnostics.ResidualTest] = field(default_factory=dict)
     checksums: np.ndarray | None = None  # of a loaded fit's responses
+    weight_checksums: np.ndarray | None = None
 
 
 class Responses:
@@ -139,6 +140,13 @@ class Responses:
             with float64():
                 return self._training.checksums(self._columns)
         return None if self._notes.checksums is None else self._notes.checksums[self._columns]
+
+    def _weight_checksums(self) -> np.ndarray | None:
+        """None if the weights are not known."""
+        if self._training is not None and self._training.is_intact:
+            return self._training.weight_checksums(self._columns)
+        known = self._notes.weight_checksums
+        return None if known is None else known[self._columns]
 
     @property
     def responses(self) -> list[Hashable]:

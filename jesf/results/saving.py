@@ -30,6 +30,7 @@ class Saved(NamedTuple):
     spatial_tests: Mapping[str, np.ndarray]
     residual_tests: Mapping[int, ResidualTest]
     checksums: np.ndarray | None  # of each response's values
+    weight_checksums: np.ndarray | None  # and of their weights; format 2 lacks them
 
 
 def _spec_record(spec: ModelSpec) -> Record:
@@ -181,6 +182,7 @@ def fit_record(saved: Saved) -> Record:
         "designs": _designs_record(list(groups)),
         "estimates": _estimates_record(saved.estimates, design),
         "checksums": saved.checksums,
+        "weight_checksums": saved.weight_checksums,
         "spatial_tests": dict(saved.spatial_tests),
         "residual_tests": [
             {"response": response, "statistic": test.statistic, "z": test.z, "n_rows": test.n_rows}
@@ -222,4 +224,7 @@ def read_fit(fields: Fields, basis: Basis) -> Saved:
     estimates = _read_estimates(fields.record("estimates"), model, designs)
     spatial_tests = _columns(fields.record("spatial_tests"), count)
     checksums = fields.optional_array("checksums", count, kind="i")
-    return Saved(model, model.labels, estimates, spatial_tests, residual_tests, checksums)
+    of_weights = fields.optional_array("weight_checksums", count, kind="i")
+    return Saved(
+        model, model.labels, estimates, spatial_tests, residual_tests, checksums, of_weights
+    )

@@ -28,6 +28,10 @@ def _probe(array: Matrix) -> bytes:
     return bytes(values[:: values.size // PROBED_VALUES + 1].tobytes())
 
 
+def _checksum(values: np.ndarray) -> int:
+    return zlib.crc32((values + 0.0).astype("<f8").tobytes())  # no -0.0
+
+
 @dataclass(frozen=True)
 class Training:
     given: Rows
@@ -74,9 +78,18 @@ class Training:
         """For each response, of the values that it has, in order."""
         found = []
         for block in row_blocks(len(columns), len(self.rows.keep)):
-            values = self.responses(columns[block])[self.rows.keep].T + 0.0  # no -0.0
-            found += [zlib.crc32(own[~np.isnan(own)].astype("<f8").tobytes()) for own in values]
+            values = self.responses(columns[block])[self.rows.keep].T
+            found += [_checksum(own[~np.isnan(own)]) for own in values]
         return np.array(found, np.int64)
+
+    def weight_checksums(self, columns: np.ndarray) -> np.ndarray:
+        """For each response, of the weights of its rows. No weights count as ones."""
+        weights = self.given.kept_weights
+        found = np.full(len(columns), _checksum(weights[self.given.keep]), np.int64)
+        for position, column in enumerate(columns.tolist()):
+            if column in self.gaps:
+                found[position] = _checksum(weights[self.used(column)])
+        return found
 
     def used(self, column: int) -> np.ndarray:
         """(n,) the rows that a response has."""

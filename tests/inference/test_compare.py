@@ -84,3 +84,36 @@ def test_other_rows_with_the_same_values_are_refused(case):
     lacking = [np.where(np.arange(300) == row, np.nan, case.x[:, 0]) for row in (0, 1)]
     with pytest.raises(ValueError, match="different rows"):
         jesf.compare(*(jesf.resf(y, x, **case.given) for x in lacking))
+
+
+@pytest.mark.filterwarnings("ignore:Overdispersed")
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_other_weights_of_counts_and_shares_are_refused(case, family, tmp_path):
+    y = np.random.default_rng(0).binomial(1, 1 / (1 + np.exp(-case.x[:, 0])))
+    plain, ones, doubled = (
+        jesf.resf(y, case.x, family=family, weights=weights, **case.given)
+        for weights in (None, np.ones(300), 1 + np.arange(300) % 2)
+    )
+    doubled.save(tmp_path / "fit.jesf")
+    loaded = jesf.load(tmp_path / "fit.jesf")
+    for other in (doubled, loaded):
+        with pytest.raises(ValueError, match="different weights"):
+            jesf.compare(plain, other)
+    for alike in ((plain, ones), (doubled, loaded)):
+        assert jesf.compare(*alike)["delta_aic"].max() < 1e-3
+
+
+def test_weights_that_a_file_lacks_are_named():
+    fit = jesf.load(OLD.parents[1] / "version-2" / "plots" / "binomial.jesf")
+    with pytest.warns(jesf.JesfWarning, match="weights of 2 fits are not at hand"):
+        jesf.compare(fit, fit)
+
+
+def test_gaussian_weights_are_chosen_among_whatever_their_units(case):
+    spread = np.where(np.arange(300) % 2, 1.0, 5.0)
+    y = case.x[:, 0] + spread * np.random.default_rng(0).normal(size=300)
+    fits = [
+        jesf.resf(y, case.x, weights=w, **case.given) for w in (spread**-2, 9 / spread**2, None)
+    ]
+    assert_allclose(jesf.compare(*fits)["delta_aic"][:2], 0, atol=1e-3)
+    assert jesf.compare(*fits)["delta_aic"][2] > 100
