@@ -10,7 +10,9 @@ from scipy import sparse
 from jesf.inputs.libraries import library_of
 from jesf.messages import listed, warn
 
-BY_POSITION = "To match by position without a warning, pass the weights' .sparse in their place."
+BY_POSITION = (
+    "To match by position without a warning, pass their matrix: W.sparse, or Graph.to_W().sparse."
+)
 
 
 class Graph(NamedTuple):
@@ -78,10 +80,26 @@ def _warn_of_unmatched(ids: pd.Index, index: pd.Index | None) -> None:
     )
 
 
+def _from_adjacency(adjacency: pd.Series, argument: str) -> Graph:
+    """From weights indexed by (focal, neighbor), with the areas in order of appearance."""
+    rows, ids = adjacency.index.get_level_values("focal").factorize()
+    neighbours = adjacency.index.get_level_values("neighbor")
+    columns = ids.get_indexer(neighbours)
+    if (columns < 0).any():
+        raise ValueError(
+            f"{argument} has neighbours that are not among its areas: "
+            f"{listed(neighbours[columns < 0].unique())}. Give each a row as a focal area."
+        )
+    links = sparse.coo_array((adjacency.to_numpy(float), (rows, columns)), (len(ids), len(ids)))
+    return Graph(_checked(links, argument), tuple(ids.tolist()))
+
+
 def _from_libpysal(weights: Any, argument: str) -> Graph:
+    # A libpysal.graph.Graph. Its .sparse need not be in the order of its ids: read from Parquet,
+    # it is in their sorted order.
+    if hasattr(weights, "unique_ids"):
+        return _from_adjacency(weights.adjacency, argument)
     matrix = _checked(weights.sparse, argument)
-    if hasattr(weights, "unique_ids"):  # a libpysal.graph.Graph
-        return Graph(matrix, tuple(weights.unique_ids.tolist()))
     given = range(matrix.shape[0]) if weights.id_order is None else weights.id_order
     ids = pd.Index(given, tupleize_cols=False)
     # Its builders, given no ids, leave their order unset or take NumPy's arange for them.
@@ -105,10 +123,19 @@ def _checked(weights: Any, argument: str) -> sparse.csr_array:
         )
     if weights.ndim != 2 or weights.shape[0] != weights.shape[1]:
         raise ValueError(f"{argument} must be square; got shape {weights.shape}.")
-    matrix = sparse.csr_array(weights, dtype=np.float64)
-    if not np.isfinite(matrix.data).all() or (matrix.data < 0).any():
-        raise ValueError(f"{argument} must be finite and not negative.")
-    matrix = sparse.csr_array(matrix - sparse.diags_array(matrix.diagonal()))
+    if np.ma.isMaskedArray(weights):
+        weights = weights.filled(0)
+    matrix = sparse.csr_array(weights, dtype=np.float64, copy=True)
+    matrix.sum_duplicates()
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    matrix.data[rows == matrix.indices] = 0  # whatever it was: 1 / distance is infinite there
+    invalid = np.flatnonzero(~np.isfinite(matrix.data) | (matrix.data < 0))
+    if invalid.size:
+        first = invalid[0]
+        raise ValueError(
+            f"{argument} must be finite and not negative, but is {matrix.data[first]:g} between "
+            f"rows {rows[first]} and {matrix.indices[first]}."
+        )
     matrix.eliminate_zeros()
     if matrix.nnz == 0:
         raise ValueError(f"{argument} links no two rows.")

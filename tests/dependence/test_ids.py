@@ -1,5 +1,7 @@
 """Rows are matched to the ids of libpysal's weights."""
 
+import io
+
 import geopandas
 import libpysal
 import numpy as np
@@ -43,11 +45,18 @@ def rook(cells, use_index=True):
     return libpysal.weights.Rook.from_dataframe(cells, use_index=use_index)
 
 
+def through_parquet(cells):
+    file = io.BytesIO()
+    libpysal.graph.Graph.build_contiguity(cells, rook=True).to_parquet(file)
+    return libpysal.graph.read_parquet(file)
+
+
 WEIGHTS = {
     "W": rook,
     "W that sorts its ids": lambda cells: libpysal.weights.W(rook(cells).neighbors),
     "WSP": lambda cells: rook(cells).to_WSP(),
     "Graph": lambda cells: libpysal.graph.Graph.build_contiguity(cells, rook=True),
+    "Graph from Parquet": through_parquet,
 }
 
 
@@ -57,6 +66,16 @@ def test_values_are_matched_by_their_index(cells, kind):
     by_level = cells.set_index("a", append=True)["y"]
     for values in (y, y.iloc[ORDER], by_level.iloc[ORDER]):
         assert jesf.moran_test(values, weights=weights).statistic == pytest.approx(coefficient(y))
+
+
+def test_a_graph_from_parquet_gives_the_bases_of_its_matrix(cells):
+    weights = through_parquet(cells)
+    found, expected = (jesf.graph_basis(own, n_vectors=30) for own in (weights, ROOK))
+    assert_allclose(found.vectors(), expected.vectors(), atol=1e-8)
+    fit = jesf.spatial_error("y ~ a + b", data=cells, neighbors=weights)
+    assert_same_fit(fit, jesf.spatial_error("y ~ a + b", data=cells, neighbors=ROOK))
+    by_position = jesf.moran_test(cells["y"].to_numpy(), weights=weights.to_W().sparse)
+    assert by_position.statistic == pytest.approx(coefficient(cells["y"]))
 
 
 def test_ids_that_the_data_does_not_show_warn(cells):

@@ -95,3 +95,18 @@ def test_longest_edge_is_the_spanning_trees(seed, dimensions, clusters):
     between, gap = dense.cdist(points, points), longest_edge(points)
     assert_allclose(gap.length, minimum_spanning_tree(between).max())
     assert_allclose(between[gap.beyond][:, ~gap.beyond].min(), gap.length)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_array, np.ma.masked_invalid])
+def test_the_infinite_diagonal_of_inverse_distances_is_ignored(case, kind):
+    with np.errstate(divide="ignore"):
+        inverse = 1 / dense.cdist(case.xy, case.xy)
+    matrix = np.where(np.eye(300), 0, inverse)
+    centred = case.y - case.y.mean()
+    expected = 300 / matrix.sum() * (centred @ matrix @ centred) / (centred @ centred)
+    given = kind(inverse)
+    assert jesf.moran_test(case.y, weights=given).statistic == pytest.approx(expected)
+    assert given[0, 0] is np.ma.masked or given[0, 0] == np.inf
+    inverse[2, 5] = np.inf
+    with pytest.raises(ValueError, match="is inf between rows 2 and 5"):
+        jesf.moran_test(case.y, weights=inverse)
