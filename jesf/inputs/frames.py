@@ -9,7 +9,7 @@ import pandas as pd
 
 from jesf.inputs import libraries
 from jesf.inputs.geometry import geometry_columns
-from jesf.inputs.tables import check_names, has_names, is_lazy, select, to_pandas
+from jesf.inputs.tables import check_names, computed, has_names, is_lazy, select, to_pandas
 from jesf.messages import listed
 
 Needed = Mapping[str, Sequence[Hashable]]  # the columns that each argument uses
@@ -44,7 +44,7 @@ def _as_column(entry: object) -> object:
     is_list = isinstance(entry, list | tuple)
     if is_list and pd.api.types.infer_dtype(entry) in ("integer", "integer-na", "boolean"):
         return pd.array(entry) if pd.isna(np.array(entry, object)).any() else entry
-    return entry
+    return computed(entry)
 
 
 def _from_dict(entries: Mapping[Hashable, object]) -> pd.DataFrame:

@@ -8,11 +8,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from jesf.inputs.formulas import Side
 from jesf.inputs.reading import Inputs, SiteReader, read_inputs
 from jesf.inputs.rows import Arguments
-from jesf.inputs.tables import is_lazy, is_names, is_scalar
+from jesf.inputs.tables import is_lazy, is_names, is_scalar, to_numpy
 
 FAN_IN = 4
 Lazy = Any  # an array, frame, series or delayed value of Dask's
@@ -69,12 +70,20 @@ def to_parts(arguments: Arguments) -> tuple[Arguments, list[Part]]:
     return rest, parts.to_delayed()
 
 
-def _chunked_alike(held: Part) -> dict[str, Lazy]:
+def _as_dask_array(value: object) -> Lazy:
+    """A masked array keeps its mask, and a sparse matrix stays sparse."""
     import dask.array as da
 
+    if is_lazy(value):
+        return value
+    array = sparse.csr_array(value) if sparse.issparse(value) else to_numpy(value)
+    return da.from_array(array, chunks=-1, asarray=False)
+
+
+def _chunked_alike(held: Part) -> dict[str, Lazy]:
     if "data" in held:
         raise TypeError("With Dask arrays, data= must be left out or be a Dask DataFrame.")
-    arrays = [value if is_lazy(value) else da.asarray(np.asarray(value)) for value in held.values()]
+    arrays = [_as_dask_array(value) for value in held.values()]
     chunks = next(value for value in held.values() if is_lazy(value)).chunks[0]
     shapes = {name: array.shape for name, array in zip(held, arrays, strict=True)}
     if any(np.isnan(shape[0]) for shape in shapes.values()):

@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from jesf.inputs import formulas
 from jesf.inputs.formulas import Side
@@ -20,19 +21,27 @@ from jesf.inputs.partitions import Lazy, Part, Partitions, combine, to_parts
 from jesf.inputs.reading import Inputs, SiteReader, only_used, read_data, read_inputs
 from jesf.inputs.rows import Arguments
 from jesf.inputs.sites import Sites, read_sites
-from jesf.inputs.tables import is_lazy
+from jesf.inputs.tables import as_columns, is_lazy
 
 SAMPLE_VALUES = 2**23
 SAMPLE_ROWS = (5000, 200_000)  # at least and at most
 MAX_LEVELS = 2000  # that one partition reports of a column
-Piece: TypeAlias = np.ndarray | pd.Series | pd.DataFrame  # one argument in one partition
+LABELLED = (pd.Series, pd.DataFrame)
+# One argument in one partition. An array may be masked.
+Piece: TypeAlias = np.ndarray | sparse.sparray | pd.Series | pd.DataFrame
 
 
-def _take(part: Part, rows: np.ndarray) -> Part:
-    return {n: v.iloc[rows] if hasattr(v, "iloc") else v[rows] for n, v in part.items()}
+def _take(piece: Piece, rows: np.ndarray) -> Piece:
+    if sparse.issparse(piece):
+        return sparse.csr_array(piece)[rows]
+    return piece.iloc[rows] if isinstance(piece, LABELLED) else piece[rows]
 
 
 def _join(first: Piece, second: Piece) -> Piece:
+    if sparse.issparse(first) or sparse.issparse(second):
+        return sparse.vstack([sparse.csr_array(first), sparse.csr_array(second)], format="csr")
+    if np.ma.isMaskedArray(first) or np.ma.isMaskedArray(second):
+        return np.ma.concatenate([first, second])  # type: ignore[no-untyped-call, unused-ignore]
     if isinstance(first, np.ndarray):
         return np.concatenate([first, second])
     if isinstance(first, pd.DataFrame):
@@ -67,7 +76,8 @@ class _Sample(NamedTuple):
             rows = np.flatnonzero(np.isfinite(self.keys))
         else:
             rows = np.sort(np.argpartition(self.keys, size)[:size])
-        return self._replace(part=_take(self.part, rows), keys=self.keys[rows])
+        part = {name: _take(piece, rows) for name, piece in self.part.items()}
+        return self._replace(part=part, keys=self.keys[rows])
 
 
 def _merge(first: _Sample, second: _Sample) -> _Sample:
@@ -82,7 +92,11 @@ def _telling_rows(part: Part, keep: np.ndarray, categories: Sequence[np.ndarray]
     kept = np.flatnonzero(keep)
     rows = []
     for name in ("data", "x") if kept.size else ():
-        for _, column in pd.DataFrame(part.get(name), copy=False).items():
+        piece = part.get(name)
+        table = (
+            piece if piece is None or isinstance(piece, LABELLED) else as_columns(piece, "X").values
+        )
+        for _, column in pd.DataFrame(table, copy=False).items():
             column = (column if keep.all() else column.iloc[kept]).reset_index(drop=True)
             if column.dtype.kind in "iufM" and column.notna().any():
                 rows += [column.argmin(), column.argmax()]
@@ -148,7 +162,7 @@ def survey(arguments: Arguments, reader: SiteReader) -> tuple[Inputs, Partitions
 
 
 def _unlabelled(value: Piece) -> Piece:
-    return value if isinstance(value, np.ndarray) else value.reset_index(drop=True)
+    return value.reset_index(drop=True) if isinstance(value, LABELLED) else value
 
 
 def _survey_sites(part: Part, number: int) -> _Sample:

@@ -35,6 +35,17 @@ def is_lazy(value: object) -> bool:
     return any(kind.__module__.startswith("dask") for kind in type(value).__mro__)
 
 
+def computed(value: Any) -> Any:
+    """A Dask array in memory, masked or sparse if its chunks are; anything else as it is."""
+    return value.compute() if is_lazy(value) and hasattr(value, "chunks") else value
+
+
+def to_numpy(value: object) -> np.ndarray:
+    """As `np.asarray`, but with any mask, such as a netCDF variable gives its fill values."""
+    array = np.asanyarray(value)
+    return array if np.ma.isMaskedArray(array) else np.asarray(array)
+
+
 def to_pandas(value: object) -> Any:
     """Polars and Arrow objects as their pandas kin; anything else as it is."""
     if not is_foreign(value):
@@ -158,15 +169,16 @@ def _frame_values(frame: pd.DataFrame, argument: str) -> Matrix:
 
 
 def _array_values(value: object, argument: str) -> Matrix:
-    if isinstance(value, np.ma.MaskedArray):
-        return np.ma.filled(value.astype(np.float64), np.nan)
+    value = computed(value)
     if isinstance(value, jax.Array):
         return value if stays_on_device(value) else np.asarray(jax.device_get(value))
     if sparse.issparse(value) or isinstance(value, Resident):
         return value
     check_known(value, argument)
     try:
-        array = np.asarray(value)
+        array = to_numpy(value)
+        if np.ma.isMaskedArray(array):
+            return np.ma.filled(array.astype(np.float64), np.nan)
         if array.dtype == object and not any(isinstance(item, str) for item in array.flat):
             return np.where(pd.isna(array), np.nan, array).astype(np.float64)
     except (TypeError, ValueError) as error:

@@ -7,8 +7,10 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import jesf
 from jesf.inputs import survey
@@ -138,3 +140,64 @@ def test_empty_partitions_do_no_harm(case, table):
     fit, expected = (jesf.resf("y ~ a + kind", data=own, **given) for own in (lazy, table))
     assert_same_fit(fit, expected)
     assert_allclose(fit.predict(data=lazy).compute(), expected.fitted)
+
+
+def hide(values, rows):
+    """The values with some rows masked over a fill value, and with NaN there."""
+    masked = np.ma.array(values, copy=True)
+    masked[rows] = 1e30
+    masked[rows] = np.ma.masked
+    return masked, masked.filled(np.nan)
+
+
+@pytest.mark.parametrize("lazy", [("y", "coords"), ("X", "weights", "offset")])
+def test_masked_values_are_missing_in_dask_arrays_and_beside_them(case, lazy):
+    values = {"y": case.y, "X": case.x, "coords": case.xy}
+    values |= {"weights": 1.0 + np.arange(300) % 3, "offset": case.xy[:, 0] / 10}
+    masked, with_nan = {}, {}
+    for number, name in enumerate(values):
+        masked[name], with_nan[name] = hide(values[name], [number, 290 - number])
+    masked |= {name: da.from_array(masked[name], 100) for name in lazy}
+    with pytest.warns(jesf.JesfWarning, match="Dropped 10 of 300"):
+        fit, expected = (jesf.resf(**given, basis=case.basis) for given in (masked, with_nan))
+    assert_same_fit(fit, expected, 1e-8)
+
+    with pytest.warns(jesf.JesfWarning, match="get NaN"):
+        found = fit.predict(masked["X"], coords=masked["coords"], offset=masked["offset"]).compute()
+        right = expected.predict(
+            with_nan["X"], coords=with_nan["coords"], offset=with_nan["offset"]
+        )
+    assert list(np.flatnonzero(np.isnan(found))) == [1, 2, 4, 286, 288, 289]
+    assert_allclose(found, right)
+
+
+def test_masked_sites_stay_out_of_a_basis(case):
+    masked, with_nan = hide(case.xy, [3, 200])
+    with pytest.warns(jesf.JesfWarning, match="leaves out 2 rows"):
+        found, right = map(jesf.moran_basis, (da.from_array(masked, 100), with_nan))
+    assert_allclose(found.eigenvalues, right.eigenvalues)
+
+
+@pytest.mark.parametrize("dtype", [np.int16, np.float32])
+def test_a_mask_survives_where_a_dask_array_is_read_whole(case, dtype):
+    counts = np.ma.masked_equal(
+        np.where(np.arange(300) % 50, 10 * case.y, -999).astype(dtype), -999
+    )
+    lazy = da.from_array(counts, 100)
+    cube = xr.DataArray(lazy, {"u": ("site", case.xy[:, 0]), "v": ("site", case.xy[:, 1])}, "site")
+    seen = ~counts.mask
+    expected = jesf.moran_test(counts.data[seen], case.xy[seen], weights="knn")
+    for values, coords in ((lazy, case.xy), (cube, UV)):
+        with pytest.warns(jesf.JesfWarning, match="Dropped 6 missing values"):
+            assert jesf.moran_test(values, coords, weights="knn").z == pytest.approx(expected.z)
+
+
+@pytest.mark.parametrize("kind", [sparse.csr_matrix, sparse.csc_array])
+def test_sparse_chunks_give_the_dense_fit(case, kind):
+    y = np.random.default_rng(0).poisson(np.exp(np.sin(case.xy)))
+    expected = jesf.resf(y, case.x, **case.given)
+    lazy_y, lazy_x = (da.from_array(kind(a), (100, 1), asarray=False) for a in (y, case.x))
+    for given in ((lazy_y, case.x), (kind(y), lazy_x)):
+        fit = jesf.resf(*given, **case.given)
+        assert_same_fit(fit, expected, 1e-8)
+    assert_allclose(fit.predict(lazy_x, coords=case.xy).compute(), expected.fitted)

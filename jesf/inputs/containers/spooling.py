@@ -10,8 +10,9 @@ from math import prod
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from jesf.inputs.tables import is_lazy
+from jesf.inputs.tables import computed, is_lazy
 
 IN_MEMORY_BYTES = 2**29
 BLOCK_BYTES = 2**27
@@ -42,12 +43,17 @@ def _cuts(source: Any) -> tuple[int, list[int]]:
 
 
 def spool(source: Any) -> np.ndarray:
-    """Its values in memory, or if they are many in a temporary file."""
+    """Its values in memory, or if they are many in a temporary file. Masked ones become NaN."""
     if isinstance(source, np.ndarray):
         return source
     values = _allocate(source.shape, source.dtype)
     axis, edges = _cuts(source)
     for start, stop in pairwise(edges):
         block = (*[slice(None)] * axis, slice(start, stop))
-        values[block] = np.asarray(source[block])
+        part = computed(source[block])
+        if np.ma.is_masked(part):
+            if values.dtype.kind != "f":  # only the chunks show a mask, and NaN needs floats
+                return spool(source.astype(np.float64))
+            part = part.filled(np.nan)
+        values[block] = part.toarray() if sparse.issparse(part) else part
     return values
