@@ -1,18 +1,20 @@
 """Moran's coefficient (Eq. 1) and its test."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from jesf.core.kernels import Kernel
-from jesf.dependence.weights import Strip, Weights
+from jesf.dependence.weights import Strip, Weights, tracked
 from jesf.inputs.containers import unpack
+from jesf.inputs.libraries import is_anndata
 from jesf.inputs.rows import Arguments
 from jesf.inputs.sites import decide_lonlat, find_coords, read_sites, to_space
 from jesf.inputs.tables import (
+    Matrix,
     as_columns,
     check_lengths,
     own_index,
@@ -24,10 +26,13 @@ from jesf.inputs.values import find_gaps, on_host
 from jesf.messages import check_choice, counted, warn
 from jesf.passes.sources import group_gaps
 from jesf.runtime.compilation import float64
-from jesf.runtime.placement import place
+from jesf.runtime.placement import Placement, place
+from jesf.runtime.progress import tracking
 
 ALTERNATIVES = ("greater", "less", "two-sided")
 LEAST_ROWS = 4
+BLOCK_VALUES = 2**22
+KERNEL_COLUMNS = 256  # at least in a block, since each block evaluates the n² kernel anew
 
 
 @dataclass(frozen=True)
@@ -113,8 +118,30 @@ def normalised(values: np.ndarray) -> np.ndarray:
     return np.asarray(values / np.where(size > 0, size, 1))
 
 
-def _rows_of(array: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    return lambda rows: array[rows]
+def _test_columns(
+    matrix: Matrix,
+    rows: np.ndarray,
+    responses: np.ndarray,
+    weights: Weights,
+    points: np.ndarray,
+    placement: Placement,
+) -> np.ndarray:
+    """(2, responses) Moran's I and its z on `rows`, with one block of columns dense at a time."""
+    multiply = weights.among(rows, points[rows], placement)
+    least = KERNEL_COLUMNS if isinstance(weights.kind, str) and weights.kind == "kernel" else 1
+    width = max(BLOCK_VALUES // len(rows), least)
+    blocks = np.split(responses, range(width, len(responses), width))
+    found = []
+    with tracking(len(rows) * len(blocks), "rows", placement.progress) as progress:
+        for block in blocks:
+            centred = on_host(matrix[:, block][rows])
+            centred = centred - centred[0]  # which leaves a constant exactly zero
+            centred = normalised(centred - centred.mean(axis=0))
+            forms = quadratic_forms(tracked(multiply(centred.__getitem__), progress), 0)
+            spread = np.mean(centred**2, axis=0)
+            kurtosis = np.mean(centred**4, axis=0) / np.where(spread > 0, spread, 1) ** 2
+            found.append([len(rows) / forms.total * forms.ratio, randomisation_z(forms, kurtosis)])
+    return np.hstack(found)
 
 
 def moran_test(
@@ -138,7 +165,7 @@ def moran_test(
         coords: Sites (n, D). Not needed with your own matrix.
         weights: "kernel", the paper's, which costs n² operations; "knn", binary weights to
             the `n_neighbors` nearest sites; or a SciPy sparse or libpysal matrix, whose ids are
-            matched to the pandas index of `values`.
+            matched to the pandas index of `values`, or to its `obs_names`.
         kernel: As in `moran_basis`.
         kernel_range: By default the longest edge of the sites' minimum spanning tree.
         alternative: "greater" (positive dependence), "less" or "two-sided".
@@ -148,12 +175,16 @@ def moran_test(
         arguments = unpack(Arguments(values, coords=coords), needs_sites=isinstance(weights, str))
         given = arguments.y, resolve(arguments.coords, arguments.data, "coords")
         placement = place(progress=progress)
+        obs_names = arguments.data.index if is_anndata(values) else None
         values, coords = map(to_pandas, given)
         index = own_index(shared_index({"values": values, "coords": coords}), given)
-        matrix, names, flat = as_columns(values, "values")
-        chosen = Weights.read(weights, len(matrix), index, n_neighbors, kernel, kernel_range)
-        keep = np.ones(len(matrix), bool)
-        points = np.empty((len(matrix), 0))
+        index = obs_names if index is None else index
+        matrix, names, flat = as_columns(values, "values", keep_sparse=True)
+        matrix = matrix.tocsc() if sparse.issparse(matrix) else matrix  # it is read by columns
+        n_rows = matrix.shape[0]
+        chosen = Weights.read(weights, n_rows, index, n_neighbors, kernel, kernel_range)
+        keep = np.ones(n_rows, bool)
+        points = np.empty((n_rows, 0))
         if chosen.needs_sites:
             sites = read_sites(find_coords(coords, None))
             if arguments.in_degrees:
@@ -174,14 +205,6 @@ def moran_test(
             responses = np.flatnonzero(pattern == number)
             if len(rows) < LEAST_ROWS or not responses.size:
                 continue
-            centred = on_host(matrix[np.ix_(rows, responses)])
-            centred = centred - centred[0]  # which leaves a constant exactly zero
-            centred = normalised(centred - centred.mean(axis=0))
-            forms = quadratic_forms(
-                chosen.strips(rows, points[rows], _rows_of(centred), placement), 0
-            )
-            spread = np.mean(centred**2, axis=0)
-            kurtosis = np.mean(centred**4, axis=0) / np.where(spread > 0, spread, 1) ** 2
-            statistic[responses] = len(rows) / forms.total * forms.ratio
-            z[responses] = randomisation_z(forms, kurtosis)
+            found = _test_columns(matrix, rows, responses, chosen, points, placement)
+            statistic[responses], z[responses] = found
     return MoranTest._of(statistic, z, alternative, flat)

@@ -5,6 +5,7 @@ Moran's coefficient sees only U = (W + W') / 2, with a zero diagonal.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -25,7 +26,7 @@ from jesf.messages import check_between, check_choice, check_count
 from jesf.runtime.compilation import compiled
 from jesf.runtime.padding import bucket, pad
 from jesf.runtime.placement import Placement
-from jesf.runtime.progress import tracking
+from jesf.runtime.progress import Progress, tracking
 
 ColumnsAt = Callable[[np.ndarray], np.ndarray]
 SPARSE_BLOCK_ROWS = 16_384
@@ -105,6 +106,13 @@ def _kernel_strips(
         )
 
 
+def tracked(strips: Iterator[Strip], progress: Progress) -> Iterator[Strip]:
+    """The same strips, with their rows counted as they are used."""
+    for strip in strips:
+        yield strip
+        progress.finished(len(strip.sums))
+
+
 @dataclass(frozen=True)
 class Weights:
     """The user's choice of W, checked."""
@@ -144,21 +152,24 @@ class Weights:
     def needs_sites(self) -> bool:
         return isinstance(self.kind, str)
 
+    def among(
+        self, rows: np.ndarray, points: np.ndarray, placement: Placement
+    ) -> Callable[[ColumnsAt], Iterator[Strip]]:
+        """W among `rows`, whose sites are `points`, ready to multiply any number of columns."""
+        if not isinstance(self.kind, str):
+            return partial(_sparse_strips, self.kind[rows][:, rows], np.arange(len(rows)))
+        if not np.ptp(points, axis=0).any():
+            raise ValueError("coords has 1 distinct site; a spatial test needs sites that differ.")
+        if self.kind == "knn":
+            return partial(_sparse_strips, *nearest_neighbours(points, self.n_neighbors))
+        reach = self.kernel_range or longest_edge(distinct(points)[0]).length
+        scaled = (points - points.mean(axis=0)) / reach
+        return partial(_kernel_strips, scaled, self.kernel, placement=placement)
+
     def strips(
         self, rows: np.ndarray, points: np.ndarray, columns_at: ColumnsAt, placement: Placement
     ) -> Iterator[Strip]:
-        """W among `rows`, whose sites are `points`. `columns_at` takes positions in `rows`."""
-        if not isinstance(self.kind, str):
-            strips = _sparse_strips(self.kind[rows][:, rows], np.arange(len(rows)), columns_at)
-        elif not np.ptp(points, axis=0).any():
-            raise ValueError("coords has 1 distinct site; a spatial test needs sites that differ.")
-        elif self.kind == "knn":
-            strips = _sparse_strips(*nearest_neighbours(points, self.n_neighbors), columns_at)
-        else:
-            reach = self.kernel_range or longest_edge(distinct(points)[0]).length
-            scaled = (points - points.mean(axis=0)) / reach
-            strips = _kernel_strips(scaled, self.kernel, columns_at, placement)
+        """The product of W among `rows` with some columns, given at positions in `rows`."""
+        multiply = self.among(rows, points, placement)
         with tracking(len(rows), "rows", placement.progress) as progress:
-            for strip in strips:
-                yield strip
-                progress.finished(len(strip.sums))
+            yield from tracked(multiply(columns_at), progress)

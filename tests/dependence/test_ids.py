@@ -2,6 +2,7 @@
 
 import io
 
+import anndata
 import geopandas
 import libpysal
 import numpy as np
@@ -76,6 +77,12 @@ def test_a_graph_from_parquet_gives_the_bases_of_its_matrix(cells):
     assert_same_fit(fit, jesf.spatial_error("y ~ a + b", data=cells, neighbors=ROOK))
     by_position = jesf.moran_test(cells["y"].to_numpy(), weights=weights.to_W().sparse)
     assert by_position.statistic == pytest.approx(coefficient(cells["y"]))
+
+
+def test_an_anndata_is_matched_by_its_obs_names(cells):
+    adata = anndata.AnnData(pd.DataFrame(cells[["y"]]).iloc[ORDER])
+    test = jesf.moran_test(adata, weights=rook(cells))
+    assert_allclose(test.statistic, [coefficient(cells["y"])])
 
 
 def test_ids_that_the_data_does_not_show_warn(cells):

@@ -1,3 +1,6 @@
+import tracemalloc
+
+import anndata
 import numpy as np
 import pytest
 from hypothesis import given
@@ -110,3 +113,19 @@ def test_the_infinite_diagonal_of_inverse_distances_is_ignored(case, kind):
     inverse[2, 5] = np.inf
     with pytest.raises(ValueError, match="is inf between rows 2 and 5"):
         jesf.moran_test(case.y, weights=inverse)
+
+
+@pytest.mark.parametrize("wrap", [sparse.coo_array, anndata.AnnData])
+def test_sparse_values_are_made_dense_a_block_at_a_time(wrap, monkeypatch):
+    monkeypatch.setattr("jesf.dependence.moran.BLOCK_VALUES", 2**15)
+    counts = sparse.random(1000, 2000, density=0.02, format="csr", random_state=0)
+    chain = sparse.eye_array(1000, k=1)
+    centred = counts.toarray() - counts.toarray().mean(axis=0)
+    expected = 1000 / 999 * np.sum(centred[1:] * centred[:-1], 0) / np.sum(centred**2, 0)
+    values = wrap(counts)
+    tracemalloc.start()
+    test = jesf.moran_test(values, weights=chain)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert_allclose(test.statistic, expected, atol=1e-12)
+    assert peak < centred.nbytes / 3

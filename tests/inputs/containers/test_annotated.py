@@ -124,7 +124,8 @@ def test_the_other_models_and_the_test(adata, basis):
     graph = kneighbors_graph(sites, 5)
     fits = jesf.spatial_error(adata, layer="counts", neighbors=graph)
     assert_allclose(fits.rho, jesf.spatial_error(counts, neighbors=graph).rho)
-    assert_allclose(jesf.moran_test(adata).z, jesf.moran_test(adata.X, sites).z)
+    adata.X = adata.layers["counts"]
+    assert_allclose(jesf.moran_test(adata).z, jesf.moran_test(counts, sites).z)
 
 
 def test_mistakes_are_named(adata):
