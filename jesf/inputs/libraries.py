@@ -17,8 +17,13 @@ def library_of(value: object) -> str:
     return type(value).__module__.partition(".")[0]
 
 
+def is_raw(value: object) -> bool:
+    """Whether it is the `.raw` of an AnnData."""
+    return library_of(value) == "anndata" and type(value).__name__ == "Raw"
+
+
 def is_anndata(value: object) -> bool:
-    return any(kind.__name__ == "AnnData" for kind in type(value).__mro__)
+    return is_raw(value) or any(kind.__name__ == "AnnData" for kind in type(value).__mro__)
 
 
 def is_xarray(value: object) -> bool:

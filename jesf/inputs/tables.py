@@ -68,10 +68,7 @@ def check_known(value: object, argument: str) -> None:
         kind = type(value).__name__
         if isinstance(value, Sequence):
             kind += f" of {type(value[0]).__name__}"
-        hint = " Its .to_adata() gives an AnnData." if hasattr(value, "to_adata") else ""
-        raise TypeError(
-            f"{argument} must be an array, a table or a list of values; got {kind}.{hint}"
-        )
+        raise TypeError(f"{argument} must be an array, a table or a list of values; got {kind}.")
 
 
 def is_names(value: object) -> bool:

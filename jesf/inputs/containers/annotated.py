@@ -9,27 +9,55 @@ from scipy import sparse
 
 from jesf.inputs.containers.slides import warn_of_overlay
 from jesf.inputs.containers.spooling import spool
-from jesf.inputs.libraries import is_anndata
+from jesf.inputs.libraries import is_anndata, is_raw
 from jesf.inputs.rows import Arguments
-from jesf.inputs.tables import Columns, Matrix, as_columns, as_names, is_lazy, is_names, select
+from jesf.inputs.tables import (
+    Columns,
+    Matrix,
+    as_columns,
+    as_names,
+    computed,
+    is_lazy,
+    is_names,
+    select,
+)
 from jesf.messages import listed
 
 AnnData = Any
 SPATIAL = "spatial"
 
 
+def _owner(adata: AnnData) -> AnnData:
+    """What holds obs, obsm and uns: for a `.raw`, the AnnData that it belongs to.
+
+    The public way there, `raw.to_adata()`, copies the matrix, and fails if that is on disk.
+    """
+    return adata._adata if is_raw(adata) else adata
+
+
+def _in_memory(entry: Any) -> Any:
+    """The frames and arrays of `anndata.experimental.read_lazy` are still on disk."""
+    return entry.to_memory() if hasattr(type(entry), "to_memory") else computed(entry)
+
+
 def _obs(adata: AnnData) -> pd.DataFrame:
-    """That of `anndata.experimental.read_lazy` is still on disk."""
-    return adata.obs if isinstance(adata.obs, pd.DataFrame) else adata.obs.to_memory()
+    return _in_memory(_owner(adata).obs)
 
 
 def _matrix(adata: AnnData, layer: object) -> Matrix:
-    layers = [name for name in adata.layers if name is not None]
+    if is_raw(adata) and layer is not None:
+        raise ValueError("adata.raw has no layers. Leave layer= out, or pass adata itself.")
+    layers = [name for name in _owner(adata).layers if name is not None]
     if layer is not None and layer not in layers:
         raise ValueError(f"The AnnData has no layer {layer!r}. It has {listed(layers) or 'none'}.")
     stored = adata.X if layer is None else adata.layers[layer]
     if stored is None:
         raise ValueError(f"The AnnData has no X. Pass layer=; it has {listed(layers) or 'none'}.")
+    if stored.shape != adata.shape:  # a backed .raw keeps all of X when its genes are picked
+        raise ValueError(
+            f"The AnnData has shape {adata.shape}, but its X has {stored.shape}. "
+            "Call .to_memory() before you pick the genes of .raw."
+        )
     if sparse.issparse(stored):
         return stored
     if hasattr(stored, "to_memory"):  # sparse on disk, and it stays sparse
@@ -52,8 +80,9 @@ def responses(adata: AnnData, layer: object = None) -> Columns:
 
 def _embedding(adata: AnnData, key: str) -> pd.DataFrame:
     """An entry of obsm, with its columns' own names after the key, or their numbers."""
-    entry = adata.obsm[key]
-    values = np.asarray(entry).reshape(adata.n_obs, -1)
+    entry = _in_memory(_owner(adata).obsm[key])
+    values = np.asarray(entry.toarray() if sparse.issparse(entry) else entry)
+    values = values.reshape(adata.n_obs, -1)
     names = [f"{key}{axis + 1}" for axis in range(values.shape[1])]
     if isinstance(entry, pd.DataFrame):
         names = [f"{key}_{name}" for name in entry.columns]
@@ -70,14 +99,15 @@ def _beside(obs: pd.DataFrame, more: pd.DataFrame) -> pd.DataFrame:
 
 def _with_sites(arguments: Arguments, adata: AnnData) -> Arguments:
     obs = _obs(adata)
+    obsm = _owner(adata).obsm
     key = SPATIAL if arguments.coords is None else arguments.coords
-    if isinstance(key, str) and key in adata.obsm:
+    if isinstance(key, str) and key in obsm:
         sites = _embedding(adata, key)
         return replace(arguments, data=_beside(obs, sites), coords=list(sites.columns))
     if isinstance(key, str) and key not in obs.columns:
         raise ValueError(
             f"The AnnData has no obsm[{key!r}]. Pass coords=: a key of obsm "
-            f"({listed(adata.obsm) or 'it has none'}), or columns of obs such as ['x', 'y']."
+            f"({listed(obsm) or 'it has none'}), or columns of obs such as ['x', 'y']."
         )
     return replace(arguments, data=obs)
 
@@ -89,7 +119,7 @@ def sites(adata: AnnData) -> pd.DataFrame:
 
 def _check_not_of_var(y: object, adata: AnnData) -> None:
     name = y.partition("~")[0].strip() if isinstance(y, str) else None
-    if name is not None and name in adata.var_names and name not in adata.obs:
+    if name is not None and name in adata.var_names and name not in _owner(adata).obs.columns:
         raise ValueError(f"{name!r} is in var_names, not in obs. Pass adata[:, {name!r}] as y.")
 
 
@@ -108,7 +138,8 @@ def unpack(arguments: Arguments, needs_sites: bool) -> Arguments:
         arguments = replace(arguments, data=_obs(adata))
     if needs_sites and is_names(arguments.coords):
         named = select(arguments.data, as_names(arguments.coords), "coords")
-        warn_of_overlay(arguments.data, adata.uns, pd.DataFrame(as_columns(named, "coords").values))
+        points = pd.DataFrame(as_columns(named, "coords").values)
+        warn_of_overlay(arguments.data, _owner(adata).uns, points)
     if not holds_responses:
         return arguments
     return replace(arguments, y=responses(adata, arguments.layer), layer=None)
@@ -120,7 +151,7 @@ def unpack_new(arguments: Arguments) -> Arguments:
     if arguments.coords is not None:
         return _with_sites(arguments, adata)
     frame = _obs(adata)
-    for key, values in adata.obsm.items():
-        if not sparse.issparse(values) and np.prod(values.shape[1:]) <= 3:
+    for key, values in _owner(adata).obsm.items():
+        if np.prod(values.shape[1:]) <= 3:
             frame = _beside(frame, _embedding(adata, key))
     return replace(arguments, data=frame)

@@ -192,3 +192,40 @@ def test_it_gives_its_sites_to_a_basis_and_to_a_map_of_areas(adata):
     assert_allclose(jesf.plot.spatial(fits[0], adata).collections[0].get_offsets(), sites)
     with pytest.raises(ValueError, match=r"Pass adata\[:, 'MBP'\] as y"):
         jesf.resf("MBP ~ depth", data=adata)
+
+
+@pytest.mark.skipif(not hasattr(anndata.experimental, "read_lazy"), reason="from anndata 0.12")
+def test_frames_in_the_obsm_of_a_lazy_file(adata, basis, tmp_path):
+    expected = by_hand(adata, adata.X, basis)
+    adata.obsm["spatial"] = pd.DataFrame(adata.obsm["spatial"], adata.obs_names, ["y", "x"])
+    adata.obsm["notes"] = adata.obs[["zone", "log_total"]]
+    adata.obsm["scores"] = adata.layers["counts"]
+    adata.write_h5ad(tmp_path / "a.h5ad")
+    opened = anndata.experimental.read_lazy(tmp_path / "a.h5ad")
+    fits = jesf.resf(opened, "~ depth", basis=basis)
+    assert_allclose(fits.coef, expected.coef)
+    assert_allclose(fits.predict(data=opened[10:20]), expected.fitted[10:20])
+    assert_allclose(fits.predict(data=adata), expected.fitted)
+
+
+@pytest.mark.parametrize("how", ["in memory", "backed"])
+def test_raw_has_its_own_genes_and_the_rows_of_its_owner(adata, basis, how, tmp_path):
+    counts = adata.layers["counts"]
+    expected = by_hand(adata, counts.toarray(), basis)
+    adata.raw = anndata.AnnData(counts, var=adata.var)
+    adata = adata[:, :1].copy()
+    if how == "backed":
+        adata.write_h5ad(tmp_path / "a.h5ad")
+        adata = anndata.read_h5ad(tmp_path / "a.h5ad", backed="r")
+        with pytest.raises(ValueError, match="before you pick the genes"):
+            jesf.resf(adata.raw[:, GENES[1:]], basis=basis)
+    fits = jesf.resf(adata.raw, "~ depth", basis=basis)
+    assert fits.responses == GENES
+    assert_allclose(fits.coef, expected.coef)
+    assert_allclose(fits.predict(adata[::-1].raw), expected.fitted[::-1])
+    part = jesf.moran_test(adata[50:].raw, weights="knn")
+    assert_allclose(
+        part.z, jesf.moran_test(counts[50:], adata.obsm["spatial"][50:], weights="knn").z
+    )
+    with pytest.raises(ValueError, match="raw has no layers"):
+        jesf.resf(adata.raw, layer="counts")
