@@ -29,6 +29,13 @@ def _slide_columns(obs: pd.DataFrame, libraries: set[Hashable]) -> list[Hashable
     return exact or [name for name in labelled if SLIDES.fullmatch(str(name))]
 
 
+def _region_columns(obs: pd.DataFrame, uns: Mapping[str, object]) -> list[Hashable]:
+    """In a table of SpatialData's, the column that names the element which each row annotates."""
+    attrs = uns.get("spatialdata_attrs")
+    name = attrs.get("region_key") if isinstance(attrs, Mapping) else None
+    return [name] if isinstance(name, str) and name in obs.columns else []
+
+
 def _repeats(names: pd.Index) -> bool:
     """Also under the suffixes that make barcodes unique when slides are joined."""
     barcodes = names.astype(str).str.extract(BARCODE, expand=False)
@@ -52,7 +59,7 @@ def warn_of_overlay(obs: pd.DataFrame, uns: Mapping[str, object], sites: pd.Data
     images = uns.get("spatial")
     entries = images.items() if isinstance(images, Mapping) else ()
     libraries = {name for name, entry in entries if isinstance(entry, Mapping)}
-    columns = _slide_columns(obs, libraries)
+    columns = [*_slide_columns(obs, libraries), *_region_columns(obs, uns)]
     overlaid = next((name for name in columns if _overlap(sites, obs[name])), None)
     if overlaid is not None:
         slides = obs[overlaid].dropna().drop_duplicates().tolist()

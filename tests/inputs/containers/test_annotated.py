@@ -229,3 +229,17 @@ def test_raw_has_its_own_genes_and_the_rows_of_its_owner(adata, basis, how, tmp_
     )
     with pytest.raises(ValueError, match="raw has no layers"):
         jesf.resf(adata.raw, layer="counts")
+
+
+def test_the_regions_of_a_spatialdata_table_are_slides(adata, basis):
+    adata.obs["element"] = pd.Categorical(np.resize(["spots_1", "spots_2"], 300))
+    jesf.resf(adata, basis=basis)
+    adata.uns["spatialdata_attrs"] = {"region": ["spots_1", "spots_2"], "region_key": "element"}
+    with pytest.warns(jesf.JesfWarning, match=r"obs\['element'\] shows 2 slides"):
+        jesf.resf(adata, basis=basis)
+    adata.obs["element"] = np.where(adata.obsm["spatial"][:, 0] < 5, "spots_1", "spots_2")
+    jesf.resf(adata, basis=basis)
+    adata.obs["element"] = "spots_1"
+    adata.obs["sample"] = np.resize(["A", "B"], 300)
+    with pytest.warns(jesf.JesfWarning, match=r"obs\['sample'\] shows 2 slides"):
+        jesf.resf(adata, basis=basis)
