@@ -49,6 +49,32 @@ def test_many_sites_become_an_image(fit, ax):
     assert image.get_array()[:4, -4:].mean() == pytest.approx(corner, abs=0.05)
 
 
+@pytest.mark.parametrize("visits", [40, 200])
+def test_a_panel_is_drawn_as_with_one_row_a_site(case, fit, visits):
+    sites = np.tile(case.xy, (visits, 1))
+    for draw, of in ((jesf.plot.spatial, fit), (jesf.plot.knots, fit.basis)):
+        once, panel = (draw(of, own, ax=Figure().subplots()) for own in (case.xy, sites))
+        assert panel.get_title() == once.get_title()
+        assert_allclose(panel.collections[0].get_offsets(), case.xy)
+        assert_allclose(panel.collections[0].get_sizes(), once.collections[0].get_sizes())
+        assert_allclose(panel.collections[0].get_array(), once.collections[0].get_array())
+
+
+def test_visits_that_differ_by_a_jitter_keep_large_markers(case, fit, ax):
+    sites = np.tile(case.xy, (100, 1)) + np.random.default_rng(0).normal(0, 1e-4, (30_000, 2))
+    jesf.plot.spatial(fit, case.xy, ax=ax)
+    once, jittered = jesf.plot.spatial(fit, sites, ax=ax).collections
+    assert_allclose(jittered.get_sizes(), once.get_sizes())
+
+
+@pytest.mark.filterwarnings("ignore::jesf.JesfWarning")
+def test_the_residuals_of_a_site_are_averaged(case, ax):
+    fit = jesf.resf(case.y, case.x, coords=np.tile(case.xy[:100], (3, 1)), basis=case.basis)
+    [markers] = jesf.plot.residuals(fit, ax=ax).collections
+    assert_allclose(markers.get_array(), fit.residuals.reshape(3, 100).mean(axis=0))
+    assert ax.get_title().endswith("(mean at each site)")
+
+
 def test_coefficients(fit, ax):
     intervals = jesf.plot.coefficients(fit, level=0.8, ax=ax).collections[0].get_segments()
     assert_allclose(np.array(intervals)[::-1, :, 0], fit.tidy(0.8)[["conf_low", "conf_high"]][1:])

@@ -3,10 +3,12 @@
 from typing import TypedDict, Unpack
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.ticker import MaxNLocator
 
+from jesf.basis.knots import distinct
 from jesf.plot._canvas import PLAIN, axes
 from jesf.plot._places import Places
 
@@ -75,15 +77,29 @@ def proportion(places: Places) -> float:
     return float(np.clip(aspect(places) * height / (width or 1), 0.15, 1.6))
 
 
+def _count_spots(sites: np.ndarray) -> int:
+    """The number of places that the eye tells apart: visits that differ by a jitter are one."""
+    cell = np.ptp(sites, axis=0).max() / CELLS or 1
+    return len(distinct(np.round((sites - sites[0]) / cell))[0])
+
+
+def _site_means(sites: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The distinct sites and the mean of each; also whether the values of any site differed."""
+    by_site = pd.Series(values).groupby(list(sites.T), sort=False)
+    first = ~pd.DataFrame(sites).duplicated().to_numpy()
+    differ = not np.allclose(by_site.min(), by_site.max(), atol=1e-6 * np.ptp(values), rtol=0)
+    return sites[first], by_site.mean().to_numpy(), differ
+
+
 def draw_sites(
     ax: Axes, sites: np.ndarray, values: np.ndarray, **style: Unpack[Colours]
 ) -> ScalarMappable:
-    """Values at sites (n, 2), as markers or as an image."""
+    """Values at distinct sites (n, 2), as markers or as an image."""
     if len(sites) > MAX_MARKERS:
         image, extent = _cell_means(sites, values)
         return ax.imshow(image, origin="lower", extent=extent, interpolation="none", **style)
     area = ax.bbox.width * ax.bbox.height * (72 / ax.figure.dpi) ** 2
-    size = np.clip(INKED * area / len(sites), 1, 40)
+    size = np.clip(INKED * area / _count_spots(sites), 1, 40)
     x, y = sites.T
     return ax.scatter(x, y, s=size, c=values, linewidths=0, rasterized=True, **style)
 
@@ -156,19 +172,22 @@ def draw_map(
     if not shown.any():
         raise ValueError(f"There is nothing to draw: {title} is missing at every site.")
     ax, sites = axes(ax), places.sites[shown]
-    ax.set_title(title, **PLAIN)
     if sites.shape[1] == 1:
         ax.plot(sites[:, 0], values[shown], "," if len(sites) > MAX_MARKERS else ".")
     else:
-        style, corners = _colours(values[shown], middle), _corners(places)
+        corners = _corners(places)
         drawn: ScalarMappable
         if corners is None:
             sites = unwrap(sites, sites) if places.lonlat else sites[:, :2]
-            drawn = draw_sites(ax, sites, values[shown], **style)
+            sites, means, differ = _site_means(sites, values[shown])
+            title += "\n(mean at each site)" if differ and not is_mean else ""
+            drawn = draw_sites(ax, sites, means, **_colours(means, middle))
         else:
             cells = np.where(shown, values, np.nan).reshape(places.shape)
+            style = _colours(values[shown], middle)
             drawn = ax.pcolormesh(*corners, cells, rasterized=True, **style)
         bar = ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0, 0.03, 1)), extend="both")
         bar.ax.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+    ax.set_title(title, **PLAIN)
     label_axes(ax, places)
     return ax

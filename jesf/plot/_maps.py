@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from jesf.basis.knots import distinct
 from jesf.basis.record import Basis, GraphBasis
 from jesf.inputs.rows import Rows
 from jesf.inputs.tables import check_lengths
@@ -116,6 +117,7 @@ def knots(basis: Basis, coords: Any = None, *, ax: Axes | None = None) -> Axes:
     if basis.lonlat:
         sites, points = unwrap(sites, sites), unwrap(points, sites)
     ax = axes(ax)
+    sites, _ = distinct(sites)
     draw_sites(ax, sites, np.full(len(sites), 0.3), cmap="Greys", vmin=0, vmax=1)
     ax.plot(*points.T, ".", color="crimson")
     label_axes(ax, places)
