@@ -1,6 +1,5 @@
 """From sites to a Basis: exact, or by the Nyström extension."""
 
-import os
 from functools import partial
 from typing import Any
 
@@ -15,6 +14,7 @@ from jesf.basis.knots import (
     distinct,
     kmeans_knots,
 )
+from jesf.basis.limits import check_knots, max_knots
 from jesf.basis.record import Basis, KernelBasis
 from jesf.basis.strays import find_strays, stray_rows, warn_of_strays
 from jesf.basis.tree import longest_edge
@@ -35,7 +35,6 @@ from jesf.runtime.placement import Devices, place
 DEFAULT_VECTORS = 200
 MAX_AUTO_EXACT = 2000
 POSITIVE = 1e-8  # of the largest eigenvalue; a smaller one is rounding
-MATRICES_IN_EIGH = 6
 RUINED = 0.7  # of the vectors that there would be without a gap
 
 
@@ -92,13 +91,6 @@ def moran_basis(
         )
 
 
-def _max_knots() -> int:
-    """The most knots whose decomposition fits in half of this machine's memory."""
-    known = hasattr(os, "sysconf")
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 2**34
-    return int((memory / 2 / (8 * MATRICES_IN_EIGH)) ** 0.5)
-
-
 def _own_knots(knots: object, sites: Sites, lonlat: bool) -> np.ndarray:
     given = read_sites(to_pandas(knots), sites.crs)
     if given.values.shape[1] != sites.values.shape[1] or not given.complete.all():
@@ -122,7 +114,7 @@ def _choose_knots(
     """The knots, and for an exact basis the number of rows at each."""
     sample = sample_rows(keep, max(SAMPLE_ROWS, SAMPLE_PER_KNOT * n_knots), seed)
     points, counts = distinct(to_space(sites.values[sample], lonlat))
-    limit = {"exact": _max_knots(), "auto": MAX_AUTO_EXACT, "nystrom": n_knots}[method]
+    limit = {"exact": max_knots(), "auto": MAX_AUTO_EXACT, "nystrom": n_knots}[method]
     every = all_distinct(sites.values, keep, lonlat, limit) if len(points) <= limit else None
     if every is not None:
         return every[0], None if method == "nystrom" else every[1]
@@ -131,6 +123,7 @@ def _choose_knots(
             f"An exact basis on more than {limit:,} distinct sites does not fit in memory. "
             "Use the Nyström approximation: method='nystrom'."
         )
+    check_knots(min(n_knots, len(points)), "Lower n_vectors.")
     knots = kmeans_knots(points, counts, n_knots, seed)
     return to_space(to_degrees(knots), True) if lonlat else knots, None
 
@@ -196,8 +189,7 @@ def build_basis(
             f"{source} has {counted(len(points), 'distinct site')}; "
             "a spatial model needs sites that differ."
         )
-    if len(points) > _max_knots():
-        raise ValueError(f"{len(points):,} knots do not fit in memory; Nyström needs far fewer.")
+    check_knots(len(points), "Lower n_vectors." if knots is None else "Pass fewer knots.")
     reach = float(kernel_range or longest_edge(points).length)
     spectrum = partial(_eigenpairs, points, counts, kernel, n_sites, n_vectors, devices)
     eigenvalues, functions = spectrum(reach)

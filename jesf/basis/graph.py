@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from jesf.basis.lanczos import leading_eigenpairs
+from jesf.basis.limits import check_graph_vectors
 from jesf.basis.record import Basis, GraphBasis
 from jesf.inputs.graphs import Graph, read_graph
 from jesf.messages import check_choice, check_count
@@ -28,6 +29,7 @@ def graph_basis(W: Any, *, n_vectors: int = 200, sign: str = "positive") -> Basi
     check_count("n_vectors", n_vectors)
     check_choice("sign", sign, ("positive", "negative", "both"))
     given = read_graph(W, "W")
+    check_graph_vectors(n_vectors, given.matrix.shape[0])
     graph = _symmetric(given)
     n_negative = {"positive": 0, "negative": n_vectors, "both": n_vectors // 2}[sign]
     high, above = leading_eigenpairs(graph, n_vectors - n_negative)
@@ -39,6 +41,7 @@ def graph_basis(W: Any, *, n_vectors: int = 200, sign: str = "positive") -> Basi
 
 def own_basis(given: Graph, n_vectors: int) -> GraphBasis:
     """The eigenvectors of W itself, for the lag and error models."""
+    check_graph_vectors(n_vectors, given.matrix.shape[0])
     values, vectors = leading_eigenpairs(_symmetric(given), n_vectors, centre=False)
     kept = values >= LEAST_SHARE * values[0]
     return _basis(given, values[kept], vectors[:, kept], centred=False)

@@ -41,6 +41,11 @@ class Eigenpairs(NamedTuple):
         )
 
 
+def most_by_lanczos(size: int) -> int:
+    """For more eigenpairs than this, Lanczos's method would need a vector for every area."""
+    return (size - 21) // 2
+
+
 def leading_eigenpairs(
     graph: sparse.csr_array, count: int, *, centre: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -49,9 +54,9 @@ def leading_eigenpairs(
     unit = np.abs(graph.data).max()
     if count == 0:
         return np.zeros(0), np.zeros((size, 0))
-    if not centre and size <= max(QUICKER_WHEN_DENSE, 2 * count + 20):
+    if not centre and (size <= QUICKER_WHEN_DENSE or count > most_by_lanczos(size)):
         found = Eigenpairs(*np.linalg.eigh(graph.toarray() / unit)).leading(count)
-    elif size <= 2 * count + 20:  # Lanczos would need a vector for every area
+    elif count > most_by_lanczos(size):
         centred = graph @ (np.eye(size) - 1 / size) / unit
         found = Eigenpairs(*np.linalg.eigh(centred - centred.mean(axis=0))).leading(count)
     else:
