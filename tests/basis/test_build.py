@@ -72,3 +72,12 @@ def test_bad_options(case, options, message):
 def test_an_exact_basis_beyond_memory_names_nystrom():
     with pytest.raises(ValueError, match="Nyström"):
         jesf.moran_basis(np.random.default_rng(0).uniform(size=(600_000, 2)), method="exact")
+
+
+def test_a_basis_of_sorted_sites_frees_a_fit_from_the_order_of_its_rows(case):
+    def fit(table):
+        sites = table[["u", "v"]].sort_values(["u", "v"])
+        basis = jesf.moran_basis(sites, n_vectors=30, method="nystrom")
+        return jesf.resf("y ~ a + b", data=table, coords=["u", "v"], basis=basis)
+
+    dense.assert_same_fit(fit(case.table[::-1]), fit(case.table))
