@@ -9,9 +9,10 @@ from jesf.basis.lanczos import leading_eigenpairs
 from jesf.basis.limits import check_graph_vectors
 from jesf.basis.record import Basis, GraphBasis
 from jesf.inputs.graphs import Graph, read_graph
-from jesf.messages import check_choice, check_count
+from jesf.messages import check_choice, check_count, counted, warn
 
 LEAST_SHARE = 0.25  # of the largest eigenvalue
+LEAST_COVER = 0.5  # of the areas with neighbours; see docs/areas.md
 
 
 def graph_basis(W: Any, *, n_vectors: int = 200, sign: str = "positive") -> Basis:
@@ -44,7 +45,26 @@ def own_basis(given: Graph, n_vectors: int) -> GraphBasis:
     check_graph_vectors(n_vectors, given.matrix.shape[0])
     values, vectors = leading_eigenpairs(_symmetric(given), n_vectors, centre=False)
     kept = values >= LEAST_SHARE * values[0]
-    return _basis(given, values[kept], vectors[:, kept], centred=False)
+    basis = _basis(given, values[kept], vectors[:, kept], centred=False)
+    if basis.n_vectors < n_vectors:  # the eigenvalues set the number, and not the user
+        _warn_if_localised(basis)
+    return basis
+
+
+def _warn_if_localised(basis: GraphBasis) -> None:
+    """Warn where the vectors are close to zero on most of the map."""
+    leverages = np.sum(basis._vectors**2, axis=1)
+    # Kish's effective number: m, if m areas have one leverage and the rest have none.
+    n_covered = leverages.sum() ** 2 / np.sum(leverages**2)
+    n_linked = np.count_nonzero(basis._neighbours.matrix.sum(axis=1))
+    if n_covered < LEAST_COVER * n_linked:
+        warn(
+            f"neighbors leaves only {counted(basis.n_vectors, 'vector')} with a quarter of the "
+            f"largest eigenvalue, covering about {n_covered:,.0f} of {n_linked:,} linked areas. "
+            "The model sees no dependence among the others, so rho and the impacts mislead. A few "
+            "areas have far more weight than the rest, as the closest pairs do with inverse "
+            "distances. Scale each row to sum to one, or use binary nearest neighbours."
+        )
 
 
 def _symmetric(given: Graph) -> sparse.csr_array:

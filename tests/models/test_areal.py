@@ -10,6 +10,8 @@ from scipy import sparse
 from sklearn.neighbors import kneighbors_graph
 
 import jesf
+from jesf.basis.graph import own_basis
+from jesf.inputs.graphs import read_graph
 from tests import dense
 
 MODELS = {"error": jesf.spatial_error, "lag": jesf.spatial_lag}
@@ -146,6 +148,26 @@ def test_many_areas_need_no_dense_matrix():
     assert peak < 6400**2
     waves = 2 * np.cos(np.pi * np.arange(1, 81) / 81)
     assert_allclose(fit.basis.eigenvalues, np.sort(waves + waves[:, None], axis=None)[:-7:-1])
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_weights_whose_vectors_lie_on_a_few_areas_warn(case, areas, kind):
+    strong_pair = areas.matrix.tolil()
+    strong_pair[0, 1] = strong_pair[1, 0] = 1000
+    with pytest.warns(jesf.JesfWarning, match="only 1 vector .* about 2 of 300 linked areas"):
+        MODELS[kind](case.y, neighbors=strong_pair)
+
+
+def test_even_weights_islands_and_a_cap_of_ones_own_do_not_warn(case):
+    distances = kneighbors_graph(case.xy, 6, mode="distance")
+    inverse = distances.maximum(distances.T).power(-2)
+    by_row = inverse.multiply(1 / inverse.sum(axis=1))
+    with_islands = sparse.block_diag([kneighbors_graph(case.xy[:100], 4), np.zeros((200, 200))])
+    for matrix in (by_row, with_islands, kneighbors_graph(case.xy, 100)):
+        assert own_basis(read_graph(matrix, "W"), 200).n_vectors < 200
+    assert own_basis(read_graph(inverse, "W"), 1).n_vectors == 1
+    with pytest.warns(jesf.JesfWarning, match="Scale each row"):
+        own_basis(read_graph(inverse, "W"), 200)
 
 
 def test_bad_neighbours_are_named(case, areas):
