@@ -97,15 +97,15 @@ def compiled(
 
     With a mesh it must take (shared, batch); each device then runs its part of the batch.
     """
+    fixed = tuple(static.items())
     shared_by = mesh if mesh is not None and mesh.size > 1 else None
 
     def run(*arguments: object) -> Result:
         leaves = jax.tree.leaves(arguments)
         options = _options(quick) if _platform(leaves) == "cpu" else {}
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-        program = _jitted(
-            function, tuple(static.items()), shared_by, tuple(options.items()), shapes
-        )
-        return program(*arguments)
+        program = _jitted(function, fixed, shared_by, tuple(options.items()), shapes)
+        result: Result = program(*arguments)
+        return result
 
     return run
