@@ -5,6 +5,8 @@ from pathlib import Path
 # Workers share a GPU, and there may be no screen.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Programs that mix two dtypes by accident then fail to compile.
+os.environ.setdefault("JAX_NUMPY_DTYPE_PROMOTION", "strict")
 # Most of the time is compiling, so workers, notebooks and later runs share their programs.
 os.environ.setdefault(
     "JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "jax")

@@ -93,7 +93,7 @@ def _solve(
         rotated = solve_lower(factor.lower, factor.scales[:, None] * with_vectors)
         among -= matmul(rotated.T, rotated)
     of_terms, coef = _eliminate(among)
-    log_det = jnp.log(pivots).sum() + model.reml * jnp.log(of_terms[:-1]).sum()
+    log_det = jnp.log(pivots).sum() + (jnp.log(of_terms[:-1]).sum() if model.reml else 0)
     return loglik(system, len(coef), log_det, of_terms[-1], model.reml), coef
 
 

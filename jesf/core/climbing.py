@@ -71,7 +71,7 @@ class Ridge:
         self._system, self._priors, self._structure, self._reml = system, priors, structure, reml
         self._lengths = system.gram.lengths(len(structure.owners) - 1)
         signal = self._lengths * jnp.exp(log_variances(priors, structure, self._lengths, start))
-        owned = structure.owners == jnp.arange(len(priors))[:, None]
+        owned = structure.owned(len(priors))
         self._shares = information_shares(jnp.where(owned, signal, 0))
         self._spectra = jnp.where(owned, structure.spectrum, 1)
         self.start = jnp.concatenate([start.strengths + self._rise(start.shapes), start.shapes])
@@ -110,11 +110,11 @@ def climb(
 def _hold_others(moments: Moments, columns: Array, others: Array | None) -> Moments:
     """The moments of some columns (-1 for none) with the random others integrated out."""
     used = columns >= 0
-    gram = moments.gram[:, columns] * used
+    gram = jnp.where(used, moments.gram[:, columns], 0)
     own = Moments(
         moments.n_rows,
-        gram[columns] * used[:, None],
-        moments.cross[:, columns] * used,
+        jnp.where(used[:, None], gram[columns], 0),
+        jnp.where(used, moments.cross[:, columns], 0),
         moments.squares,
     )
     if others is None:
@@ -198,7 +198,7 @@ def scan(
         scales = jnp.pad(jnp.sqrt(to_variances(log_variances)), (0, 1))
         return tilted(alone, *solve(alone, scales, reml))
 
-    trials = at_shapes[:, None] + (guesses[:, None] + jnp.arange(-1, 2))[..., None]
+    trials = at_shapes[:, None] + (guesses[:, None] + jnp.arange(-1.0, 2.0))[..., None]
     points = [jnp.full(len(columns), OFF), diagonal[columns], trials.reshape(-1, len(columns))]
     values = lax.map(loglik_at, jnp.vstack(points))
     gains = jnp.nan_to_num(values[1:] - values[0], nan=-1e300)

@@ -139,7 +139,7 @@ def _advance(
     family, at, n_random = model.family, state.at, len(structure.owners) - 1
     working = family.working(eta, rows, at.log_parameter)
     moves = sensitivity(family, eta, rows, at.log_parameter) if family.parameter_name else None
-    of_rows = [working.scores, working.weight_slopes * at.leverages]
+    of_rows = [working.scores, working.weight_slopes * at.leverages.astype(eta.dtype)]
     score, tilt, *score_moves = cells.sums(jnp.stack(of_rows + ([moves.scores] if moves else [])))
     n_rows, dispersion = jnp.sum(rows.weights > 0).astype(eta.dtype), jnp.ones(())
     if family.has_dispersion:
@@ -159,7 +159,7 @@ def _advance(
         leverages = cells.leverages(there.integrated(root, model.reml).dense)
     if moves is not None:
         through_effects = jnp.sum(root.times(tilt) * root.times(*score_moves))
-        of_determinant = jnp.sum(leverages * moves.weights) + through_effects
+        of_determinant = jnp.sum(leverages.astype(eta.dtype) * moves.weights) + through_effects
         own_step, gain, allowance = parameter_step(
             at.log_parameter, moves.loglik.sum(), of_determinant, moves.curvature.sum()
         )
@@ -187,7 +187,7 @@ def approach(cells: Cells, model: Model, structure: Structure, y: Array, selecte
 
     def one_pass(state: _State) -> _State:
         linear = matmul(cells.columns, state.at.effects.astype(cells.columns.dtype))
-        eta = jnp.where(used, linear + cells.offset, 0)
+        eta = jnp.where(used, linear.astype(y.dtype) + cells.offset, 0)
         loglik = model.family.loglik(eta, rows, state.at.log_parameter).sum()
         height = loglik - _penalty(state.at.effects, state.variances)
 

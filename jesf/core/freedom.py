@@ -23,7 +23,7 @@ def satterthwaite(
     diagonal, squared = determinant_slopes(root, n_random)
     sizes = jnp.append(jnp.ones(n_random), len(gram.counts))
     of_terms = matmul(owned, matmul(jnp.diag(sizes - 2 * diagonal) + squared, owned.T))
-    with_noise = matmul(owned, sizes - diagonal) * (noise_dof > 0)
+    with_noise = jnp.where(noise_dof > 0, matmul(owned, sizes - diagonal), 0)
     information = jnp.block([[of_terms, with_noise[:, None]], [with_noise, noise_dof]]) / 2
 
     rotated = matmul(root.dense[:, n_random:], contrasts.T)

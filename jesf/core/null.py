@@ -35,7 +35,7 @@ def null_model(moments: Moments, spectrum: Array, reml: bool) -> NullModel:
     norms = jnp.linalg.norm(rotations, axis=0)
     rotations = (rotations / jnp.where(norms > 0, norms, 1)).reshape(spectra.rotations.shape)
     shrinkage = spectra.gains * norms.reshape(-1, len(spectrum), 1) ** 2
-    span = matmul(axes * spanned, axes.T)
+    span = matmul(jnp.where(spanned, axes, 0), axes.T)
     parts = rotations, jnp.minimum(shrinkage, 1), spectra.log_dets, span, spectra.dof
     return NullModel(*(part.astype(jnp.float32) for part in parts))
 

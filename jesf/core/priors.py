@@ -98,6 +98,10 @@ class Structure(NamedTuple):
     owners: Array  # (N + 1,) the prior that each has; -1 for none
     spectrum: Array  # (N + 1,)
 
+    def owned(self, n_priors: int) -> Array:
+        """(B, N + 1) whether each prior is that of each column."""
+        return jnp.equal(self.owners, jnp.arange(n_priors, dtype=self.owners.dtype)[:, None])
+
 
 def unit_log_variance(lengths: Array) -> Array:
     """The one at which the longest column has unit variance, from squared lengths."""

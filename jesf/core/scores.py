@@ -64,7 +64,7 @@ def form_on_cells(shared: tuple[Array, Array], sums: CellSums) -> Form:
     # X also varies within the cells, which is taken at the mean noise.
     within = matmul(on_x.T, matmul(sums.x_gram - matmul(sums.x.T, x_means), on_x)) / total
     rounding = ROUNDING * jnp.mean(vectors[:, 0] ** 2) * jnp.eye(len(spectrum))
-    covariance = sums.noise.sum() * (of_cells + within + rounding)
+    covariance = sums.noise.sum() * (of_cells.astype(within.dtype) + within + rounding)
     return _form(score - sums.scores.sum() * mean, covariance, spectrum)
 
 

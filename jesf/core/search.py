@@ -42,10 +42,11 @@ def _climb(spectra: Spectra, table: Array, node: Array, height: Array, index: Ar
     shares = information_shares(spectra.lengths * jnp.exp(strength + relative))
     pivot = jnp.sum(shares * relative) / alphas[node]  # the ridge's slope in α
     first = jnp.clip(node - WINDOW // 2, 0, len(ALPHAS) - WINDOW)
-    rows = first + jnp.arange(WINDOW)
+    across = jnp.arange(WINDOW, dtype=first.dtype)
+    rows = first + across
     along = index + (alphas[node] - alphas[rows]) * pivot / STRENGTH_STEP
     origins = jnp.clip(jnp.round(along - MIDDLE), 0, len(STRENGTHS) - WINDOW)
-    patch = table[rows[:, None], origins.astype(rows.dtype)[:, None] + jnp.arange(WINDOW)]
+    patch = table[rows[:, None], origins.astype(rows.dtype)[:, None] + across]
     offsets = jnp.maximum(along, 0) - origins - MIDDLE
     # Resampled on the ridge, the patch is a plain product of polynomials.
     steps = jnp.arange(WINDOW, dtype=table.dtype)[:, None] - MIDDLE
@@ -56,7 +57,7 @@ def _climb(spectra: Spectra, table: Array, node: Array, height: Array, index: Ar
         by_strength = _interpolate(patch, position - first.astype(table.dtype) - MIDDLE)
         return _interpolate(by_strength, params[0] / STRENGTH_STEP)
 
-    reach = jnp.log(alphas[jnp.clip(node + jnp.array([-1, 0, 1]), 0, len(ALPHAS) - 1)])
+    reach = jnp.log(alphas[jnp.clip(node + jnp.array([-1, 0, 1], node.dtype), 0, len(ALPHAS) - 1)])
     lower, start, upper = jnp.stack([jnp.array([-1.0, 0.0, 1.0], table.dtype), reach], axis=1)
     top = maximise(surface, start, lower, upper)
     shift, log_alpha = top.params

@@ -44,6 +44,7 @@ class Criterion(NamedTuple):
     def score(self, moments: Moments, squares: Array, n_columns: Array) -> Array:
         """A value that falls as the criterion improves, for a residual sum of squares."""
         count = moments.n_rows
+        n_columns = n_columns.astype(count.dtype)
         # Adjusted R² rises with a column whose t² exceeds one.
         each = jnp.log(count) if self.name == "bic" else {"adj_r2": 1, "aic": 2}[self.name]
         cost = n_columns * each
@@ -128,7 +129,7 @@ def stepwise(
         moved, better = _move(path, vector, jnp.ones_like(path.score), moments, criterion)
         taken = better & allowed[vector]
         return moved._replace(
-            best=jnp.where(taken, moved.best, path.best), steps_left=moved.steps_left * taken
+            best=jnp.where(taken, moved.best, path.best), steps_left=jnp.where(taken, moved.steps_left, 0)
         )
 
     start = _start(moments, n_vectors, criterion, n_vectors)
@@ -160,7 +161,7 @@ def lasso(moments: Moments, n_vectors: int, criterion: Criterion) -> Array:
         return moved._replace(
             penalty=events[vector],
             best=jnp.where(taken, moved.best, path.best),
-            steps_left=moved.steps_left * taken,
+            steps_left=jnp.where(taken, moved.steps_left, 0),
         )
 
     start = _start(moments, n_vectors, criterion, 8 * n_vectors)

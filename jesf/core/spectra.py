@@ -87,7 +87,8 @@ def null_loglik(moments: Moments, n_vectors: int, reml: bool) -> Array:
     """Eq. 20 at σγ = 0."""
     pivots = jnp.diag(cholesky(moments.gram[n_vectors:, n_vectors:]))
     squares = project_out_terms(moments, n_vectors).squares
-    return loglik(System.of(moments), len(pivots), reml * 2 * jnp.log(pivots).sum(), squares, reml)
+    log_det = 2 * jnp.log(pivots).sum() if reml else jnp.zeros(())
+    return loglik(System.of(moments), len(pivots), log_det, squares, reml)
 
 
 def gain_table(moments: Moments, spectra: Spectra) -> Array:

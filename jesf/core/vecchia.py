@@ -45,7 +45,7 @@ def _regress_last(covariance: Array) -> tuple[Array, Array, Array]:
     size = len(covariance) - 1
 
     def edges(tableau: Array, pivot: Array | int) -> tuple[Array, Array]:
-        edge = tableau[pivot] - (jnp.arange(size + 1) == pivot)
+        edge = tableau[pivot] - jax.nn.one_hot(pivot, size + 1, dtype=tableau.dtype)
         return edge, edge / tableau[pivot, pivot]
 
     # The sweep operator as one outer product, which leaves 2 too much on the diagonal. Its

@@ -99,8 +99,8 @@ def solve_system(
     if system.known is not None or len(priors) > 1:  # where the trace has no short cut
         there = posterior(system.gram, variances)
         edf, of_columns = there.edf(), there.random_edf()
-        owned = structure.owners == jnp.arange(len(priors))[:, None]
-        term_edf = jnp.sum(owned * jnp.append(of_columns[: len(selected)], of_columns[-1]), axis=1)
+        of_random = jnp.append(of_columns[: len(selected)], of_columns[-1])
+        term_edf = jnp.where(structure.owned(len(priors)), of_random, 0).sum(axis=1)
     squares = found.residual_squares, found.penalty
     return variances, effects, found.covariance, *squares, loglik, edf, term_edf
 
