@@ -15,8 +15,14 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
+def with_marks(page):
+    """Each page's data has shapes of its own, and so compiles its own programs."""
+    marks = [] if page.name == "README.md" else [pytest.mark.slow]
+    return pytest.param(page, marks=marks, id=page.name)
+
+
 @pytest.mark.filterwarnings("ignore:Dropped .* cells")
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [with_marks(page) for page in PAGES if examples(page)])
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(examples(page)), {})
@@ -38,6 +44,7 @@ def test_every_public_name_is_in_the_reference():
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_notebooks_run_and_name_their_device(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)  # the kernel then draws inline
     notebook = nbformat.read(path, as_version=4)

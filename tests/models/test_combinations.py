@@ -168,10 +168,15 @@ def fit_of(case, table):
     return cache(fit)
 
 
-def with_marks(term, family, source):
-    is_repeat = source != "memory" and family not in ("gaussian", "poisson")
-    is_slow = is_repeat or (term == "time" and family != "gaussian")
-    return pytest.param(term, family, source, marks=[pytest.mark.slow] if is_slow else [])
+def is_quick(term, family, source):
+    """Options in pairs. Each pair of a term and a family or source compiles programs of its own."""
+    if source == "memory":
+        return family == "gaussian" or term == "groups" or (term, family) == ("varying", "poisson")
+    return (term, family) in (("groups", "poisson"), ("varying", "gaussian"))
+
+
+def with_marks(*case):
+    return pytest.param(*case, marks=[] if is_quick(*case) else [pytest.mark.slow])
 
 
 @pytest.mark.parametrize(
@@ -208,9 +213,11 @@ def test_every_term_family_and_source(case, table, fit_of, tmp_path, term, famil
     assert str(loaded) == str(fit)
 
 
-@pytest.mark.parametrize(("term", "family"), [c[:2] for c in CASES if c[2] == "float32"])
-def test_float32_gives_the_same(fit_of, term, family):
-    exact, single = fit_of(term, family), fit_of(term, family, precision="float32")
+@pytest.mark.parametrize(
+    ("term", "family", "precision"), [with_marks(*c) for c in CASES if c[2] == "float32"]
+)
+def test_float32_gives_the_same(fit_of, term, family, precision):
+    exact, single = fit_of(term, family), fit_of(term, family, precision=precision)
     assert single.status == "converged"
     assert_array_less(np.abs(single.coef - exact.coef), 0.01 * exact.se)
     assert_allclose(single.se, exact.se, rtol=1e-3)

@@ -50,6 +50,7 @@ def use_everything(case, precision, devices=None):
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])
+@pytest.mark.slow
 def test_every_program_lowers_for_cuda_and_tpu(case, precision):
     # The TPU's arrangement, with a second CPU device in the TPU's place.
     with recording() as calls:
