@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from jesf.inputs.cf import decoded_frame
 from jesf.inputs.dates import read_time
 from jesf.inputs.frames import Table, is_table, pick_if_present
 from jesf.inputs.geometry import active_geometry
@@ -84,9 +85,8 @@ def cut_to_fit(labels: Labels, arguments: Arguments) -> Arguments:
             arguments = replace(arguments, x=Table(arguments.x).pick(names, argument))
     if arguments.data is not None:
         table = Table(arguments.data)
-        arguments = replace(
-            arguments, data=table.frame(needed_columns(labels, arguments, table.outline))
-        )
+        needed = needed_columns(labels, arguments, table.outline)
+        arguments = replace(arguments, data=decoded_frame(table, needed))
     factors = [grouping.name for grouping in labels.groups]
     return replace(
         arguments,
@@ -120,7 +120,7 @@ def read_new_rows(
     labels: Labels, arguments: Arguments, read_sites: SiteReader
 ) -> tuple[Rows, Sites]:
     """The rows, and their sites with the names and the system that they came with."""
-    arguments = cut_to_fit(labels, arguments)
+    arguments = cut_to_fit(labels, arguments).decoded()
     x = to_pandas(arguments.x)
     frame = arguments.data
     table = x if frame is None and isinstance(x, pd.DataFrame) else frame

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jesf.inputs import formulas
+from jesf.inputs.cf import decoded_frame
 from jesf.inputs.covariates import Covariates
 from jesf.inputs.dates import read_time
 from jesf.inputs.frames import Table
@@ -99,7 +100,7 @@ def read_data(arguments: Arguments) -> Arguments:
         return parse_formula(arguments, None)
     table = Table(arguments.data)
     parsed = parse_formula(arguments, table)
-    return replace(parsed, data=table.frame(used_columns(parsed, table.outline)))
+    return replace(parsed, data=decoded_frame(table, used_columns(parsed, table.outline)))
 
 
 def read_vector(value: Any, argument: str, n_rows: int) -> np.ndarray:
@@ -152,7 +153,7 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
     """Check everything that has rows, and with `report` say what is missing."""
     check_choice("intercept", arguments.intercept, (True, False))
     check_choice("missing", arguments.missing, ("drop", "raise"))
-    parsed = read_data(arguments)
+    parsed = read_data(arguments).decoded()
     frame = parsed.data
     y = resolve(parsed.y, frame, "y")
     x = resolve(parsed.x, frame, "X")

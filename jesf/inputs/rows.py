@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jesf.families import GAUSSIAN, Family
+from jesf.inputs.cf import decoded_values
 from jesf.inputs.covariates import Covariates
 from jesf.inputs.grids import Grid, Stacking
 from jesf.inputs.groups import Grouping
@@ -41,6 +42,11 @@ class Arguments:
     def by_row(self) -> dict[str, Any]:
         names = "y", "x", "data", "coords", "weights", "offset", "groups", "time"
         return {name: getattr(self, name) for name in names} | {"named": self.named or None}
+
+    def decoded(self) -> "Arguments":
+        """With the fill values and the packing of any DataArray undone."""
+        names = "y", "x", "coords", "weights", "offset", "groups", "time"
+        return replace(self, **{name: decoded_values(getattr(self, name)) for name in names})
 
 
 @dataclass(frozen=True)

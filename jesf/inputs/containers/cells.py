@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jesf.inputs.cf import decoded
 from jesf.inputs.formulas import Side
 from jesf.inputs.grids import VARIABLE, Grid
 from jesf.inputs.libraries import is_xarray, library_of
@@ -97,7 +98,8 @@ class Cells:
                 "the responses, which must share their covariates. Select or average along it; "
                 f"or pass time={others[0]!r}, which makes a row of each cell at each time."
             )
-        values = array.variable.set_dims(dict(self.sizes)).to_numpy().ravel()
+        variable = decoded(array.compute()).variable
+        values = variable.set_dims(dict(self.sizes)).to_numpy().ravel()
         if values.size and library_of(values[0]) == "cftime":  # which pandas cannot hold
             import cftime
 

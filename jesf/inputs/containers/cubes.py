@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from jesf.inputs import formulas
+from jesf.inputs.cf import decoded
 from jesf.inputs.containers.cells import Cells, as_dataset, find_degrees, merged
 from jesf.inputs.containers.spooling import spool
 from jesf.inputs.frames import Table
@@ -54,7 +55,7 @@ def _evaluated(side: formulas.Side, dataset: xr.Dataset) -> dict[Hashable, xr.Da
     plain = [side.factors[label].column for term in side.terms for label in term]
     if None not in plain and len(plain) == len(side.terms):
         return {name: dataset[name] for name in plain}
-    arrays = xr.broadcast(*(dataset[name] for name in side.columns))
+    arrays = xr.broadcast(*(decoded(dataset[name]) for name in side.columns))
     frame = pd.DataFrame({array.name: array.to_numpy().ravel() for array in arrays})
     side, values = formulas.responses(side, frame)
     like = arrays[0]
@@ -150,6 +151,7 @@ def unpack(arguments: Arguments) -> Arguments:
     needed = used_columns(replace(parsed, y=None), outline)
     taken = {name for names in needed.values() for name in names}
     variables = _variables(parsed.y, dataset, cells, taken)
+    variables = variables.assign({name: decoded(own).variable for name, own in variables.items()})
     cube = _as_one(variables, cells)
     cells = cells.ordered_like(cube)
     flattened = _flattened(parsed, cells, needed)
@@ -180,6 +182,6 @@ def unpack_new(labels: Labels, arguments: Arguments) -> Arguments:
 def has_values(cube: Any, grid: Grid) -> np.ndarray | bool:
     """In each variable that spans the grid."""
     spanning = [own for own in as_dataset(cube).values() if grid.sizes.keys() <= set(own.dims)]
-    masks = [own.notnull().any(set(own.dims) - grid.sizes.keys()) for own in spanning]
+    masks = [decoded(own).notnull().any(set(own.dims) - grid.sizes.keys()) for own in spanning]
     flat = [mask.transpose(*grid.sizes).to_numpy().ravel() for mask in masks]
     return np.asarray(np.all(flat, axis=0)) if flat else True
