@@ -4,6 +4,7 @@ xarray decodes these unless told not to, and rioxarray only when asked. Neither 
 default fill.
 """
 
+import re
 from collections.abc import Hashable, Iterable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -22,6 +23,11 @@ if TYPE_CHECKING:
 Attributes = Mapping[Hashable, Any]
 FILLS = ("_FillValue", "missing_value", "nodata")
 STORAGE = (*FILLS, "scale_factor", "add_offset", "_Unsigned")
+# Statements about the values themselves. netCDF4 and GDAL mask by the valid range.
+OF_VALUES = re.compile(
+    r"(unpacked_)?valid_(range|min|max)|actual_(range|min|max)|flag_\w+|STATISTICS_\w+"
+    r"|nodatavals|scales|offsets"
+)
 # What netCDF leaves in a cell that was never written. In a byte it is not taken as missing.
 FLOAT_FILL = 15 * 2.0**119
 INTEGER_FILLS = {
@@ -130,6 +136,11 @@ def decoded(array: "xr.DataArray") -> "xr.DataArray":
         values = decode(array.to_numpy())
     attrs = {name: value for name, value in array.attrs.items() if name not in STORAGE}
     return type(array)(values, array.coords, array.dims, array.name, attrs)
+
+
+def inheritable(attributes: Attributes) -> dict[Hashable, object]:
+    """Those of a decoded variable that also hold for its fitted values and residuals."""
+    return {name: value for name, value in attributes.items() if not OF_VALUES.fullmatch(str(name))}
 
 
 def decoded_values(value: Any) -> Any:

@@ -50,7 +50,7 @@ class Grid:
     sizes: Mapping[Hashable, int]  # of the dimensions that span the rows
     skeleton: "xr.Dataset"  # all the cube's coordinates, and none of its values
     order: tuple[Hashable, ...]  # of all its dimensions
-    attrs: Mapping[Hashable, Mapping[str, object]] = field(default_factory=dict)  # by variable
+    attrs: Mapping[Hashable, Mapping[Hashable, object]] = field(default_factory=dict)  # by variable
 
     def fold(
         self,

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from jesf.inputs import formulas
-from jesf.inputs.cf import decoded
+from jesf.inputs.cf import decoded, inheritable
 from jesf.inputs.containers.cells import Cells, as_dataset, find_degrees, merged
 from jesf.inputs.containers.spooling import spool
 from jesf.inputs.frames import Table
@@ -156,7 +156,7 @@ def unpack(arguments: Arguments) -> Arguments:
     cells = cells.ordered_like(cube)
     flattened = _flattened(parsed, cells, needed)
     y, stacking = _responses(cube, cells)
-    attrs = {name: array.attrs for name, array in variables.items()}
+    attrs = {name: inheritable(array.attrs) for name, array in variables.items()}
     grid = replace(cells.grid(cube), attrs=attrs)
     degrees = find_degrees(dataset, coords)
     return replace(flattened, y=y, grid=grid, stacking=stacking, in_degrees=degrees)

@@ -112,3 +112,15 @@ def test_fills_in_formulas_new_rows_and_maps(on):
     fit = jesf.resf("full ~ v", data=data.assign(v=raster(WHOLE)), **on)
     with pytest.warns(jesf.JesfWarning, match="missing values get NaN"):
         assert_allclose(fit.predict(data=data), fit.fitted.where(~GAPS))
+
+
+def test_results_inherit_nothing_that_would_mask_or_pack_them(on):
+    limits = {"valid_range": [1, 99], "valid_min": 1, "actual_range": [1, 99], "_FillValue": -5}
+    cube = raster(WHOLE, units="K", add_offset=200.0, **limits)
+    cube.encoding = {"dtype": "int16"}
+    fit = jesf.resf(cube, **on)
+    assert_allclose(fit.fitted + fit.residuals, WHOLE + 200)
+    for result in (fit.fitted, fit.residuals, fit.loo_residuals):
+        assert (result.attrs, result.encoding) == ({"units": "K"}, {})
+    for result in fit.predict(data=cube, se=True):
+        assert (result.attrs, result.encoding) == ({}, {})
