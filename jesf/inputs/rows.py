@@ -37,7 +37,7 @@ class Arguments:
     coords_label: str = "coords"  # for messages
     grid: Grid | None = None  # if the rows were the cells of a cube
     stacking: Stacking | None = None  # and how its values became responses
-    in_degrees: bool = False  # by the units of its coordinates
+    in_degrees: bool = False  # by the units or the CRS of its coordinates
 
     def by_row(self) -> dict[str, Any]:
         names = "y", "x", "data", "coords", "weights", "offset", "groups", "time"

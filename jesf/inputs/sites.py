@@ -104,7 +104,9 @@ def check_degrees(sites: Sites, argument: str = "coords") -> None:
             f"got {sites.values.shape[1]}. With a depth or height, project the degrees to its unit."
         )
     reach = _reach(_bounds(sites.values))
-    if _named(sites, LATITUDE, LONGITUDE) or reach[0] <= 90 < reach[1] <= 360:
+    is_raster_swapped = sites.geographic and sites.names == ("y", "x")
+    is_named_swapped = is_raster_swapped or _named(sites, LATITUDE, LONGITUDE)
+    if is_named_swapped or reach[0] <= 90 < reach[1] <= 360:
         raise ValueError(f"{argument} looks swapped: give longitude first, then latitude.")
     if reach[0] > 360 or reach[1] > 90:
         raise ValueError(

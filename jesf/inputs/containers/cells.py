@@ -22,6 +22,8 @@ UNNAMED = "response"
 # As the CF conventions spell them. A rotated pole's are plain degrees.
 EAST = re.compile(r"degrees?_?(east|E)")
 NORTH = re.compile(r"degrees?_?(north|N)")
+OF_CRS = {"grid_mapping_name", "crs_wkt", "spatial_ref"}  # attributes, of CF and of GDAL
+OTHER_ANGLE = re.compile(r'UNIT\["(grad|gon|radian|arc-)', re.IGNORECASE)
 
 
 def as_dataset(value: Any) -> xr.Dataset:
@@ -55,12 +57,45 @@ def merged(y: object, data: object) -> xr.Dataset:
     return dataset.assign_coords(more)
 
 
-def find_degrees(dataset: xr.Dataset, coords: Sequence[Hashable]) -> bool:
-    """Whether their units say that the coordinates are longitude and latitude."""
-    units = [str(dataset[name].attrs.get("units")) for name in coords]
-    if len(units) == 2 and NORTH.fullmatch(units[0]) and EAST.fullmatch(units[1]):
+def _grid_mappings(dataset: xr.Dataset, responses: Sequence[Hashable]) -> list[xr.DataArray]:
+    """The variables that hold the CRS: those that the responses name, or else any."""
+    arrays = [dataset[name] for name in responses if name in dataset.variables]
+    named = [(own.encoding | own.attrs).get("grid_mapping") for own in arrays]
+    if found := [dataset[name] for name in named if name in dataset.variables]:
+        return found
+    # Arithmetic loses that name, but keeps the coordinate.
+    return [dataset[name] for name, own in dataset.variables.items() if own.attrs.keys() & OF_CRS]
+
+
+def _is_in_degrees(mapping: xr.DataArray) -> bool:
+    wkt = str(mapping.attrs.get("crs_wkt", mapping.attrs.get("spatial_ref", "")))
+    if OTHER_ANGLE.search(wkt):
+        return False
+    if "grid_mapping_name" in mapping.attrs:
+        return str(mapping.attrs["grid_mapping_name"]) == "latitude_longitude"
+    return wkt.startswith(("GEOGCS", "GEOGCRS"))
+
+
+def _may_be_angle(coordinate: xr.DataArray) -> bool:
+    """Whether it is an axis of the raster, and has no unit of length."""
+    is_axis = coordinate.name in (*coordinate.dims, "x", "y")
+    return is_axis and str(coordinate.attrs.get("units", "degree")).lower().startswith("deg")
+
+
+def find_degrees(
+    dataset: xr.Dataset, coords: Sequence[Hashable], responses: Sequence[Hashable]
+) -> bool:
+    """Whether their units or a raster's CRS say that the coordinates are longitude and latitude."""
+    if len(coords) != 2:
+        return False
+    first, second = (str(dataset[name].attrs.get("units")) for name in coords)
+    if NORTH.fullmatch(first) and EAST.fullmatch(second):
         raise ValueError("coords is swapped: give longitude first, then latitude.")
-    return len(units) == 2 and bool(EAST.fullmatch(units[0]) and NORTH.fullmatch(units[1]))
+    if EAST.fullmatch(first) and NORTH.fullmatch(second):
+        return True
+    mappings = _grid_mappings(dataset, responses)
+    is_geographic = bool(mappings) and all(map(_is_in_degrees, mappings))
+    return is_geographic and all(_may_be_angle(dataset[name]) for name in coords)
 
 
 @dataclass(frozen=True)

@@ -158,7 +158,7 @@ def unpack(arguments: Arguments) -> Arguments:
     y, stacking = _responses(cube, cells)
     attrs = {name: inheritable(array.attrs) for name, array in variables.items()}
     grid = replace(cells.grid(cube), attrs=attrs)
-    degrees = find_degrees(dataset, coords)
+    degrees = find_degrees(dataset, coords, list(variables))
     return replace(flattened, y=y, grid=grid, stacking=stacking, in_degrees=degrees)
 
 

@@ -2,6 +2,7 @@
 
 import h5netcdf.legacyapi
 import numpy as np
+import pyproj
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
@@ -10,7 +11,7 @@ import jesf
 from jesf.inputs.containers import has_values, unpack
 from jesf.inputs.reading import read_inputs
 from jesf.inputs.rows import Arguments
-from jesf.inputs.sites import read_sites
+from jesf.inputs.sites import decide_lonlat, read_sites
 
 XY = ["x", "y"]
 GRID = xr.Dataset(coords={"y": np.linspace(66, 60, 15), "x": np.linspace(0, 8, 20)})
@@ -124,3 +125,29 @@ def test_results_inherit_nothing_that_would_mask_or_pack_them(on):
         assert (result.attrs, result.encoding) == ({"units": "K"}, {})
     for result in fit.predict(data=cube, se=True):
         assert (result.attrs, result.encoding) == ({}, {})
+
+
+def crs(code):
+    return xr.DataArray(0, attrs=pyproj.CRS(code).to_cf())
+
+
+def is_spherical(data, coords=XY, lonlat=None):
+    return decide_lonlat(read("v ~ 1", data=data, coords=coords).sites, lonlat)
+
+
+@pytest.mark.parametrize(("code", "expected"), [(4326, True), (4269, True), (32631, False)])
+def test_a_geographic_crs_means_degrees(code, expected):
+    wkt_alone = xr.DataArray(0, attrs={"spatial_ref": pyproj.CRS(code).to_wkt("WKT1_GDAL")})
+    for mapping in (crs(code), wkt_alone):
+        assert is_spherical(raster(WHOLE).assign_coords(spatial_ref=mapping)) is expected
+    named = xr.Dataset({"v": raster(WHOLE, grid_mapping="own"), "own": crs(code), "b": crs(3857)})
+    assert is_spherical(named) is expected
+
+
+def test_a_crs_speaks_only_of_its_own_axes_and_gives_way_to_lonlat():
+    cube = raster(WHOLE).assign_coords(spatial_ref=crs(4326), east=GRID.x * 55, north=GRID.y * 111)
+    assert not is_spherical(cube, ["east", "north"])
+    assert not is_spherical(cube, ["y", "x"], lonlat=False)
+    assert not is_spherical(cube.assign_coords(spatial_ref=crs(4807)))  # in grads
+    with pytest.raises(ValueError, match="longitude first"):
+        is_spherical(cube, ["y", "x"])
