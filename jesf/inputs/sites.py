@@ -19,6 +19,8 @@ from jesf.inputs.values import complete_rows, on_host, row_blocks, summarise
 from jesf.messages import check_choice, listed, warn
 
 EARTH_RADIUS_KM = 6371.0088
+MAX_LONGITUDE = 720  # a global grid may start at any meridian, as ocean grids do at 20° east
+MAX_LATITUDE = 90 + 1e-4  # a pole that was reached by adding up steps may be off by rounding
 LONGITUDE = re.compile(r"(.*[_ .])?(decimal)?(lon|long|lng|longitude)([_ .].*)?", re.IGNORECASE)
 LATITUDE = re.compile(r"(.*[_ .])?(decimal)?(lat|latitude)([_ .].*)?", re.IGNORECASE)
 HEIGHT = re.compile(r"(.*[_ .])?(z|depth|height|elev(ation)?|alt(itude)?)([_ .].*)?", re.IGNORECASE)
@@ -106,9 +108,9 @@ def check_degrees(sites: Sites, argument: str = "coords") -> None:
     reach = _reach(_bounds(sites.values))
     is_raster_swapped = sites.geographic and sites.names == ("y", "x")
     is_named_swapped = is_raster_swapped or _named(sites, LATITUDE, LONGITUDE)
-    if is_named_swapped or reach[0] <= 90 < reach[1] <= 360:
+    if is_named_swapped or reach[0] <= MAX_LATITUDE < reach[1] <= MAX_LONGITUDE:
         raise ValueError(f"{argument} looks swapped: give longitude first, then latitude.")
-    if reach[0] > 360 or reach[1] > 90:
+    if reach[0] > MAX_LONGITUDE or reach[1] > MAX_LATITUDE:
         raise ValueError(
             f"With lonlat=True {argument} must be in degrees, but it reaches {reach[0]:g} and "
             f"{reach[1]:g}. For projected coordinates pass lonlat=False."
@@ -199,7 +201,7 @@ def on_sphere(values: Matrix) -> Matrix:
     """From degrees in float64, in NumPy or under jit."""
     xp = values.__array_namespace__()
     lon, lat = xp.deg2rad(values[:, 0] % 360), xp.deg2rad(values[:, 1])
-    ring = xp.where(xp.abs(values[:, 1]) == 90, 0, xp.cos(lat))  # a pole is one site
+    ring = xp.where(xp.abs(values[:, 1]) >= 90, 0, xp.cos(lat))  # a pole is one site
     return EARTH_RADIUS_KM * xp.stack([ring * xp.cos(lon), ring * xp.sin(lon), xp.sin(lat)], axis=1)
 
 

@@ -174,3 +174,15 @@ def test_degrees_beside_a_depth_warn(case, names, deepest, warns):
             decide_lonlat(sites, None)
     else:
         assert not decide_lonlat(sites, None)
+
+
+def test_longitudes_past_a_full_turn_and_a_rounded_pole(degrees):
+    basis = basis_of(degrees, lonlat=True)
+    for turn in (360, -360):
+        assert_allclose(
+            basis.vectors(degrees + np.array([turn, 0])), basis.vectors(degrees), atol=1e-7
+        )
+    assert_allclose(basis.vectors([[7, np.nextafter(90, 91)]]), basis.vectors([[0, 90]]))
+    for site in ([800, 10], [100, 90.1]):
+        with pytest.raises(ValueError, match="must be in degrees"):
+            basis.vectors([site])
