@@ -33,6 +33,7 @@ from jesf.messages import check_choice, listed
 
 SiteReader = Callable[[object], Sites]
 IN_MESSAGES = {"x": "X", "named": "The model"}
+SMALL_WEIGHT = 1e-3  # the cosine of 89.94°
 
 
 @dataclass(frozen=True)
@@ -103,6 +104,20 @@ def read_data(arguments: Arguments) -> Arguments:
     return replace(parsed, data=decoded_frame(table, used_columns(parsed, table.outline)))
 
 
+def _checked_weights(weights: np.ndarray) -> np.ndarray:
+    """One that is negative by rounding is zero, as the cosine of 90° in float32, -4e-8."""
+    negative = weights < 0
+    if not negative.any():
+        return weights
+    largest = np.nanmax(weights)
+    # Rows near a pole hold only small cosines, which were still rounded at the scale of one.
+    is_on_small_scale = 0 < largest < SMALL_WEIGHT
+    scale = largest if is_on_small_scale else max(largest, 1)
+    if (wrong := weights < -scale * np.finfo(np.float32).eps).any():
+        raise ValueError(f"weights is negative at rows {listed(np.flatnonzero(wrong))}.")
+    return np.where(negative, 0, weights)
+
+
 def read_vector(value: Any, argument: str, n_rows: int) -> np.ndarray:
     """Weights or an offset. A single number holds for every row."""
     if is_scalar(value):
@@ -114,9 +129,7 @@ def read_vector(value: Any, argument: str, n_rows: int) -> np.ndarray:
         raise ValueError(f"{argument} must have one value a row; got shape {values.shape}.")
     find_gaps(values, argument)
     vector = np.asarray(values, np.float64)[:, 0]
-    if argument == "weights" and (vector < 0).any():
-        raise ValueError(f"weights is negative at rows {listed(np.flatnonzero(vector < 0))}.")
-    return vector
+    return _checked_weights(vector) if argument == "weights" else vector
 
 
 def read_named(names: tuple[str, ...], frame: pd.DataFrame | None) -> np.ndarray | None:

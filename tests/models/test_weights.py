@@ -39,3 +39,15 @@ def test_zero_drops_a_row_and_negative_is_an_error(case, model):
     assert fit.n_obs == used.sum()
     with pytest.raises(ValueError, match="negative at rows 0, 7"):
         model(case.y, case.x, weights=used - 0.5, **case.given)
+
+
+@pytest.mark.parametrize(("southmost", "unit"), [(-90, 1), (-90, 1e9), (-90, 1e-9), (88, 1)])
+def test_area_weights_in_float32_are_zero_at_the_poles(case, southmost, unit):
+    latitudes = np.linspace(southmost, 90, 300, dtype=np.float32)
+    areas = unit * np.cos(np.deg2rad(latitudes))
+    assert areas.min() < 0
+    fit = jesf.esf(case.y, case.x, weights=areas, **case.given)
+    exact = np.where(np.abs(latitudes) == 90, 0, areas)
+    dense.assert_same_fit(fit, jesf.esf(case.y, case.x, weights=exact, **case.given))
+    with pytest.raises(ValueError, match="negative at rows 299"):
+        jesf.esf(case.y, weights=np.r_[exact[:-1], -1e-5 * unit], **case.given)
