@@ -151,14 +151,18 @@ def _name_or_presence(value: object) -> str | bool:
     return value if isinstance(value, str) else value is not None
 
 
-def _read_responses(y: object, frame: pd.DataFrame | None) -> tuple[Columns, formulas.Side | None]:
+def _read_responses(
+    y: object, frame: pd.DataFrame | None, weights: np.ndarray | None
+) -> tuple[Columns, formulas.Side | None]:
     if not isinstance(y, formulas.Side):
         columns = as_columns(y, "y", keep_sparse=True)
         if columns.values.shape[1] == 0:
             raise ValueError(f"y has no responses: its shape is {columns.values.shape}.")
         names = ("y",) if columns.flat and not columns.names else _named(columns, "y")
         return columns._replace(names=names), None
-    side, values = formulas.responses(y, frame)
+    if frame is not None and weights is not None:
+        check_lengths({"data": frame.shape, "weights": weights.shape})
+    side, values = formulas.responses(y, frame, None if weights is None else weights == 0)
     return Columns(values, side.names, flat=len(side.names) == 1), side
 
 
@@ -181,13 +185,13 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
     sites = read_sites(coords)
     if arguments.in_degrees:
         sites = sites._replace(geographic=True)
-    responses, left = _read_responses(y, frame)
-    names = responses.names or ()
     vectors = {
         name: read_vector(value, name, len(sites.complete))
         for name, value in given.items()
         if value is not None
     }
+    responses, left = _read_responses(y, frame, vectors.get("weights"))
+    names = responses.names or ()
     dated = False
     if time is not None:
         vectors["time"], dated = read_time(time)

@@ -1,3 +1,4 @@
+import dask.dataframe as dd
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -51,3 +52,16 @@ def test_area_weights_in_float32_are_zero_at_the_poles(case, southmost, unit):
     dense.assert_same_fit(fit, jesf.esf(case.y, case.x, weights=exact, **case.given))
     with pytest.raises(ValueError, match="negative at rows 299"):
         jesf.esf(case.y, weights=np.r_[exact[:-1], -1e-5 * unit], **case.given)
+
+
+def test_a_share_of_no_trials_is_dropped(case):
+    rng = np.random.default_rng(1)
+    trials = np.r_[np.zeros(100, int), rng.integers(0, 6, 200)]  # so a whole partition has none
+    table = case.table.assign(n=trials, k=rng.binomial(trials, 0.4))
+    given = {"coords": ["u", "v"], "basis": case.basis, "family": "binomial", "weights": "n"}
+    expected = jesf.esf("k / n ~ a + b", data=table[trials > 0], **given)
+    cube = table.to_xarray()
+    for data in (table, dd.from_pandas(table, 3), cube.set_coords(["u", "v"])):
+        dense.assert_same_fit(jesf.esf("k / n ~ a + b", data=data, **given), expected, 1e-4)
+    with pytest.raises(ValueError, match="infinite or undefined at rows 0, 1"):
+        jesf.esf("k / n ~ a + b", data=table.assign(k=1), **given)

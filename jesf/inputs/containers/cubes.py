@@ -50,25 +50,40 @@ def holds_sites(value: Any, names: Sequence[Hashable]) -> bool:
     return len(spanned) > 1 or not isinstance(value, xr.DataArray)
 
 
-def _evaluated(side: formulas.Side, dataset: xr.Dataset) -> dict[Hashable, xr.DataArray]:
+def _weightless(weights: object, dataset: xr.Dataset, like: xr.DataArray) -> np.ndarray | None:
+    """For each of a variable's values, whether its weight is zero."""
+    if is_names(weights):
+        weights = dataset[as_names(weights)[0]]
+    if not isinstance(weights, xr.DataArray) or not weights.sizes.items() <= like.sizes.items():
+        return None
+    is_zero = decoded(weights).variable == 0
+    return np.asarray(is_zero.set_dims(dict(like.sizes))).ravel()
+
+
+def _evaluated(
+    side: formulas.Side, dataset: xr.Dataset, weights: object
+) -> dict[Hashable, xr.DataArray]:
     """A formula's responses, computed value by value."""
     plain = [side.factors[label].column for term in side.terms for label in term]
     if None not in plain and len(plain) == len(side.terms):
         return {name: dataset[name] for name in plain}
     arrays = xr.broadcast(*(decoded(dataset[name]) for name in side.columns))
     frame = pd.DataFrame({array.name: array.to_numpy().ravel() for array in arrays})
-    side, values = formulas.responses(side, frame)
     like = arrays[0]
+    side, values = formulas.responses(side, frame, _weightless(weights, dataset, like))
     return {
         name: xr.DataArray(column.reshape(like.shape), like.coords, like.dims)
         for name, column in zip(side.names, values.T, strict=True)
     }
 
 
-def _variables(y: Any, dataset: xr.Dataset, cells: Cells, taken: set[Hashable]) -> xr.Dataset:
+def _variables(
+    arguments: Arguments, dataset: xr.Dataset, cells: Cells, taken: set[Hashable]
+) -> xr.Dataset:
     """Those that are the responses."""
+    y = arguments.y
     if isinstance(y, formulas.Side):
-        return xr.Dataset(_evaluated(y, dataset))
+        return xr.Dataset(_evaluated(y, dataset, arguments.weights))
     if is_names(y):
         return dataset.reset_coords(set(as_names(y)) & set(dataset.coords))[as_names(y)]
     if not is_xarray(y):
@@ -150,7 +165,7 @@ def unpack(arguments: Arguments) -> Arguments:
         check_names(outline, names, argument)
     needed = used_columns(replace(parsed, y=None), outline)
     taken = {name for names in needed.values() for name in names}
-    variables = _variables(parsed.y, dataset, cells, taken)
+    variables = _variables(parsed, dataset, cells, taken)
     variables = variables.assign({name: decoded(own).variable for name, own in variables.items()})
     cube = _as_one(variables, cells)
     cells = cells.ordered_like(cube)

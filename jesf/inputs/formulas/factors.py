@@ -57,7 +57,7 @@ def evaluate_factor(side: Side, label: str, frame: pd.DataFrame, rows: np.ndarra
 
 def is_pooled(side: Side, label: str, found: Evaluated, frame: pd.DataFrame) -> bool:
     """Whether a few rows come out differently alone, as with x - x.mean() or x > x.median()."""
-    if found.factor.column is not None:
+    if found.factor.column is not None or not found.rows.any():
         return False
     frozen = replace(side, factors={label: found.factor}, names=(label,))
     positions = np.flatnonzero(found.rows)

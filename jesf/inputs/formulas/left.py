@@ -42,10 +42,25 @@ def _warn_if_filled(label: str, found: Evaluated, frame: pd.DataFrame) -> None:
         warn(f"{label!r} gives values where its columns are missing, and those rows are fitted.")
 
 
-def responses(side: Side, frame: pd.DataFrame) -> tuple[Side, np.ndarray]:
-    """The side with what it learns, and its matrix."""
+def _without_undefined(found: Evaluated, weightless: np.ndarray | None) -> Evaluated:
+    """With a gap where a row of no weight has no value, as a share of zero trials."""
+    if isinstance(found.values, Categories) or weightless is None:
+        return found
+    undefined = np.zeros_like(found.rows)
+    undefined[found.rows] = np.isnan(found.values.array).all(axis=1)
+    rows = found.rows & ~(undefined & weightless)
+    return Evaluated(found.factor, found.at(rows), rows)
+
+
+def responses(
+    side: Side, frame: pd.DataFrame, weightless: np.ndarray | None = None
+) -> tuple[Side, np.ndarray]:
+    """The side with what it learns, and its matrix. `weightless` (n,) marks the zero weights."""
     check_not_pooled(side)
-    found = {label: _evaluate_response(side, label, frame) for label in side.factors}
+    found = {
+        label: _without_undefined(_evaluate_response(side, label, frame), weightless)
+        for label in side.factors
+    }
     for label, evaluated in found.items():
         if not side.names and not FILLS_GAPS.search(evaluated.factor.code):
             _warn_if_filled(label, evaluated, frame)

@@ -25,7 +25,9 @@ class Numbers:
 
     def take(self, positions: np.ndarray) -> "Numbers":
         """Position -1 gives a missing value."""
-        return replace(self, array=np.where(positions[:, None] < 0, np.nan, self.array[positions]))
+        array = np.full((len(positions), self.array.shape[1]), np.nan)
+        array[positions >= 0] = self.array[positions[positions >= 0]]
+        return replace(self, array=array)
 
     def ranks(self) -> np.ndarray:
         return self.array[:, 0]
