@@ -2,12 +2,13 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jesf.inputs.cf import decoded_frame
-from jesf.inputs.dates import read_time
+from jesf.inputs.dates import NUMBERS, as_gregorian, check_clock, read_time
 from jesf.inputs.frames import Table, is_table, pick_if_present
 from jesf.inputs.geometry import active_geometry
 from jesf.inputs.groups import as_table, encode, group_columns, new_groups
@@ -108,8 +109,19 @@ def _as_in_fit(
     return resolve(value, table, argument)
 
 
-def _new_time(labels: Labels, time: object) -> np.ndarray:
-    values, dated = read_time(time)
+def _new_time(labels: Labels, time: object, calendar: str | None) -> np.ndarray:
+    if labels.clock is None:
+        return _time_without_clock(labels, time)
+    values, clock = read_time(time, calendar)
+    if not np.isnan(values).all():
+        check_clock(clock, labels.clock, "time")
+    return values
+
+
+def _time_without_clock(labels: Labels, time: Any) -> np.ndarray:
+    """For a file of format 2, in which the days of a cube's calendar count as numbers."""
+    values, clock = read_time(as_gregorian(time) if np.ndim(time) == 1 else time)
+    dated = clock != NUMBERS
     if dated != labels.dated and not np.isnan(values).all():
         found, expected = ("dates", "numbers") if dated else ("numbers", "dates")
         raise TypeError(f"time holds {found}, but in the fit it held {expected}. Convert it.")
@@ -139,7 +151,7 @@ def read_new_rows(
     matrix = labels.covariates.read(x, frame, n_rows)
     more = {name: read_vector(v, name, n_rows) for name, v in given.items() if v is not None}
     if time is not None:
-        more["time"] = _new_time(labels, time)
+        more["time"] = _new_time(labels, time, arguments.calendar)
     present = [~np.isnan(vector) for vector in more.values()]
     if (named := read_named(labels.named, table)) is not None:
         more["named"] = named

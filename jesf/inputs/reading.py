@@ -10,7 +10,7 @@ import pandas as pd
 from jesf.inputs import formulas
 from jesf.inputs.cf import decoded_frame
 from jesf.inputs.covariates import Covariates
-from jesf.inputs.dates import read_time
+from jesf.inputs.dates import NUMBERS, read_time
 from jesf.inputs.frames import Table
 from jesf.inputs.grids import Grid
 from jesf.inputs.groups import as_table, encode, find_groups, group_columns, learn_groupings
@@ -192,9 +192,9 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
     }
     responses, left = _read_responses(y, frame, vectors.get("weights"))
     names = responses.names or ()
-    dated = False
+    clock = None
     if time is not None:
-        vectors["time"], dated = read_time(time)
+        vectors["time"], clock = read_time(time, arguments.calendar)
     lacking = {"coords": ~sites.complete} | {name: np.isnan(v) for name, v in vectors.items()}
     shapes = {} if frame is None else {"data": frame.shape}
     shapes[arguments.coords_label] = sites.values.shape
@@ -246,7 +246,8 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
         groups=groupings,
         named=arguments.named,
         time=_name_or_presence(arguments.time),
-        dated=dated,
+        dated=clock not in (None, NUMBERS),
+        clock=clock,
         stacking=arguments.stacking,
     )
     rows = Rows(

@@ -38,6 +38,7 @@ class Arguments:
     grid: Grid | None = None  # if the rows were the cells of a cube
     stacking: Stacking | None = None  # and how its values became responses
     in_degrees: bool = False  # by the units or the CRS of its coordinates
+    calendar: str | None = None  # the clock of its times, if cftime's dates became days
 
     def by_row(self) -> dict[str, Any]:
         names = "y", "x", "data", "coords", "weights", "offset", "groups", "time"
@@ -96,5 +97,6 @@ class Labels:
     named: tuple[str, ...] = ()  # the columns that terms read
     time: str | bool = False  # as for the offset
     dated: bool = False  # its times were dates
+    clock: str | None = None  # that they were on; a file of format 2 does not say
     parent: Hashable = None  # the one y whose quantiles the responses are
     stacking: Stacking | None = None  # if y was a cube

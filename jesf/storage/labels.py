@@ -66,6 +66,7 @@ def labels_record(labels: Labels) -> Record:
         "named": list(labels.named),
         "time": labels.time,
         "dated": labels.dated,
+        "clock": labels.clock,
         "stacking": labels.stacking
         and {"dims": list(labels.stacking.dims), "name": labels.stacking.name},
     }
@@ -102,6 +103,7 @@ def read_labels(fields: Fields) -> Labels:
         named=fields.texts("named"),
         time=_name_or_presence(fields, "time"),
         dated=fields.get("dated", bool),
+        clock=fields.get("clock", str) if fields.has("clock") else None,
         stacking=_read_stacking(fields) if fields.has("stacking") else None,
     )
 

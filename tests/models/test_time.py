@@ -36,7 +36,8 @@ def test_dates_of_any_kind_are_their_days(wave, tmp_path):
     dated.save(tmp_path / "fit.jesf")
     loaded, expected = jesf.load(tmp_path / "fit.jesf"), fit.predict(data=table, se=True)
     for own in (dates.dt.tz_convert("Asia/Tokyo"), dates.astype(str)):
-        assert_allclose(loaded.predict(data=table, time=own, se=True), expected, atol=1e-4)
+        with pytest.warns(jesf.JesfWarning, match="taken as UTC"):
+            assert_allclose(loaded.predict(data=table, time=own, se=True), expected, atol=1e-4)
     with pytest.raises(TypeError, match="holds numbers, but in the fit it held dates"):
         loaded.predict(data=table, time="day")
     with pytest.raises(ValueError, match="pass time="):

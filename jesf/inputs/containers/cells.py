@@ -1,7 +1,7 @@
 """The cells of an xarray object, as the rows of a table."""
 
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from math import prod
@@ -12,10 +12,11 @@ import pandas as pd
 import xarray as xr
 
 from jesf.inputs.cf import decoded
+from jesf.inputs.dates import calendar_days, holds_calendar_dates
 from jesf.inputs.formulas import Side
 from jesf.inputs.grids import VARIABLE, Grid
 from jesf.inputs.libraries import is_xarray, library_of
-from jesf.inputs.tables import is_names, is_scalar
+from jesf.inputs.tables import as_names, is_names, is_scalar
 from jesf.messages import listed
 
 UNNAMED = "response"
@@ -126,26 +127,46 @@ class Cells:
         order = tuple(dim for dim in order if dim != VARIABLE)
         return Grid(self.sizes, skeleton.compute(), order)
 
-    def _column(self, array: xr.DataArray, argument: str) -> pd.Series:
+    def _column(self, array: xr.DataArray, argument: str, keep_dates: bool = False) -> pd.Series:
         if others := [dim for dim in array.dims if dim not in self.sizes]:
             raise ValueError(
                 f"{argument} uses {array.name!r}, which varies along {listed(others)}. That spans "
                 "the responses, which must share their covariates. Select or average along it; "
                 f"or pass time={others[0]!r}, which makes a row of each cell at each time."
             )
-        variable = decoded(array.compute()).variable
-        values = variable.set_dims(dict(self.sizes)).to_numpy().ravel()
-        if values.size and library_of(values[0]) == "cftime":  # which pandas cannot hold
-            import cftime
+        values = decoded(array.compute()).to_numpy()
+        # As days, a model's dates can be a trend in a formula as they stand.
+        if not keep_dates and holds_calendar_dates(values.ravel()):
+            values = calendar_days(values).values
+        if values.dtype != object:
+            return pd.Series(self._spread(array.dims, values), name=array.name)
+        # By position, since xarray would turn dates with a time zone into nanoseconds.
+        positions = self._spread(array.dims, np.arange(values.size).reshape(values.shape))
+        return pd.Series(values.ravel(), name=array.name).take(positions).reset_index(drop=True)
 
-            values = np.asarray(cftime.date2num(values, "days since 1970-01-01"), float)
-        return pd.Series(values, name=array.name)
+    def _spread(self, dims: Sequence[Hashable], values: np.ndarray) -> np.ndarray:
+        """(n,) a value for each cell."""
+        return np.asarray(xr.Variable(dims, values).set_dims(dict(self.sizes))).ravel()
 
-    def frame(self, needed: Mapping[str, Sequence[Hashable]]) -> pd.DataFrame:
-        """The variables that each argument names."""
+    def frame(
+        self, needed: Mapping[str, Sequence[Hashable]], dated: Collection[Hashable]
+    ) -> pd.DataFrame:
+        """The variables that each argument names. In `dated`, cftime's dates stay dates."""
         users = {name: argument for argument, names in needed.items() for name in names}
-        columns = {name: self._column(self.dataset[name], user) for name, user in users.items()}
+        columns = {
+            name: self._column(self.dataset[name], user, keep_dates=name in dated)
+            for name, user in users.items()
+        }
         return pd.DataFrame(columns, pd.RangeIndex(prod(self.sizes.values())))
+
+    def calendar(self, time: object) -> str | None:
+        """The clock of times that are cftime's dates, which their days do not show."""
+        if is_names(time):
+            time = self.dataset[as_names(time)[0]]
+        if not isinstance(time, xr.DataArray) and library_of(time) != "cftime":
+            return None
+        values = np.asarray(time).ravel()
+        return calendar_days(values).clock if holds_calendar_dates(values) else None
 
     def flatten(self, value: Any, argument: str) -> object:
         """An argument that may hold values, broadcast over the cells."""
@@ -153,6 +174,8 @@ class Cells:
             return value
         if isinstance(value, date | np.datetime64):
             value = xr.DataArray(pd.Timestamp(value))
+        elif library_of(value) == "cftime":
+            value = xr.DataArray(value)
         if not isinstance(value, xr.DataArray | xr.Dataset):
             raise TypeError(
                 f"Beside a cube, {argument} must be a name or a DataArray, whose dimensions say "

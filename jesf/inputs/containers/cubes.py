@@ -138,10 +138,15 @@ def _responses(cube: xr.DataArray, cells: Cells) -> tuple[Columns, Stacking]:
     return Columns(as_columns(matrix, "y").values, names, not others), Stacking(others, cube.name)
 
 
-def _flattened(arguments: Arguments, cells: Cells, needed: Needed) -> Arguments:
+def _flattened(
+    arguments: Arguments, cells: Cells, needed: Needed, formula: object, time: object
+) -> Arguments:
+    """`formula` and `time` are the model's, which the arguments of new rows may leave out."""
+    dated = formulas.dated_columns(formula) if isinstance(formula, formulas.Side) else set()
     return replace(
         arguments,
-        data=cells.frame(needed),
+        data=cells.frame(needed, dated),
+        calendar=cells.calendar(time),
         x=cells.flatten(arguments.x, "X"),
         weights=cells.flatten(arguments.weights, "weights"),
         offset=cells.flatten(arguments.offset, "offset"),
@@ -169,7 +174,7 @@ def unpack(arguments: Arguments) -> Arguments:
     variables = variables.assign({name: decoded(own).variable for name, own in variables.items()})
     cube = _as_one(variables, cells)
     cells = cells.ordered_like(cube)
-    flattened = _flattened(parsed, cells, needed)
+    flattened = _flattened(parsed, cells, needed, parsed.x, parsed.time)
     y, stacking = _responses(cube, cells)
     attrs = {name: inheritable(array.attrs) for name, array in variables.items()}
     grid = replace(cells.grid(cube), attrs=attrs)
@@ -191,7 +196,8 @@ def unpack_new(labels: Labels, arguments: Arguments) -> Arguments:
     cells = Cells.spanned_by(dataset, needed["coords"], time)
     like = next((own for own in dataset.values() if cells.sizes.keys() <= set(own.dims)), None)
     cells = cells if like is None else cells.ordered_like(like)
-    return replace(_flattened(arguments, cells, needed), grid=cells.grid(like))
+    flattened = _flattened(arguments, cells, needed, labels.covariates.formula, time)
+    return replace(flattened, grid=cells.grid(like))
 
 
 def has_values(cube: Any, grid: Grid) -> np.ndarray | bool:

@@ -8,13 +8,14 @@ from jesf.inputs.formulas.left import responses, responses_present
 from jesf.inputs.formulas.matrix import apply, categories, evaluate, present
 from jesf.inputs.formulas.naming import columns_named
 from jesf.inputs.formulas.parsing import mentioned, parse
-from jesf.inputs.formulas.side import Side, declared_factors, levels_by_column
+from jesf.inputs.formulas.side import Side, dated_columns, declared_factors, levels_by_column
 
 __all__ = [
     "Side",
     "apply",
     "categories",
     "columns_named",
+    "dated_columns",
     "declared_factors",
     "evaluate",
     "levels_by_column",

@@ -104,10 +104,12 @@ class _Run:
     def _column(self, name: Hashable) -> pd.Series:
         return self._typed(name) if self._own_types else operators.for_arithmetic(self._table[name])
 
-    def _state(self, number: int) -> State:
-        if not self._learning and number not in self.states:
+    def _state(self, number: int, unrecorded: State | None = None) -> State:
+        if self._learning or number in self.states:
+            return self.states.setdefault(number, {})
+        if unrecorded is None:
             raise ValueError("the fit does not hold what this transform learnt")
-        return self.states.setdefault(number, {})
+        return unrecorded
 
     def _call(
         self,
@@ -118,7 +120,8 @@ class _Run:
         **options: object,
     ) -> object:
         if isinstance(function, Learning):
-            return function.function(*arguments, **options, state=self._state(number))
+            state = self._state(number, function.unrecorded)
+            return function.function(*arguments, **options, state=state)
         if getattr(function, "__is_stateful_transform__", False):  # the caller's, for formulaic
             return function(*arguments, **options, _state=self._state(number))
         if isinstance(function, np.ufunc) and not self._own_types:

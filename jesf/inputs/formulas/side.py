@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from jesf.inputs.formulas.syntax import column_of, columns_in, parse_code
+from jesf.inputs.formulas.syntax import calls, column_of, columns_in, parse_code
 
 State = dict[str, Any]  # what one call of a transform has learnt
 
@@ -63,6 +63,12 @@ class Side:
 def declared_factors(side: Side) -> set[Hashable]:
     """The columns that stand alone in a C()."""
     return {factor.declared_column for factor in side.factors.values()} - {None}
+
+
+def dated_columns(side: Side) -> set[Hashable]:
+    """The columns that stand in a days()."""
+    found = (call for factor in side.factors.values() for call in calls(parse_code(factor.code)))
+    return {name for call in found if ast.unparse(call.func) == "days" for name in columns_in(call)}
 
 
 def levels_by_column(side: Side | None) -> dict[Hashable, tuple[Hashable, ...]]:

@@ -20,6 +20,7 @@ class Learning:
     """Marks a function that takes `state`: empty at the fit, and as it was left for new rows."""
 
     function: Callable[..., object]
+    unrecorded: State | None = None  # its state in a file that holds none, if it can do without
 
 
 def _scale(

@@ -9,7 +9,7 @@ import pandas as pd
 from formulaic import FactorValues
 from formulaic.materializers.types.factor_values import FactorValuesMetadata
 
-from jesf.inputs.dates import holds_dates
+from jesf.inputs.dates import holds_calendar_dates, holds_dates
 from jesf.inputs.tables import holds_numbers, to_floats
 from jesf.messages import listed, warn
 
@@ -94,7 +94,7 @@ Values = Numbers | Categories
 
 def _numbers(column: object) -> np.ndarray:
     series = pd.Series(column)
-    if series.dtype.kind in "mM":
+    if series.dtype.kind in "mM" or holds_calendar_dates(series):
         raise TypeError("it holds dates or times; write days() for a trend, or C() for a factor")
     if not holds_numbers(series):
         raise TypeError(f"it holds {pd.api.types.infer_dtype(series)} values, not numbers")
@@ -119,7 +119,9 @@ def interpret(result: Any, n_rows: int, *, as_categories: bool) -> Values:
     if names is None:
         series = pd.Series(result)
         declared = coding is not None and coding.kind.value == "categorical"
-        if declared or as_categories or not (holds_numbers(series) or series.dtype.kind in "mMc"):
+        is_dated = series.dtype.kind in "mM" or holds_calendar_dates(series)
+        is_numeric = holds_numbers(series) or series.dtype.kind == "c"
+        if declared or as_categories or not (is_dated or is_numeric):
             found = pd.Categorical(series)
             return Categories(np.asarray(found.codes), tuple(found.categories.tolist()), coding)
     return Numbers(np.column_stack([_numbers(column) for column in columns]), names, coding)

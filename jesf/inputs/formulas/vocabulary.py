@@ -10,10 +10,10 @@ from formulaic import FactorValues
 from formulaic.transforms import TRANSFORMS
 from numpy.typing import ArrayLike
 
-from jesf.inputs.dates import days
+from jesf.inputs.dates import UNRECORDED, days
 from jesf.inputs.formulas.side import Module
 from jesf.inputs.formulas.syntax import NAMESPACES, local_names
-from jesf.inputs.formulas.transforms import LEARNING
+from jesf.inputs.formulas.transforms import LEARNING, Learning
 from jesf.messages import warn
 
 
@@ -51,7 +51,7 @@ DEFAULTS: dict[str, object] = {
     "abs": abs,
     "round": np.round,
     "pow": np.float_power,
-    "days": days,
+    "days": Learning(days, UNRECORDED),
     **{kind.__name__: kind for kind in (bool, float, int, str)},
 }
 SAME_MEANING = ("formulaic", "jax", "math", "numpy", "patsy")
