@@ -50,6 +50,16 @@ def _texts(side: formulas.Side | None) -> dict[Hashable, Use]:
     return {name: use for name, use in (_uses(side) if side else {}).items() if use is Use.TEXT}
 
 
+def _offset_words(offset: str | None) -> list[str]:
+    """Those that may name columns."""
+    return [offset, *formulas.mentioned(offset)] if offset else []
+
+
+def _offset_uses(offset: str | None, sheet: Sheet) -> dict[Hashable, Use]:
+    expression = formulas.parse_expression(offset, sheet.table, "offset")
+    return _numbers([offset]) if expression is None else _uses(expression)
+
+
 def _are_text(levels: Sequence[Hashable]) -> TypeGuard[Sequence[str]]:
     return isinstance(levels[0], str)
 
@@ -89,10 +99,11 @@ def read_for_fit(options: Namespace) -> tuple[pd.DataFrame, list[str]]:
     if bool(options.responses) == bool(options.formula.partition("~")[0].strip()):
         raise ValueError("Name the responses either before the formula's '~' or by --responses.")
     named = dict.fromkeys(options.groups or (), Use.FACTOR)
-    named |= _numbers([*(options.coords or ()), options.weights, options.offset])
+    named |= _numbers([*(options.coords or ()), options.weights])
     named |= {options.time: Use.TIME} if options.time else {}
-    wanted = [*named, *formulas.mentioned(options.formula)]
+    wanted = [*named, *_offset_words(options.offset), *formulas.mentioned(options.formula)]
     sheet = read_sheet(options.file, wanted, _dialect(options))
+    named |= _offset_uses(options.offset, sheet)
 
     left, right = formulas.parse(options.formula, sheet.table, True, list(named))
     responses = list(left.columns) if left else []
@@ -113,11 +124,12 @@ def read_for_prediction(options: Namespace, labels: Labels) -> tuple[Sheet, pd.D
         fitted = listed(grouping.name for grouping in labels.groups)
         raise ValueError(f"--groups must name a column for each of the fit's: {fitted}.")
     offset = options.offset or (labels.offset if isinstance(labels.offset, str) else None)
-    uses = _numbers([*groups, offset, options.weights, *labels.named]) | uses
+    uses = _numbers([*groups, options.weights, *labels.named]) | uses
     if time := options.time or (labels.time if isinstance(labels.time, str) else None):
         uses = {time: Use.TIME} | uses
     coords = options.coords or labels.coords or ()
-    sheet = read_sheet(options.file, [*uses, *coords], _dialect(options))
+    sheet = read_sheet(options.file, [*uses, *coords, *_offset_words(offset)], _dialect(options))
+    uses = _offset_uses(offset, sheet) | uses
     uses |= _numbers(name for name in coords if options.coords or name in sheet.table)
 
     # A column of codes is text if it was text in the fit, even where these rows look numeric.

@@ -12,6 +12,7 @@ from jesf.inputs.dates import NUMBERS, as_gregorian, check_clock, read_time
 from jesf.inputs.frames import Table, is_table, pick_if_present
 from jesf.inputs.geometry import active_geometry
 from jesf.inputs.groups import as_table, encode, group_columns, new_groups
+from jesf.inputs.offsets import find_offset, offset_columns
 from jesf.inputs.partitions import is_partitioned
 from jesf.inputs.reading import SiteReader, read_named, read_vector, used_columns
 from jesf.inputs.rows import Arguments, Labels, Rows
@@ -61,7 +62,7 @@ def needed_columns(
     if arguments.coords is None:
         needed["coords"] = _coords_columns(labels, outline)
     if arguments.offset is None and isinstance(labels.offset, str):
-        needed["offset"] = [labels.offset]
+        needed["offset"] = offset_columns(labels.offset, outline)
     if arguments.time is None and isinstance(labels.time, str):
         needed["time"] = [labels.time]
     if arguments.groups is None:
@@ -106,7 +107,7 @@ def _as_in_fit(
         raise ValueError(
             f"The fit was given {argument}=, so pass {argument}= for the new rows too."
         )
-    return resolve(value, table, argument)
+    return value
 
 
 def _new_time(labels: Labels, time: object, calendar: str | None) -> np.ndarray:
@@ -141,9 +142,9 @@ def read_new_rows(
     groups = new_groups(arguments.groups, table, labels.groups) if labels.groups else None
     given = {
         "weights": resolve(arguments.weights, table, "weights"),
-        "offset": _as_in_fit("offset", labels.offset, arguments.offset, table),
+        "offset": find_offset(_as_in_fit("offset", labels.offset, arguments.offset, table), table),
     }
-    time = _as_in_fit("time", labels.time, arguments.time, table)
+    time = resolve(_as_in_fit("time", labels.time, arguments.time, table), table, "time")
     shared_index({"data": frame, "X": x, "coords": coords, "groups": groups, "time": time, **given})
 
     sites = read_sites(coords)

@@ -15,6 +15,7 @@ from jesf.inputs.frames import Table
 from jesf.inputs.grids import Grid
 from jesf.inputs.groups import as_table, encode, find_groups, group_columns, learn_groupings
 from jesf.inputs.missing import Missing, sift
+from jesf.inputs.offsets import find_offset, offset_columns
 from jesf.inputs.rows import Arguments, Labels, Rows
 from jesf.inputs.sites import Sites, find_coords
 from jesf.inputs.tables import (
@@ -52,6 +53,7 @@ def used_columns(arguments: Arguments, outline: pd.DataFrame) -> dict[str, Seque
     used: dict[str, Sequence[Hashable]] = {
         IN_MESSAGES.get(name, name): as_names(value) for name, value in arguments.by_row().items()
     }
+    used["offset"] = offset_columns(arguments.offset, outline)
     used["groups"] = group_columns(arguments.groups, outline)
     sides = [side for side in (arguments.y, arguments.x) if isinstance(side, formulas.Side)]
     used["The formula"] = [name for side in sides for name in side.columns]
@@ -176,7 +178,10 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
     x = resolve(parsed.x, frame, "X")
     coords = find_coords(parsed.coords, frame)
     groups = find_groups(parsed.groups, frame)
-    given = {name: resolve(getattr(parsed, name), frame, name) for name in ("weights", "offset")}
+    given = {
+        "weights": resolve(parsed.weights, frame, "weights"),
+        "offset": find_offset(parsed.offset, frame),
+    }
     time = resolve(parsed.time, frame, "time")
     by_row = {"data": frame, "y": y, "X": x, "coords": coords, "groups": groups, **given}
     by_row["time"] = time

@@ -92,10 +92,10 @@ class Labels:
     flat: bool  # y was a vector, so results have no response axis
     covariates: Covariates
     coords: tuple[Hashable, ...] | None
-    offset: str | bool = False  # its column's name, or whether there is one
+    offset: str | bool = False  # its column's name or its expression, or whether there is one
     groups: tuple[Grouping, ...] = ()
     named: tuple[str, ...] = ()  # the columns that terms read
-    time: str | bool = False  # as for the offset
+    time: str | bool = False  # its column's name, or whether there is one
     dated: bool = False  # its times were dates
     clock: str | None = None  # that they were on; a file of format 2 does not say
     parent: Hashable = None  # the one y whose quantiles the responses are

@@ -4,6 +4,7 @@ formulaic expands the algebra of terms and codes the factors. The Python inside 
 and evaluated here, so that one parser decides what it means.
 """
 
+from jesf.inputs.formulas.expressions import evaluate_expression, parse_expression
 from jesf.inputs.formulas.left import responses, responses_present
 from jesf.inputs.formulas.matrix import apply, categories, evaluate, present
 from jesf.inputs.formulas.naming import columns_named
@@ -18,9 +19,11 @@ __all__ = [
     "dated_columns",
     "declared_factors",
     "evaluate",
+    "evaluate_expression",
     "levels_by_column",
     "mentioned",
     "parse",
+    "parse_expression",
     "present",
     "responses",
     "responses_present",
