@@ -150,7 +150,13 @@ def read_new_rows(
     sites = read_sites(coords)
     n_rows = len(sites.complete)
     matrix = labels.covariates.read(x, frame, n_rows)
-    more = {name: read_vector(v, name, n_rows) for name, v in given.items() if v is not None}
+    more = {
+        name: read_vector(value, name, n_rows, is_log=name == "offset")
+        for name, value in given.items()
+        if value is not None
+    }
+    if "offset" in more:  # a row without exposure is missing, as it is in the fit
+        more["offset"] = np.where(np.isneginf(more["offset"]), np.nan, more["offset"])
     if time is not None:
         more["time"] = _new_time(labels, time, arguments.calendar)
     present = [~np.isnan(vector) for vector in more.values()]

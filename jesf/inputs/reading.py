@@ -15,7 +15,7 @@ from jesf.inputs.frames import Table
 from jesf.inputs.grids import Grid
 from jesf.inputs.groups import as_table, encode, find_groups, group_columns, learn_groupings
 from jesf.inputs.missing import Missing, sift
-from jesf.inputs.offsets import find_offset, offset_columns
+from jesf.inputs.offsets import check_nothing_counted, find_offset, offset_columns
 from jesf.inputs.rows import Arguments, Labels, Rows
 from jesf.inputs.sites import Sites, find_coords
 from jesf.inputs.tables import (
@@ -120,8 +120,8 @@ def _checked_weights(weights: np.ndarray) -> np.ndarray:
     return np.where(negative, 0, weights)
 
 
-def read_vector(value: Any, argument: str, n_rows: int) -> np.ndarray:
-    """Weights or an offset. A single number holds for every row."""
+def read_vector(value: Any, argument: str, n_rows: int, *, is_log: bool = False) -> np.ndarray:
+    """Weights or an offset. A single number holds for every row. A log may be -inf."""
     if is_scalar(value):
         if not np.isfinite(value):
             raise ValueError(f"{argument} must be finite; got {value}.")
@@ -129,8 +129,9 @@ def read_vector(value: Any, argument: str, n_rows: int) -> np.ndarray:
     values = as_columns(value, argument).values
     if values.shape[1] != 1:
         raise ValueError(f"{argument} must have one value a row; got shape {values.shape}.")
-    find_gaps(values, argument)
     vector = np.asarray(values, np.float64)[:, 0]
+    checked = np.where(np.isneginf(vector), 0, vector) if is_log else vector
+    find_gaps(checked[:, None], argument)
     return _checked_weights(vector) if argument == "weights" else vector
 
 
@@ -190,8 +191,9 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
     sites = read_sites(coords)
     if arguments.in_degrees:
         sites = sites._replace(geographic=True)
+    has_link = not arguments.family.is_linear
     vectors = {
-        name: read_vector(value, name, len(sites.complete))
+        name: read_vector(value, name, len(sites.complete), is_log=has_link and name == "offset")
         for name, value in given.items()
         if value is not None
     }
@@ -225,6 +227,10 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
     n_rows = check_lengths(shapes)
 
     wanted = vectors["weights"] != 0 if "weights" in vectors else np.ones(n_rows, bool)
+    if "offset" in vectors:
+        lacking["exposure"] = np.isneginf(vectors["offset"])
+        check_nothing_counted(responses.values, lacking["exposure"] & wanted, names)
+        vectors["offset"] = np.where(lacking["exposure"], np.nan, vectors["offset"])
     all_gaps = find_gaps(responses.values, "y", names)
     keep, gaps, missing = sift(lacking, all_gaps, wanted, len(names))
     if isinstance(x, formulas.Side):

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import jesf
 from jesf.cli.commands import main
@@ -91,3 +92,27 @@ def test_a_column_of_that_very_name_wins(sets, on, expected):
 def test_bad_expressions_are_named(sets, on, offset, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jesf.esf("fish ~ a + b", data=sets[0], offset=offset, **on)
+
+
+def test_rows_without_exposure_are_dropped(sets, on):
+    table = sets[0].copy()
+    table.loc[:2, ["hooks", "fish"]] = 0
+    expected = jesf.esf("fish ~ a + b", data=table[3:], offset=sets[1][3:], **on)
+    counts = sparse.csr_array(table[["fish"]].to_numpy(float))
+    for y, data in ("fish", dd.from_pandas(table, 3)), (counts, table), ("fish", table):
+        with pytest.warns(jesf.JesfWarning, match="3 of 300 rows with missing exposure"):
+            fit = jesf.esf(y, "~ a + b", data=data, offset=EFFORT, **on)
+        assert_allclose(fit.coef.ravel(), expected.coef, atol=1e-6)
+    with pytest.warns(jesf.JesfWarning, match="3 rows with missing values get NaN"):
+        assert_allclose(fit.predict(data=table), np.r_[[np.nan] * 3, expected.fitted])
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")  # Dask counts its rows before it computes y
+def test_a_count_without_exposure_is_an_error(sets, on):
+    table = sets[0].copy()
+    table.loc[7, ["hooks", "fish"]] = 0, 4
+    for data in (table, dd.from_pandas(table, 3)):
+        with pytest.raises(ValueError, match="row 7, which means no exposure, but 'fish' is 4"):
+            jesf.esf("fish ~ a + b", data=data, offset=EFFORT, **on)
+    with pytest.raises(ValueError, match="offset is infinite"):
+        jesf.esf("fish ~ a + b", data=table, offset=EFFORT, **on | {"family": "gaussian"})
