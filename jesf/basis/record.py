@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from scipy import sparse
 
 from jesf.core.kernels import KERNELS, Kernel
 from jesf.core.nystrom import Eigenfunctions, centred_kernel, eigenvectors
+from jesf.inputs.geometry import crs_name
 from jesf.inputs.graphs import Graph
 from jesf.inputs.resident import Resident
 from jesf.inputs.sites import Sites, check_same_system, on_sphere, read_sites
@@ -22,7 +24,7 @@ from jesf.passes.products import evaluate_vectors
 from jesf.runtime.compilation import compiled, float64
 from jesf.runtime.padding import bucket, pad
 from jesf.runtime.placement import place
-from jesf.storage.fields import Fields, Record
+from jesf.storage.fields import Fields, Record, require
 from jesf.storage.files import write_file
 
 # Rotating after the sums squares this ratio of largest to smallest eigenvalue.
@@ -180,29 +182,36 @@ class KernelBasis(Basis):
 
     @staticmethod
     def _from_fields(fields: Fields, eigenvalues: np.ndarray) -> "KernelBasis":
-        knots = fields.array("knots", None, None)
+        knots = fields.finite_array("knots", None, None)
         kernel = fields.value("kernel")
         lonlat = fields.get("lonlat", bool)
         method = fields.get("method", str)
         check_choice("method", method, ("exact", "nystrom"))
         if not callable(kernel):
             check_choice("kernel", kernel, KERNELS)
+        require(knots.shape[1] in ((2,) if lonlat else (1, 2, 3)), "the knots are not sites")
+        kernel_range = fields.get("kernel_range", float)
+        require(0 < kernel_range < np.inf, "the kernel's range is not positive")
+        crs = fields.get("crs", str) if fields.has("crs") else None
+        if crs is not None:
+            with suppress(ImportError):  # arrays of coordinates need no pyproj
+                crs_name(crs)  # which refuses one that it cannot read
         n_axes = 3 if lonlat else knots.shape[1]
         functions = (
-            fields.array("scaled_knots", len(knots), n_axes),
-            fields.array("means", len(knots)),
-            fields.array("projection", len(knots), len(eigenvalues)),
+            fields.finite_array("scaled_knots", len(knots), n_axes),
+            fields.finite_array("means", len(knots)),
+            fields.finite_array("projection", len(knots), len(eigenvalues)),
         )
         return KernelBasis(
             eigenvalues=eigenvalues,
             method=method,
             knots=knots,
-            kernel_range=fields.get("kernel_range", float),
+            kernel_range=kernel_range,
             kernel=kernel,
             lonlat=lonlat,
-            _origin=fields.array("origin", n_axes),
+            _origin=fields.finite_array("origin", n_axes),
             _functions=Eigenfunctions._make(functions),
-            _crs=fields.get("crs", str) if fields.has("crs") else None,
+            _crs=crs,
         )
 
 
@@ -262,19 +271,21 @@ class GraphBasis(Basis):
 
     @staticmethod
     def _from_fields(fields: Fields, eigenvalues: np.ndarray) -> "GraphBasis":
-        vectors = fields.array("vectors", None, len(eigenvalues))
-        weights = fields.array("weights", None)
+        vectors = fields.finite_array("vectors", None, len(eigenvalues))
+        weights = fields.finite_array("weights", None)
         size = len(vectors)
         neighbours = fields.array("neighbours", len(weights), kind="i")
         starts = fields.array("starts", size + 1, kind="i")
         graph = sparse.csr_array((weights, neighbours, starts), (size, size))
         graph.check_format(full_check=True)
+        ids = fields.labels("ids") if fields.has("ids") else None
+        require(ids is None or len(ids) == size, "the ids are not those of the areas")
         return GraphBasis(
             eigenvalues=eigenvalues,
             method="graph",
             _vectors=vectors,
             _graph=graph,
-            _ids=fields.labels("ids") if fields.has("ids") else None,
+            _ids=ids,
             _numbered=fields.get("numbered", bool),
             _centred=fields.get("centred", bool),
         )
@@ -282,4 +293,6 @@ class GraphBasis(Basis):
 
 def read_basis(fields: Fields) -> Basis:
     kind = GraphBasis if fields.get("method", str) == "graph" else KernelBasis
-    return kind._from_fields(fields, fields.array("eigenvalues", None))
+    eigenvalues = fields.finite_array("eigenvalues", None)
+    require(eigenvalues.any(), "the basis has no vectors")
+    return kind._from_fields(fields, eigenvalues)

@@ -11,6 +11,7 @@ from jesf.engine.status import Status
 from jesf.errors import KINDS as ERRORS
 from jesf.inputs.rows import Labels
 from jesf.passes.designs import Design, by_design
+from jesf.results import consistency
 from jesf.results.diagnostics import ResidualTest
 from jesf.results.model import Model
 from jesf.spec import ModelSpec
@@ -145,7 +146,7 @@ def _read_estimates(fields: Fields, model: Model, designs: np.ndarray) -> Estima
         n_parameters=fields.array("n_parameters", count),
         edf=fields.array("edf", count),
         reported=_columns(fields.record("reported"), count),
-        designs=designs[fields.array("design", count, kind="i")],
+        designs=designs[fields.indices("design", count, len(designs))],
         effects=fields.array("effects", count, layout.n_dense + layout.n_levels),
         variances=fields.array("variances", count, layout.n_random + 1),
         error_parameters=fields.array("error_parameters", count, model.errors.n_parameters),
@@ -198,6 +199,7 @@ def _read_model(fields: Fields, basis: Basis) -> Model:
     n_columns = len(labels.covariates.labels)
     standard = read_standard(fields.record("standard"), n_columns, len(names))
     setting = Setting(labels, names, standard, spec.is_random)
+    consistency.check_setting(setting)
     records = fields.records("terms")
     # Terms are built before any array can vouch for them, so their number must be in reason.
     if len(records) > fields.record("estimates").array("effects", None, None).shape[1]:
@@ -205,10 +207,13 @@ def _read_model(fields: Fields, basis: Basis) -> Model:
     terms = tuple(TERMS[term.get("option", str)].from_fields(term, setting) for term in records)
     absorbed = fields.index("absorbed", len(terms)) if fields.has("absorbed") else None
     layout = Layout(setting, basis, terms, absorbed)
+    consistency.check_layout(layout, spec.model)
     of_errors = fields.record("errors")
     errors = ERRORS[of_errors.get("kind", str)].from_fields(of_errors, layout)
     radii = None if basis.knots is None else fields.optional_array("radii", len(basis.knots))
-    return Model(spec, layout, errors, fields.get("precision", str), radii)
+    model = Model(spec, layout, errors, fields.get("precision", str), radii)
+    consistency.check_errors(model)
+    return model
 
 
 def read_fit(fields: Fields, basis: Basis) -> Saved:
@@ -222,6 +227,7 @@ def read_fit(fields: Fields, basis: Basis) -> Saved:
         for test in fields.records("residual_tests")
     }
     estimates = _read_estimates(fields.record("estimates"), model, designs)
+    consistency.check_estimates(model, estimates)
     spatial_tests = _columns(fields.record("spatial_tests"), count)
     checksums = fields.optional_array("checksums", count, kind="i")
     of_weights = fields.optional_array("weight_checksums", count, kind="i")

@@ -7,6 +7,12 @@ import numpy as np
 
 Record = dict[str, object]
 Kind = TypeVar("Kind")
+NUMBER_SIZES = (4, 8)  # in bytes
+
+
+def require(holds: bool | np.bool_, problem: str) -> None:
+    if not holds:
+        raise ValueError(problem)
 
 
 class Fields:
@@ -29,7 +35,7 @@ class Fields:
 
     def get(self, name: str, kind: type[Kind]) -> Kind:
         value = self.value(name)
-        if not isinstance(value, kind):
+        if not isinstance(value, kind) or (kind is int and isinstance(value, bool)):
             raise ValueError(f"the field {name!r} is not of the type {kind.__name__}")
         return value
 
@@ -60,7 +66,20 @@ class Fields:
         )
         if not fits or array.dtype.kind != kind:
             raise ValueError(f"the array {name!r} does not belong with the others")
+        if kind in "fi" and array.itemsize not in NUMBER_SIZES:
+            raise ValueError(f"the array {name!r} holds {array.dtype}")
+        return array.astype(array.dtype.newbyteorder("="), copy=False)  # JAX takes no other
+
+    def finite_array(self, name: str, *shape: int | None) -> np.ndarray:
+        array = self.array(name, *shape)
+        require(np.isfinite(array).all(), f"the array {name!r} is not finite")
         return array
+
+    def indices(self, name: str, length: int, size: int) -> np.ndarray:
+        indices = self.array(name, length, kind="i")
+        is_within = (indices >= 0) & (indices < size)
+        require(is_within.all(), f"the array {name!r} points outside its {size} items")
+        return indices
 
     def optional_array(self, name: str, *shape: int | None, kind: str = "f") -> np.ndarray | None:
         return self.array(name, *shape, kind=kind) if self.has(name) else None
