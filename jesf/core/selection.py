@@ -129,7 +129,8 @@ def stepwise(
         moved, better = _move(path, vector, jnp.ones_like(path.score), moments, criterion)
         taken = better & allowed[vector]
         return moved._replace(
-            best=jnp.where(taken, moved.best, path.best), steps_left=jnp.where(taken, moved.steps_left, 0)
+            best=jnp.where(taken, moved.best, path.best),
+            steps_left=jnp.where(taken, moved.steps_left, 0),
         )
 
     start = _start(moments, n_vectors, criterion, n_vectors)

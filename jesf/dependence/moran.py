@@ -9,6 +9,7 @@ from scipy import sparse, special
 
 from jesf.core.kernels import Kernel
 from jesf.dependence.weights import Strip, Weights, tracked
+from jesf.inputs.cf import decoded_values
 from jesf.inputs.containers import unpack
 from jesf.inputs.libraries import is_anndata
 from jesf.inputs.rows import Arguments
@@ -173,7 +174,7 @@ def moran_test(
     check_choice("alternative", alternative, ALTERNATIVES)
     with float64():
         arguments = unpack(Arguments(values, coords=coords), needs_sites=isinstance(weights, str))
-        given = arguments.y, resolve(arguments.coords, arguments.data, "coords")
+        given = decoded_values(arguments.y), resolve(arguments.coords, arguments.data, "coords")
         placement = place(progress=progress)
         obs_names = arguments.data.index if is_anndata(values) else None
         values, coords = map(to_pandas, given)

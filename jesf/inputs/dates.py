@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jesf.inputs.libraries import is_xarray, library_of
-from jesf.inputs.tables import check_known, holds_numbers, to_floats
+from jesf.inputs.tables import check_known, holds_numbers, to_floats, to_numpy
 from jesf.inputs.values import find_gaps
 from jesf.messages import listed, warn
 
@@ -174,7 +174,7 @@ def read_time(time: Any, calendar: str | None = None) -> Times:
     check_known(time, "time")
     if np.ndim(time) != 1:
         raise ValueError(f"time must have one value a row; got shape {np.shape(time)}.")
-    column = pd.Series(time if isinstance(time, pd.Series | pd.Index | list) else np.asarray(time))
+    column = pd.Series(time if isinstance(time, pd.Series | pd.Index | list) else to_numpy(time))
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     if holds_numbers(column):

@@ -56,6 +56,8 @@ def _values(column: nw.Series[Any]) -> np.ndarray | ExtensionArray | pd.Series:
         return native.to_pandas()  # which knows dictionaries, and pandas's own types
     if kind == nw.Enum:
         return pd.Categorical(column.to_numpy(), native.dtype.categories.to_list())
+    if isinstance(kind, nw.Datetime) and kind.time_zone:  # NumPy has the same instants in UTC
+        return pd.Series(column.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(kind.time_zone)
     return column.to_numpy()
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import cftime
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -16,6 +17,7 @@ from jesf.inputs.new_rows import read_new_rows
 from jesf.inputs.reading import read_inputs
 from jesf.inputs.rows import Arguments
 from jesf.inputs.sites import read_sites
+from jesf.inputs.tables import to_pandas
 from jesf.storage.fields import Fields
 from jesf.storage.labels import labels_record, read_labels
 
@@ -133,3 +135,14 @@ def test_gaps_far_years_and_mixtures():
         read_time([date, cftime.Datetime360Day(1971, 1, 2)])
     with pytest.warns(jesf.JesfWarning, match="some have none"):
         assert_allclose(read_time(["1970-01-02", "1970-01-02T06:00+06:00"]).values, [1, 1])
+
+
+def test_polars_keeps_its_time_zone():
+    hours = pd.Series(pd.date_range("2021-06-01", periods=3, freq="h", tz="Australia/Sydney"))
+    found, expected = read_time(to_pandas(pl.from_pandas(hours))), read_time(hours)
+    np.testing.assert_equal(tuple(found), tuple(expected))
+
+
+def test_a_masked_time_is_missing():
+    times, _ = read_time(np.ma.masked_equal([3.0, -1, 5], -1))
+    np.testing.assert_array_equal(times, [3, np.nan, 5])

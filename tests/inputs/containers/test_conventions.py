@@ -151,3 +151,12 @@ def test_a_crs_speaks_only_of_its_own_axes_and_gives_way_to_lonlat():
     assert not is_spherical(cube.assign_coords(spatial_ref=crs(4807)))  # in grads
     with pytest.raises(ValueError, match="longitude first"):
         is_spherical(cube, ["y", "x"])
+
+
+def test_morans_test_leaves_fills_out(case):
+    is_fill = np.arange(300) % 50 == 0
+    values = xr.DataArray(np.where(is_fill, -9999, case.y), attrs={"_FillValue": -9999})
+    with pytest.warns(jesf.JesfWarning, match="Dropped 6 missing"):
+        found = jesf.moran_test(values, case.xy, weights="knn")
+    expected = jesf.moran_test(case.y[~is_fill], case.xy[~is_fill], weights="knn")
+    assert found.statistic == pytest.approx(expected.statistic)
