@@ -6,8 +6,10 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from jesf.basis.knots import distinct
+from jesf.basis.ties import FLOAT64_ROUNDING, find_near, merge_near
 from jesf.inputs.rows import Rows
 from jesf.inputs.values import on_host
 from jesf.messages import check_choice
@@ -17,11 +19,12 @@ from jesf.storage.fields import Fields, Record
 from jesf.terms.base import Setting
 from jesf.terms.factor import Factor
 
+SAME_SITE = 1e-9  # of the map's width: a millimetre in a thousand kilometres
 
-def _keys(sites: np.ndarray) -> np.ndarray:
-    """(n,) each site's bytes. Dask's threads can share these, but not a pandas index."""
-    values = np.ascontiguousarray(sites, np.float64) + 0.0  # adding zero merges -0.0 with 0.0
-    return values.view(f"V{values.itemsize * values.shape[1]}")[:, 0]
+
+def _tolerance(sites: np.ndarray) -> float:
+    """The distance within which two sites differ only by rounding."""
+    return float(SAME_SITE * np.ptp(sites, axis=0).max() + FLOAT64_ROUNDING * np.abs(sites).max())
 
 
 def _sites_of(partition: Partition, placement: Placement) -> np.ndarray:
@@ -45,7 +48,8 @@ class Site(Factor):
 
     @classmethod
     def survey(cls, asked: Any, source: Source, placement: Placement) -> np.ndarray:
-        return source.total(_sites_of, placement, _united)
+        sites = source.total(_sites_of, placement, _united)
+        return merge_near(sites, _tolerance(sites))
 
     @classmethod
     def build(cls, asked: Any, setting: Setting, rows: Rows) -> Sequence[Self]:
@@ -65,17 +69,11 @@ class Site(Factor):
         return tuple(map(tuple, self.sites.tolist()))
 
     @cached_property
-    def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
-        """The keys in order, and the level of each."""
-        keys = _keys(self.sites)
-        order = np.argsort(keys)
-        return keys[order], order
+    def _tree(self) -> KDTree:
+        return KDTree(self.sites)
 
     def levels(self, rows: Rows) -> np.ndarray:
-        known, levels = self._sorted
-        keys = _keys(on_host(rows.sites))
-        places = np.minimum(np.searchsorted(known, keys), len(known) - 1)
-        return np.where(known[places] == keys, levels[places], -1)
+        return find_near(self._tree, on_host(rows.sites), _tolerance(self.sites))
 
     def to_record(self) -> Record:
         return {"sites": self.sites}

@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.interpolate import CubicSpline, PPoly
 
+from jesf.basis.ties import distinct_values
 from jesf.core.priors import ROUGHNESS, Prior
 from jesf.inputs.covariates import find_terms
 from jesf.inputs.rows import Rows
@@ -28,7 +29,7 @@ SAMPLE_ROWS = 20_000
 
 def _knots(name: Hashable, values: np.ndarray) -> np.ndarray:
     """Evenly through the distinct values."""
-    distinct = np.unique(values)
+    distinct = distinct_values(values)
     if len(distinct) < LEAST_VALUES:
         raise ValueError(
             f"smooth: {name!r} has too few distinct values for a spline: it has "

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jesf.basis.ties import distinct_values
 from jesf.basis.timeline import Timeline
 from jesf.core.algebra import matmul
 from jesf.core.priors import POWER, Prior
@@ -151,7 +152,7 @@ class SpaceTime(_OfTime):
 
 def _timeline(rows: Rows) -> Timeline:
     assert rows.time is not None
-    times = np.unique(rows.time[rows.keep])
+    times = distinct_values(rows.time[rows.keep])
     if len(times) < 2:
         raise ValueError("time has only one value on the rows used, so nothing changes with it.")
     return Timeline.of(times)

@@ -100,6 +100,15 @@ def test_site_effects_are_a_grouping_by_site(case, visits, lazy, tmp_path):
     assert_allclose(fit.predict(**new), grouped.predict(groups=np.arange(55, 65), **new), 1e-6)
 
 
+def test_visits_that_differ_by_rounding_are_to_one_site(case, visits):
+    y, x, site, given = visits
+    moved = given["coords"] + np.random.default_rng(0).normal(0, 1e-13, (len(y), 2))
+    fit = jesf.resf(y[:, 0], x, coords=moved, basis=case.basis, site_effects=True)
+    grouped = jesf.resf(y[:, 0], x, groups=site, **given)
+    dense.assert_same_fit(fit, grouped)
+    assert_allclose(fit.predict(x, coords=given["coords"]), grouped.fitted, atol=1e-6)
+
+
 def test_threads_find_the_same_sites():
     """Dask's threads share a term, and all reach it first at once."""
     rng = np.random.default_rng(0)

@@ -5,6 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jesf
+from jesf.basis.ties import distinct_values
+from tests import dense
 
 
 @pytest.fixture(scope="module")
@@ -81,3 +83,26 @@ def test_bad_terms_are_named(case, fits):
 def test_a_wald_test_says_that_it_is_of_the_line(fits):
     with pytest.warns(jesf.JesfWarning, match="'x1' this tests only the straight line"):
         assert (fits[0].wald_test(np.array(["x0", "x1"]))["df_num"] == 2).all()
+
+
+@pytest.mark.parametrize("option", ["smooth", "time"])
+def test_ties_that_differ_by_rounding_are_ties(case, option):
+    steps = np.arange(300) % 20
+    exact = steps / 10 - 0.7
+    rounded = np.where(np.arange(300) < 140, exact, (steps - 7) * 0.1)
+    assert len(np.unique(rounded)) > 25
+
+    def fit(values):
+        table = case.table.assign(y=case.y + np.sin(3 * exact), b=values)
+        return jesf.resf("y ~ a + b", data=table, **{option: "b"}, **case.given)
+
+    dense.assert_same_fit(fit(rounded), fit(exact))
+
+
+def test_rounding_is_told_from_small_differences():
+    tenths = 1 + np.arange(30) / 10
+    assert_allclose(distinct_values(np.r_[tenths, tenths.astype(np.float32)]), tenths, rtol=1e-7)
+    assert_allclose(distinct_values(np.r_[tenths, 2000 + tenths - 2000]), tenths)
+    seconds = 1.7e9 + np.r_[0:500, 86_400:86_900]
+    for values in (seconds, np.r_[tenths, 1e12], 10.0 ** np.arange(-8, 8), np.ones(1)):
+        assert_allclose(distinct_values(values), values, rtol=0)
