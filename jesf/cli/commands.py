@@ -20,6 +20,7 @@ from jesf.cli import report
 from jesf.cli.options import BASIS, OF_MODELS, PREDICTION, make_parser
 from jesf.cli.reading import read_for_fit, read_for_prediction, read_knots, read_neighbors
 from jesf.cli.writing import check_table_path, plain_name, to_records, with_plain_names, write_table
+from jesf.inputs.groups import read_factors
 from jesf.inputs.sites import find_coords
 from jesf.messages import check_count, listed
 from jesf.runtime.placement import place
@@ -134,7 +135,7 @@ def _predict(options: Namespace) -> None:
     sheet, table = read_for_prediction(options, fit._model.labels)
     arguments = _given(options, PREDICTION)
     if options.groups:  # as a table, since as many names as rows would be taken for labels
-        arguments["groups"] = table[options.groups]
+        arguments["groups"] = read_factors(options.groups, table)
     found = fit.predict(data=table, **arguments)
     new: dict[str, np.ndarray] = {}
     for prefix, values in zip(("predicted", "se"), found if options.se else [found], strict=False):

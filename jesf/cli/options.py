@@ -72,7 +72,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--method", choices=["reml", "ml"])
     add("--variance", choices=["paper", "reml"])
     add("--transform", choices=TRANSFORMS, help="fit an estimated power of y")
-    add("--groups", nargs="+", metavar="COLUMN", help="factors with random intercepts")
+    add("--groups", nargs="+", metavar="COLUMN", help="random intercepts; A/B nests B in A")
     add("--site-effects", action="store_true", default=None, help="for repeated visits to sites")
     add("--varying", nargs="+", metavar="TERM", help="coefficients that vary over space")
     add("--center-varying", action=argparse.BooleanOptionalAction, help="about their means")

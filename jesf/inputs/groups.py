@@ -1,13 +1,18 @@
-"""Grouping factors, as codes into their levels."""
+"""Grouping factors, as codes into their levels.
 
-from collections.abc import Hashable, Sequence
+As in lme4, the name "a:b" is one factor whose labels are the pairs (a, b), and "a/b" stands for
+the two factors "a" and "a:b". A column of that very name wins.
+"""
+
+from collections.abc import Hashable, Iterable, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
-from jesf.inputs.frames import pick_if_present
+from jesf.inputs.frames import Table, is_table
 from jesf.inputs.tables import (
     as_names,
     check_known,
@@ -25,30 +30,85 @@ class Grouping(NamedTuple):
     levels: tuple[Hashable, ...]
 
 
+def _split(name: str, sign: str) -> list[str]:
+    parts = [part.strip() for part in name.split(sign)]
+    return parts if len(parts) > 1 and all(parts) else [name]
+
+
+def factor_columns(name: Hashable, frame: pd.DataFrame) -> Sequence[Hashable]:
+    """The columns that one factor is made of."""
+    if not isinstance(name, str) or has_names(frame, [name]):
+        return [name]
+    return _split(name, ":")
+
+
+def _factors(names: Iterable[str], frame: pd.DataFrame) -> list[str]:
+    """The factors that the names stand for, each once."""
+    factors: list[str] = []
+    for name in names:
+        nested = [name] if has_names(frame, [name]) else _split(name, "/")
+        factors += accumulate(nested, "{}:{}".format)
+    return list(dict.fromkeys(factors))
+
+
+def _columns(factors: Iterable[Hashable], frame: pd.DataFrame) -> list[Hashable]:
+    return list(dict.fromkeys(own for name in factors for own in factor_columns(name, frame)))
+
+
+def _combined(columns: pd.DataFrame) -> pd.Series:
+    """Each row's labels as a tuple, which is missing if one of them is."""
+    by_labels = columns.reset_index(drop=True).groupby(list(columns), observed=True)
+    codes = by_labels.ngroup().fillna(-1).to_numpy(int)
+    found, first_rows = np.unique(codes, return_index=True)
+    levels = columns.iloc[first_rows[found >= 0]].itertuples(index=False, name=None)
+    categories = pd.Index(list(levels), dtype=object, tupleize_cols=False)
+    return pd.Series(pd.Categorical.from_codes(codes, categories), columns.index)
+
+
+def _labels(factors: Sequence[Hashable], frame: pd.DataFrame) -> pd.DataFrame:
+    """A column for each factor."""
+    labels = {}
+    for name in factors:
+        columns = select(frame, _columns([name], frame), "groups")
+        labels[name] = (_combined(columns) if columns.shape[1] > 1 else columns.iloc[:, 0]).array
+    return pd.DataFrame(labels, frame.index)
+
+
+def read_factors(names: Sequence[str], frame: pd.DataFrame) -> pd.DataFrame:
+    """A column of labels for each factor that the names stand for."""
+    return _labels(_factors(names, frame), frame)
+
+
 def group_columns(
     groups: object, frame: pd.DataFrame | None, known: Sequence[Grouping] = ()
-) -> list[str]:
-    """The columns that `groups` names; none if it holds the labels themselves."""
+) -> list[Hashable]:
+    """The columns that `groups` names, or without it the `known` factors' own.
+
+    There are none if it holds the labels themselves.
+    """
     names = as_names(groups)
-    if isinstance(groups, str) or not names:
-        return names
     if frame is None:
-        return []
-    if len(names) != len(frame):
-        return names
+        return [groups] if isinstance(groups, str) else []
+    if groups is None:
+        return _columns((grouping.name for grouping in known), frame)
+    if isinstance(groups, str) or len(names) != len(frame) or not names:
+        return _columns(_factors(names, frame), frame)
     # A string for each row is a label, unless a few rows happen to match the number of factors.
-    are_columns = len(set(names)) == len(names) and has_names(frame, names)
-    are_levels = any(names[0] in grouping.levels for grouping in known)
-    return names if are_columns and not are_levels else []
+    if len(set(names)) < len(names) or any(names[0] in grouping.levels for grouping in known):
+        return []
+    columns = _columns(_factors(names, frame), frame)
+    return columns if has_names(frame, columns) else []
 
 
 def find_groups(
     groups: object, frame: pd.DataFrame | None, known: Sequence[Grouping] = ()
 ) -> object:
     """The labels themselves."""
-    if group_columns(groups, frame, known):
-        return resolve(groups, frame, "groups")
-    return to_pandas(groups)
+    if frame is None and isinstance(groups, str):
+        return resolve(groups, frame, "groups")  # which asks for the table
+    if groups is None or frame is None or not group_columns(groups, frame, known):
+        return to_pandas(groups)
+    return read_factors(as_names(groups), frame)
 
 
 def _as_array(groups: object) -> np.ndarray:
@@ -91,15 +151,24 @@ def unite(first: Grouping, second: Grouping) -> Grouping:
     return next(whole, None) or Grouping(first.name, _in_order(pd.Series(levels, dtype=object)))
 
 
+def _kind(labels: pd.Series) -> list[bool]:
+    """Whether some labels are numbers, or for combined ones whether each part is."""
+    if not all(isinstance(label, tuple) for label in labels):
+        return [holds_numbers(labels)]
+    parts = pd.DataFrame(labels.drop_duplicates().tolist(), dtype=object)
+    return [holds_numbers(part) for _, part in parts.items()]
+
+
 def encode(table: pd.DataFrame, groupings: Sequence[Grouping]) -> np.ndarray:
     """Codes (n, F), with -1 for a level that is not among the known ones."""
     codes = []
     for (name, levels), (_, column) in zip(groupings, table.items(), strict=True):
         known = pd.Series(levels, dtype=object)
         values = column.astype(object)
-        if values.notna().any() and holds_numbers(known) != holds_numbers(values):
+        present = values.dropna()
+        if len(present) and len(known) and _kind(known) != _kind(present):
             raise TypeError(
-                f"groups: {name!r} has labels such as {listed(values.dropna()[:2])}, but in the "
+                f"groups: {name!r} has labels such as {listed(present[:2])}, but in the "
                 f"fit such as {listed(levels[:2])}. Convert them to the fit's type."
             )
         codes.append(pd.Index(known).get_indexer(pd.Index(values, dtype=object)))
@@ -112,8 +181,13 @@ def new_groups(groups: object, frame: pd.DataFrame | None, groupings: Sequence[G
     if groups is None and frame is None:
         raise ValueError(f"The fit has the groups {listed(names)}: pass groups= or data=.")
     if groups is None and frame is not None:
-        return select(frame, names, "groups")
-    groups = pick_if_present(find_groups(groups, frame, groupings), names, "groups")
+        return _labels(names, frame)
+    groups = find_groups(groups, frame, groupings)
+    if is_table(groups):
+        outline = Table(groups).outline
+        columns = _columns(names, outline)
+        if has_names(outline, columns):
+            return _labels(names, Table(groups).pick(columns, "groups"))
     if as_table(groups).shape[1] != len(names):
         raise ValueError(f"groups must have a column for each of {listed(names)}.")
     return groups

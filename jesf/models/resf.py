@@ -65,7 +65,8 @@ def resf(
             "yeo-johnson" for any. Predictions are then medians of y.
         weights: Precision weights, their name or one number; binomial trials. Zero drops a row.
         offset: A known part of the linear predictor, its name or one number.
-        groups: Labels of one or more factors with random intercepts, or their names.
+        groups: Labels of one or more factors with random intercepts, or their names. Several
+            are crossed; "block/plot" nests plots in blocks, and "a:b" is one combined factor.
         site_effects: Give each distinct site a random intercept, as repeated visits need.
         varying: The terms whose coefficients vary over space.
         center_varying: Let the vectors multiply each of those less its mean. By default they

@@ -1,5 +1,8 @@
 import tracemalloc
+from itertools import product
 
+import anndata
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_less
 from scipy import optimize
 
 import jesf
+from jesf.inputs.groups import read_factors
 from tests import dense
 
 
@@ -163,3 +167,56 @@ def test_a_response_that_its_groups_fit_exactly_gets_no_local_error(case):
     with pytest.warns(jesf.JesfWarning, match="perfect fit"):
         fit = jesf.resf(np.sin(groups), groups=groups, local=True, **case.given)
     assert fit.glance()["local_range"].isna().all()
+
+
+@pytest.fixture(scope="module")
+def nested(case):
+    """Plots 0 to 4 in each of six blocks, and a column that tells all thirty apart."""
+    rng, plot = np.random.default_rng(4), np.arange(300) % 30
+    table = case.table.assign(block=np.array(list("abcdef"))[plot // 5], plot=plot % 5, each=plot)
+    table["y"] += rng.normal(size=6)[plot // 5] + rng.normal(size=30)[plot]
+    given = {"coords": ["u", "v"], "basis": case.basis}
+    return table, given, jesf.resf("y ~ a + b", data=table, groups=["block", "each"], **given)
+
+
+@pytest.mark.parametrize(
+    ("groups", "container"),
+    [
+        ("block/plot", pd.DataFrame),
+        (["block", "block:plot"], lambda table: table.to_dict("list")),
+        (["block", "block / plot"], lambda table: dd.from_pandas(table, 3)),
+        ("block/plot", lambda table: anndata.AnnData(obs=table.rename(index=str))),
+    ],
+)
+def test_nested_groups_are_those_with_a_label_for_each_plot(nested, groups, container):
+    table, given, expected = nested
+    fit = jesf.resf("y ~ a + b", data=container(table), groups=groups, **given)
+    dense.assert_same_fit(fit, expected)
+    effects = fit.group_effects.iloc[6:]
+    assert set(effects["group"]) == {"block:plot"}
+    assert list(effects["level"]) == list(product("abcdef", range(5)))
+    assert_allclose(effects["estimate"], expected.group_effects["estimate"][6:], atol=1e-6)
+
+
+def test_nested_groups_of_new_rows(nested, tmp_path):
+    table, given, expected = nested
+    jesf.resf("y ~ a + b", data=table, groups="block/plot", **given).save(tmp_path / "fit.jesf")
+    fit = jesf.load(tmp_path / "fit.jesf")
+    new = table[:4].assign(plot=[0.0, 1, 2, 9], each=[0, 1, 2, 99])  # the last is unseen
+    right = expected.predict(data=new, se=True)
+    for groups in ("block/plot", ["block", "plot"], new[["plot", "block"]]):
+        assert_allclose(fit.predict(data=new, groups=groups, se=True), right, rtol=1e-6)
+    for labels in (new[["block", "plot"]].to_numpy(), new.astype({"plot": str})):
+        with pytest.raises(TypeError, match="'block:plot' has labels such as"):
+            fit.predict(data=new, groups=labels)
+
+
+def test_what_the_names_of_groups_stand_for():
+    frame = pd.DataFrame({"a": [1, 1, 2], "b": ["x", None, "x"], "c": 0, "kg/ha": 5, "b:c": 7})
+    assert list(read_factors(["a/b/c", "a"], frame)) == ["a", "a:b", "a:b:c"]
+    assert read_factors(["kg/ha", "b:c"], frame).iloc[0].tolist() == [5, 7]
+    combined = read_factors(["a:b"], frame)["a:b"]
+    assert combined.isna().tolist() == [False, True, False]
+    assert combined.dropna().tolist() == [(1, "x"), (2, "x")]
+    with pytest.raises(ValueError, match="groups needs 'd', which the table lacks"):
+        read_factors(["a/d"], frame)
