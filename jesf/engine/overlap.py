@@ -10,15 +10,17 @@ from jesf.terms.layout import Layout
 SPANNED = 1e-5  # of a term's squared length, left by X; above float32's rounding
 
 
-def adds_to_x(layout: Layout, designs: np.ndarray, term: int) -> np.ndarray:
-    """Where X spans a term's columns, the likelihood says nothing of its variance."""
-    adds, places = np.zeros(len(designs), bool), layout.effects_of(term)
+def adds_to_x(layout: Layout, designs: np.ndarray) -> np.ndarray:
+    """(R, B) False where X spans a term, so that the likelihood says nothing of its variance."""
+    adds = np.zeros((len(designs), len(layout.terms)), bool)
+    places = [layout.effects_of(term) for term in range(len(layout.terms))]
     for design, own in by_design(designs).items():
         gram = design.gram
-        with_x = np.vstack([gram, design.links])[places, layout.fixed]
-        total = np.append(np.diag(gram), design.counts)[places].sum()
+        with_x = np.vstack([gram[:, layout.fixed], design.links[:, layout.fixed]])
         inverse = np.linalg.pinv(gram[layout.fixed, layout.fixed], hermitian=True)
-        adds[own] = total - np.sum(with_x @ inverse * with_x) > SPANNED * total
+        squares = np.append(np.diag(gram), design.counts)
+        left = squares - np.sum(with_x @ inverse * with_x, axis=1)
+        adds[own] = [left[term].sum() > SPANNED * squares[term].sum() for term in places]
     return adds
 
 

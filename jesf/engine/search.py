@@ -24,7 +24,6 @@ UNSCANNED_START = 1.0  # an effect about as large as the error of its estimate
 MAY_SHARE = 0.15  # a likeness at which two terms may explain part of the same
 MAY_REPLACE = 0.5  # and most of it
 SURELY_EARNED = 3  # times a term's price
-AddsToX = dict[int, np.ndarray]  # for each term that is not scanned, whether it does for a response
 
 
 def _moved(
@@ -63,17 +62,16 @@ class VarianceSearch:
         return top
 
     def _search(self, systems: Systems, previous: Choice | None) -> Choice:
-        adds = {term: adds_to_x(self._layout, systems.designs, term) for term in self._unscanned}
+        adds = adds_to_x(self._layout, systems.designs)
         if previous is None:
             top = self._start(systems, adds)
             in_doubt = np.full(len(top.height), len(self._priors) > 1)
         else:
-            for term in self._unscanned:
-                previous.strengths[~adds[term], term] = OFF
+            previous.strengths[~adds] = OFF
             top, in_doubt = self._algebra.climb(systems, previous), systems.afresh
             self._revive(systems, top, in_doubt, adds)
         for _ in range(MAX_SWEEPS):
-            in_doubt = self._sweep(systems, top, in_doubt)
+            in_doubt = self._sweep(systems, top, in_doubt, adds)
         top.converged[in_doubt] = False
         self._drop_faint(systems, top)
         self._drop_unearned(systems, top)
@@ -90,20 +88,21 @@ class VarianceSearch:
             higher = new.height > np.nan_to_num(top.height[chosen], nan=-np.inf) + margin
             put(top, chosen[higher], take(new, higher))
 
-    def _start(self, systems: Systems, adds: AddsToX) -> Choice:
+    def _start(self, systems: Systems, adds: np.ndarray) -> Choice:
         start = Choice.none(self._layout, len(systems.squares))
         for term in self._unscanned:
-            start.strengths[adds[term], term] = UNSCANNED_START
+            start.strengths[adds[:, term], term] = UNSCANNED_START
         blank = take(start, np.arange(len(start.height)))
         for term in self._scanned:
             shape, strength, gain, _ = self._algebra.scan(systems, start, term)
-            on = gain > NEGLIGIBLE_GAIN
+            on = (gain > NEGLIGIBLE_GAIN) & adds[:, term]
             start = _moved(start, term, np.where(on, np.maximum(strength, FAINT), OFF), on * shape)
         top = self._algebra.climb(systems, start)
         if len(self._scanned) > 1:
             # The first term scanned takes what the others explain as well, so share it out too.
             strongest = start.strengths[:, self._scanned].max(axis=1, keepdims=True)
             blank.strengths[:, self._scanned] = strongest - np.log(len(self._scanned))
+            blank.strengths[~adds] = OFF
             may_share = strongest[:, 0] > OFF / 2
             if self._is_large_batch:
                 alike = likeness(self._layout, systems.designs, self._scanned) > MAY_SHARE
@@ -112,15 +111,19 @@ class VarianceSearch:
             self._try(systems, top, chosen, take(blank, chosen))
         return top
 
-    def _revive(self, systems: Systems, top: Choice, in_doubt: np.ndarray, adds: AddsToX) -> None:
+    def _revive(
+        self, systems: Systems, top: Choice, in_doubt: np.ndarray, adds: np.ndarray
+    ) -> None:
         """At other weights, a term that had faded may have a variance."""
         for term in self._unscanned:
             has_faded = in_doubt & (top.strengths[:, term] < FAINT)
-            chosen = np.flatnonzero(has_faded & adds[term])
+            chosen = np.flatnonzero(has_faded & adds[:, term])
             start = _moved(take(top, chosen), term, UNSCANNED_START, 0)
             self._try(systems, top, chosen, start, NEGLIGIBLE_GAIN)
 
-    def _sweep(self, systems: Systems, top: Choice, in_doubt: np.ndarray) -> np.ndarray:
+    def _sweep(
+        self, systems: Systems, top: Choice, in_doubt: np.ndarray, adds: np.ndarray
+    ) -> np.ndarray:
         """Try each term's highest peak. Returns the responses that rose by enough to try again."""
         own, before = np.flatnonzero(in_doubt), top.height.copy()
         for term in self._scanned if own.size else ():
@@ -132,7 +135,7 @@ class VarianceSearch:
             elsewhere = np.abs(np.subtract(*nodes)) > 1
             margin = np.where(elsewhere & (gain > NEGLIGIBLE_GAIN), PERHAPS_HIGHER, SURELY_HIGHER)
             is_faint = (now.strengths[:, term] < FAINT) & (gain > gain_now + NEGLIGIBLE_GAIN)
-            contends = (gain > gain_now + margin) | is_faint
+            contends = ((gain > gain_now + margin) | is_faint) & adds[own, term]
             start = _moved(now, term, np.maximum(strength, FAINT), shape)
             self._try(systems, top, own[contends], take(start, contends), NEGLIGIBLE_GAIN)
         return np.asarray((top.height > before + WORTH_A_SWEEP) & (len(self._priors) > 1))
