@@ -40,6 +40,7 @@ class Estimates:
     is_overdispersed: np.ndarray | None = None
     drift: np.ndarray | None = None  # (R, K) the slope of `coef` in -log(1 - ρ)
     log_slope: np.ndarray | None = None  # of a transform of y, its mean over the rows
+    shifts: np.ndarray | None = None  # (R,) objects, only while standard errors are being found
 
     def __post_init__(self) -> None:
         for array in (*self.arrays().values(), *self.reported.values()):
@@ -63,4 +64,5 @@ class Estimates:
 
     def posterior(self, layout: Layout, placement: Placement) -> Posterior:
         rho = None if layout.lagged is None else self.reported["rho"]
-        return Posterior(layout, placement, self.designs, self.effects, self.variances, rho)
+        found = self.designs, self.effects, self.variances
+        return Posterior(layout, placement, *found, rho=rho, shifts=self.shifts)

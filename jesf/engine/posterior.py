@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -28,11 +29,12 @@ class Posterior:
     effects: np.ndarray  # (R, P + Q)
     variances: np.ndarray  # (R, N + 1) of the prior
     rho: np.ndarray | None = None  # (R,) of a lag
+    shifts: np.ndarray | None = None  # (R,) any (K, N) by which X's coefficients include others
 
     def take(self, chosen: np.ndarray | slice) -> "Posterior":
-        designs, effects = self.designs[chosen], self.effects[chosen]
-        variances, rho = self.variances[chosen], None if self.rho is None else self.rho[chosen]
-        return replace(self, designs=designs, effects=effects, variances=variances, rho=rho)
+        given = {name: own for name, own in vars(self).items() if isinstance(own, np.ndarray)}
+        taken: dict[str, Any] = {name: array[chosen] for name, array in given.items()}
+        return replace(self, **taken)
 
     def in_units_of(self, sigma: np.ndarray) -> "Posterior":
         """With effects that are relative to σ (R,), as the variances are."""
@@ -75,19 +77,27 @@ class Posterior:
         roots = (Root._make(self.take(chunk).roots()) for chunk in self.chunks())
         return np.vstack([np.hstack(root.diagonal()) for root in roots])
 
+    def _of_terms(self, values: np.ndarray) -> np.ndarray:
+        """From (R, any, P or more) for the effects to (R, any, K) for X's coefficients."""
+        of_terms = values[:, :, self.layout.fixed].copy()
+        for response, shift in enumerate(() if self.shifts is None else self.shifts):
+            if shift is not None:
+                of_terms[response] += values[response, :, : self.layout.n_random] @ shift.T
+        return of_terms
+
     def covariance_with_terms(self) -> np.ndarray:
         """(R, K, P + Q) of X's coefficients, in standard form, with all effects."""
         parts = []
-        for chunk in self.chunks():
-            roots = self.take(chunk).roots()
-            of_terms = roots.dense[:, :, self.layout.fixed].swapaxes(1, 2)
+        for chunk in map(self.take, self.chunks()):
+            roots = chunk.roots()
+            of_terms = chunk._of_terms(roots.dense).swapaxes(1, 2)
             parts.append(of_terms @ np.dstack([roots.dense, roots.offsets.swapaxes(1, 2)]))
         return np.vstack(parts)
 
     def covariance_of_terms(self) -> np.ndarray:
         """(R, K, K) in standard form."""
-        parts = (self.take(chunk).covariance_with_terms() for chunk in self.chunks())
-        return np.vstack([part[:, :, self.layout.fixed].copy() for part in parts])
+        chunks = map(self.take, self.chunks())
+        return np.vstack([chunk._of_terms(chunk.covariance_with_terms()) for chunk in chunks])
 
     def mean(self, rows: Rows) -> np.ndarray:
         """The linear predictor (n, R). Xβ is always in float64, since it carries the size of y."""

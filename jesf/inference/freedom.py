@@ -9,6 +9,7 @@ from jesf.core.freedom import satterthwaite
 from jesf.core.posterior import Gram
 from jesf.engine.estimates import Estimates
 from jesf.engine.problem import Problem
+from jesf.inference.shifts import shifted_design
 
 
 def _of_design(
@@ -29,7 +30,10 @@ def with_freedom(problem: Problem, estimates: Estimates) -> Estimates:
     noise_dof = (estimates.n_obs[fitted] - layout.n_terms) * float(spec.family.has_dispersion)
     given = algebra.random.add(estimates.variances[fitted], 1), noise_dof
     cost = algebra.cost(5, recurs=True)
-    [found] = algebra.on_designs(_of_design, estimates.designs[fitted], constants, given, cost)
+    designs = estimates.designs[fitted]
+    if estimates.shifts is not None:
+        designs = np.array(list(map(shifted_design, designs, estimates.shifts[fitted])))
+    [found] = algebra.on_designs(_of_design, designs, constants, given, cost)
     dof = np.full(estimates.coef.shape, np.inf)
     dof[fitted] = np.maximum(found, 1)
     return replace(estimates, dof=dof)

@@ -20,6 +20,7 @@ from jesf.inference.freedom import with_freedom
 from jesf.inference.reach import knot_radii
 from jesf.inference.rho import with_doubt_of_rho
 from jesf.inference.sandwich import with_sandwich
+from jesf.inference.shifts import with_shifts
 from jesf.inference.significance import spatial_tests
 from jesf.inputs.containers import unpack
 from jesf.inputs.covariates import standardise
@@ -183,6 +184,7 @@ class Request:
 
     def finish(self, inputs: Inputs, problem: Problem, errors: Errors, estimates: Estimates) -> Fit:
         spec, layout, on_dask = self.spec, problem.layout, is_partitioned(self.arguments)
+        estimates = replace(estimates, shifts=None)
         if not spec.local and Site not in self.asked:  # either is shared by the rows of a site
             check_repeated_sites(problem, estimates)
         # A fit holds no Dask rows, so it cannot leave its tests until they are asked for.
@@ -198,7 +200,8 @@ class Request:
 def estimate(problem: Problem) -> tuple[Errors, Estimates]:
     errors = _errors(problem.spec)
     errors, estimates = errors.finish(problem, to_estimates(problem, fit_all(problem, errors)))
-    estimates = with_sandwich(problem, with_freedom(problem, estimates))
+    estimates = with_freedom(problem, with_shifts(problem, estimates))
+    estimates = with_sandwich(problem, estimates)
     return errors, check_dispersion(problem, with_doubt_of_rho(problem, estimates))
 
 

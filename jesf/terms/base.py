@@ -19,6 +19,7 @@ from jesf.runtime.placement import Placement
 from jesf.storage.fields import Fields, Record
 
 VectorsAt = Callable[[Matrix], np.ndarray]  # the basis (n, L) at some sites
+SAMPLE_ROWS = 20_000  # over which a term's part in X is found
 
 
 @dataclass(frozen=True)
@@ -103,6 +104,13 @@ class Term(ABC):
     def must_earn_its_place(self) -> bool:
         """Whether it is left out where that lowers the BIC."""
         return False
+
+    def part_in_x(self, rows: Rows) -> np.ndarray | None:
+        """(n, columns) the part of its columns that X's coefficients report as their own, if any.
+
+        `rows` are some of one response's. X must span the part.
+        """
+        return None
 
     def report(self, found: Found) -> dict[str, np.ndarray]:
         """Its columns of `glance`, each (R,)."""

@@ -20,11 +20,10 @@ from jesf.inputs.values import sample_rows
 from jesf.messages import counted, number
 from jesf.passes.features import Recipe, Vectors, as_read
 from jesf.storage.fields import Fields, Record
-from jesf.terms.base import Found, Setting, Term
+from jesf.terms.base import SAMPLE_ROWS, Found, Setting, Term
 
 MAX_KNOTS = 20
 LEAST_VALUES = 4
-SAMPLE_ROWS = 20_000
 
 
 def _knots(name: Hashable, values: np.ndarray) -> np.ndarray:
@@ -109,6 +108,12 @@ class Smooth(Term):
 
     def recipe(self, vectors: Vectors) -> Recipe:
         return Recipe(as_read, np.ones(self.values.shape[1]), read=self._read)
+
+    def part_in_x(self, rows: Rows) -> np.ndarray:
+        """Their straight lines. They have none over the batch's rows, but may over a response's."""
+        covariate = self.setting.column(self.position, rows)
+        line = np.vander(self._on_unit(covariate), 2)
+        return np.asarray(line @ np.linalg.lstsq(line, self.columns_at(covariate))[0])
 
     def report(self, found: Found) -> dict[str, np.ndarray]:
         sigma = found.sigma * np.sqrt(found.variances[:, 0]) / self.unit

@@ -6,14 +6,16 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
+from scipy import linalg
 
 from jesf.basis.ties import distinct_values
 from jesf.basis.timeline import Timeline
 from jesf.core.algebra import matmul
 from jesf.core.priors import POWER, Prior
 from jesf.inputs.rows import Rows
-from jesf.inputs.values import row_blocks
+from jesf.inputs.values import on_host, row_blocks
 from jesf.messages import number, p_value
 from jesf.passes.features import Given, Recipe, Vectors, as_read
 from jesf.storage.fields import Fields, Record
@@ -23,12 +25,24 @@ from jesf.terms.spatial import power_parameters
 MAX_PRODUCTS = 200
 LEAST_PRODUCTS = 150
 CHEAP_COLUMNS = 350  # vectors and products; more of them need a larger program
+# Of a random walk's variance, m equal periods leave 1 / m. So this takes four, or short seasons.
+LEFT_BY_PERIODS = 0.3
 
 
 def _pairs(counts: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
     """Each product's spatial and temporal vector, when temporal vector j has counts[j]."""
     spatial = np.concatenate([np.arange(count) for count in counts])
     return spatial, np.repeat(np.arange(len(counts)), counts)
+
+
+def _periods(times: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """(n,) each row's period, where a new one begins at every step in time that X spans."""
+    order = np.argsort(times)
+    # The step after the k-th row has the squared length k, which its projection then keeps.
+    projections = np.cumsum(linalg.orth(x[order], rcond=1e-8), axis=0)[:-1]
+    left = np.arange(1, len(times)) - np.sum(projections**2, axis=1)
+    is_step = (left < 1e-3) & (np.diff(times[order]) > 0)
+    return np.searchsorted(times[order][:-1][is_step], times)
 
 
 @dataclass(frozen=True)
@@ -81,6 +95,18 @@ class Time(_OfTime):
 
     def recipe(self, vectors: Vectors) -> Recipe:
         return Recipe(as_read, self.timeline.eigenvalues, read=self._read)
+
+    def part_in_x(self, rows: Rows) -> np.ndarray | None:
+        """Their means in X's periods, as in the years of C(year), if those hold most of a trend.
+
+        A line or a few steps are tested against the trend, whose doubt belongs in their errors.
+        """
+        assert rows.time is not None
+        periods = _periods(rows.time, self.setting.standard.apply(on_host(rows.x)))
+        vectors, variances = self._read(rows), self.timeline.eigenvalues
+        means = pd.DataFrame(vectors).groupby(periods).transform("mean").to_numpy()
+        left = np.var(vectors - means, axis=0) @ variances
+        return means if left < LEFT_BY_PERIODS * np.var(vectors, axis=0) @ variances else None
 
     def unmodelled(self, rows: Rows, variances: np.ndarray, vectors_at: VectorsAt) -> np.ndarray:
         new, changes = self._changes(rows)
