@@ -40,6 +40,10 @@ class Estimates:
     is_overdispersed: np.ndarray | None = None
     drift: np.ndarray | None = None  # (R, K) the slope of `coef` in -log(1 - ρ)
     log_slope: np.ndarray | None = None  # of a transform of y, its mean over the rows
+    # If X is collinear on the rows of some response, whose `coef` and `se` then have NaN:
+    pins: np.ndarray | None = None  # (R, K, K) as in `Aliasing`
+    pinned_coef: np.ndarray | None = None  # (R, K) one solution, for the contrasts that all share
+    pinned_se: np.ndarray | None = None  # (R, K)
     shifts: np.ndarray | None = None  # (R,) objects, only while standard errors are being found
 
     def __post_init__(self) -> None:
@@ -57,6 +61,14 @@ class Estimates:
         reported = {name: array[responses] for name, array in self.reported.items()}
         return replace(self, **taken, reported=reported)
 
+    @property
+    def ranks(self) -> np.ndarray:
+        """(R,) of X on each response's rows."""
+        ranks = np.full(len(self.status), self.coef.shape[1])
+        if self.pins is not None:
+            ranks -= np.linalg.matrix_rank(self.pins, rtol=0.5, hermitian=True)
+        return ranks
+
     def log_parameter(self, family: Family) -> np.ndarray:
         """Of the family's own; zero if it has none."""
         name = family.parameter_name
@@ -65,4 +77,4 @@ class Estimates:
     def posterior(self, layout: Layout, placement: Placement) -> Posterior:
         rho = None if layout.lagged is None else self.reported["rho"]
         found = self.designs, self.effects, self.variances
-        return Posterior(layout, placement, *found, rho=rho, shifts=self.shifts)
+        return Posterior(layout, placement, *found, rho=rho, pins=self.pins, shifts=self.shifts)

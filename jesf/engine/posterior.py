@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jesf.core.posterior import Root
+from jesf.engine.aliasing import OUTSIDE, is_pinned
 from jesf.engine.autoregression import lagged_roots, shifts
 from jesf.engine.steps import Algebra
 from jesf.inputs.rows import Rows
@@ -29,6 +30,7 @@ class Posterior:
     effects: np.ndarray  # (R, P + Q)
     variances: np.ndarray  # (R, N + 1) of the prior
     rho: np.ndarray | None = None  # (R,) of a lag
+    pins: np.ndarray | None = None  # (R, K, K) as in `Aliasing`
     shifts: np.ndarray | None = None  # (R,) any (K, N) by which X's coefficients include others
 
     def take(self, chosen: np.ndarray | slice) -> "Posterior":
@@ -99,6 +101,14 @@ class Posterior:
         chunks = map(self.take, self.chunks())
         return np.vstack([chunk._of_terms(chunk.covariance_with_terms()) for chunk in chunks])
 
+    def blank_unknown(self, rows: Rows, values: np.ndarray) -> np.ndarray:
+        """Put NaN in values (n, R) at the rows of a level that a response lacks, in place."""
+        if self.pins is not None:
+            for block in row_blocks(len(values), sum(self.pins.shape[:2])):
+                x = self.layout.setting.standard.apply(on_host(rows.x[block]))
+                values[block][is_pinned(x, self.pins, OUTSIDE)] = np.nan
+        return values
+
     def mean(self, rows: Rows) -> np.ndarray:
         """The linear predictor (n, R). Xβ is always in float64, since it carries the size of y."""
         layout, features = self.layout, self.features
@@ -115,7 +125,7 @@ class Posterior:
             values += with_unseen[features.read_levels(rows)]
         if rows.offset is not None:
             values += rows.offset[:, None]
-        return values
+        return self.blank_unknown(rows, values)
 
     def unmodelled_variance(self, rows: Rows) -> np.ndarray | float:
         """(n, R) what new rows have of the priors beyond their columns, as with an unseen level."""
@@ -137,4 +147,4 @@ class Posterior:
 
         values = row_variances(rows, features, self.placement, roots_of, len(self.designs))
         values += self.unmodelled_variance(rows)
-        return values
+        return self.blank_unknown(rows, values)

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from jesf.core.climbing import TOLERANCE
+from jesf.engine.aliasing import Aliasing
 from jesf.engine.autoregression import LagAlgebra
 from jesf.engine.records import Choice, Solved, Systems, Verdict
 from jesf.engine.screening import Screen, screen
@@ -35,14 +36,28 @@ class Problem:
         return len(self.source.gap_pattern) >= LARGE_BATCH
 
     @cached_property
-    def sums(self) -> MomentSums:
+    def _gathered(self) -> MomentSums:
         """The first pass over the rows. For a linear model it is the only one."""
         features = self.layout.features(defer=self.placement.precision == "float64")
         return gather(self.source, features, self.placement, with_offset=self.spec.family.is_linear)
 
     @cached_property
+    def aliasing(self) -> Aliasing:
+        return Aliasing.of(self._gathered, self.layout, self.spec, self.placement.precision)
+
+    @cached_property
+    def sums(self) -> MomentSums:
+        return self.aliasing.pinned_sums(self._gathered)
+
+    @property
+    def ranks(self) -> np.ndarray:
+        """(R,) of X on each response's rows."""
+        return np.asarray(self.layout.n_terms - self.aliasing.counts)
+
+    @cached_property
     def screen(self) -> Screen:
-        return screen(self.sums, self.layout, self.spec.family, self.placement.precision)
+        family, precision = self.spec.family, self.placement.precision
+        return screen(self._gathered, self.aliasing, self.layout, family, precision)
 
     @cached_property
     def algebra(self) -> Algebra:

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from jesf.engine.aliasing import INVOLVED, is_pinned, log_volumes
 from jesf.engine.estimates import Estimates
 from jesf.engine.loop import Outcome
 from jesf.engine.problem import Problem
 from jesf.engine.status import SUCCESSES, Status
-from jesf.messages import counted, warn
+from jesf.messages import counted, listed, warn, which
 from jesf.terms.base import Found
 
 # Of what X leaves of y'y: a smaller residual is lost in the rounding of the sums.
@@ -16,8 +17,9 @@ UNRESOLVED = 1e-11
 FLOAT32_RESOLUTION = 2e-4
 
 
-def _n_obs(outcome: Outcome) -> np.ndarray:
-    return np.array([design.n_rows for design in outcome.designs], np.int64)
+def _n_obs(problem: Problem, outcome: Outcome) -> np.ndarray:
+    n_rows = np.array([design.n_rows for design in outcome.designs], np.int64)
+    return np.asarray(n_rows - problem.aliasing.extra_rows)
 
 
 def _has_spatial_part(problem: Problem, outcome: Outcome) -> np.ndarray:
@@ -33,11 +35,14 @@ def _estimates(problem: Problem, outcome: Outcome, sigma: np.ndarray) -> Estimat
     standard, status = layout.setting.standard, outcome.status.copy()
     effects = solved.effects * outcome.scale[:, None]
     effects[:, layout.fixed] += outcome.pilot
-    n_obs = _n_obs(outcome)
-    loglik = solved.loglik - (n_obs - layout.n_terms * spec.reml) * np.log(outcome.scale)
-    loglik += spec.reml * np.linalg.slogdet(standard.to_terms)[1]
+    n_obs = _n_obs(problem, outcome)
+    loglik = solved.loglik - (n_obs - problem.ranks * spec.reml) * np.log(outcome.scale)
+    pins = problem.aliasing.pins
+    loglik += spec.reml * (np.linalg.slogdet(standard.to_terms)[1] + log_volumes(standard, pins))
+    if not spec.family.is_linear:  # whose constant counts the coefficients, and not the contrasts
+        loglik -= spec.reml * problem.aliasing.counts * np.log(2 * np.pi) / 2
     n_parameters = (
-        layout.n_terms
+        problem.ranks
         + np.isinf(solved.variances).sum(axis=1)
         + sum(prior.n_parameters for prior in layout.priors)
         - (solved.term_edf == 0) @ layout.parameters_at_stake
@@ -70,6 +75,7 @@ def _estimates(problem: Problem, outcome: Outcome, sigma: np.ndarray) -> Estimat
         effects=effects,
         variances=solved.variances,
         error_parameters=outcome.error_parameters,
+        pins=pins,
     )
 
 
@@ -91,12 +97,14 @@ def _spatial_statistic(problem: Problem, outcome: Outcome) -> np.ndarray | None:
     if spec.is_random:
         return np.asarray(2 * outcome.height)
     ratio = problem.screen.residual_squares / solved.residual_squares
-    return np.asarray((ratio - 1) * (_n_obs(outcome) - solved.edf) / (solved.edf - layout.n_terms))
+    return np.asarray(
+        (ratio - 1) * (_n_obs(problem, outcome) - solved.edf) / (solved.edf - problem.ranks)
+    )
 
 
 def _of_linear_model(problem: Problem, outcome: Outcome) -> Estimates:
     spec, layout, screen = problem.spec, problem.layout, problem.screen
-    status, solved, n_obs = outcome.status, outcome.solved, _n_obs(outcome)
+    status, solved, n_obs = outcome.status, outcome.solved, _n_obs(problem, outcome)
     _check_float32(problem, outcome)
     if not spec.is_random:
         status[(status == Status.NOT_CONVERGED) & np.isnan(solved.penalty)] = Status.COLLINEAR
@@ -105,15 +113,15 @@ def _of_linear_model(problem: Problem, outcome: Outcome) -> Estimates:
     by_terms = exact & np.isnan(solved.penalty)
     solved.effects[by_terms] = 0
     solved.effects[by_terms, layout.fixed] = screen.coef[by_terms]
-    solved.edf[by_terms] = layout.n_terms
+    solved.edf[by_terms] = problem.ranks[by_terms]
 
     unexplained = np.where(exact, 0, solved.residual_squares / (n_obs - solved.edf))
     variance = unexplained
     if spec.is_random:  # Eq. 23
         squares = solved.residual_squares + (spec.variance == "reml") * solved.penalty
-        variance = np.where(exact, 0, squares / (n_obs - layout.n_terms))
+        variance = np.where(exact, 0, squares / (n_obs - problem.ranks))
     adj_r2 = 1 - unexplained / (screen.total_squares / (n_obs - 1))
-    share = 1 - unexplained / (screen.residual_squares / (n_obs - layout.n_terms))
+    share = 1 - unexplained / (screen.residual_squares / (n_obs - problem.ranks))
     share = np.where(by_terms, np.nan, np.clip(share, 0, 1) * _has_spatial_part(problem, outcome))
     return replace(
         _estimates(problem, outcome, outcome.scale * np.sqrt(variance)),
@@ -136,7 +144,7 @@ def _with_separated(estimates: Estimates, signs: np.ndarray) -> Estimates:
 
 
 def _of_family(problem: Problem, outcome: Outcome) -> Estimates:
-    spare = _n_obs(outcome) - outcome.n_separated - outcome.solved.edf
+    spare = _n_obs(problem, outcome) - outcome.n_separated - outcome.solved.edf
     dispersion = outcome.pearson / np.maximum(spare, 1)
     dispersion[outcome.status == Status.PERFECT] = 0
     sigma = np.sqrt(dispersion)
@@ -148,6 +156,31 @@ def _of_family(problem: Problem, outcome: Outcome) -> Estimates:
 
 def to_estimates(problem: Problem, outcome: Outcome) -> Estimates:
     """This uses up the outcome."""
+    outcome.solved.edf[:] -= problem.aliasing.counts
     of_model = _of_linear_model if problem.spec.family.is_linear else _of_family
     with np.errstate(divide="ignore", invalid="ignore"):  # of responses that have no fit
         return of_model(problem, outcome)
+
+
+def without_aliased(problem: Problem, estimates: Estimates) -> Estimates:
+    """With NaN for the coefficients that depend on a pin. It comes after every standard error."""
+    if estimates.pins is None:
+        return estimates
+    setting, least_share = problem.layout.setting, INVOLVED[problem.placement.precision]
+    is_aliased = is_pinned(setting.standard.directions()[0], estimates.pins, least_share).T
+    is_lost = is_aliased & ~np.isnan(estimates.coef)
+    if is_lost.any():
+        terms = listed(setting.names[k] for k in np.flatnonzero(is_lost.any(axis=0)).tolist())
+        subject = which(setting.labels.responses, is_lost.any(axis=1))
+        warn(
+            f"X is collinear on the rows of {subject}, as when a level is lacking. The "
+            f"coefficients that this leaves open are NaN ({terms}), and so are the predictions "
+            "that need them."
+        )
+    return replace(
+        estimates,
+        coef=np.where(is_aliased, np.nan, estimates.coef),
+        se=np.where(is_aliased, np.nan, estimates.se),
+        pinned_coef=estimates.coef,
+        pinned_se=estimates.se,
+    )

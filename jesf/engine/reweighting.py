@@ -94,7 +94,11 @@ class Reweighting:
         state = take(self._state, own)
         leverages = None if known is None else take((known,), chosen)[0]
         at = state.effects, state.log_parameter, state.from_y
-        return self._weigher.sums(self.responses[own], self._unweighted[own], *at, leverages)
+        sums = self._weigher.sums(self.responses[own], self._unweighted[own], *at, leverages)
+        if (pins := self._problem.aliasing.pins) is not None:
+            of_x = slice(-1 - pins.shape[1], -1)
+            sums.gram[:, of_x, of_x] += pins[self.responses[own]]
+        return sums
 
     def _went_too_far(self, state: _State, sums: WorkingSums) -> np.ndarray:
         floor = state.floor - 1e-9 * np.abs(state.floor) - self._resolution.loglik

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jesf.engine.aliasing import Aliasing
 from jesf.engine.status import Status, statuses
 from jesf.families import Family
 from jesf.passes.designs import by_design
@@ -12,7 +13,6 @@ from jesf.terms.layout import Layout
 
 SPARE_ROWS = 2  # beyond the terms: one each for σ and σγ
 EPS = np.finfo(np.float64).eps
-COLLINEAR = {"float64": 1e-11, "float32": 1e-6}
 
 
 class Screen(NamedTuple):
@@ -35,7 +35,9 @@ def _for_family(status: np.ndarray, sums: MomentSums, family: Family) -> None:
     )
 
 
-def screen(sums: MomentSums, layout: Layout, family: Family, precision: str) -> Screen:
+def screen(
+    sums: MomentSums, aliasing: Aliasing, layout: Layout, family: Family, precision: str
+) -> Screen:
     fixed, random, n_responses = layout.fixed, slice(layout.n_random), len(sums.squares)
     status = statuses(n_responses, Status.CONVERGED)
     coef = np.full((n_responses, layout.n_terms), np.nan)
@@ -44,15 +46,15 @@ def screen(sums: MomentSums, layout: Layout, family: Family, precision: str) -> 
     for design, own in by_design(sums.designs).items():
         weight, mean = sums.total_weight[own[0]], sums.x_means[own[0]]
         of_terms = design.gram[fixed, fixed]
-        if design.n_rows < layout.n_terms + SPARE_ROWS:
+        if design.n_rows < layout.n_terms - aliasing.counts[own[0]] + SPARE_ROWS:
             status[own] = Status.TOO_FEW_ROWS if design.n_rows else Status.NO_DATA
             continue
-        spectrum = np.linalg.eigvalsh(of_terms)
-        if design is not sums.complete and spectrum[0] < COLLINEAR[precision] * spectrum[-1]:
+        if aliasing.is_refused[own[0]]:
             status[own] = Status.COLLINEAR
             continue
         cross, squares = sums.cross[own, fixed], sums.squares[own]
-        coef[own] = np.linalg.solve(of_terms, cross.T).T
+        pin = 0 if aliasing.pins is None else aliasing.pins[own[0]]
+        coef[own] = np.linalg.solve(of_terms + pin, cross.T).T
         residual[own] = squares - np.sum(coef[own] * cross, axis=1)
 
         pilot = sums.pilot.coef[own] / sums.pilot.scale[own, None]

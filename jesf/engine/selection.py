@@ -90,7 +90,8 @@ class Selection:
     def screened(self, status: np.ndarray) -> np.ndarray:
         """With the responses marked whose vectors would leave no row for the noise."""
         n_rows = np.array([design.n_rows for design in self._problem.sums.designs])
-        crowded = n_rows <= self._problem.layout.n_terms + self.fixed.sum(axis=1)
+        n_rows -= self._problem.aliasing.extra_rows
+        crowded = n_rows <= self._problem.ranks + self.fixed.sum(axis=1)
         status = status.copy()
         status[crowded & (status == Status.CONVERGED)] = Status.TOO_FEW_ROWS
         return status

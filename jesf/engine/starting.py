@@ -107,6 +107,7 @@ class CoarseFit:
             _approach, [Job(self._shared, (y, selected))], algebra.placement, cost, model=model
         )
         settled = settled & ~are_rare(problem, responses)
+        settled &= problem.aliasing.counts[responses] == 0  # the cells have no pins
         for array in found:
             array[~settled] = 0
         effects, strengths, shapes, log_parameter, edf, in_order = found

@@ -27,7 +27,7 @@ def with_freedom(problem: Problem, estimates: Estimates) -> Estimates:
         return estimates
     owned = algebra.structure.owners == np.arange(len(layout.terms))[:, None]
     constants = np.asarray(owned, float), layout.setting.standard.directions()[0]
-    noise_dof = (estimates.n_obs[fitted] - layout.n_terms) * float(spec.family.has_dispersion)
+    noise_dof = (estimates.n_obs - estimates.ranks)[fitted] * float(spec.family.has_dispersion)
     given = algebra.random.add(estimates.variances[fitted], 1), noise_dof
     cost = algebra.cost(5, recurs=True)
     designs = estimates.designs[fitted]

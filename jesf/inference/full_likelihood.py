@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jesf.engine.aliasing import log_volumes
 from jesf.engine.estimates import Estimates
 from jesf.engine.posterior import Posterior
 from jesf.spec import ModelSpec
@@ -17,13 +18,14 @@ def full_loglik(spec: ModelSpec, estimates: Estimates, posterior: Posterior) -> 
     if not spec.reml:
         return estimates.loglik
     layout, n_obs, sigma = posterior.layout, estimates.n_obs, estimates.sigma
+    standard, ranks = layout.setting.standard, estimates.ranks
     with np.errstate(divide="ignore", invalid="ignore"):  # of responses that have no fit
         # REML integrates over β, which multiplies the likelihood by the volume of its covariance.
         loglik = estimates.loglik - np.linalg.slogdet(posterior.covariance_of_terms())[1] / 2
-        loglik -= np.linalg.slogdet(layout.setting.standard.to_terms)[1]
+        loglik -= np.linalg.slogdet(standard.to_terms)[1] + log_volumes(standard, estimates.pins)
         if not spec.family.is_linear:
-            return np.asarray(loglik - layout.n_terms * np.log(2 * np.pi) / 2)
-        dof = n_obs - layout.n_terms
+            return np.asarray(loglik - ranks * np.log(2 * np.pi) / 2)
+        dof = n_obs - ranks
         squares = dof.astype(float)  # ε'ε + u'u, over σ²
         if spec.has_paper_variance:
             variances = layout.spread(posterior.variances)
@@ -31,5 +33,5 @@ def full_loglik(spec: ModelSpec, estimates: Estimates, posterior: Posterior) -> 
             squares += np.sum(effects**2 / np.where(variances > 0, variances, np.inf), axis=1)
         loglik += _profiled(squares, n_obs) - _profiled(squares, dof)
         if estimates.log_slope is not None:  # of which REML has n - K
-            loglik += layout.n_terms * estimates.log_slope
-        return np.asarray(loglik - layout.n_terms * np.log(sigma))
+            loglik += ranks * estimates.log_slope
+        return np.asarray(loglik - ranks * np.log(sigma))

@@ -61,7 +61,7 @@ def tail_probability(statistic: np.ndarray, draws: np.ndarray) -> np.ndarray:
 def gaussian_p(problem: Problem, estimates: Estimates) -> np.ndarray:
     statistic = np.where(estimates.sigma > 0, np.asarray(estimates.spatial_statistic), np.nan)
     if not problem.spec.is_random:
-        n_vectors = estimates.edf - problem.layout.n_terms
+        n_vectors = estimates.edf - estimates.ranks
         return np.asarray(special.fdtrc(n_vectors, estimates.n_obs - estimates.edf, statistic))
     p = np.where(np.isnan(statistic), np.nan, statistic <= 0)
     undecided = np.flatnonzero((statistic > 0) & (statistic < UNDERFLOW))

@@ -130,13 +130,12 @@ def forms_on_cells(predictors: Predictors, source: Source) -> Iterator[tuple[np.
         patterns = source.gap_pattern[chunk.columns]
         _, examples, pattern = np.unique(patterns, return_index=True, return_inverse=True)
         totals = source.total(partial(_add_up, cells, chunk, coef, examples), placement)
-        n_rows = np.array([design.n_rows for design in chunk.posterior.designs])
-        noise = totals.squares * n_rows / (n_rows - layout.n_terms)
+        noise = totals.squares * chunk.n_obs / (chunk.n_obs - chunk.ranks)
         x = totals.x[pattern]
         by_cell = (
             pad(own, n_cells, 1) for own in (totals.scores.T, noise.T, x[..., -1], x[..., :-1])
         )
         job = Job(shared, CellSums._make((*by_cell, x_grams)))
         values, power_sums = map_jobs(form_on_cells, [job], placement, cost)
-        shares = own_shares(totals.squares.sum(axis=0), totals.fourth_powers, n_rows)
+        shares = own_shares(totals.squares.sum(axis=0), totals.fourth_powers, chunk.n_obs)
         yield chunk.columns, Forms(values, power_sums, shares)

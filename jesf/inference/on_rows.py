@@ -10,6 +10,7 @@ from jax import Array
 
 from jesf.core.posterior import Gram
 from jesf.core.scores import Form, form_on_rows
+from jesf.engine.aliasing import with_pin
 from jesf.engine.loop import fit_all
 from jesf.engine.problem import Problem
 from jesf.engine.reporting import to_estimates
@@ -92,6 +93,8 @@ def forms_on_rows(
         designs, at_noise = own.designs, totals.at_noise
         if totals.at_weights is not None:
             designs = _designs(features, designs, totals.at_weights)
+            if own.pins is not None:
+                designs = np.array(list(map(with_pin, designs, own.pins)))
         noises = [algebra.padded(design)[1] for design in _designs(features, designs, at_noise)]
         given = (
             jax.tree.map(lambda *parts: np.stack(parts), *noises),
@@ -102,6 +105,5 @@ def forms_on_rows(
         values, power_sums, of_rows = algebra.on_designs(
             _of_design, designs, constants, given, cost
         )
-        n_rows = np.array([design.n_rows for design in designs])
-        shares = own_shares(at_noise.gram[:, -1, -1], totals.squared_noise, n_rows)
+        shares = own_shares(at_noise.gram[:, -1, -1], totals.squared_noise, chunk.n_obs)
         yield chunk.columns, Forms(values, power_sums, shares * of_rows**2)

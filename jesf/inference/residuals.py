@@ -42,6 +42,8 @@ class Predictors:
     columns: np.ndarray  # (R,) among those of y
     sigma: np.ndarray  # (R,)
     log_parameter: np.ndarray  # (R,)
+    n_obs: np.ndarray  # (R,)
+    ranks: np.ndarray  # (R,) of X
 
     @staticmethod
     def of(
@@ -50,7 +52,13 @@ class Predictors:
         columns = np.arange(len(estimates.sigma))
         posterior = estimates.posterior(layout, placement.quiet)
         every = Predictors(
-            posterior, family, columns, estimates.sigma, estimates.log_parameter(family)
+            posterior,
+            family,
+            columns,
+            estimates.sigma,
+            estimates.log_parameter(family),
+            estimates.n_obs,
+            estimates.ranks,
         )
         return every.take(columns[estimates.sigma > 0])
 
@@ -61,6 +69,8 @@ class Predictors:
             columns=self.columns[chosen],
             sigma=self.sigma[chosen],
             log_parameter=self.log_parameter[chosen],
+            n_obs=self.n_obs[chosen],
+            ranks=self.ranks[chosen],
         )
 
     def chunks(self, values_each: int) -> Iterator["Predictors"]:

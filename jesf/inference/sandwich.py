@@ -18,7 +18,7 @@ def influences(predictors: Predictors, rows: Rows) -> np.ndarray:
     covariance = predictors.posterior.covariance_with_terms()
     count, n_terms, size = covariance.shape
     each_term = predictors.posterior.take(np.arange(count).repeat(n_terms))
-    each_term = replace(each_term, effects=covariance.reshape(-1, size))
+    each_term = replace(each_term, effects=covariance.reshape(-1, size), pins=None)
     return each_term.mean(replace(rows, offset=None)).reshape(-1, count, n_terms)
 
 
@@ -43,6 +43,9 @@ def _of_priors(predictors: Predictors) -> np.ndarray:
     variances = posterior.layout.spread(posterior.variances)
     covariance = posterior.covariance_with_terms()
     relative = covariance / np.where(variances > 0, variances, np.inf)[:, None]
+    if posterior.pins is not None:  # which act as a prior
+        fixed = posterior.layout.fixed
+        relative[:, :, fixed] = covariance[:, :, fixed] @ posterior.pins
     return np.asarray(relative @ covariance.swapaxes(1, 2))
 
 

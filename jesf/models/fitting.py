@@ -10,7 +10,7 @@ from jesf.basis.record import Basis, GraphBasis
 from jesf.engine.estimates import Estimates
 from jesf.engine.loop import fit_all
 from jesf.engine.problem import Problem
-from jesf.engine.reporting import to_estimates
+from jesf.engine.reporting import to_estimates, without_aliased
 from jesf.engine.screening import SPARE_ROWS
 from jesf.engine.status import warn_of_failures
 from jesf.errors import Errors, Independent, Local
@@ -184,7 +184,7 @@ class Request:
 
     def finish(self, inputs: Inputs, problem: Problem, errors: Errors, estimates: Estimates) -> Fit:
         spec, layout, on_dask = self.spec, problem.layout, is_partitioned(self.arguments)
-        estimates = replace(estimates, shifts=None)
+        estimates = without_aliased(problem, replace(estimates, shifts=None))
         if not spec.local and Site not in self.asked:  # either is shared by the rows of a site
             check_repeated_sites(problem, estimates)
         # A fit holds no Dask rows, so it cannot leave its tests until they are asked for.

@@ -4,8 +4,9 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import linalg, special
 
+from jesf.engine.aliasing import INVOLVED, pinned_axes
 from jesf.engine.estimates import Estimates
 from jesf.inputs.covariates import find_terms
 from jesf.messages import listed, warn
@@ -40,6 +41,25 @@ def _warn_of_smooths(model: Model, chosen: Sequence[int]) -> None:
         )
 
 
+def _test_estimable(
+    model: Model, estimates: Estimates, response: int, chosen: list[int]
+) -> tuple[float, int]:
+    """F and its numerator's freedom, for the contrasts of these terms that the rows determine."""
+    pins, coef, se = estimates.pins, estimates.pinned_coef, estimates.pinned_se
+    assert pins is not None and coef is not None and se is not None
+    assert estimates.correlation is not None
+    directions, unit = model.layout.setting.standard.directions()
+    is_aliased = np.isnan(estimates.coef[response, chosen])
+    open_ways = directions[chosen] @ pinned_axes(pins[response]) * is_aliased[:, None]
+    contrasts = linalg.null_space(open_ways.T, rcond=INVOLVED[model.precision]).T
+    if not len(contrasts):
+        return np.nan, 0
+    values = contrasts @ (coef[response] / unit)[chosen]
+    spread = contrasts * (se[response] / unit)[chosen]
+    between = spread @ estimates.correlation[response][np.ix_(chosen, chosen)] @ spread.T
+    return float(values @ np.linalg.solve(between, values)) / len(values), len(values)
+
+
 def wald_test(
     model: Model,
     estimates: Estimates,
@@ -57,14 +77,20 @@ def wald_test(
     solved = np.linalg.solve(correlation[np.ix_(testable, chosen, chosen)], ratios[..., None])
     statistic = np.full(len(se), np.nan)
     statistic[testable] = np.mean(ratios * solved[..., 0], axis=1)
+    df_num = np.full(len(se), len(chosen))
+    if estimates.pinned_se is not None:
+        pinned_se = estimates.pinned_se[:, chosen]
+        is_partial = ~testable & (np.isfinite(pinned_se) & (pinned_se > 0)).all(axis=1)
+        for own in np.flatnonzero(is_partial).tolist():
+            statistic[own], df_num[own] = _test_estimable(model, estimates, own, chosen)
     dof = degrees_of_freedom(model, estimates)[:, chosen].min(axis=1)
     is_normal = dof >= NORMAL_DOF
-    of_chi_square = special.chdtrc(len(chosen), len(chosen) * statistic)
+    of_chi_square = special.chdtrc(df_num, df_num * statistic)
     columns = {
         "response": as_labels(responses),
         "statistic": statistic,
-        "df_num": len(chosen),
+        "df_num": df_num,
         "df_denom": np.where(is_normal, np.inf, dof),
-        "p_value": np.where(is_normal, of_chi_square, special.fdtrc(len(chosen), dof, statistic)),
+        "p_value": np.where(is_normal, of_chi_square, special.fdtrc(df_num, dof, statistic)),
     }
     return pd.DataFrame(columns).infer_objects()

@@ -159,6 +159,9 @@ def of_one(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame, notes: list[s
         parts.append(
             f"Separated: {listed(separated)}. The other terms are estimated from the other rows."
         )
+    aliased = tidy["term"][tidy["estimate"].isna()]
+    if len(aliased) and row["status"] in SUCCESSES:
+        parts.append(f"Not estimable from the rows that this response has: {listed(aliased)}.")
     parent = model.labels.parent
     subject = str(row["response"]) if parent is None else f"{parent} at {row['response']}"
     return Summary(_title(model, subject), [*parts, *_cautions(model, glance), *notes])
@@ -238,13 +241,14 @@ def of_many(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame, notes: list[
         table = [["across responses", "5%", "median", "95%", "p < 0.05"]]
 
         def add(label: object, values: ArrayLike, share: str = "") -> None:
-            quantiles = np.quantile(np.asarray(values)[fitted], [0.05, 0.5, 0.95])
+            quantiles = pd.Series(np.asarray(values)[fitted]).quantile([0.05, 0.5, 0.95])
             table.append([str(label), *map(number, quantiles), share])
 
         shape = len(glance), len(model.names)
         estimates, ps = (tidy[name].to_numpy().reshape(shape).T for name in ("estimate", "p_value"))
         for term, estimate, p in zip(model.names, estimates, ps, strict=True):
-            add(term, estimate, f"{np.mean(p[fitted] < 0.05):.0%}")
+            known = p[fitted & ~np.isnan(p)]
+            add(term, estimate, f"{np.mean(known < 0.05):.0%}" if known.size else "-")
         for name in glance:
             if name.startswith(("sigma", "alpha", "edf")) or name in OVERVIEW:
                 add(name, glance[name])

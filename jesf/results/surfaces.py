@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jesf.engine.aliasing import INVOLVED, is_pinned
 from jesf.engine.posterior import Posterior
 from jesf.inference.reach import faded_share, field_variances
 from jesf.inputs.rows import Rows
@@ -44,6 +45,16 @@ def _widened(
     return np.asarray(np.hypot(se, np.sqrt(faded_share(beyond) * of_surface)))
 
 
+def _is_unknown(posterior: Posterior, surface: _Surface) -> np.ndarray:
+    """(R,) where the response's rows leave the surface's own coefficient open."""
+    if posterior.pins is None:
+        return np.zeros(len(posterior.designs), bool)
+    direction = posterior.layout.setting.standard.directions()[0][[surface.position]]
+    return np.asarray(
+        is_pinned(direction, posterior.pins, INVOLVED[posterior.placement.precision])[0]
+    )
+
+
 def surfaces(
     posterior: Posterior, sigma: np.ndarray, rows: Rows, beyond: np.ndarray
 ) -> list[np.ndarray]:
@@ -73,4 +84,6 @@ def surfaces(
         variances = row_variances(*setting, partial(roots_of, surface), len(sigma))
         narrow = sigma * np.sqrt(variances)
         se.append(narrow if of_fields is None else _widened(narrow, surface, of_fields, beyond))
+        for values in (coef[-1], se[-1]):
+            values[:, _is_unknown(posterior, surface)] = np.nan
     return [np.stack(parts, axis=2).reshape(len(rows.keep), -1) for parts in (coef, se)]

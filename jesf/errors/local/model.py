@@ -71,10 +71,10 @@ class Local(Errors):
 
     def batches(self, problem: Problem, responses: np.ndarray, blank: Choice) -> Iterator[Rounds]:
         (rows, lacking), pilot = problem.source.sample, problem.sums.pilot
-        for design, positions in by_design(problem.sums.designs[responses]).items():
+        for positions in by_design(problem.sums.designs[responses]).values():
             alike = responses[positions]
             kept = np.flatnonzero(without(rows.keep, lacking[problem.source.gap_pattern[alike[0]]]))
-            shared = Neighbourhoods(problem, rows.take(kept), design.centre)
+            shared = Neighbourhoods(problem, rows.take(kept), alike[0])
             lattice = Lattice(shared, problem.placement) if problem.is_large_batch else None
             x = problem.layout.setting.standard.apply(on_host(shared.rows.x))
             each = 8 * (3 * (self.n_neighbors + 2) * len(kept) + 6 * problem.layout.n_dense**2)
@@ -157,6 +157,8 @@ class Local(Errors):
                     if variance is not None:
                         variance[kriged.rows, own] = kriged.of_effects + kriged.of_process
                     progress.finished(len(kriged.rows))
+        if variance is not None:
+            posterior.blank_unknown(rows, variance)
 
     def adjust_left_out(
         self, posterior: Posterior, estimates: Estimates, rows: Rows, residuals: np.ndarray

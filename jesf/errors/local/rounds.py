@@ -60,7 +60,8 @@ class Whitening:
         return systems._replace(afresh=self._afresh[moving])
 
     def _sigma(self, solved: Solved) -> np.ndarray:
-        dof = self._y.shape[1] - self._problem.spec.reml * self._problem.layout.n_terms
+        rank = self._problem.ranks[self.responses[0]]
+        dof = self._y.shape[1] - self._problem.spec.reml * rank
         return np.asarray(np.sqrt((solved.residual_squares + solved.penalty) / dof))
 
     def _slope(self, own: int, solved: Solved, root: np.ndarray) -> Slope:

@@ -1,7 +1,7 @@
 """The whitened moments of one set of rows, and their slope in the two local parameters."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -87,8 +87,11 @@ class Region(NamedTuple):
 class Neighbourhoods:
     """The neighbours and the columns that all responses with these rows share."""
 
-    def __init__(self, problem: Problem, rows: Rows, centre: np.ndarray) -> None:
-        self.rows, self._centre, self._placement = rows, centre, problem.placement
+    def __init__(self, problem: Problem, rows: Rows, response: int) -> None:
+        """`response` is any of them."""
+        self.rows, self._placement = rows, problem.placement
+        self._centre = problem.sums.designs[response].centre
+        self._pinned = partial(problem.aliasing.pinned, response=response)
         self.features = problem.layout.features(defer=True)
         self.process = Process.of(rows, problem.layout.basis.lonlat, problem.spec.local_kernel)
         self.patches = list(make_patches(self.process.points, problem.spec.n_neighbors))
@@ -114,7 +117,8 @@ class Neighbourhoods:
         return self.features.to_evaluated(weights, self._centre)
 
     def design(self, gram: np.ndarray) -> Design:
-        return Design.of(self.features, len(self.rows.keep), self._centre, gram, gram[:0])
+        design = Design.of(self.features, len(self.rows.keep), self._centre, gram, gram[:0])
+        return self._pinned(design)
 
     def sums(self, y: np.ndarray, givens: Sequence[Conditionals]) -> WhiteSums:
         size = self.features.n_evaluated
