@@ -3,23 +3,27 @@
 A sign must be both large and beyond chance, so that sound data are left in peace.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
-import pandas as pd
 from scipy import sparse, special
 
 from jesf.engine.estimates import Estimates
 from jesf.engine.problem import Problem
-from jesf.inference.residuals import Predictors
+from jesf.inference.repeats import Repeats, combinations_of, jitter_radius, near_sites, same_sites
+from jesf.inference.residuals import Predictors, Residuals
 from jesf.inputs.rows import Rows
-from jesf.inputs.values import on_host, row_blocks, sample_rows
+from jesf.inputs.values import sample_rows
 from jesf.messages import warn, which
+from jesf.terms.group import Group
+from jesf.terms.site import Site
 
 NOTABLE_RATIO = 1.25  # of the true variance to the stated one: a 95% interval then covers 92%
 FALSE_ALARMS = 1e-3  # for a whole batch
+FALSELY_NAMED = 0.01  # the share of sound responses among those that a warning then names
 SAMPLE_ROWS = 50_000
-SAMPLE_SITES = 2000
 
 
 def _predictors(problem: Problem, estimates: Estimates) -> Predictors:
@@ -63,67 +67,126 @@ def check_dispersion(problem: Problem, estimates: Estimates) -> Estimates:
     return replace(estimates, is_overdispersed=flagged)
 
 
-def _keys(sites: np.ndarray) -> np.ndarray:
-    """One number for each site. The square root keeps the sites of a grid apart."""
-    keys = np.zeros(len(sites))
-    for axis in sites.T:
-        keys = keys * 2**0.5 + axis
-    return keys
+def _cell_sums(cells: np.ndarray) -> sparse.csr_array:
+    """(cells, n) which sums rows by their cell."""
+    return sparse.csr_array((np.ones(len(cells)), (cells, np.arange(len(cells)))))
 
 
-def _has_repeats(rows: Rows) -> bool:
-    """In a sample, which spares most fits a pass over all their sites."""
-    keys = _keys(on_host(rows.sites[sample_rows(rows.keep, SAMPLE_ROWS)]))
-    return not pd.Index(keys).is_unique
-
-
-def _visits(rows: Rows) -> tuple[np.ndarray, float]:
-    """Each row's number among a sample of repeated sites, or -1; and a typical row's visits."""
-    sample = _keys(on_host(rows.sites[sample_rows(rows.keep, SAMPLE_SITES)]))
-    numbers, known = pd.factorize(sample)
-    blocks = row_blocks(len(rows.keep), 8)
-    index = pd.Index(known)
-    sites = np.concatenate([index.get_indexer(_keys(on_host(rows.sites[b]))) for b in blocks])
-    counts = np.bincount(sites[rows.keep & (sites >= 0)], minlength=len(known))
-    is_repeated = rows.keep & (sites >= 0) & (counts[sites] > 1)
-    return np.where(is_repeated, sites, -1), float(counts[numbers].mean())
-
-
-def _agreement(
-    predictors: Predictors, rows: Rows, by_site: sparse.csr_array
-) -> tuple[np.ndarray, np.ndarray]:
-    """The correlation of Pearson's residuals within sites, and its p-value."""
-    _, _, scores, weights = predictors.residuals(rows)
-    residuals = scores / np.sqrt(np.where(weights > 0, weights, 1))
-    counts, squares = by_site @ (weights > 0).astype(float), by_site @ residuals**2
-    of_pairs = np.sum((by_site @ residuals) ** 2 - squares, axis=0)
+def _agreement(found: Residuals, by_cell: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """The correlation of Pearson's residuals within cells, and its p-value."""
+    residuals = found.pearson
+    counts, squares = by_cell @ (found.weights > 0).astype(float), by_cell @ residuals**2
+    of_pairs = np.sum((by_cell @ residuals) ** 2 - squares, axis=0)
     n_pairs = np.sum(counts * (counts - 1), axis=0)
-    # Each site's sum over pairs is much like a centred χ² variable of this size.
-    sizes = np.sqrt(np.maximum(squares**2 - by_site @ residuals**4, 0))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        correlation = of_pairs / n_pairs * counts.sum(axis=0) / squares.sum(axis=0)
-        scale = sizes.sum(axis=0) / np.sum(sizes**2, axis=0)
-        dof = scale * sizes.sum(axis=0)
-        return correlation, special.chdtrc(dof, np.maximum(dof + scale * of_pairs, 0))
+    # Each cell's sum over pairs is much like a centred χ² variable of this size.
+    sizes = np.sqrt(np.maximum(squares**2 - by_cell @ residuals**4, 0))
+    correlation = of_pairs / n_pairs * counts.sum(axis=0) / squares.sum(axis=0)
+    scale = sizes.sum(axis=0) / np.sum(sizes**2, axis=0)
+    dof = scale * sizes.sum(axis=0)
+    return correlation, special.chdtrc(dof, np.maximum(dof + scale * of_pairs, 0))
+
+
+def _lack_of_fit(
+    found: Residuals, by_cell: sparse.csr_array, leverage: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The F ratio of the cells' mean residuals to the spread within cells, and its p-value.
+
+    A fit that follows the cells' means, with this `leverage` (R,) on each, leaves residuals that
+    do not agree. What shows then is means that are too large for the few degrees of freedom left.
+    """
+    counts = by_cell @ (found.weights > 0).astype(float)
+    is_repeated = counts > 1
+    squares = np.where(is_repeated, by_cell @ found.pearson**2, 0)
+    between = np.where(is_repeated, (by_cell @ found.scores) ** 2 / (by_cell @ found.weights), 0)
+    within = (squares - between) / np.maximum(counts - 1, 1)
+    ratio = between.sum(axis=0) / within.sum(axis=0) / (1 - leverage)
+    # Where a few cells have most of the noise, only those count.
+    noise = squares / np.maximum(counts, 1)
+    n_cells = noise.sum(axis=0) ** 2 / np.sum(noise**2, axis=0)
+    spare_rows = is_repeated.sum(axis=0) / np.sum(is_repeated / np.maximum(counts - 1, 1), axis=0)
+    return ratio, special.fdtrc(n_cells * (1 - leverage), n_cells * spare_rows, ratio)
+
+
+def _edf_of(problem: Problem, estimates: Estimates, terms: Sequence[int]) -> np.ndarray:
+    """(R,) of these terms. At the likelihood's maximum each has its share of the penalty."""
+    layout = problem.layout
+    variances = layout.spread(estimates.variances)
+    deviations = estimates.posterior(layout, problem.placement).deviations()
+    places = np.concatenate([layout.effects_of(term) for term in terms])
+    n_fixed = np.isinf(variances[:, places]).sum(axis=1)  # as ESF's vectors are
+    penalties = deviations**2 / np.where(variances > 0, variances, np.inf)
+    share = np.nan_to_num(penalties[:, places].sum(axis=1) / penalties.sum(axis=1))
+    return np.asarray(n_fixed + share * (estimates.edf - estimates.ranks))
+
+
+def _agree_within(
+    problem: Problem, estimates: Estimates, repeats: Repeats, terms: Sequence[int]
+) -> np.ndarray:
+    """(R,) whether the rows of a cell share more than the fit allows. `terms` are level in each."""
+    rows, p = problem.source.sample.rows, np.ones(len(estimates.status))
+    if repeats.n_rows <= NOTABLE_RATIO:
+        return p < 0
+    chosen = sample_rows(repeats.cells >= 0, SAMPLE_ROWS)
+    by_cell, some_rows = _cell_sums(repeats.cells[chosen]), _some_rows(rows, chosen)
+    # A sample has only some of a cell's rows, and so only that share of its leverage.
+    sampled = len(chosen) / np.count_nonzero(repeats.cells >= 0)
+    sampled *= np.count_nonzero(rows.keep) / problem.sums.complete.n_rows
+    with np.errstate(divide="ignore", invalid="ignore"):  # of responses without fit or repeats
+        leverage = sampled * _edf_of(problem, estimates, terms) / repeats.n_cells
+        for chunk in _predictors(problem, estimates).chunks(len(chosen)):
+            found = chunk.residuals(some_rows)
+            correlation, of_pairs = _agreement(found, by_cell)
+            ratio, of_means = _lack_of_fit(found, by_cell, leverage[chunk.columns])
+            of_pairs[~(1 + correlation * (repeats.n_rows - 1) > NOTABLE_RATIO)] = 1
+            of_means[~(ratio > NOTABLE_RATIO)] = 1
+            p[chunk.columns] = np.fmin(np.fmin(of_pairs, of_means), 1)
+    if not _discoveries(p, FALSE_ALARMS).any():  # Simes's test of the whole batch
+        return p < 0
+    return _discoveries(p, FALSELY_NAMED)
+
+
+def _discoveries(p: np.ndarray, rate: float) -> np.ndarray:
+    """Benjamini and Hochberg's, without the slow import of scipy.stats."""
+    ordered = np.sort(p)
+    passing = ordered[ordered <= rate * np.arange(1, len(p) + 1) / len(p)]
+    return np.asarray(p <= passing.max(initial=-1))
 
 
 def check_repeated_sites(problem: Problem, estimates: Estimates) -> None:
     rows = problem.source.sample.rows
-    if not _has_repeats(rows):
-        return
-    sites, n_visits = _visits(rows)
-    if n_visits <= NOTABLE_RATIO:
-        return
-    chosen = sample_rows(sites >= 0, SAMPLE_ROWS)
-    by_site = sparse.csr_array((np.ones(len(chosen)), (sites[chosen], np.arange(len(chosen)))))
-    rows, flagged = _some_rows(rows, chosen), np.zeros(len(estimates.status), bool)
-    for chunk in _predictors(problem, estimates).chunks(len(chosen)):
-        correlation, p = _agreement(chunk, rows, by_site)
-        is_large = 1 + correlation * (n_visits - 1) > NOTABLE_RATIO
-        flagged[chunk.columns] = is_large & (p < FALSE_ALARMS / len(flagged))
-    if flagged.any():
+    has_site_effects = any(isinstance(term, Site) for term in problem.layout.terms)
+    visits = None if has_site_effects else same_sites(rows)
+    if visits and (flagged := _agree_within(problem, estimates, visits, [0])).any():
         warn(
-            f"Sites have about {n_visits:.3g} rows each, and the residuals of "
+            f"Sites have about {visits.n_rows:.3g} rows each, and the residuals of "
             f"{_which(problem, flagged)} agree within them, so the standard errors are too small. "
             "resf(..., site_effects=True) allows for that."
         )
+        return
+    if (radius := jitter_radius(rows)) is None:
+        return
+    visits = near_sites(rows, radius)
+    if (flagged := _agree_within(problem, estimates, visits, [0])).any():
+        warn(
+            f"Sites come in clusters of about {visits.n_rows:.3g} rows within {radius:.2g} of each "
+            f"other, and the residuals of {_which(problem, flagged)} agree within them, so the "
+            "standard errors are too small. Pass groups= with a label for each cluster; or give "
+            "its rows the same coords, and pass site_effects=True."
+        )
+
+
+def check_crossed_groups(problem: Problem, estimates: Estimates) -> None:
+    """Labels that start again within each level of another factor look crossed, but are not."""
+    rows, terms = problem.source.sample.rows, problem.layout.terms
+    groups = {number: term for number, term in enumerate(terms) if isinstance(term, Group)}
+    for numbers in combinations(groups, 2):
+        first, second = (groups[number] for number in numbers)
+        cells = combinations_of(first.levels(rows), second.levels(rows), rows.keep)
+        if cells and (flagged := _agree_within(problem, estimates, cells, numbers)).any():
+            warn(
+                f"The groups {first.name!r} and {second.name!r} are crossed, but the residuals of "
+                f"{_which(problem, flagged)} agree within their combinations, so the standard "
+                f"errors are too small. If one is nested in the other, write 'outer/inner'; "
+                f"otherwise add '{first.name}:{second.name}'."
+            )
+            return

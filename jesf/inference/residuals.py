@@ -26,6 +26,10 @@ class Residuals(NamedTuple):
     scores: np.ndarray  # the slope of the log-likelihood in η, scaled so that its variance is:
     weights: np.ndarray
 
+    @property
+    def pearson(self) -> np.ndarray:
+        return np.asarray(self.scores / np.sqrt(np.where(self.weights > 0, self.weights, 1)))
+
     def noise(self, variances: np.ndarray) -> np.ndarray:
         """Each score's variance as the row itself shows it (HC2), from the variances of η."""
         left = 1 - self.weights * variances

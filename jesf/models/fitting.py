@@ -15,7 +15,7 @@ from jesf.engine.screening import SPARE_ROWS
 from jesf.engine.status import warn_of_failures
 from jesf.errors import Errors, Independent, Local
 from jesf.families import Family
-from jesf.inference.checks import check_dispersion, check_repeated_sites
+from jesf.inference.checks import check_crossed_groups, check_dispersion, check_repeated_sites
 from jesf.inference.freedom import with_freedom
 from jesf.inference.reach import knot_radii
 from jesf.inference.rho import with_doubt_of_rho
@@ -46,7 +46,6 @@ from jesf.terms import Spatial, Term
 from jesf.terms.base import Setting
 from jesf.terms.factor import Factor, count_levels
 from jesf.terms.layout import Layout
-from jesf.terms.site import Site
 
 
 def _check_basis(spec: ModelSpec, basis: object, lonlat: bool | None, on_dask: bool) -> None:
@@ -185,8 +184,9 @@ class Request:
     def finish(self, inputs: Inputs, problem: Problem, errors: Errors, estimates: Estimates) -> Fit:
         spec, layout, on_dask = self.spec, problem.layout, is_partitioned(self.arguments)
         estimates = without_aliased(problem, replace(estimates, shifts=None))
-        if not spec.local and Site not in self.asked:  # either is shared by the rows of a site
+        if not spec.local:  # whose process the rows of a site share, and the residuals keep
             check_repeated_sites(problem, estimates)
+            check_crossed_groups(problem, estimates)
         # A fit holds no Dask rows, so it cannot leave its tests until they are asked for.
         notes = Notes(spatial_tests(problem, estimates) if on_dask else None)
         warn_of_failures(estimates.status, inputs.labels.responses)

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +27,8 @@ class _OneHot:
 class Factor(Term):
     """It has a one in a single column of each row, so it can be absorbed."""
 
+    if_no_repeats: ClassVar[str] = ""  # what to do if it has a level for every row
+
     @property
     @abstractmethod
     def labels(self) -> tuple[Hashable, ...]:
@@ -43,8 +46,10 @@ class Factor(Term):
         """`shows_excess` if single rows can vary more than their family allows, as counts can."""
         if self.n_levels == 1 or (self.n_levels == n_rows and not shows_excess):
             problem = "one level" if self.n_levels == 1 else "a level for every row"
+            advice = "" if self.n_levels == 1 else self.if_no_repeats
             raise ValueError(
                 f"{self.option}: {self.name!r} has {problem}, so its variance cannot be found."
+                + advice
             )
 
     def _as_column(self, rows: Rows) -> np.ndarray:

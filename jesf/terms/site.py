@@ -40,6 +40,10 @@ class Site(Factor):
     sites: np.ndarray  # (levels, D)
 
     option = "site_effects"
+    if_no_repeats = (
+        " If the visits to a site differ a little in their coords, pass groups= with a label for "
+        "each site, or give them the same coords."
+    )
 
     @classmethod
     def asked_in(cls, options: Mapping[str, object]) -> object:

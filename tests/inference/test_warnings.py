@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import jesf
+from jesf.inference.repeats import jitter_radius
+from jesf.inputs.rows import Rows
 
 
 def only_warning(match, call, *arguments, **options):
@@ -78,3 +80,47 @@ def test_the_summary_says_what_the_method_gets_wrong(case):
     assert "Eq. 23" not in printed(jesf.resf, np.random.default_rng(0).normal(size=300))
     assert "z = " in printed(jesf.resf)
     assert "z = " not in printed(jesf.resf, groups=np.arange(300) % 5)
+
+
+@pytest.mark.parametrize("jitter", [1e-12, 1e-4, 3e-3])
+def test_visits_that_differ_by_a_jitter(case, jitter):
+    rng, site = np.random.default_rng(1), np.arange(300) // 4
+    given = {"coords": case.xy[site] + rng.normal(0, jitter, (300, 2)), "basis": case.basis}
+    y = np.sin(case.xy[site, :1] / 2) + rng.normal(size=(300, 50))
+    jesf.resf(y, case.x, **given)
+    y[:, :2] += 2 * rng.normal(size=(75, 2))[site]
+    only_warning("clusters of about 4.* rows .*2 of 50 .*groups=", jesf.resf, y, case.x, **given)
+    jesf.resf(y[:, 0], case.x, groups=site, **given)
+    if jitter > 1e-9:
+        with pytest.raises(ValueError, match=r"every row.*pass groups="):
+            jesf.resf(y[:, 0], case.x, site_effects=True, **given)
+
+
+def test_scattered_sites_grids_and_transects_have_no_clusters():
+    rng = np.random.default_rng(0)
+    grid, along = np.mgrid[:40, :50].reshape(2, -1).T * 1.0, rng.uniform(size=(2000, 1))
+    for sites in (rng.uniform(size=(2000, 2)), grid, grid.repeat(3, axis=0), along * [1, 2]):
+        assert jitter_radius(Rows.at(sites, np.ones(len(sites), bool))) is None
+
+
+def test_sites_whose_own_effects_the_basis_hides(case):
+    """With 30 vectors for 38 sites, the residuals of a site hardly agree."""
+    rng, site = np.random.default_rng(2), np.arange(300) // 8
+    given = {"coords": case.xy[site], "basis": case.basis}
+    gamma = rng.normal(size=(30, 50)) * np.sqrt(case.basis.eigenvalues)[:, None]
+    y = 3 * case.vectors[site] @ gamma + rng.normal(size=(300, 50))
+    jesf.resf(y, case.x, **given)
+    y += rng.normal(0, 0.9, (38, 50))[site]
+    only_warning(r"of (2[5-9]|[345]\d) of 50 .*site_effects=True", jesf.resf, y, case.x, **given)
+
+
+def test_crossed_groups_that_are_nested(case):
+    rng, plot = np.random.default_rng(3), np.arange(300) % 30
+    table = case.table.assign(block=plot // 5, plot=plot % 5)
+    table["y"] += rng.normal(size=6)[plot // 5] + rng.normal(size=5)[plot % 5]
+    given = {"data": table, **case.given}
+    jesf.resf("y ~ a + b", groups=["block", "plot"], **given)
+    table["y"] += rng.normal(size=30)[plot]
+    message = "'block' and 'plot' are crossed.*'outer/inner'"
+    only_warning(message, jesf.resf, "y ~ a + b", groups=["block", "plot"], **given)
+    jesf.resf("y ~ a + b", groups="block/plot", **given)
