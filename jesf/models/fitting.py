@@ -32,6 +32,7 @@ from jesf.inputs.sites import decide_lonlat, read_sites
 from jesf.inputs.survey import survey
 from jesf.inputs.values import warn_of_fractions, warn_of_shares, warn_of_unlogged_offset
 from jesf.messages import check_choice, counted
+from jesf.models.memory import check_columns_of_x, check_layout
 from jesf.models.options import Asked
 from jesf.models.powers import at_powers, find_powers, survey_sizes, with_powers
 from jesf.passes.sources import InMemory, OnDask, Source
@@ -112,6 +113,7 @@ def _setting(spec: ModelSpec, inputs: Inputs, intercept: bool) -> Setting:
             f"Too few rows: {counted(n_rows, 'usable row')} for {counted(n_terms, 'term')}. "
             f"The model needs at least {n_terms + SPARE_ROWS}."
         )
+    check_columns_of_x(n_terms)
     _warn_of_wrong_scales(spec.family, inputs)
     names, standard = standardise(rows.x, rows.keep, labels.covariates.labels, add_intercept)
     return Setting(labels, names, standard, spec.is_random)
@@ -179,7 +181,9 @@ class Request:
         basis, first = self.spatial_part(setting, inputs)
         layout = Layout(setting, basis, (*first, *terms))
         _check_room_for_vectors(spec, layout, inputs.missing.n_kept)
-        return Problem(spec, layout if errors.whitens else layout.absorbing(), source, placement)
+        layout = layout if errors.whitens else layout.absorbing()
+        check_layout(layout, n_patterns=int(source.gap_pattern.max()) + 1)
+        return Problem(spec, layout, source, placement)
 
     def finish(self, inputs: Inputs, problem: Problem, errors: Errors, estimates: Estimates) -> Fit:
         spec, layout, on_dask = self.spec, problem.layout, is_partitioned(self.arguments)

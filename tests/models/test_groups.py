@@ -220,3 +220,15 @@ def test_what_the_names_of_groups_stand_for():
     assert combined.dropna().tolist() == [(1, "x"), (2, "x")]
     with pytest.raises(ValueError, match="groups needs 'd', which the table lacks"):
         read_factors(["a/d"], frame)
+
+
+def test_columns_beyond_memory_are_refused_with_the_limit(case, monkeypatch):
+    monkeypatch.setattr("jesf.models.memory._values_in_memory", lambda: 2**31)  # 16 GiB
+    rows = np.arange(40_000)
+    groups = pd.DataFrame({"pupil": rows % 20_001, "tutor": rows // 2})
+    given = {"coords": case.xy[rows % 300], "basis": case.basis}
+    with pytest.raises(ValueError, match=r"20,000 of them for 'tutor'.* the limit is 7,7\d\d\."):
+        jesf.resf(np.sin(rows), groups=groups, **given)
+    monkeypatch.setattr("jesf.models.memory._values_in_memory", lambda: 1000)
+    with pytest.raises(ValueError, match=r"X has 31 columns.* the limit is 10\."):
+        jesf.resf(case.y, case.vectors, **case.given)
