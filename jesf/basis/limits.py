@@ -8,7 +8,7 @@ MATRICES_IN_EIGH = 6
 COPIES_IN_LANCZOS = 5  # of the vectors asked for; the measured peak is 5.7
 
 
-def _values_in_memory() -> int:
+def values_in_memory() -> int:
     """How many float64 values fill it."""
     known = hasattr(os, "sysconf")
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 2**34
@@ -17,7 +17,7 @@ def _values_in_memory() -> int:
 
 def max_knots() -> int:
     """The most knots whose decomposition fits in half of the memory."""
-    return int((_values_in_memory() / 2 / MATRICES_IN_EIGH) ** 0.5)
+    return int((values_in_memory() / 2 / MATRICES_IN_EIGH) ** 0.5)
 
 
 def check_knots(n_knots: int, remedy: str) -> None:
@@ -32,7 +32,7 @@ def check_graph_vectors(n_vectors: int, n_areas: int) -> None:
     """Refuse a number for which neither the dense nor the sparse solver has the memory."""
     if n_areas <= max_knots():  # even the dense decomposition fits
         return
-    limit = min(_values_in_memory() // (COPIES_IN_LANCZOS * n_areas), most_by_lanczos(n_areas))
+    limit = min(values_in_memory() // (COPIES_IN_LANCZOS * n_areas), most_by_lanczos(n_areas))
     if n_vectors > limit:
         raise ValueError(
             f"{n_vectors:,} vectors of {n_areas:,} areas do not fit in this machine's memory: "

@@ -2,7 +2,7 @@
 
 import math
 
-from jesf.basis.limits import _values_in_memory
+from jesf.basis.limits import values_in_memory
 from jesf.terms.layout import Layout
 
 # Arrays of P × (P + Q) that a fit holds at once. With two factors of 1,500 levels the peak is 11.
@@ -11,7 +11,7 @@ COPIES = 10
 
 def max_columns(n_levels: int, n_patterns: int) -> int:
     """The most dense columns beside the absorbed levels. Each gap pattern has sums of its own."""
-    values = _values_in_memory() / (COPIES + n_patterns - 1)
+    values = values_in_memory() / (COPIES + n_patterns - 1)
     return int((math.sqrt(n_levels**2 + 4 * values) - n_levels) / 2)
 
 

@@ -9,7 +9,7 @@ import jesf
 
 @pytest.fixture(autouse=True)
 def machine_of_96_megabytes(monkeypatch):
-    monkeypatch.setattr("jesf.basis.limits._values_in_memory", lambda: 12_000_000)
+    monkeypatch.setattr("jesf.basis.limits.values_in_memory", lambda: 12_000_000)
 
 
 @pytest.fixture
