@@ -14,6 +14,7 @@ from scipy import io, sparse
 from jesf.inputs import formulas
 from jesf.inputs.files.columns import Sheet, Use
 from jesf.inputs.files.sheets import Dialect, read_sheet
+from jesf.inputs.groups import factor_names, group_columns, levels_by_column, mentioned_columns
 from jesf.inputs.rows import Labels
 from jesf.messages import listed, warn
 
@@ -98,11 +99,13 @@ def read_for_fit(options: Namespace) -> tuple[pd.DataFrame, list[str]]:
         raise ValueError(f"FORMULA needs a '~', as in 'y ~ a + b'; got {options.formula!r}.")
     if bool(options.responses) == bool(options.formula.partition("~")[0].strip()):
         raise ValueError("Name the responses either before the formula's '~' or by --responses.")
-    named = dict.fromkeys(options.groups or (), Use.FACTOR)
-    named |= _numbers([*(options.coords or ()), options.weights])
+    groups = options.groups or []
+    named = _numbers([*(options.coords or ()), options.weights])
     named |= {options.time: Use.TIME} if options.time else {}
     wanted = [*named, *_offset_words(options.offset), *formulas.mentioned(options.formula)]
-    sheet = read_sheet(options.file, wanted, _dialect(options))
+    sheet = read_sheet(options.file, [*mentioned_columns(groups), *wanted], _dialect(options))
+    # Against the header alone, since as many names as rows would be taken for labels.
+    named = dict.fromkeys(group_columns(groups, sheet.table[:0]), Use.FACTOR) | named
     named |= _offset_uses(options.offset, sheet)
 
     left, right = formulas.parse(options.formula, sheet.table, True, list(named))
@@ -114,27 +117,38 @@ def read_for_fit(options: Namespace) -> tuple[pd.DataFrame, list[str]]:
     return table, picked
 
 
+def _levels_of_groups(
+    options: Namespace, labels: Labels, table: pd.DataFrame
+) -> dict[Hashable, Sequence[Hashable]]:
+    """For each column that the groups of new rows are made of, the fit's labels."""
+    fitted = [grouping.name for grouping in labels.groups]
+    factors = factor_names(options.groups, table) if options.groups else fitted
+    if factors and not fitted:
+        raise ValueError("--groups was passed, but the fit has no groups.")
+    if len(factors) != len(fitted):
+        raise ValueError(f"--groups must name a column for each of the fit's: {listed(fitted)}.")
+    return levels_by_column(factors, labels.groups, table)
+
+
 def read_for_prediction(options: Namespace, labels: Labels) -> tuple[Sheet, pd.DataFrame]:
     """The whole file, and the columns that the fit needs, each with the type that it had there."""
     side = labels.covariates.formula
     uses = _numbers(side.columns if side else labels.covariates.labels)
     uses |= _texts(side)
     groups = options.groups or [grouping.name for grouping in labels.groups]
-    if labels.groups and len(groups) != len(labels.groups):
-        fitted = listed(grouping.name for grouping in labels.groups)
-        raise ValueError(f"--groups must name a column for each of the fit's: {fitted}.")
     offset = options.offset or (labels.offset if isinstance(labels.offset, str) else None)
-    uses = _numbers([*groups, options.weights, *labels.named]) | uses
+    uses = _numbers([options.weights, *labels.named]) | uses
     if time := options.time or (labels.time if isinstance(labels.time, str) else None):
         uses = {time: Use.TIME} | uses
     coords = options.coords or labels.coords or ()
-    sheet = read_sheet(options.file, [*uses, *coords, *_offset_words(offset)], _dialect(options))
-    uses = _offset_uses(offset, sheet) | uses
+    wanted = [*mentioned_columns(groups), *uses, *coords, *_offset_words(offset)]
+    sheet = read_sheet(options.file, wanted, _dialect(options))
+    of_groups = _levels_of_groups(options, labels, sheet.table)
+    uses = _numbers(of_groups) | _offset_uses(offset, sheet) | uses
     uses |= _numbers(name for name in coords if options.coords or name in sheet.table)
 
     # A column of codes is text if it was text in the fit, even where these rows look numeric.
-    known = formulas.levels_by_column(side)
-    known |= {name: grouping.levels for name, grouping in zip(groups, labels.groups, strict=False)}
+    known = {**formulas.levels_by_column(side), **of_groups}
     text = {name: levels for name, levels in known.items() if _are_text(levels)}
     table = sheet.typed(uses, text)
     if empty := _empty(table, uses):

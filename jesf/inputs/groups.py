@@ -4,6 +4,7 @@ As in lme4, the name "a:b" is one factor whose labels are the pairs (a, b), and 
 the two factors "a" and "a:b". A column of that very name wins.
 """
 
+import re
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import accumulate
 from typing import NamedTuple
@@ -35,14 +36,14 @@ def _split(name: str, sign: str) -> list[str]:
     return parts if len(parts) > 1 and all(parts) else [name]
 
 
-def factor_columns(name: Hashable, frame: pd.DataFrame) -> Sequence[Hashable]:
+def _columns_of(name: Hashable, frame: pd.DataFrame) -> Sequence[Hashable]:
     """The columns that one factor is made of."""
     if not isinstance(name, str) or has_names(frame, [name]):
         return [name]
     return _split(name, ":")
 
 
-def _factors(names: Iterable[str], frame: pd.DataFrame) -> list[str]:
+def factor_names(names: Iterable[str], frame: pd.DataFrame) -> list[str]:
     """The factors that the names stand for, each once."""
     factors: list[str] = []
     for name in names:
@@ -52,7 +53,7 @@ def _factors(names: Iterable[str], frame: pd.DataFrame) -> list[str]:
 
 
 def _columns(factors: Iterable[Hashable], frame: pd.DataFrame) -> list[Hashable]:
-    return list(dict.fromkeys(own for name in factors for own in factor_columns(name, frame)))
+    return list(dict.fromkeys(own for name in factors for own in _columns_of(name, frame)))
 
 
 def _combined(columns: pd.DataFrame) -> pd.Series:
@@ -74,9 +75,33 @@ def _labels(factors: Sequence[Hashable], frame: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(labels, frame.index)
 
 
+def mentioned_columns(names: Iterable[Hashable]) -> list[Hashable]:
+    """All that may be columns, before the table is known."""
+    names = list(names)
+    parts = (part for name in names if isinstance(name, str) for part in re.split("[/:]", name))
+    return list(dict.fromkeys([*names, *(part.strip() for part in parts)]))
+
+
+def levels_by_column(
+    factors: Sequence[Hashable], groupings: Sequence[Grouping], frame: pd.DataFrame
+) -> dict[Hashable, Sequence[Hashable]]:
+    """The labels that a fit knows for each column of these factors, which stand for its own."""
+    known: dict[Hashable, Sequence[Hashable]] = {}
+    for name, grouping in zip(factors, groupings, strict=True):
+        columns = _columns_of(name, frame)
+        if len(columns) == 1:
+            known[columns[0]] = grouping.levels
+        else:
+            parts = pd.DataFrame(list(grouping.levels), dtype=object)
+            if parts.shape[1] != len(columns):
+                raise ValueError(f"groups: {name!r} cannot stand for the fit's {grouping.name!r}.")
+            known |= {own: parts[k].unique().tolist() for k, own in enumerate(columns)}
+    return known
+
+
 def read_factors(names: Sequence[str], frame: pd.DataFrame) -> pd.DataFrame:
     """A column of labels for each factor that the names stand for."""
-    return _labels(_factors(names, frame), frame)
+    return _labels(factor_names(names, frame), frame)
 
 
 def group_columns(
@@ -92,11 +117,11 @@ def group_columns(
     if groups is None:
         return _columns((grouping.name for grouping in known), frame)
     if isinstance(groups, str) or len(names) != len(frame) or not names:
-        return _columns(_factors(names, frame), frame)
+        return _columns(factor_names(names, frame), frame)
     # A string for each row is a label, unless a few rows happen to match the number of factors.
     if len(set(names)) < len(names) or any(names[0] in grouping.levels for grouping in known):
         return []
-    columns = _columns(_factors(names, frame), frame)
+    columns = _columns(factor_names(names, frame), frame)
     return columns if has_names(frame, columns) else []
 
 

@@ -65,10 +65,7 @@ def needed_columns(
         needed["offset"] = offset_columns(labels.offset, outline)
     if arguments.time is None and isinstance(labels.time, str):
         needed["time"] = [labels.time]
-    if arguments.groups is None:
-        needed["groups"] = [grouping.name for grouping in labels.groups]
-    else:
-        needed["groups"] = group_columns(arguments.groups, outline, labels.groups)
+    needed["groups"] = group_columns(arguments.groups, outline, labels.groups)
     return needed
 
 

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_less
 from scipy import optimize
 
 import jesf
+from jesf.cli.commands import main
 from jesf.inputs.groups import read_factors
 from tests import dense
 
@@ -204,11 +205,32 @@ def test_nested_groups_of_new_rows(nested, tmp_path):
     fit = jesf.load(tmp_path / "fit.jesf")
     new = table[:4].assign(plot=[0.0, 1, 2, 9], each=[0, 1, 2, 99])  # the last is unseen
     right = expected.predict(data=new, se=True)
-    for groups in ("block/plot", ["block", "plot"], new[["plot", "block"]]):
+    for groups in (None, "block/plot", ["block", "plot"], new[["plot", "block"]]):
         assert_allclose(fit.predict(data=new, groups=groups, se=True), right, rtol=1e-6)
     for labels in (new[["block", "plot"]].to_numpy(), new.astype({"plot": str})):
         with pytest.raises(TypeError, match="'block:plot' has labels such as"):
             fit.predict(data=new, groups=labels)
+
+
+def test_nested_groups_of_a_cube_and_of_lazy_rows(nested):
+    table, given, expected = nested
+    cube = table.set_axis(pd.MultiIndex.from_product([range(20), range(15)])).to_xarray()
+    fit = jesf.resf("y ~ a + b", data=cube, groups="block/plot", **given)
+    assert_allclose(np.ravel(fit.predict(data=cube)), expected.fitted, atol=1e-6)
+    assert_allclose(fit.predict(data=dd.from_pandas(table, 2)), expected.fitted, atol=1e-6)
+
+
+def test_nested_groups_on_the_command_line(nested, tmp_path, monkeypatch):
+    table, given, expected = nested
+    monkeypatch.chdir(tmp_path)
+    given["basis"].save("basis.jesf")
+    table.to_csv("plots.csv", index=False)
+    table.rename(columns={"block": "field"})[:2].to_csv("new.csv", index=False)
+    flags = ["--coords", "u", "v", "--basis", "basis.jesf", "--groups", "block/plot"]
+    assert main(["fit", "plots.csv", "y ~ a + b", *flags, "--out", "fit"]) == 0
+    for source in (["plots.csv"], ["new.csv", "--groups", "field/plot"]):
+        assert main(["predict", "fit", *source, "--out", "out.csv"]) == 0
+        assert_allclose(pd.read_csv("out.csv")["predicted_y"][:2], expected.fitted[:2], atol=1e-6)
 
 
 def test_what_the_names_of_groups_stand_for():
@@ -223,12 +245,12 @@ def test_what_the_names_of_groups_stand_for():
 
 
 def test_columns_beyond_memory_are_refused_with_the_limit(case, monkeypatch):
-    monkeypatch.setattr("jesf.models.memory._values_in_memory", lambda: 2**31)  # 16 GiB
+    monkeypatch.setattr("jesf.models.memory.values_in_memory", lambda: 2**31)  # 16 GiB
     rows = np.arange(40_000)
     groups = pd.DataFrame({"pupil": rows % 20_001, "tutor": rows // 2})
     given = {"coords": case.xy[rows % 300], "basis": case.basis}
     with pytest.raises(ValueError, match=r"20,000 of them for 'tutor'.* the limit is 7,7\d\d\."):
         jesf.resf(np.sin(rows), groups=groups, **given)
-    monkeypatch.setattr("jesf.models.memory._values_in_memory", lambda: 1000)
+    monkeypatch.setattr("jesf.models.memory.values_in_memory", lambda: 1000)
     with pytest.raises(ValueError, match=r"X has 31 columns.* the limit is 10\."):
         jesf.resf(case.y, case.vectors, **case.given)

@@ -86,11 +86,9 @@ def _check_no_bars(tokens: Sequence[Token]) -> None:
     if Token("|") in (token for _, token in outermost(tokens)):
         raise ValueError("it has several parts, and '|' is not supported")
     names = [name for grouping in _groupings(tokens) for name in _grouping_columns(grouping)]
-    joint = [name for name in names if ":" in name]
-    to_make = f", with {listed(joint)} as a column that joins those labels" if joint else ""
     raise ValueError(
         f"random intercepts are not written in the formula. Pass groups=[{listed(names)}] to "
-        f"resf{to_make}; a slope can vary over space with varying=, but not by group"
+        "resf; a slope can vary over space with varying=, but not by group"
     )
 
 
