@@ -109,10 +109,11 @@ def at_powers(problem: Problem, parents: np.ndarray, powers: np.ndarray) -> Prob
 
 
 def _log_jacobian(
-    problem: Problem, n_obs: np.ndarray, mean: np.ndarray, powers: np.ndarray
+    problem: Problem, estimates: Estimates, mean: np.ndarray, powers: np.ndarray
 ) -> np.ndarray:
     """REML's likelihood is of n - K contrasts, so that y's units do not move its power."""
-    return np.asarray((n_obs - problem.spec.reml * problem.layout.n_terms) * mean * (powers - 1))
+    n_values = estimates.n_obs - problem.spec.reml * estimates.ranks
+    return np.asarray(n_values * mean * (powers - 1))
 
 
 def _bounds(sizes: Sizes) -> np.ndarray:
@@ -169,9 +170,9 @@ def _profile(
         parents = responses[start : start + size].repeat(len(STENCIL))
         powers = trials[start : start + size].ravel()
         trial = at_powers(quiet, parents, powers)
-        loglik = to_estimates(trial, fit_all(trial, errors)).loglik
+        estimates = to_estimates(trial, fit_all(trial, errors))
         found.append(
-            loglik + _log_jacobian(problem, sizes.n_obs[parents], sizes.mean[parents], powers)
+            estimates.loglik + _log_jacobian(problem, estimates, sizes.mean[parents], powers)
         )
     return np.concatenate(found).reshape(trials.shape)
 
@@ -262,7 +263,7 @@ def with_powers(problem: Problem, estimates: Estimates, powers: Powers) -> Estim
     return replace(
         estimates,
         status=np.where(is_fitted & ~powers.settled, Status.NOT_CONVERGED.value, estimates.status),
-        loglik=estimates.loglik + _log_jacobian(problem, sizes.n_obs, sizes.mean, powers.values),
+        loglik=estimates.loglik + _log_jacobian(problem, estimates, sizes.mean, powers.values),
         log_slope=sizes.mean * (powers.values - 1),
         n_parameters=estimates.n_parameters + 1,
         reported={"power": powers.values, **estimates.reported},

@@ -61,6 +61,17 @@ def warn_of_range_ends(model: Model, medians: np.ndarray) -> None:
         )
 
 
+def _warn_of_lacking_levels(estimates: Estimates, rows: Rows, predicted: np.ndarray) -> None:
+    if estimates.pins is None:
+        return
+    is_open = np.isnan(predicted[rows.keep]) & np.isfinite(estimates.effects).all(axis=1)
+    if is_open.any():
+        warn(
+            f"NaN for {counted(is_open.sum(), 'predicted value')}, whose response had no data "
+            "for that level of a factor, or for that combination of X."
+        )
+
+
 def fitted(model: Model, estimates: Estimates, rows: Rows, placement: Placement) -> np.ndarray:
     """(n, R)"""
     posterior = estimates.posterior(model.layout, placement)
@@ -111,11 +122,13 @@ def predict(
     if not wanted.se:
         predicted = fitted(model, estimates, rows, placement)
         warn_of_range_ends(model, predicted)
+        _warn_of_lacking_levels(estimates, rows, predicted)
         return [predicted]
     posterior = estimates.posterior(model.layout, placement)
     family = model.spec.family
     eta = posterior.mean(rows)
     variance = posterior.variance(rows)
+    _warn_of_lacking_levels(estimates, rows, eta)
     model.errors.adjust(posterior, estimates, rows, eta, variance)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         outside = np.flatnonzero(beyond)

@@ -122,6 +122,9 @@ def _estimates_record(estimates: Estimates, design: np.ndarray) -> Record:
         "is_overdispersed": estimates.is_overdispersed,
         "drift": estimates.drift,
         "log_slope": estimates.log_slope,
+        "pins": estimates.pins,
+        "pinned_coef": estimates.pinned_coef,
+        "pinned_se": estimates.pinned_se,
     }
 
 
@@ -160,6 +163,9 @@ def _read_estimates(fields: Fields, model: Model, designs: np.ndarray) -> Estima
         is_overdispersed=fields.optional_array("is_overdispersed", count, kind="b"),
         drift=fields.optional_array("drift", count, layout.n_terms),
         log_slope=fields.optional_array("log_slope", count),
+        pins=fields.optional_array("pins", count, layout.n_terms, layout.n_terms),
+        pinned_coef=fields.optional_array("pinned_coef", count, layout.n_terms),
+        pinned_se=fields.optional_array("pinned_se", count, layout.n_terms),
     )
 
 

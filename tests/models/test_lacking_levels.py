@@ -72,7 +72,8 @@ def test_all_that_the_rows_determine_is_as_alone(case, table, model, options, to
         assert test["df_num"].item() == 1
         assert_allclose(test["statistic"], right["statistic"], **close)
 
-        predicted = np.array(fit.predict(data=table, se=True))
+        with pytest.warns(jesf.JesfWarning, match="NaN for 100 predicted values"):
+            predicted = np.array(fit.predict(data=table, se=True))
         assert_allclose(predicted[:, has], alone.predict(data=table[has], se=True), **close)
         assert np.isnan(predicted[:, ~has]).all()
         assert_allclose(fit.loo_residuals[has], alone.loo_residuals, **close)
@@ -103,3 +104,27 @@ def test_criteria_count_only_the_coefficients_that_there_are(case, table):
             for fit in (in_batch(case, table)["no_clay"], alone)
         )
     assert_allclose(found, right, atol=1e-4)
+
+
+def test_a_saved_fit_knows_what_is_lacking(case, table, tmp_path):
+    fits = in_batch(case, table)
+    fits.save(tmp_path / "fit.jesf")
+    loaded = jesf.load(tmp_path / "fit.jesf")
+    pd.testing.assert_frame_equal(loaded.wald_test("soil"), fits.wald_test("soil"))
+    with pytest.warns(jesf.JesfWarning, match="NaN for 200 predicted values"):
+        assert_allclose(loaded.predict(data=table), fits.fitted)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [(jesf.resf, {"transform": "box-cox"}), (jesf.quantile_resf, {"quantiles": [0.5]})],
+)
+def test_powers_and_quantiles_are_as_alone(case, table, model, options):
+    data = table.assign(**{name: table[name] + table["w"] for name in ["full", *LACKS]})
+    fit = in_batch(case, data, model, **options)[2:]
+    given = {"coords": ["u", "v"], "basis": case.basis, **options}
+    alone = model("no_silt ~ a + soil", data=data.dropna(subset="no_silt"), **given)
+    assert_allclose(fit.coef[0, :3], np.ravel(alone.coef), rtol=1e-3)
+    assert_allclose(fit.loglik, alone.loglik, atol=1e-3)
+    assert np.isnan(fit.se[0]).tolist() == [False, False, False, True]
