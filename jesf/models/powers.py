@@ -97,7 +97,7 @@ def _transformed(
         return y
     y = np.empty((len(rows.keep), len(parents)))
     for block in row_blocks(*y.shape):
-        y[block] = transform.forward(on_host(rows.y[block])[:, parents], powers)
+        y[block] = transform.forward(on_host(rows.y[block][:, parents]), powers)
     y[~rows.keep] = 0
     return y
 
