@@ -267,6 +267,8 @@ class Fit(Responses):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `jesf.load` reads. Only `local=True` puts training rows in it."""
+        if not len(self):
+            raise ValueError("This fit has no responses, so there is nothing to save.")
         if self._flat:
             self._residual_test()
         known = self._notes.residual

@@ -100,3 +100,9 @@ def test_a_large_input_changed_after_the_fit_is_noticed(case, monkeypatch):
     y += 1
     with pytest.raises(ValueError, match="were changed"):
         _ = fit.residuals
+
+
+def test_a_fit_of_no_responses_is_not_saved(fits, tmp_path):
+    with pytest.raises(ValueError, match="no responses"):
+        fits[[]].save(tmp_path / "none.jesf")
+    assert not list(tmp_path.iterdir())
