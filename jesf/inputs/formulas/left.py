@@ -28,7 +28,7 @@ def _evaluate_response(side: Side, label: str, frame: pd.DataFrame) -> Evaluated
     own_function = any(re.search(rf"\b{name}\(", factor.code) for name in own_functions)
     if rows.all() or not (own_function or FILLS_GAPS.search(factor.code)):
         if not rows.any():  # a column of nothing has no type to compute with
-            return Evaluated(factor, Numbers(np.full((len(rows), 1), np.nan), None), rows)
+            return Evaluated(factor, Numbers(np.empty((0, 1)), None), rows)
         return evaluate_factor(side, label, frame, rows)
     found = evaluate_factor(side, label, frame, every)
     if isinstance(found.values, Categories):
