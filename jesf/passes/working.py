@@ -90,7 +90,7 @@ def _by_row(
     prior, offset = jnp.split(given.weights_and_offset, 2, axis=-1)
     used = (block.roots > 0) & ~jnp.isnan(given.y)
     rows = Observed(jnp.where(used, given.y, 0), jnp.where(used, prior, 0))
-    linear = matmul(block.x, coef.T) + random + offset
+    linear = matmul(block.x, coef.T) + random.astype(coef.dtype) + offset
     if given.level_effects is not None:
         linear += given.level_effects
     linear = jnp.where(used, linear, 0)
