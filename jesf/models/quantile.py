@@ -112,9 +112,9 @@ def quantile_resf(
         given, _ = request.read()
         responses, found = recentred(given.rows.y, given.rows.keep, levels)
         inputs = _of_quantiles(given, responses, levels, np.ndim(quantiles) == 0)
+        problem = request.pose(inputs, InMemory(inputs.rows, inputs.gaps))
         warn_of_ties(found, inputs.labels.responses)
         warn_of_few_rows(found, inputs.labels.responses)
-        problem = request.pose(inputs, InMemory(inputs.rows, inputs.gaps))
         errors, estimates = estimate(problem)
         estimates = with_bootstrap(problem, estimates, given.rows.y, found, n_boot, seed)
         own = {"quantile": [one.level for one in found], "value": [one.value for one in found]}
