@@ -89,6 +89,8 @@ def folder(tmp_path_factory, table):
     table[["v", "u"]].head(12).to_csv(folder / "knots.csv", index=False)
     fit = jesf.esf("y ~ a", data=table, coords=["u", "v"])
     fit.save(folder / "fit.jesf")
+    grouped = jesf.resf("y ~ a", data=table, coords=["u", "v"], groups="block")
+    grouped.save(folder / "grouped.jesf")
     sparse.save_npz(folder / "chain.npz", CHAIN)
     io.mmwrite(folder / "chain.mtx", CHAIN)
     links = "".join(f"{k} {int(k < 39)}\n{k + 1 if k < 39 else ''}\n" for k in range(40))
@@ -109,7 +111,7 @@ def arriving(folder, monkeypatch):
         monkeypatch.setattr(jesf.Fit if function == "predict" else jesf, function, stop)
         start = ["fit", "table.csv", "y ~ a", "--coords", "u", "v"]
         if function == "predict":
-            start = ["predict", "fit.jesf", "table.csv"]
+            start = ["predict", "grouped.jesf" if "--groups" in typed else "fit.jesf", "table.csv"]
         elif function in AREAL:
             start[3:] = ["--model", function, "--neighbors", FILES["neighbors"]]
         elif function in ("esf", "quantile_resf"):
