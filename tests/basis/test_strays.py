@@ -6,6 +6,7 @@ import pytest
 import jesf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [600, 3000])
 @pytest.mark.parametrize(
     ("moved", "named"),

@@ -119,6 +119,7 @@ def test_many_responses_to_a_folder_and_predictions(run, table):
     assert written["note"][0] == "'@me"
 
 
+@pytest.mark.slow
 def test_smooths_and_dates_from_file_to_prediction(run):
     data = plots().assign(day=lambda rows: pd.to_datetime(rows["block"] % 3 * 40, unit="D"))
     data.to_csv("plots.csv", index=False)
@@ -144,6 +145,7 @@ def test_quantiles_from_file_to_prediction(run, table):
     assert_allclose(predicted["predicted_0.5"].dropna(), fit[0.5].fitted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["w.npz", "w.mtx", "w.gal"])
 def test_a_lag_model_with_each_file_of_neighbours(run, name):
     data, weights = plots(), libpysal.weights.lat2W(15, 20)
@@ -225,6 +227,7 @@ def test_an_error_is_one_line(run, tmp_path, content, arguments, message):
     assert message in err
 
 
+@pytest.mark.slow
 def test_info_from_a_new_process():
     done = subprocess.run([sys.executable, "-m", "jesf", "info"], capture_output=True, text=True)
     assert f"jesf {jesf.__version__}" in done.stdout

@@ -28,6 +28,7 @@ def test_under_jit_and_vmap_it_finds_the_maximum(case):
     assert_allclose(fits.estimate.loglik, best, atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 def test_gradient_follows_the_moving_maximum(case):
     def outputs(y):
         fit = fitter(case)(y)

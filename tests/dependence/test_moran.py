@@ -80,6 +80,7 @@ def test_repeated_sites_are_not_their_own_neighbours():
     assert abs(jesf.moran_test(values, xy, weights="knn").z) < 3
 
 
+@pytest.mark.slow
 def test_the_summary_speaks_of_dependence_only_where_it_remains(case, homes, monkeypatch):
     monkeypatch.setattr("jesf.results.diagnostics.SUMMARY_ROWS", 5000)
     text = " ".join(

@@ -10,6 +10,7 @@ from tests import dense
 GAUSSIAN = {"spatial_test": "gaussian"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["reml", "ml"])
 def test_pure_noise_is_rejected_at_the_stated_rate(case, method):
     noise = np.random.default_rng(7).normal(size=(300, 10_000))

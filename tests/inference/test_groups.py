@@ -19,6 +19,7 @@ def coverage(fits, term, truth):
     return np.mean((table["conf_low"] < truth) & (truth < table["conf_high"]))
 
 
+@pytest.mark.slow
 def test_pairs_leave_sigma_and_the_intervals_right(case):
     rng, pairs = np.random.default_rng(0), np.arange(300) // 2
     y = case.x[:, 1:] + rng.normal(size=(150, 400))[pairs] + rng.normal(size=(300, 400))
@@ -31,6 +32,7 @@ def test_pairs_leave_sigma_and_the_intervals_right(case):
     assert "Eq. 23" in str(paper)
 
 
+@pytest.mark.slow
 def test_a_covariate_of_few_groups_is_covered(case):
     rng, groups = np.random.default_rng(1), np.arange(300) % 6
     x = np.column_stack([rng.normal(size=6)[groups], case.x[:, 1]])
@@ -81,6 +83,7 @@ def visits(case):
     return y, x, site, {"coords": case.xy[site], "basis": case.basis}
 
 
+@pytest.mark.slow
 def test_site_effects_cover_a_covariate_of_the_site(visits):
     y, x, _, given = visits
     assert 0.92 < coverage(jesf.resf(y, x, site_effects=True, **given), "x0", 1) < 0.97

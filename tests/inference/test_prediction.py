@@ -24,6 +24,7 @@ def test_the_mean_has_the_standard_error_of_statsmodels(case, family):
     assert_allclose(se, other.get_prediction().se_mean, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Far from the data")
 def test_a_gap_and_the_edge_are_covered():
     rng, covered = np.random.default_rng(0), {}

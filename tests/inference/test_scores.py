@@ -117,6 +117,7 @@ def test_real_noise_gives_no_discoveries(many_sites, noise):
     assert (table["spatial_p"] < 0.05).mean() < 0.07
 
 
+@pytest.mark.slow
 def test_gaussian_noise_keeps_its_level_and_its_discoveries(many_sites):
     rng = np.random.default_rng(4)
     y = rng.normal(size=(1500, 3000))

@@ -157,6 +157,7 @@ def test_large_ids_stay_apart_in_groups(groups):
     assert list(encode(table, [grouping])[:, 0]) == [0, 1, -1, 0, 1]
 
 
+@pytest.mark.slow
 def test_polars_needs_no_pyarrow():
     script = """
 import sys

@@ -56,6 +56,7 @@ def use(y, x, xy, weights):
     return fit.coef, fit.se, fit.residuals, predicted, copy.residuals, fit[3].moran_test().z
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("accelerator", "most"), [(False, 0), (True, 25)])
 def test_jax_arrays_add_few_compilations(case, programs, monkeypatch, accelerator, most):
     if accelerator:

@@ -88,6 +88,7 @@ def test_against_the_dense_model(case, areas, kind, is_plain, tmp_path):
     assert str(loaded) == str(fit)
 
 
+@pytest.mark.slow
 def test_the_intervals_of_impacts_cover(case, areas):
     fits = jesf.spatial_lag(areas.draw(0.6, 300), case.x, neighbors=areas.matrix, variance="reml")
     table, spread = fits.impacts(), areas.spread(0.6)
@@ -127,6 +128,7 @@ def test_a_centred_lag_does_not_depend_on_the_origin(case, areas):
         jesf.spatial_lag(y, case.x - case.x.mean(axis=0) + [0, 1], **given)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Dropped")
 def test_areas_that_lack_part_of_x_count_as_the_mean(case, areas):
     table = case.table.assign(y=areas.draw(0.6, 1), kind=np.resize(["p", "q"], 300))
@@ -138,6 +140,7 @@ def test_areas_that_lack_part_of_x_count_as_the_mean(case, areas):
     assert_allclose(fit.coef, jesf.spatial_lag(table["y"], x, **given).coef, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_many_areas_need_no_dense_matrix():
     path = sparse.eye_array(80, k=1) + sparse.eye_array(80, k=-1)
     grid, y = sparse.kronsum(path, path), np.random.default_rng(0).normal(size=6400)

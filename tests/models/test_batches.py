@@ -44,7 +44,8 @@ def draw(case, model, count=12):
     }[model]
 
 
-MODELS = ["poisson", "binomial", "negative_binomial", "groups", "gaps", "varying", "all at once"]
+SLOW_MODELS = ["binomial", "negative_binomial", "groups", "varying", "all at once"]
+MODELS = ["poisson", "gaps", *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW_MODELS)]
 
 
 @pytest.mark.filterwarnings("ignore:Dropped")
@@ -79,6 +80,7 @@ def test_bad_responses_leave_a_batch_alone(case):
     assert_allclose(fits.coef[3:], jesf.resf(y, case.x, **options, **case.given).coef, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("starts_coarsely", [True, False])
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
 def test_a_batch_finds_counts_that_are_absent_from_a_class(
@@ -95,6 +97,7 @@ def test_a_batch_finds_counts_that_are_absent_from_a_class(
     assert set(fits.status) == {"separation"}
 
 
+@pytest.mark.slow
 def test_the_largest_batches_keep_float32_matrices(case, monkeypatch, tmp_path):
     y, options = draw(case, "poisson")
     exact = jesf.resf(y, case.x, **options, **case.given)
@@ -107,6 +110,7 @@ def test_the_largest_batches_keep_float32_matrices(case, monkeypatch, tmp_path):
     assert_array_equal(jesf.load(tmp_path / "fits.jesf").predict(**new), fits.predict(**new))
 
 
+@pytest.mark.slow
 def test_rare_presences_with_a_dispersion_end_where_they_do_alone(case):
     """From a coarse start the last three would end up to three standard errors away."""
     shares = special.expit(np.sin(case.xy[:, :1] / 2) - 3.6)

@@ -171,7 +171,7 @@ def fit_of(case, table):
 def is_quick(term, family, source):
     """Options in pairs. Each pair of a term and a family or source compiles programs of its own."""
     if source == "memory":
-        return family == "gaussian" or term == "groups" or (term, family) == ("varying", "poisson")
+        return family == "gaussian" or term == "groups"
     return (term, family) in (("groups", "poisson"), ("varying", "gaussian"))
 
 
@@ -240,6 +240,7 @@ def test_counts_with_groups_and_gaps_equal_their_single_fits(case, table, lazy):
     )
 
 
+@pytest.mark.slow
 def test_a_level_for_every_row_takes_up_overdispersion(case):
     rng = np.random.default_rng(5)
     counts = rng.poisson(np.exp(1 + 0.3 * case.x[:, 0] + rng.normal(0, 0.7, 300)))
@@ -289,6 +290,7 @@ MGCV = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", MGCV)
 def test_counts_with_groups_against_mgcv(boston, family):
     y = boston["CMEDV"].round() if family == "poisson" else boston["CMEDV"] > 22

@@ -75,6 +75,7 @@ def test_crossed_groups_against_the_dense_formulas(case, grouped, method):
         assert_allclose(se, fit.sigma * np.sqrt(spread), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_boston_towns_against_spmoran(boston, spmoran):
     expected = spmoran["boston"]["exponential"]["resf_groups_TOWN"]
     fit = jesf.resf(spmoran["boston"]["formula"], data=boston, coords=["x", "y"], groups="TOWN")

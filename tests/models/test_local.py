@@ -77,6 +77,7 @@ def medium(case):
     return xy, x, y, jesf.resf(y, x, coords=xy, basis=case.basis, local=True)
 
 
+@pytest.mark.slow
 def test_it_removes_what_the_plain_fit_warns_of(case, medium):
     xy, x, y, fit = medium
     assert "local=True" in str(jesf.resf(y, x, coords=xy, basis=case.basis))
@@ -136,6 +137,7 @@ def test_neighbours_are_the_nearest_earlier_rows(n, count, seed):
         assert list(found[row][found[row] >= 0]) == list(nearest)
 
 
+@pytest.mark.slow
 def test_a_smooth_field_ends_on_a_bound_and_names_a_smoother_kernel(case):
     rng = np.random.default_rng(0)
     y = smooth_fields(case.xy, 1, rng, 1.2)[:, 0] + rng.normal(0, 0.02, 300)

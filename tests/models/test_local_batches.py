@@ -37,6 +37,7 @@ def assert_near(fit, other):
     assert_allclose(fit.loglik, other.loglik, atol=0.05, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "every"), [("reml", 1), ("ml", 3)])
 def test_each_ends_near_its_optimum_and_its_single_fit(batch, method, every, monkeypatch):
     y, given = batch

@@ -31,6 +31,7 @@ def test_it_is_the_regression_of_the_influence_function(case, fit, tmp_path):
     assert str(loaded) == str(fit)
 
 
+@pytest.mark.slow
 def test_intervals_cover(case):
     """Where a covariate shifts y, it shifts every quantile by as much."""
     rng, covered = np.random.default_rng(0), []

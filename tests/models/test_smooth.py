@@ -18,6 +18,7 @@ def fits(case):
     return jesf.resf(y, case.x, smooth="x1", **case.given), truth - truth.mean(axis=0)
 
 
+@pytest.mark.slow
 def test_bands_cover_a_curve(case, fits):
     fits, truth = fits
     curves = fits[:60].smooth_effect("x1", case.x[:, 1])
@@ -85,7 +86,7 @@ def test_a_wald_test_says_that_it_is_of_the_line(fits):
         assert (fits[0].wald_test(np.array(["x0", "x1"]))["df_num"] == 2).all()
 
 
-@pytest.mark.parametrize("option", ["smooth", "time"])
+@pytest.mark.parametrize("option", ["smooth", pytest.param("time", marks=pytest.mark.slow)])
 def test_ties_that_differ_by_rounding_are_ties(case, option):
     steps = np.arange(300) % 20
     exact = steps / 10 - 0.7

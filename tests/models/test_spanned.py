@@ -28,7 +28,8 @@ def survey(case):
     )
 
 
-@pytest.mark.parametrize("family", ["gaussian", pytest.param("poisson", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_a_factor_of_the_times_leaves_no_trend(case, survey, family):
     given = {"data": survey, "family": family, **case.given}
     fit = jesf.resf(f"{family} ~ C(year)", time="year", **given)
@@ -37,6 +38,7 @@ def test_a_factor_of_the_times_leaves_no_trend(case, survey, family):
     assert_allclose(fit.se, without_time.se, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_years_beside_a_trend_in_dates_are_the_means_of_the_years(case, survey):
     given = {"data": survey, **case.given}
     fit = jesf.resf("seasonal ~ C(year)", time="date", **given)

@@ -22,6 +22,7 @@ def wave(case):
     return table, given, jesf.resf("y ~ 1", data=table, time="day", **given)
 
 
+@pytest.mark.slow
 def test_a_moving_wave_is_recovered_with_a_bounded_number_of_columns(wave):
     table, _, fit = wave
     assert np.corrcoef(fit.fitted, table["truth"])[0, 1] > 0.97
@@ -53,6 +54,7 @@ def test_new_times_have_a_wider_se(wave):
     assert_array_less(se[103], se[130])
 
 
+@pytest.mark.slow
 def test_forecasts_of_a_random_walk_cover(wave):
     table, given, _ = wave
     rng, days = np.random.default_rng(1), table["day"].to_numpy(int)

@@ -90,6 +90,7 @@ def test_units_many_responses_and_groups(case, table):
         assert_allclose(found["twice", "a"] * 1e6 / 2, expected["a"], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_boston_against_spmoran(boston, spmoran):
     expected = spmoran["boston"]["exponential"]["resf_varying_RM_AGE"]
     formula = spmoran["boston"]["formula"]
@@ -105,6 +106,7 @@ def test_an_unknown_term_is_named(case, table):
         jesf.resf("y ~ a", data=table, varying=["c"], **case.given)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("intercept", [True, False])
 def test_a_centred_map_does_not_depend_on_the_origin(case, intercept, tmp_path):
     x = case.x[:, 1] - case.x[:, 1].mean()
@@ -131,6 +133,7 @@ def test_a_centred_map_does_not_depend_on_the_origin(case, intercept, tmp_path):
         assert_allclose(np.sum(surfaces.to_numpy() * design, axis=1), fit.fitted, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_bic_finds_which_coefficients_vary(case):
     rng, slope = np.random.default_rng(4), np.sin(case.xy[:, :1] / 2) + np.cos(case.xy[:, 1:] / 2)
     varies = np.array([[0, 0], [0, 1], [1, 0], [1, 1]] * 10)
@@ -151,6 +154,7 @@ def test_the_selection_is_the_subset_with_the_least_bic(case):
     assert_allclose(chosen["bic"], np.min(each, axis=0), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_selection_of_counts(case):
     rng, slope = np.random.default_rng(6), 0.5 * np.sin(case.xy[:, :1] / 2)
     y = rng.poisson(np.exp(1 + slope * case.x[:, 1:] * [0, 0, 1, 1]))

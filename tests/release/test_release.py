@@ -40,6 +40,12 @@ TOLERANCES = {
 }
 FROM_A_FILE = Tolerance(1e-9, 1e-9, 1e-9)
 MOVED_DEFAULTS = {("jesf.resf", "variance"): "None"}  # which docs/upgrading.md explains
+SLOW_CASES = {  # of the first release
+    "resf with two groups",
+    "resf with a slope and a group",
+    "resf with a local error",
+    "the core",
+}
 FROZEN = {
     1: "11ee9ee3d251452ace39e45edbea9403d18a9eccff2237431d64fee7cc56e43c",
     2: "8de22e58ca71d0f059ef33b4d77b5eecabed6a44fed7ace0f2db9ca2f445bcd3",
@@ -69,9 +75,15 @@ def assert_as_recorded(found, recorded, tolerance):
         np.testing.assert_allclose(found[name], expected, rtol=0, atol=limit, err_msg=name)
 
 
+def with_marks(release, name):
+    """Most cases of the second release compile programs that few other tests share."""
+    is_quick = release == "0.1.0" and name not in SLOW_CASES
+    return pytest.param(release, name, marks=[] if is_quick else [pytest.mark.slow])
+
+
 @pytest.mark.parametrize(
     ("release", "name"),
-    [(release, name) for release in RELEASES for name in record(release, "results")],
+    [with_marks(release, name) for release in RELEASES for name in record(release, "results")],
 )
 def test_results_are_those_of_the_release(release, name):
     accuracy, run = RELEASES[release][name]

@@ -43,6 +43,7 @@ def test_other_sizes_compile_nothing_new(case, compilations):
     assert len(compilations) <= 4  # the exact likelihood, which few responses need
 
 
+@pytest.mark.slow
 def test_the_programs_of_old_shapes_are_freed(monkeypatch):
     def live_programs():
         gc.collect()
@@ -101,6 +102,7 @@ def test_a_batch_of_sparse_counts_shows_a_bar_and_can_be_interrupted(
         jesf.resf(y, case.x, family="poisson", progress=True, **case.given)
 
 
+@pytest.mark.slow
 def test_importing_and_fitting_change_no_global_setting():
     script = """
 import jax

@@ -90,6 +90,7 @@ def assert_float32_agrees(*arguments, **options):
     return single, exact
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["exponential", "gaussian", "spherical"])
 def test_float32_on_lucas_county(homes, spmoran, kernel):
     basis = jesf.moran_basis(homes[["x", "y"]], kernel=kernel)
@@ -226,6 +227,7 @@ def traffic(monkeypatch):
     return log
 
 
+@pytest.mark.slow
 def test_data_crosses_once_in_large_pieces(case, traffic):
     rng, n = np.random.default_rng(0), 2**18
     xy, y = rng.uniform(0, 10, (n, 2)), rng.normal(size=(n, 64))

@@ -22,6 +22,7 @@ def is_refusal(outcome):
     return all(word in outcome for word in ("RuntimeError", "spawn", "forkserver", "loky"))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_child_is_refused_only_what_needs_its_parents_backend():
     found = outcomes("before")

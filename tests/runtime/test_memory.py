@@ -49,6 +49,7 @@ def test_many_knots_for_few_vectors(data):
     assert_within_budget(calls)
 
 
+@pytest.mark.slow
 def test_a_batch_of_presences(data, case):
     y, x, xy = data
     with recording() as calls:
@@ -70,6 +71,7 @@ def test_a_batch_with_more_than_the_spatial_term(data, case, options):
     assert_within_budget(calls)
 
 
+@pytest.mark.slow
 def test_the_lasso_takes_as_many_responses_as_fit(data):
     y, x, xy = data
     basis = jesf.moran_basis(xy, n_vectors=80)

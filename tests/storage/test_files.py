@@ -31,6 +31,7 @@ def reloaded(item, path, **options):
     return jesf.load(path, **options)
 
 
+@pytest.mark.slow
 def test_every_kind_of_fit_comes_back_whole(boston, path):
     for fit in make_fixtures.fits(boston).values():
         for copy in (reloaded(fit, path), pickle.loads(pickle.dumps(fit))):

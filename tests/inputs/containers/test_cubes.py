@@ -133,6 +133,7 @@ def test_formulas_weights_and_groups(data, on):
     assert fits.fitted.name == "log(heat)"
 
 
+@pytest.mark.slow
 def test_with_time_each_cell_at_each_time_is_a_row(data, on):
     fit = jesf.resf("heat ~ salt", data=data, time="time", **on)
     table = data[["heat", "salt"]].to_dataframe(["time", "y", "x"]).reset_index()

@@ -64,6 +64,7 @@ def test_plain_sequences_are_known(case, kind):
     assert_array_equal(jesf.resf(kind(y), **case.given).coef, jesf.resf(y, **case.given).coef)
 
 
+@pytest.mark.slow
 def test_neither_library_is_imported_for_other_input():
     program = (
         "import sys, jesf; jesf.moran_test([1, 2, 4, 3, 6], [1, 2, 3, 4, 5], weights='knn', "
