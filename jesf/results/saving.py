@@ -90,7 +90,7 @@ def _read_designs(fields: Fields, layout: Layout) -> np.ndarray:
     n_levels = layout.n_levels
     arrays = (
         fields.array("centre", count, layout.basis.n_vectors),
-        fields.array("triangle", count, size * (size + 1) // 2),
+        fields.array_as_saved("triangle", count, size * (size + 1) // 2),  # may be float32
         fields.array("links", count, n_levels, size),
         fields.array("counts", count, n_levels),
     )

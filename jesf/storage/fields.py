@@ -57,7 +57,7 @@ class Fields:
     def texts(self, name: str) -> tuple[str, ...]:
         return tuple(map(str, self.get(name, list)))
 
-    def array(self, name: str, *shape: int | None, kind: str = "f") -> np.ndarray:
+    def array_as_saved(self, name: str, *shape: int | None, kind: str = "f") -> np.ndarray:
         """A length of None may be any. `kind` is NumPy's: f, i, b or U."""
         array = self.get(name, np.ndarray)
         lengths = zip(shape, array.shape, strict=False)
@@ -69,6 +69,11 @@ class Fields:
         if kind in "fi" and array.itemsize not in NUMBER_SIZES:
             raise ValueError(f"the array {name!r} holds {array.dtype}")
         return array.astype(array.dtype.newbyteorder("="), copy=False)  # JAX takes no other
+
+    def array(self, name: str, *shape: int | None, kind: str = "f") -> np.ndarray:
+        """With real numbers in float64, so that no program meets two precisions."""
+        array = self.array_as_saved(name, *shape, kind=kind)
+        return array.astype(np.float64, copy=False) if kind == "f" else array
 
     def finite_array(self, name: str, *shape: int | None) -> np.ndarray:
         array = self.array(name, *shape)

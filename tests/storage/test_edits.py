@@ -67,6 +67,15 @@ def test_arrays_of_the_other_byte_order_are_read(tmp_path):
     assert_array_equal(fit.coef, jesf.load(PLOTS / "gaps.jesf").coef, strict=True)
 
 
+def test_an_array_in_float32_is_widened(tmp_path):
+    def narrowed(array):
+        return array.astype(np.float32)
+
+    fit = jesf.load(edited("gaps", "fit.estimates.coef", narrowed, tmp_path))
+    expected = narrowed(jesf.load(PLOTS / "gaps.jesf").coef).astype(np.float64)
+    assert_array_equal(fit.coef, expected, strict=True)
+
+
 @pytest.mark.slow
 def test_a_sample_of_all_edits(tmp_path):
     rng, found = np.random.default_rng(0), []
