@@ -14,6 +14,7 @@ WIDE = 0.15  # of the sites' extent: a shorter edge is an ordinary one
 JUMP = 3.0  # from one edge to the next longest
 MAX_CUTS = 40
 LEAST_KNOTS = 6
+LEAST_SHARE = 0.1  # of the knots; a smaller part is one of many clusters, and not the main one
 
 
 class Strays(NamedTuple):
@@ -27,7 +28,7 @@ def find_strays(knots: np.ndarray) -> Strays | None:
     found = None
     previous = 0.0
     for _ in range(MAX_CUTS):
-        if len(main) < LEAST_KNOTS:
+        if len(main) < max(LEAST_KNOTS, LEAST_SHARE * len(knots)):
             break
         length, beyond = longest_edge(knots[main])
         if previous > JUMP * length:

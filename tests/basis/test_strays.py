@@ -32,3 +32,11 @@ def test_several_strays_at_different_distances():
     xy[[3, 40, 41]] = [[0, 900], [-400, 0], [150, 0]]
     with pytest.warns(jesf.JesfWarning, match=r"rows 3, 40, 41\)"):
         jesf.moran_basis(xy)
+
+
+def test_visits_with_a_jitter_are_no_strays():
+    """Fifty sites are spread evenly, so no one of them is the rest from which the others stray."""
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        visits = rng.uniform(0, 10, (50, 2)).repeat(6, axis=0) + rng.normal(0, 0.003, (300, 2))
+        jesf.moran_basis(visits)  # a warning is an error
