@@ -45,11 +45,12 @@ def _columns_of(name: Hashable, frame: pd.DataFrame) -> Sequence[Hashable]:
 
 def factor_names(names: Iterable[str], frame: pd.DataFrame) -> list[str]:
     """The factors that the names stand for, each once."""
-    factors: list[str] = []
+    by_columns: dict[frozenset[Hashable], str] = {}  # since "a:b" and "b:a" are one factor
     for name in names:
         nested = [name] if has_names(frame, [name]) else _split(name, "/")
-        factors += accumulate(nested, "{}:{}".format)
-    return list(dict.fromkeys(factors))
+        for factor in accumulate(nested, "{}:{}".format):
+            by_columns.setdefault(frozenset(_columns_of(factor, frame)), factor)
+    return list(by_columns.values())
 
 
 def _columns(factors: Iterable[Hashable], frame: pd.DataFrame) -> list[Hashable]:

@@ -185,6 +185,7 @@ def nested(case):
     ("groups", "container"),
     [
         ("block/plot", pd.DataFrame),
+        (["block/plot", "plot:block", "block : plot"], pd.DataFrame),
         (["block", "block:plot"], lambda table: table.to_dict("list")),
         (["block", "block / plot"], lambda table: dd.from_pandas(table, 3)),
         ("block/plot", lambda table: anndata.AnnData(obs=table.rename(index=str))),
