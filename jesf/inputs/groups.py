@@ -197,7 +197,7 @@ def encode(table: pd.DataFrame, groupings: Sequence[Grouping]) -> np.ndarray:
                 f"groups: {name!r} has labels such as {listed(present[:2])}, but in the "
                 f"fit such as {listed(levels[:2])}. Convert them to the fit's type."
             )
-        codes.append(pd.Index(known).get_indexer(pd.Index(values, dtype=object)))
+        codes.append(pd.Index(known, dtype=object).get_indexer(pd.Index(values, dtype=object)))
     return np.column_stack(codes)
 
 

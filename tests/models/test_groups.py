@@ -201,6 +201,14 @@ def test_nested_groups_are_those_with_a_label_for_each_plot(nested, groups, cont
     assert_allclose(effects["estimate"], expected.group_effects["estimate"][6:], atol=1e-6)
 
 
+@pytest.mark.filterwarnings("error::FutureWarning")
+def test_dates_as_labels(nested):
+    table, given, expected = nested
+    table = table.assign(each=pd.to_datetime(table["each"], unit="D"))
+    fit = jesf.resf("y ~ a + b", data=table, groups=["block", "each"], **given)
+    assert_allclose(fit.predict(data=table), expected.fitted, atol=1e-6)
+
+
 def test_nested_groups_of_new_rows(nested, tmp_path):
     table, given, expected = nested
     jesf.resf("y ~ a + b", data=table, groups="block/plot", **given).save(tmp_path / "fit.jesf")
