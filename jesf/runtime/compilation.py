@@ -90,11 +90,13 @@ def compiled(
     function: Callable[..., Result],
     *,
     quick: bool = False,
+    thorough: bool = False,
     mesh: Mesh | None = None,
     **static: Hashable,
 ) -> Callable[..., Result]:
     """`function` under jit, with its keyword arguments fixed.
 
+    `thorough` keeps XLA's own options, for long work that is not all in BLAS and LAPACK.
     With a mesh it must take (shared, batch); each device then runs its part of the batch.
     """
     fixed = tuple(static.items())
@@ -102,7 +104,7 @@ def compiled(
 
     def run(*arguments: object) -> Result:
         leaves = jax.tree.leaves(arguments)
-        options = _options(quick) if _platform(leaves) == "cpu" else {}
+        options = _options(quick) if _platform(leaves) == "cpu" and not thorough else {}
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
         program = _jitted(function, fixed, shared_by, tuple(options.items()), shapes)
         result: Result = program(*arguments)

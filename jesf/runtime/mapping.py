@@ -1,6 +1,7 @@
 """Running a function of the core over a batch, in chunks of a fixed width."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import jax
@@ -9,9 +10,9 @@ import numpy as np
 from jesf.core.algebra import map_batch
 from jesf.runtime.compilation import compiled
 from jesf.runtime.padding import pad
-from jesf.runtime.placement import Placement
+from jesf.runtime.placement import Devices, Placement
 from jesf.runtime.progress import tracking
-from jesf.runtime.threads import in_threads
+from jesf.runtime.threads import Item, Result, in_threads
 
 QUICK_BYTES = 2**22  # work on less is over sooner than an optimising compiler
 Options = tuple[tuple[str, Hashable], ...]
@@ -31,6 +32,7 @@ class Cost(NamedTuple):
     cpu_widths: Sequence[int] = (1,)  # how many a CPU may take at once
     factorises: bool = True  # so that a CPU must take them in a loop
     recurs: bool = False  # with ever fewer items, so that their number must not pick the program
+    thorough: bool = False  # as in `compiled`
 
 
 class _Chunk(NamedTuple):
@@ -46,29 +48,47 @@ def _each(
     return map_batch(lambda one: step(shared, one, **dict(options)), batch, vectorise)
 
 
-def map_jobs(
-    step: Callable[..., object],
-    jobs: Sequence[Job],
-    placement: Placement,
-    cost: Cost,
-    **options: Hashable,
-) -> list[np.ndarray]:
-    """The leaves of `step(shared, item, **options)` for all items of all jobs, end to end."""
-    devices = placement.algebra
-    counts = [len(jax.tree.leaves(job.batch)[0]) for job in jobs]
-    program = compiled(
-        _each,
-        quick=(8 if cost.recurs else sum(counts)) * cost.bytes < QUICK_BYTES,
+def _whole(
+    shared: object, batch: object, *, step: Callable[..., object], options: Options, vectorise: bool
+) -> object:
+    return step(shared, batch, vectorise=vectorise, **dict(options))
+
+
+def _count(job: Job) -> int:
+    return len(jax.tree.leaves(job.batch)[0])
+
+
+def _program(
+    mapper: Callable[..., object], n_items: int, devices: Devices, cost: Cost, **static: Hashable
+) -> Callable[..., object]:
+    return compiled(
+        mapper,
+        quick=(8 if cost.recurs else n_items) * cost.bytes < QUICK_BYTES,
+        thorough=cost.thorough,
         mesh=devices.mesh,
-        step=step,
-        options=tuple(options.items()),
         vectorise=not (devices.is_cpu and cost.factorises),
+        **static,
     )
-    chunks = []
-    for job, count in zip(jobs, counts, strict=True):
-        width = devices.width(count, cost.bytes, cost.cpu_widths)
-        job = job._replace(shared=devices.share(job.shared)) if count > width else job
-        chunks += [_Chunk(job, at, width, min(width, count - at)) for at in range(0, count, width)]
+
+
+def _chunks(job: Job, width: int, devices: Devices) -> list[_Chunk]:
+    count = _count(job)
+    job = job._replace(shared=devices.share(job.shared)) if count > width else job
+    return [_Chunk(job, at, width, min(width, count - at)) for at in range(0, count, width)]
+
+
+def launch_each(
+    function: Callable[[Item], Result], items: Iterable[Item], devices: Devices
+) -> Iterator[Result]:
+    """`map`, with a thread for each core if the one device is a CPU."""
+    is_threaded = devices.is_cpu and devices.count == 1
+    return in_threads(function, items) if is_threaded else map(function, items)
+
+
+def _launch(
+    program: Callable[..., object], chunks: Sequence[_Chunk], placement: Placement
+) -> list[np.ndarray]:
+    devices = placement.algebra
 
     def run(chunk: _Chunk) -> list[jax.Array]:
         def cut(array: np.ndarray) -> np.ndarray:
@@ -78,10 +98,9 @@ def map_jobs(
         part = jax.tree.map(cut, chunk.job.batch)
         return jax.tree.leaves(program(devices.share(chunk.job.shared), devices.split(part)))
 
-    results = []
-    is_threaded = devices.is_cpu and devices.count == 1
-    with tracking(sum(counts), "responses", placement.progress) as progress:
-        launched = in_threads(run, chunks) if is_threaded else map(run, chunks)
+    results, n_items = [], sum(chunk.n_items for chunk in chunks)
+    with tracking(n_items, "responses", placement.progress) as progress:
+        launched = launch_each(run, chunks, devices)
         for result, chunk in zip(launched, chunks, strict=True):
             results.append(result)
             progress.started(result, chunk.n_items)
@@ -89,3 +108,37 @@ def map_jobs(
         np.concatenate([part[: chunk.n_items] for part, chunk in zip(parts, chunks, strict=True)])
         for parts in zip(*jax.device_get(results), strict=True)
     ]
+
+
+def chunk_width(count: int, placement: Placement, cost: Cost) -> int:
+    """How many of `count` items the devices take at once."""
+    return placement.algebra.width(count, cost.bytes, cost.cpu_widths)
+
+
+def map_jobs(
+    step: Callable[..., object],
+    jobs: Sequence[Job],
+    placement: Placement,
+    cost: Cost,
+    **options: Hashable,
+) -> list[np.ndarray]:
+    """The leaves of `step(shared, item, **options)` for all items of all jobs, end to end."""
+    devices, n_items = placement.algebra, sum(map(_count, jobs))
+    program = _program(_each, n_items, devices, cost, step=step, options=tuple(options.items()))
+    of_jobs = (_chunks(job, chunk_width(_count(job), placement, cost), devices) for job in jobs)
+    return _launch(program, list(chain.from_iterable(of_jobs)), placement)
+
+
+def map_chunks(
+    step: Callable[..., object],
+    job: Job,
+    placement: Placement,
+    cost: Cost,
+    width: int | None = None,
+    **options: Hashable,
+) -> list[np.ndarray]:
+    """As `map_jobs`, for `step(shared, items, vectorise=...)`, which takes a whole chunk."""
+    devices, n_items = placement.algebra, _count(job)
+    program = _program(_whole, n_items, devices, cost, step=step, options=tuple(options.items()))
+    chunks = _chunks(job, width or chunk_width(n_items, placement, cost), devices)
+    return _launch(program, chunks, placement)

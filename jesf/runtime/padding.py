@@ -22,6 +22,12 @@ def power_of_two(size: int) -> int:
     return 1 << max(size - 1, 0).bit_length()
 
 
+def coarse_size(size: int) -> int:
+    """The least that holds `size` and has three leading bits: at most a quarter more."""
+    step = max(power_of_two(size) // 8, 1)
+    return -(-size // step) * step
+
+
 def pad(array: Values, size: int, axis: int = 0, mode: str = "constant") -> Values:
     """Lengthen one axis to `size`."""
     if array.shape[axis] == size:

@@ -56,7 +56,7 @@ def _n_cores() -> int:
 
 
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """`map`, in order. The first item runs alone, so that its program is compiled once."""
+    """`map`, in order. The first item is launched alone, so that its program is compiled once."""
 
     def run(item: Item) -> Result:
         with float64():
@@ -71,7 +71,11 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Ite
     pool = ThreadPoolExecutor(min(_n_cores(), MAX_THREADS))
     with serial_blas():
         try:
-            yield run(first)
-            yield from pool.map(run, rest)
+            with float64():
+                launched = function(first)
+            others = pool.map(run, rest)
+            jax.block_until_ready(launched)
+            yield launched
+            yield from others
         finally:
             pool.shutdown(cancel_futures=True)

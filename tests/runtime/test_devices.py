@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from jax import export
 from numpy.testing import assert_allclose, assert_array_less
+from scipy import sparse
 
 import jesf
 from jesf.cli.commands import main
@@ -47,6 +48,9 @@ def use_everything(case, precision, devices=None):
         batch = np.tile(case.y[:, None], 8)
         jesf.resf(batch, case.x, local=True, **given)
         jesf.resf(np.abs(batch).round(), case.x, family="negative_binomial", **given)
+        counts = np.random.default_rng(0).poisson(np.geomspace(0.02, 2, 40), (300, 40))
+        for y, x in ((sparse.csr_array(counts), None), (counts, case.x), (np.log1p(counts), None)):
+            jesf.spatial_test(y, x, devices=devices, **case.given)
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])
