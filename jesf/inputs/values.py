@@ -16,6 +16,7 @@ from jesf.runtime.compilation import compiled
 
 BLOCK_VALUES = 2**21
 LARGEST_LOG = 50  # no exposure is e⁵⁰
+Flag = Callable[[np.ndarray], np.ndarray]
 
 
 def row_blocks(n_rows: int, width: int = 1) -> Iterator[slice]:
@@ -110,26 +111,50 @@ def _kept_blocks(y: Matrix, keep: np.ndarray) -> Iterator[tuple[slice, np.ndarra
         yield block, np.where(keep[block, None], on_host(y[block]), np.nan)
 
 
-def check_domain(y: Matrix, keep: np.ndarray, names: Sequence[Hashable], family: Family) -> None:
-    lowest, highest = family.bounds
-    for block, values in _kept_blocks(y, keep) if np.isfinite(family.bounds).any() else ():
-        outside = (values < lowest) | (values > highest)
-        if outside.any():
-            column = int(outside.any(axis=0).argmax())
-            row = int(outside[:, column].argmax())
-            raise ValueError(
-                f"With family={family.name!r} y must hold {family.holds}, but {names[column]!r} "
-                f"is {values[row, column]:g} at row {block.start + row}."
+def value_blocks(y: Matrix) -> Iterator[tuple[int, Matrix]]:
+    """Blocks of rows, each with its first row. A sparse one has no duplicate entries."""
+    is_sparse = sparse.issparse(y)
+    for block in row_blocks(y.shape[0], y.nnz // max(y.shape[0], 1) if is_sparse else y.shape[1]):
+        part: Matrix = y[block] if is_sparse else np.asarray(y[block])
+        if is_sparse:
+            part.sum_duplicates()
+        yield block.start, part
+
+
+def _flagged(flag: Flag, y: Matrix, keep: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The rows and the columns of the kept values that `flag` marks, which no zero may be."""
+    for start, part in value_blocks(y):
+        if sparse.issparse(part):
+            entries = np.flatnonzero(flag(part.data))
+            rows, columns = (
+                np.searchsorted(part.indptr, entries, "right") - 1,
+                part.indices[entries],
             )
+        else:
+            rows, columns = np.divmod(np.flatnonzero(flag(part)), part.shape[1])
+        is_kept = keep[start + rows]
+        if is_kept.any():
+            yield start + rows[is_kept], columns[is_kept]
 
 
-def _responses_with(
-    flag: Callable[[np.ndarray], np.ndarray], y: Matrix, keep: np.ndarray
-) -> np.ndarray:
+def check_domain(y: Matrix, keep: np.ndarray, names: Sequence[Hashable], family: Family) -> None:
+    if not np.isfinite(family.bounds).any():
+        return
+    lowest, highest = family.bounds
+    for rows, columns in _flagged(lambda values: (values < lowest) | (values > highest), y, keep):
+        row, column = int(rows[columns.argmin()]), int(columns.min())
+        value = on_host(y[row : row + 1, column : column + 1]).item()
+        raise ValueError(
+            f"With family={family.name!r} y must hold {family.holds}, but {names[column]!r} "
+            f"is {value:g} at row {row}."
+        )
+
+
+def _responses_with(flag: Flag, y: Matrix, keep: np.ndarray) -> np.ndarray:
     """(R,) whether `flag` marks any kept value of each."""
     found = np.zeros(y.shape[1], bool)
-    for _, values in _kept_blocks(y, keep):
-        found |= flag(values).any(axis=0)
+    for _, columns in _flagged(flag, y, keep):
+        found[columns] = True
     return found
 
 
@@ -145,7 +170,34 @@ def warn_of_shares(y: Matrix, keep: np.ndarray, names: Sequence[Hashable]) -> No
 
 def _is_fraction(values: np.ndarray) -> np.ndarray:
     """By more than float32 loses of a count that is scaled and scaled back."""
-    return np.asarray(np.abs(values - values.round()) > 1e-3 + 1e-6 * values)
+    if values.dtype.kind in "biu":
+        return np.zeros(values.shape, bool)
+    is_inexact = np.asarray(values != np.rint(values))
+    if is_inexact.any():
+        is_inexact = np.abs(values - np.rint(values)) > 1e-3 + 1e-6 * values
+    return is_inexact
+
+
+def holds_counts(y: Matrix) -> bool:
+    """Whether every value that is not missing is a whole number, and none is negative."""
+    every = np.ones(y.shape[0], bool)
+    return not any(_flagged(lambda values: (values < 0) | _is_fraction(values), y, every))
+
+
+def holds_presences(y: Matrix) -> bool:
+    """Whether counts are only zeros and ones."""
+    return not any(_flagged(lambda values: values > 1, y, np.ones(y.shape[0], bool)))
+
+
+def row_totals(y: Matrix) -> np.ndarray:
+    """(n,) of the values that are not missing."""
+    totals = np.zeros(y.shape[0])
+    for start, part in value_blocks(y):
+        sums = part.sum(axis=1, dtype=np.float64)
+        if np.isnan(sums).any():
+            sums = np.nansum(on_host(part), axis=1)
+        totals[start : start + len(sums)] = sums
+    return totals
 
 
 def warn_of_fractions(y: Matrix, keep: np.ndarray, names: Sequence[Hashable]) -> None:

@@ -1,6 +1,6 @@
 """Where rows come from, as often as asked: memory, a device, or Dask's partitions."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Generic, NamedTuple, Protocol, TypeVar
@@ -109,6 +109,12 @@ class OnDask:
         self._partitions, self._with_gaps = partitions, np.flatnonzero(has_gaps)
         self.gap_pattern = np.cumsum(has_gaps) * has_gaps
         self.sample = _partition(sample, self._with_gaps)
+
+    def each_partition(self) -> Iterator[Inputs]:
+        """In order, and in this process."""
+        import dask
+
+        return (self._partitions.read(*dask.compute(part)) for part in self._partitions.parts)
 
     def total(
         self,

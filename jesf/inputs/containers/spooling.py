@@ -10,12 +10,14 @@ from math import prod
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
-from jesf.inputs.tables import computed, is_lazy
+from jesf.inputs.tables import Matrix, computed, is_lazy
 
 IN_MEMORY_BYTES = 2**29
 BLOCK_BYTES = 2**27
+SPARSE_BLOCK_CELLS = 2**25  # with the zeros
 
 
 def _allocate(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray:
@@ -57,3 +59,59 @@ def spool(source: Any) -> np.ndarray:
             part = part.filled(np.nan)
         values[block] = part.toarray() if sparse.issparse(part) else part
     return values
+
+
+class Spool:
+    """Blocks of rows of unknown number, joined in memory or if they are many in a file."""
+
+    def __init__(self, dtype: DTypeLike) -> None:
+        self._file = tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES)  # noqa: SIM115
+        self._dtype = np.dtype(dtype)
+        self._shape: tuple[int, ...] = (0,)
+
+    def append(self, block: Matrix) -> None:
+        values = np.asarray(block.toarray() if sparse.issparse(block) else block, self._dtype)
+        self._file.write(values.tobytes())
+        self._shape = self._shape[0] + len(values), *values.shape[1:]
+
+    def joined(self) -> np.ndarray:
+        """This ends the spool."""
+        with self._file as file:
+            size = file.tell()
+            file.seek(0)
+            if size > IN_MEMORY_BYTES:
+                return np.memmap(file, self._dtype, "r+", shape=self._shape)
+            return np.frombuffer(bytearray(file.read()), self._dtype).reshape(self._shape)
+
+
+class SparseSpool:
+    """The same for a sparse matrix."""
+
+    def __init__(self, dtype: DTypeLike) -> None:
+        self._values, self._columns = Spool(dtype), Spool(np.int32)
+        self._counts = [np.zeros(1, int)]
+        self._n_columns = 0
+
+    def append(self, block: Matrix) -> None:
+        part = sparse.csr_array(block)
+        self._values.append(part.data[: part.nnz])
+        self._columns.append(part.indices[: part.nnz])
+        self._counts.append(np.diff(part.indptr))
+        self._n_columns = part.shape[1]
+
+    def joined(self) -> sparse.csr_array:
+        starts = np.cumsum(np.concatenate(self._counts))
+        if starts[-1] <= np.iinfo(np.int32).max:  # or SciPy would copy the columns to match
+            starts = starts.astype(np.int32)
+        entries = self._values.joined(), self._columns.joined(), starts
+        return sparse.csr_array(entries, (len(starts) - 1, self._n_columns))
+
+
+def spool_sparse(source: Any) -> sparse.csr_array:
+    """As `spool`, for a sparse matrix that is stored by rows, on disk or in Dask's chunks."""
+    n_rows, n_columns = source.shape
+    edges = [*range(0, n_rows, max(SPARSE_BLOCK_CELLS // max(n_columns, 1), 1)), n_rows]
+    joined = SparseSpool(source.dtype)
+    for start, stop in pairwise(np.cumsum([0, *source.chunks[0]]) if is_lazy(source) else edges):
+        joined.append(computed(source[start:stop]))
+    return joined.joined()
