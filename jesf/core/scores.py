@@ -11,11 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jesf.core.algebra import gram, matmul
+from jesf.core.algebra import matmul
 from jesf.core.posterior import Gram, posterior
 
 TESTED_ALPHAS = np.array([0.1, 0.6, 2.5])  # from local dependence to global
+FAINT = 3e-4  # of the largest prior variance
 ROUNDING = 1e-10  # of a column's variance, so that one which X spans adds nothing
+
+
+class Scores(NamedTuple):
+    """T's for L tested columns T, under the model that lacks them."""
+
+    values: Array  # (L,)
+    covariance: Array  # (L, L)
 
 
 class Form(NamedTuple):
@@ -25,47 +33,58 @@ class Form(NamedTuple):
     power_sums: Array  # (A, 4) Σ λ, Σ λ², Σ λ³, Σ λ⁴
 
 
-class CellSums(NamedTuple):
-    """Of one response of a linear model, in C cells of neighbouring rows."""
-
-    scores: Array  # (C,)
-    noise: Array  # (C,) the scores' variances
-    weights: Array  # (C,)
-    x: Array  # (C, K) weighted
-    x_gram: Array  # (K, K) of all rows
+def prior_variances(spectrum: Array) -> Array:
+    """(A, L) at each tested α, from eigenvalues of at most one. Padding has the eigenvalue zero."""
+    return spectrum ** jnp.asarray(TESTED_ALPHAS, spectrum.dtype)[:, None]
 
 
-def _form(score: Array, covariance: Array, spectrum: Array) -> Form:
-    """In units of its mean, and so safe in float32. The spectrum is zero for padding."""
-
-    def at(alpha: Array) -> Form:
-        variances = spectrum**alpha
-        variances /= jnp.sum(variances * jnp.diag(covariance))
-        roots = jnp.sqrt(variances)
-        matrix = (roots[:, None] * covariance * roots).astype(jnp.float32)
-        square = matmul(matrix, matrix)
-        sums = jnp.trace(matrix), jnp.trace(square), jnp.sum(square * matrix), jnp.sum(square**2)
-        return Form(jnp.sum(variances * score**2), jnp.stack(sums))
-
-    forms: Form = jax.lax.map(at, jnp.asarray(TESTED_ALPHAS))
-    return forms
+def unit_mean_variances(scores: Scores, spectrum: Array) -> Array:
+    """(A, L) prior variances that give each form the null mean one, which is safe in float32."""
+    variances = prior_variances(spectrum)
+    return variances / matmul(variances, jnp.diag(scores.covariance))[:, None]
 
 
-def form_on_cells(shared: tuple[Array, Array], sums: CellSums) -> Form:
-    """Against X alone, for vectors (C, L) that are constant in each cell."""
-    (vectors, spectrum), total = shared, sums.weights.sum()
-    products = matmul(jnp.vstack([sums.scores, sums.weights / total, sums.x.T]), vectors)
-    score, mean, with_x = products[0], products[1], products[2:]
-    on_x = jnp.linalg.solve(sums.x_gram, with_x - sums.x.sum(axis=0)[:, None] * mean)
-    x_means = sums.x / jnp.where(sums.weights > 0, sums.weights, 1)[:, None]
-    explained = jnp.pad(x_means, ((0, 0), (0, 1)), constant_values=1), jnp.vstack([on_x, mean])
-    shares = jnp.sqrt(sums.noise / sums.noise.sum())[:, None]
-    of_cells = gram((shares * (vectors - matmul(*explained))).astype(jnp.float32))
-    # X also varies within the cells, which is taken at the mean noise.
-    within = matmul(on_x.T, matmul(sums.x_gram - matmul(sums.x.T, x_means), on_x)) / total
-    rounding = ROUNDING * jnp.mean(vectors[:, 0] ** 2) * jnp.eye(len(spectrum))
-    covariance = sums.noise.sum() * (of_cells.astype(within.dtype) + within + rounding)
-    return _form(score - sums.scores.sum() * mean, covariance, spectrum)
+def _power_sums(matrix: Array) -> Array:
+    """The traces of a symmetric matrix's first four powers, from three quarters of its square."""
+    half = len(matrix) // 2
+    top, corner = matmul(matrix[:half], matrix), matmul(matrix[half:], matrix[:, half:])
+    mirrored = top * np.where(np.arange(len(matrix)) < half, 1, 2).astype(matrix.dtype)
+    third = jnp.sum(mirrored * matrix[:half]) + jnp.sum(corner * matrix[half:, half:])
+    fourth = jnp.sum(mirrored * top) + jnp.sum(corner**2)
+    return jnp.stack([jnp.trace(matrix), jnp.trace(top) + jnp.trace(corner), third, fourth])
+
+
+def quadratic_forms(scores: Scores, variances: Array) -> Form:
+    """Σ variances × scores², for each row of `variances` (A, L)."""
+    covariance = scores.covariance.astype(jnp.float32)
+
+    def of_leading(roots: Array) -> Array:
+        return _power_sums(roots[:, None] * covariance[: len(roots), : len(roots)] * roots)
+
+    def power_sums(roots: Array) -> Array:
+        # At a large α the later vectors count in the trace alone.
+        leading = roots[: len(roots) // 3 + 1]
+        is_rest_faint = roots[len(leading) - 1 :].max() ** 2 < FAINT * roots[0] ** 2
+        sums: Array = jax.lax.cond(
+            is_rest_faint, lambda: of_leading(leading), lambda: of_leading(roots)
+        )
+        return sums.at[0].set(jnp.sum(roots**2 * jnp.diag(covariance)))
+
+    roots = jnp.sqrt(variances).astype(jnp.float32)
+    return Form(matmul(variances, scores.values**2), jax.lax.map(power_sums, roots))
+
+
+def spatial_share(scores: Scores, variances: Array, excess: Array, n_rows: Array) -> Array:
+    """The share of the rows' variance that the field T diag(variances) T's explains beyond chance.
+
+    It is the adjusted R² of a regression on that one field. `excess` is the quadratic form less
+    its null mean. The scores may have a leading axis of responses, which share a covariance.
+    """
+    effects = variances * scores.values
+    form = jnp.sum(effects * scores.values, axis=-1)
+    slope = form / jnp.sum(matmul(effects, scores.covariance) * effects, axis=-1)
+    by_chance = slope * jnp.sum(variances * jnp.diag(scores.covariance))
+    return slope * excess / jnp.maximum(n_rows - by_chance, 1)
 
 
 def _times(matrix: Gram, weights: Array) -> Array:
@@ -93,4 +112,7 @@ def form_on_rows(
     of_priors = matmul(explained.T, _times(information, left))
     rounding = ROUNDING * jnp.diag(jnp.sum(tested * with_tested, axis=0))
     covariance = of_rows + of_priors + rounding
-    return _form(score, covariance, spectrum), jnp.trace(of_rows) / jnp.trace(covariance)
+    total = jnp.trace(covariance)
+    scores = Scores(score / jnp.sqrt(total), covariance / total)  # for float32's range
+    form = quadratic_forms(scores, unit_mean_variances(scores, spectrum))
+    return form, jnp.trace(of_rows) / total

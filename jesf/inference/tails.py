@@ -8,6 +8,18 @@ from scipy import special
 GAUSSIAN_KURTOSIS = 3.0
 LEAST_SPREAD = 1e-5  # of the eigenvalues, relative to their mean; float32 resolves no less
 TINY_P = 1e-12
+LEAST_SKEW = 1e-3  # of a χ² variable that is as good as normal
+
+
+class Tested(NamedTuple):
+    """Of R responses; NaN for one that has no test."""
+
+    log_p: np.ndarray
+    shares: np.ndarray  # of what X leaves that is spatial
+
+    @staticmethod
+    def blank(count: int) -> "Tested":
+        return Tested(np.full(count, np.nan), np.full(count, np.nan))
 
 
 class Forms(NamedTuple):
@@ -60,6 +72,30 @@ def _by_cauchy(log_p: np.ndarray) -> np.ndarray:
     quantiles = 1 / np.tan(np.pi * np.exp(log_p).clip(TINY_P**2, 1 - 1e-3))
     combined = np.log(np.arctan2(1, quantiles.mean(axis=-1)) / np.pi)
     return np.asarray(np.where(harmonic < np.log(TINY_P), harmonic, combined))
+
+
+def _log_chi_square_tail(values: np.ndarray, dof: np.ndarray) -> np.ndarray:
+    """Where the tail underflows, by the first term of its asymptotic series."""
+    shape, half = dof / 2, values / 2
+    tail = special.gammaincc(shape, half)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        far = shape * np.log(half) - half - special.gammaln(shape) - np.log(half - shape + 1)
+        return np.asarray(np.where(tail > np.finfo(float).tiny, np.log(tail), far))
+
+
+def log_p_by_cumulants(values: np.ndarray, variances: np.ndarray, third: np.ndarray) -> np.ndarray:
+    """(R,) from centred statistics (R, any), each taken as a χ² variable with its cumulants.
+
+    One that has no variance, as the neighbours' sum of rows without any, has the p-value 1/2.
+    """
+    varies = variances > 0
+    spread = np.sqrt(np.where(varies, variances, 1))
+    dof = 8 / np.maximum(third / spread**3, LEAST_SKEW) ** 2
+    as_chi_square = np.maximum(dof + np.sqrt(2 * dof) * values / spread, 0)
+    # Under a huge skew the χ² tail is small even at the mean, where the normal one is safe.
+    each = np.maximum(_log_chi_square_tail(as_chi_square, dof), special.log_ndtr(-values / spread))
+    each = np.where(varies, each, np.log(0.5))
+    return np.where(varies.any(axis=1), _by_cauchy(each), np.nan)
 
 
 def log_p(forms: Forms) -> np.ndarray:

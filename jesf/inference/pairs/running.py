@@ -1,0 +1,170 @@
+"""Running the test over the columns of y, a few at a time."""
+
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from jesf.basis.record import Basis
+from jesf.core.pairs import adjusted, shared
+from jesf.core.pairs.forms import Forms, Sites, cubed_kernels
+from jesf.core.scores import prior_variances
+from jesf.families import Family
+from jesf.inference.pairs import nulls
+from jesf.inference.pairs.sites import arrange
+from jesf.inference.pairs.slabs import Slab, dense_slabs, runs, sparse_slabs
+from jesf.inference.pairs.stored import StoredSums
+from jesf.inference.tails import Tested, log_p_by_cumulants
+from jesf.inputs.rows import Rows
+from jesf.inputs.tables import Matrix
+from jesf.inputs.values import on_host
+from jesf.passes.cells import NO_ROW
+from jesf.passes.sources import InMemory, without
+from jesf.runtime.compilation import compiled
+from jesf.runtime.mapping import Cost, Job, chunk_width, map_chunks
+from jesf.runtime.placement import Placement
+from jesf.runtime.progress import tracking
+from jesf.runtime.threads import in_threads
+
+LEAST_ROWS = 10
+SPARSE_ENOUGH = 0.04  # the share of stored values below which they alone are the quicker
+STORED_VALUES = 2**19  # that one thread sums at once
+BYTES_EACH = 80  # on a device, for each value of y
+CPU_WIDTHS = (1, 8, 64)
+
+
+class _Shared(NamedTuple):
+    sites: Sites
+    exposure: shared.Exposure
+    tables: shared.Tables
+
+
+def _of_sums(given: _Shared, sums: shared.Sums, *, vectorise: bool) -> Forms:
+    return shared.forms(*given, shared.Sums._make(part.T for part in sums))
+
+
+def _of_values(given: _Shared, y: Array, *, vectorise: bool) -> Forms:
+    return shared.forms(*given, shared.dense_sums(*given, y.T))
+
+
+def _of_adjusted(
+    given: tuple[Sites, adjusted.Covariates], y: Array, *, link: adjusted.Link, vectorise: bool
+) -> Forms:
+    return adjusted.forms(*given, y.T, link, vectorise)
+
+
+def _cubed_kernels(sites: Sites) -> Array:
+    centred = sites.vectors - sites.vectors.mean(axis=0)
+    return cubed_kernels(centred, prior_variances(sites.spectrum))
+
+
+@dataclass(frozen=True)
+class _Test:
+    """Of responses that have the same rows."""
+
+    family: Family
+    rows: Rows  # without y
+    order: np.ndarray  # for each place its row, or NO_ROW
+    sites: Sites
+    n_responses: int
+    placement: Placement
+
+    def _width(self, bytes_each: int) -> int:
+        """One for all slabs, so that they share a program."""
+        return chunk_width(self.n_responses, self.placement, Cost(bytes_each, CPU_WIDTHS))
+
+    def _run(
+        self, step: Callable[..., Forms], job: Job, bytes_each: int, **options: Hashable
+    ) -> Forms:
+        cost, width = Cost(bytes_each, recurs=True), self._width(bytes_each)
+        return Forms._make(map_chunks(step, job, self.placement, cost, width, **options))
+
+    @cached_property
+    def _has_covariates(self) -> bool:
+        return nulls.has_covariates(self.rows)
+
+    @cached_property
+    def _shared(self) -> _Shared:
+        given = self.placement.algebra.share((self.sites, nulls.exposure(self.rows, self.order)))
+        return _Shared(*given, compiled(shared.tables)(*given))
+
+    @cached_property
+    def _adjusted(self) -> tuple[Sites, adjusted.Covariates]:
+        given = self.sites, nulls.covariates(self.rows, self.order)
+        sites, by_place = self.placement.algebra.share(given)
+        return sites, adjusted.Covariates._make((*by_place, compiled(_cubed_kernels)(sites)))
+
+    @cached_property
+    def _stored_sums(self) -> StoredSums:
+        _, exposure, tables = jax.device_get(self._shared)
+        strata = nulls.in_places(nulls.strata_of(nulls.offset_of(self.rows)), self.order)
+        return StoredSums(self.sites, exposure, tables.diagonals, strata)
+
+    def _of_dense(self, values: np.ndarray) -> Forms:
+        bytes_each = BYTES_EACH * len(self.order)
+        if not self._has_covariates:
+            return self._run(_of_values, Job(self._shared, values.T), bytes_each)
+        link = adjusted.of_presences if self.family.weights_are_trials else adjusted.of_counts
+        is_cpu = self.placement.algebra.is_cpu
+        # A CPU takes the responses of a block one by one, and an accelerator holds all their work.
+        bytes_each *= 1 if is_cpu else self._adjusted[1].x.shape[1]
+        job = Job(self._adjusted, values.T)
+        return self._run(_of_adjusted, job, bytes_each, link=link)
+
+    def _of_stored(self, slab: Slab) -> Forms:
+        # A column's sums by cell count as stored values too.
+        n_cells = len(self.sites.vectors)
+        parts = [slab.take(run).values for run in runs(slab.n_stored + n_cells, STORED_VALUES)]
+        sums = zip(*in_threads(self._stored_sums, parts), strict=True)
+        joined = shared.Sums._make(np.hstack(own).T for own in sums)
+        return self._run(_of_sums, Job(self._shared, joined), BYTES_EACH * n_cells)
+
+    def forms(
+        self, y: Matrix, columns: np.ndarray, order: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, Forms]]:
+        """Some of these columns, and their forms. `order` has each place's row of y."""
+        width = self._width(BYTES_EACH * len(order))
+        if not sparse.issparse(y):
+            for slab in dense_slabs(y, columns, order, width):
+                yield slab.columns, self._of_dense(slab.values)
+            return
+        for slab in sparse_slabs(y, columns, order):
+            is_rare = (slab.n_stored < SPARSE_ENOUGH * len(order)) & (not self._has_covariates)
+            if is_rare.any():
+                yield slab.columns[is_rare], self._of_stored(slab.take(is_rare))
+            for part in slab.take(~is_rare).made_dense(width):
+                yield part.columns, self._of_dense(part.values)
+
+
+def _forms(
+    basis: Basis, family: Family, rows: Rows, columns: np.ndarray, placement: Placement
+) -> Iterator[tuple[np.ndarray, Forms]]:
+    """Of responses that have every kept row."""
+    kept = np.flatnonzero(rows.keep)
+    if len(kept) < LEAST_ROWS:
+        return
+    own = rows.take(kept)
+    order, sites = arrange(basis, on_host(own.sites), placement)
+    test = _Test(family, own, order, sites, len(columns), placement)
+    yield from test.forms(rows.y, columns, np.where(order == NO_ROW, NO_ROW, kept[order]))
+
+
+def pair_tests(basis: Basis, family: Family, source: InMemory, placement: Placement) -> Tested:
+    """NaN for a response that is constant, or has too few rows."""
+    rows, lacking = source.sample
+    tested = Tested.blank(len(source.gap_pattern))
+    with tracking(len(source.gap_pattern), "tests", placement.progress) as progress:
+        for pattern in np.unique(source.gap_pattern):
+            own = replace(rows, keep=without(rows.keep, lacking[pattern]))
+            columns = np.flatnonzero(source.gap_pattern == pattern)
+            for responses, forms in _forms(basis, family, own, columns, placement.quiet):
+                *cumulants, shares = (np.asarray(part, np.float64) for part in forms)
+                tested.log_p[responses] = log_p_by_cumulants(*cumulants)
+                tested.shares[responses] = shares
+                progress.finished(len(responses))
+    return tested

@@ -1,0 +1,70 @@
+"""Some columns of y at a time, with their rows in the test's places."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jesf.inputs.tables import Matrix
+from jesf.inputs.values import row_blocks
+from jesf.passes.cells import NO_ROW
+
+SLAB_VALUES = 2**24  # of y, or of its stored values
+
+
+class Slab(NamedTuple):
+    columns: np.ndarray  # (R,) among those of y
+    values: Matrix  # (places, R) in float32, dense or CSC
+
+    def take(self, chosen: np.ndarray | slice) -> "Slab":
+        return Slab(self.columns[chosen], self.values[:, chosen])
+
+    @property
+    def n_stored(self) -> np.ndarray:
+        """(R,) in each column of a sparse slab."""
+        return np.asarray(np.diff(self.values.indptr))
+
+    def made_dense(self, width: int) -> Iterator["Slab"]:
+        """The parts of a sparse slab, in multiples of `width`."""
+        for run in _dense_runs(self.values.shape[0], len(self.columns), width):
+            yield Slab(self.columns[run], self.values[:, run].toarray())
+
+
+def _dense_runs(n_places: int, n_columns: int, width: int) -> Iterator[slice]:
+    size = width * max(SLAB_VALUES // (width * n_places), 1)
+    return (slice(start, start + size) for start in range(0, n_columns, size))
+
+
+def runs(sizes: np.ndarray, limit: int) -> Iterator[slice]:
+    """Of consecutive items whose sizes add up to about `limit`."""
+    starts = np.unique((np.cumsum(sizes) - sizes) // limit, return_index=True)[1]
+    return (slice(*ends) for ends in pairwise([*starts.tolist(), len(sizes)]))
+
+
+def _index(columns: np.ndarray) -> np.ndarray | slice:
+    """A slice where they are consecutive, which is far quicker."""
+    first, last = int(columns[0]), int(columns[-1])
+    return slice(first, last + 1) if last - first == len(columns) - 1 else columns
+
+
+def dense_slabs(y: Matrix, columns: np.ndarray, order: np.ndarray, width: int) -> Iterator[Slab]:
+    """In multiples of `width`. A place without a row may hold anything."""
+    for run in _dense_runs(len(order), len(columns), width):
+        own = columns[run]
+        yield Slab(own, np.asarray(y[:, _index(own)][order], np.float32))
+
+
+def sparse_slabs(y: sparse.csr_array, columns: np.ndarray, order: np.ndarray) -> Iterator[Slab]:
+    """With no duplicate entries, and none in a place without a row."""
+    places = np.flatnonzero(order != NO_ROW).astype(np.int32)
+    counts = (np.bincount(y.indices[block], minlength=y.shape[1]) for block in row_blocks(y.nnz))
+    n_stored = sum(counts, np.zeros(y.shape[1], int))
+    for run in runs(n_stored[columns], SLAB_VALUES):
+        own = columns[run]
+        part = y[:, _index(own)][order[places]].tocsc()
+        entries = part.data.astype(np.float32, copy=False), places[part.indices], part.indptr
+        values = sparse.csc_array(entries, (len(order), len(own)))
+        values.sum_duplicates()
+        yield Slab(own, values)
