@@ -29,7 +29,7 @@ class ModelSpec:
     max_vif: float | None = None
     transform_name: str | None = None
     cov_type: str = "nonrobust"
-    spatial_test: str = "robust"
+    spatial_test: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("model", self.model, MODELS)
@@ -45,7 +45,7 @@ class ModelSpec:
         check_choice("local", self.local, (True, False))
         check_count("n_neighbors", self.n_neighbors)
         check_choice("local_kernel", self.local_kernel, LOCAL_KERNELS)
-        check_choice("spatial_test", self.spatial_test, ("robust", "gaussian"))
+        check_choice("spatial_test", self.spatial_test, (None, "robust", "gaussian"))
         check_choice("cov_type", self.cov_type, ("nonrobust", "robust"))
         if self.local and self.cov_type == "robust":
             raise ValueError("local=True is not supported together with cov_type='robust'.")

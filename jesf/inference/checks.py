@@ -12,6 +12,7 @@ from scipy import sparse, special
 
 from jesf.engine.estimates import Estimates
 from jesf.engine.problem import Problem
+from jesf.inference.discoveries import false_discovery_rates
 from jesf.inference.repeats import Repeats, combinations_of, jitter_radius, near_sites, same_sites
 from jesf.inference.residuals import Predictors, Residuals
 from jesf.inputs.rows import Rows
@@ -140,16 +141,8 @@ def _agree_within(
             of_pairs[~(1 + correlation * (repeats.n_rows - 1) > NOTABLE_RATIO)] = 1
             of_means[~(ratio > NOTABLE_RATIO)] = 1
             p[chunk.columns] = np.fmin(np.fmin(of_pairs, of_means), 1)
-    if not _discoveries(p, FALSE_ALARMS).any():  # Simes's test of the whole batch
-        return p < 0
-    return _discoveries(p, FALSELY_NAMED)
-
-
-def _discoveries(p: np.ndarray, rate: float) -> np.ndarray:
-    """Benjamini and Hochberg's, without the slow import of scipy.stats."""
-    ordered = np.sort(p)
-    passing = ordered[ordered <= rate * np.arange(1, len(p) + 1) / len(p)]
-    return np.asarray(p <= passing.max(initial=-1))
+    q = false_discovery_rates(p)
+    return np.asarray((q <= FALSELY_NAMED) & (q.min() <= FALSE_ALARMS))  # Simes's test of the batch
 
 
 def check_repeated_sites(problem: Problem, estimates: Estimates) -> None:

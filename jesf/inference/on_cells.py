@@ -4,31 +4,36 @@ A Gram matrix of all rows for each response would take twenty times as long as t
 tested vectors are constant in each cell of neighbouring rows, and the rows are only summed.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from scipy import sparse
+from jax import Array
 from scipy.spatial import KDTree
 
 from jesf.basis.knots import distinct
 from jesf.basis.record import Basis, KernelBasis
-from jesf.core.scores import CellSums, form_on_cells
-from jesf.inference.residuals import Predictors
-from jesf.inference.tails import Forms, own_shares
+from jesf.core.cell_scores import CellSums, forms_on_cells
+from jesf.core.scores import Form
+from jesf.engine.problem import Problem
+from jesf.engine.status import Status
+from jesf.inference.tails import Forms, Tested, log_p, own_shares
 from jesf.inputs.rows import Rows
 from jesf.inputs.values import on_host, row_blocks, sample_rows
+from jesf.passes.by_cell import CellPass
 from jesf.passes.cells import CELLS_PER_VECTOR, NO_ROW, in_cells
 from jesf.passes.designs import by_design
+from jesf.passes.pilot import Pilot
 from jesf.passes.products import evaluate_vectors
-from jesf.passes.sources import Partition, Source
-from jesf.runtime.mapping import Cost, Job, map_jobs
+from jesf.runtime.mapping import Cost, Job, map_chunks
 from jesf.runtime.padding import bucket, pad, power_of_two
-from jesf.runtime.placement import Placement
+from jesf.runtime.progress import tracking
+from jesf.spec import ModelSpec
 
 SAMPLE_ROWS = 20_000
+MANY_RESPONSES = 256  # which repay an optimising compiler, with a fifth of their time
 
 
 @dataclass(frozen=True)
@@ -60,82 +65,87 @@ class _Cells:
         return np.asarray(tree.query(self.basis._locate(sites), workers=-1)[1])
 
 
-class _Totals(NamedTuple):
-    """Over the rows, for R responses."""
-
-    scores: np.ndarray  # (C, R)
-    squares: np.ndarray  # (C, R)
-    fourth_powers: np.ndarray  # (R,)
-    x: np.ndarray  # (D, C, K + 1) of [X, 1], for each distinct gap pattern among them
+def _of_chunk(
+    shared: tuple[Array, Array], chunk: tuple[CellSums, Array], *, vectorise: bool
+) -> tuple[Form, Array]:
+    return forms_on_cells(*shared, *chunk, vectorise)
 
 
-def _coef_on_x(predictors: Predictors) -> tuple[np.ndarray, np.ndarray]:
-    """Least squares on X alone (R, K), which the fit's normal equations give; and X'X."""
-    posterior, layout = predictors.posterior, predictors.posterior.layout
-    coef = np.empty((len(posterior.designs), layout.n_terms))
-    x_grams = np.empty((*coef.shape, layout.n_terms))
-    for design, own in by_design(posterior.designs).items():
-        of_x = design.gram[layout.fixed]
-        x_grams[own] = of_x[:, layout.fixed]
-        coef[own] = posterior.effects[own] @ np.linalg.solve(of_x[:, layout.fixed], of_x).T
-    return coef, x_grams
+class LeastSquares(NamedTuple):
+    """The null model of R responses. A fit has it from its own moments."""
+
+    fit: Pilot  # with the size of the residuals as the scale
+    has_residuals: np.ndarray  # (R,)
+    x_grams: np.ndarray  # (R, K, K)
+    n_rows: np.ndarray  # (R,)
+    ranks: np.ndarray  # (R,) of X
+
+    @staticmethod
+    def of(problem: Problem) -> "LeastSquares":
+        sums, screen, layout = problem.sums, problem.screen, problem.layout
+        has_residuals = screen.status == Status.CONVERGED
+        squares = np.where(has_residuals, screen.residual_squares, 1)
+        scale = sums.pilot.scale * np.sqrt(squares / max(sums.complete.n_rows, 1))
+        coef = sums.pilot.coef + np.nan_to_num(screen.coef) * sums.pilot.scale[:, None]
+        x_grams, n_rows = np.empty((*coef.shape, layout.n_terms)), np.empty(len(coef))
+        for design, own in by_design(sums.designs).items():
+            x_grams[own], n_rows[own] = design.gram[layout.fixed, layout.fixed], design.n_rows
+        n_rows -= problem.aliasing.extra_rows
+        return LeastSquares(Pilot(coef, scale), has_residuals, x_grams, n_rows, problem.ranks)
 
 
-def _add_up(
-    cells: _Cells,
-    predictors: Predictors,
-    coef: np.ndarray,
-    examples: np.ndarray,
-    partition: Partition,
-    placement: Placement,
-) -> _Totals:
-    """`examples` holds a position among the responses for each gap pattern."""
-    rows, standard = partition.rows, predictors.posterior.layout.setting.standard
-    n_cells, (count, n_terms) = len(cells.sites), coef.shape
-    scores, squares = np.zeros((2, n_cells, count))
-    totals = _Totals(
-        scores, squares, np.zeros(count), np.zeros((len(examples), n_cells, n_terms + 1))
-    )
-    for block in row_blocks(len(rows.keep), max(count, 8)):
-        part = rows.take(block)
-        weights, x = part.kept_weights, standard.apply(on_host(part.x))
-        by_cell = sparse.csc_array(
-            (weights, cells.of_rows(part), np.arange(len(x) + 1)), (n_cells, len(x))
-        )
-        residuals = on_host(rows.y[block][:, predictors.columns])
-        residuals -= x @ coef.T if part.offset is None else x @ coef.T + part.offset[:, None]
-        is_used = part.keep[:, None] & ~np.isnan(residuals)
-        residuals[~is_used] = 0
-        residuals /= predictors.sigma
-        totals.scores[:] += by_cell @ residuals
-        residuals *= residuals * weights[:, None]
-        totals.squares[:] += by_cell @ residuals
-        totals.fourth_powers[:] += np.einsum("n,nr,nr->r", weights**2, residuals, residuals)
-        with_ones = np.column_stack([x, np.ones(len(x))])
-        for own, example in zip(totals.x, examples, strict=True):
-            own += by_cell @ np.where(is_used[:, [example]], with_ones, 0)
-    return totals
+class _Test:
+    def __init__(self, problem: Problem, null: LeastSquares) -> None:
+        self._source, self._null, self._placement = problem.source, null, problem.placement.quiet
+        basis = problem.layout.basis
+        cells = _Cells.of(basis, problem.source.sample.rows)
+        self.n_cells, self._n_vectors = power_of_two(len(cells.sites)), bucket(basis.n_vectors)
+        features = problem.layout.features(defer=True)
+        self._features = replace(features, read_levels=cells.of_rows, n_levels=self.n_cells)
+        vectors = evaluate_vectors(basis._recipe(defer=False), cells.sites, self._placement)
+        vectors -= vectors.mean(axis=0)  # so that float32 keeps their variation
+        vectors /= np.abs(vectors).max() or 1
+        spectrum = np.abs(basis.eigenvalues) / np.abs(basis.eigenvalues).max()
+        vectors = pad(pad(vectors, self.n_cells), self._n_vectors, axis=1)
+        self._shared = self._placement.algebra.share((vectors, pad(spectrum, self._n_vectors)))
+
+    def _forms(self, sums: CellSums, n_rows: np.ndarray) -> list[np.ndarray]:
+        """The leaves of `forms_on_cells`."""
+        is_cpu, n_terms = self._placement.algebra.is_cpu, self._features.n_terms
+        n_matrices = 1 if is_cpu else 12  # a CPU holds one response's products at a time
+        each = 4 * self._n_vectors**2 * n_matrices + 48 * self.n_cells * (n_terms + 2)
+        cost = Cost(each, (1, 8, 64), thorough=len(n_rows) >= MANY_RESPONSES)
+        job = Job(self._shared, (sums, n_rows))
+        return map_chunks(_of_chunk, job, self._placement, cost)
+
+    def run(self, chunk: slice, tested: Tested) -> None:
+        """Fill in some consecutive responses."""
+        null = jax.tree.map(itemgetter(chunk), self._null)
+        usable = np.flatnonzero(null.has_residuals)
+        if not usable.size:
+            return
+        patterns, pattern = np.unique(self._source.gap_pattern[chunk], return_inverse=True)
+        add_up = CellPass(self._features, null.fit, chunk.start, patterns)
+        totals = self._source.total(add_up, self._placement)
+
+        n_rows, squares = null.n_rows[usable], totals.squares.T[usable]
+        noise = squares * (n_rows / (n_rows - null.ranks[usable]))[:, None]
+        x = totals.x[pattern[usable]] if len(patterns) > 1 else totals.x
+        x = np.broadcast_to(x, (len(usable), *x.shape[1:]))
+        sums = totals.scores.T[usable], noise, x[..., -1], x[..., :-1], null.x_grams[usable]
+        values, power_sums, shares = self._forms(CellSums._make(sums), n_rows)
+        of_rows = own_shares(squares.sum(axis=1), totals.fourth_powers[usable], n_rows)
+        tested.log_p[chunk][usable] = log_p(Forms(values, power_sums, of_rows))
+        tested.shares[chunk][usable] = shares
 
 
-def forms_on_cells(predictors: Predictors, source: Source) -> Iterator[tuple[np.ndarray, Forms]]:
-    """Some of the responses, and their forms."""
-    layout, placement = predictors.posterior.layout, predictors.posterior.placement
-    cells = _Cells.of(layout.basis, source.sample.rows)
-    n_cells, n_vectors = power_of_two(len(cells.sites)), bucket(layout.basis.n_vectors)
-    vectors = evaluate_vectors(layout.basis._recipe(defer=False), cells.sites, placement)
-    shared = pad(pad(vectors, n_cells), n_vectors, axis=1), pad(layout.spectrum[:-1], n_vectors)
-    cost = Cost(8 * n_vectors * (4 * n_cells + 8 * n_vectors), (1, 8))
-    for chunk in predictors.chunks(n_cells * (layout.n_terms + 3) // 8):
-        coef, x_grams = _coef_on_x(chunk)
-        patterns = source.gap_pattern[chunk.columns]
-        _, examples, pattern = np.unique(patterns, return_index=True, return_inverse=True)
-        totals = source.total(partial(_add_up, cells, chunk, coef, examples), placement)
-        noise = totals.squares * chunk.n_obs / (chunk.n_obs - chunk.ranks)
-        x = totals.x[pattern]
-        by_cell = (
-            pad(own, n_cells, 1) for own in (totals.scores.T, noise.T, x[..., -1], x[..., :-1])
-        )
-        job = Job(shared, CellSums._make((*by_cell, x_grams)))
-        values, power_sums = map_jobs(form_on_cells, [job], placement, cost)
-        shares = own_shares(totals.squares.sum(axis=0), totals.fourth_powers, chunk.n_obs)
-        yield chunk.columns, Forms(values, power_sums, shares)
+def tests_on_cells(problem: Problem, null: LeastSquares | None = None) -> Tested:
+    """Of the spatial term of a linear model that has no other."""
+    problem = replace(problem, spec=ModelSpec("resf"), layout=problem.layout.without(0))
+    count = len(problem.source.gap_pattern)
+    test, tested = _Test(problem, null or LeastSquares.of(problem)), Tested.blank(count)
+    with tracking(count, "tests", problem.placement.progress) as progress:
+        for chunk in row_blocks(count, test.n_cells * (problem.layout.n_terms + 3) // 8):
+            test.run(chunk, tested)
+            progress.finished(len(range(count)[chunk]))
+    return tested

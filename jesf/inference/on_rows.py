@@ -1,6 +1,5 @@
 """The score test of one term of any model with independent rows, given all the others."""
 
-from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -16,13 +15,14 @@ from jesf.engine.problem import Problem
 from jesf.engine.reporting import to_estimates
 from jesf.errors import Independent
 from jesf.inference.residuals import Predictors
-from jesf.inference.tails import Forms, own_shares
+from jesf.inference.tails import Forms, log_p, own_shares
 from jesf.passes.designs import Design
 from jesf.passes.features import Features
 from jesf.passes.sources import Partition
 from jesf.passes.weighted import WeightedSums, weighted_sums
 from jesf.runtime.padding import Padding
 from jesf.runtime.placement import Placement
+from jesf.runtime.progress import tracking
 from jesf.spec import ModelSpec
 from jesf.terms.layout import Layout
 
@@ -74,36 +74,39 @@ def _of_design(
     return form_on_rows(design[1], *given, *constants)
 
 
-def forms_on_rows(
-    problem: Problem, fitted: Predictors, term: int
-) -> Iterator[tuple[np.ndarray, Forms]]:
-    """Some of the responses, and their forms."""
+def _forms(problem: Problem, null: Predictors, term: int) -> Forms:
     layout, algebra, placement = problem.layout, problem.algebra.quiet, problem.placement.quiet
-    null = _null_fit(problem, term)
-    null = null.take(np.flatnonzero(np.isin(null.columns, fitted.columns)))
     features, columns = layout.features(defer=False), layout.effects_of(term)
+    totals = problem.source.total(partial(_add_up, features, null), placement)
+    designs, at_noise = problem.sums.designs[null.columns], totals.at_noise
+    if totals.at_weights is not None:
+        designs = _designs(features, designs, totals.at_weights)
+        if (pins := problem.aliasing.pins) is not None:
+            designs = np.array(list(map(with_pin, designs, pins[null.columns])))
+
     padding = Padding(len(columns))
     constants = padding.add(columns, 0, fill=-1), padding.add(layout.spectrum[columns], 0)
-    each = layout.n_dense * (layout.n_dense + layout.n_levels) + len(
-        problem.source.sample.rows.keep
+    noises = [algebra.padded(design)[1] for design in _designs(features, designs, at_noise)]
+    centres = np.array([design.centre for design in designs])
+    given = (
+        jax.tree.map(lambda *parts: np.stack(parts), *noises),
+        algebra.random.add(_variances_in(layout, null), 1),
+        padding.add(features.to_model(at_noise.products, centres)[:, columns], 1),
     )
-    for chunk in null.chunks(each // 2):
-        own = fitted.posterior.take(np.searchsorted(fitted.columns, chunk.columns))
-        totals = problem.source.total(partial(_add_up, features, chunk), placement)
-        designs, at_noise = own.designs, totals.at_noise
-        if totals.at_weights is not None:
-            designs = _designs(features, designs, totals.at_weights)
-            if own.pins is not None:
-                designs = np.array(list(map(with_pin, designs, own.pins)))
-        noises = [algebra.padded(design)[1] for design in _designs(features, designs, at_noise)]
-        given = (
-            jax.tree.map(lambda *parts: np.stack(parts), *noises),
-            algebra.random.add(_variances_in(layout, chunk), 1),
-            padding.add(features.to_model(at_noise.products, own.centres)[:, columns], 1),
-        )
-        cost = algebra.cost(12, recurs=True)
-        values, power_sums, of_rows = algebra.on_designs(
-            _of_design, designs, constants, given, cost
-        )
-        shares = own_shares(at_noise.gram[:, -1, -1], totals.squared_noise, chunk.n_obs)
-        yield chunk.columns, Forms(values, power_sums, shares * of_rows**2)
+    cost = algebra.cost(12, recurs=True)
+    values, power_sums, of_rows = algebra.on_designs(_of_design, designs, constants, given, cost)
+    shares = own_shares(at_noise.gram[:, -1, -1], totals.squared_noise, null.n_obs)
+    return Forms(values, power_sums, shares * of_rows**2)
+
+
+def log_p_on_rows(problem: Problem, term: int) -> np.ndarray:
+    """(R,) NaN where the model without the term has no fit."""
+    layout, null = problem.layout, _null_fit(problem, term)
+    found = np.full(len(problem.source.gap_pattern), np.nan)
+    n_rows = len(problem.source.sample.rows.keep)
+    each = layout.n_dense * (layout.n_dense + layout.n_levels) + n_rows
+    with tracking(len(null.columns), "tests", problem.placement.progress) as progress:
+        for chunk in null.chunks(each // 2):
+            found[chunk.columns] = log_p(_forms(problem, chunk, term))
+            progress.finished(len(chunk.columns))
+    return found

@@ -57,7 +57,7 @@ def with_covariance(estimates: Estimates, predictors: Predictors, of_rows: np.nd
     assert estimates.correlation is not None
     se, correlation, own = estimates.se.copy(), estimates.correlation.copy(), predictors.columns
     spread, correlation[own] = layout.setting.standard.spread_of_terms(covariance)
-    se[own] = np.where(np.isinf(se[own]), np.inf, predictors.sigma[:, None] * spread)
+    se[own] = predictors.sigma[:, None] * spread
     return replace(estimates, se=se, correlation=correlation)
 
 

@@ -73,5 +73,5 @@ def with_shifts(problem: Problem, estimates: Estimates) -> Estimates:
         change = shifts[response] @ estimates.effects[response, : layout.n_random]
         coef[response] += standard.to_terms @ change
     spread, correlation[moved] = standard.spread_of_terms(posterior.covariance_of_terms())
-    se[moved] = np.where(np.isinf(se[moved]), np.inf, estimates.sigma[moved, None] * spread)
+    se[moved] = estimates.sigma[moved, None] * spread
     return replace(estimates, coef=coef, se=se, correlation=correlation)

@@ -6,25 +6,34 @@ from scipy import special
 from jesf.core.priors import AUTOREGRESSIVE
 from jesf.engine.estimates import Estimates
 from jesf.engine.problem import Problem
+from jesf.inference.discoveries import false_discovery_rates
 from jesf.inference.gaussian import gaussian_p
-from jesf.inference.on_cells import forms_on_cells
-from jesf.inference.on_rows import forms_on_rows
-from jesf.inference.residuals import Predictors
-from jesf.inference.tails import log_p
-from jesf.runtime.progress import tracking
+from jesf.inference.on_cells import LeastSquares, tests_on_cells
+from jesf.inference.on_rows import log_p_on_rows
+from jesf.inference.pairs.running import pair_tests
+from jesf.inference.tails import Tested
+from jesf.passes.collecting import collect
+from jesf.terms.layout import Layout
 
 Tests = dict[str, np.ndarray]
+MAX_PAIRED_ROWS = 2_000_000  # in a fit; the neighbours of as many take over a gigabyte
 
 
-def false_discovery_rates(p: np.ndarray) -> np.ndarray:
-    """Benjamini and Hochberg's adjusted p-values, among those that are not NaN."""
-    q = p.copy()
-    known = ~np.isnan(p)
-    if np.count_nonzero(known) > 1:
-        from scipy.stats import false_discovery_control  # slow to import
+def columns_of(log_p: np.ndarray, label: str = "") -> Tests:
+    p = np.exp(log_p)
+    return {
+        f"spatial_z{label}": -special.ndtri_exp(log_p),
+        f"spatial_p{label}": p,
+        f"spatial_q{label}": false_discovery_rates(p),
+    }
 
-        q[known] = false_discovery_control(p[known])
-    return q
+
+def against_x_alone(problem: Problem) -> Tested:
+    """The test of a model's one term, which is the spatial one. It fits no more than X."""
+    family, layout = problem.spec.family, problem.layout
+    if family.is_linear:
+        return tests_on_cells(problem)
+    return pair_tests(layout.basis, family, collect(problem.source), problem.placement)
 
 
 def gaussian_tests(problem: Problem, estimates: Estimates) -> Tests:
@@ -35,31 +44,28 @@ def gaussian_tests(problem: Problem, estimates: Estimates) -> Tests:
     return {"spatial_p": p, "spatial_q": false_discovery_rates(p)}
 
 
-def _robust_log_p(problem: Problem, estimates: Estimates, term: int) -> np.ndarray:
-    layout, family, placement = problem.layout, problem.spec.family, problem.placement
-    fitted = Predictors.of(layout, family, estimates, placement)
-    found = np.full(len(estimates.status), np.nan)
-    if not fitted.columns.size:
-        return found
-    if family.is_linear and len(layout.terms) == 1 and layout.lagged is None:
-        chunks = forms_on_cells(fitted, problem.source)
-    else:
-        chunks = forms_on_rows(problem, fitted, term)
-    with tracking(len(fitted.columns), "tests", placement.progress) as progress:
-        for responses, forms in chunks:
-            found[responses] = log_p(forms)
-            progress.finished(len(responses))
-    return found
+def _has_one_term(layout: Layout) -> bool:
+    return len(layout.terms) == 1 and layout.lagged is None
 
 
-def spatial_tests(problem: Problem, estimates: Estimates) -> Tests:
-    if problem.spec.spatial_test == "gaussian" or problem.spec.local:
+def null_model(problem: Problem) -> LeastSquares | None:
+    """What a fit can keep of its moments, to spare its test a pass over the rows."""
+    is_plain = problem.spec.family.is_linear and _has_one_term(problem.layout)
+    return LeastSquares.of(problem) if is_plain else None
+
+
+def spatial_tests(problem: Problem, estimates: Estimates, null: LeastSquares | None) -> Tests:
+    spec, layout = problem.spec, problem.layout
+    if spec.spatial_test == "gaussian" or spec.local:
         return gaussian_tests(problem, estimates)
+    if null is not None:  # the share then comes from the fit
+        return columns_of(tests_on_cells(problem, null).log_p)
+    is_paired = spec.spatial_test is None and estimates.n_obs.max() <= MAX_PAIRED_ROWS
+    if is_paired and _has_one_term(layout):
+        tested = against_x_alone(problem)
+        return {"spatial_share": tested.shares, **columns_of(tested.log_p)}
     tests: Tests = {}
-    for term in problem.layout.spatial_terms:
-        found = _robust_log_p(problem, estimates, term)
-        label, p = f"[{problem.layout.terms[term].name}]" if term else "", np.exp(found)
-        tests[f"spatial_z{label}"] = -special.ndtri_exp(found)
-        tests[f"spatial_p{label}"] = p
-        tests[f"spatial_q{label}"] = false_discovery_rates(p)
+    for term in layout.spatial_terms:
+        label = f"[{layout.terms[term].name}]" if term else ""
+        tests |= columns_of(log_p_on_rows(problem, term), label)
     return tests

@@ -99,6 +99,7 @@ def spatial_error(
     offset: Any = None,
     groups: Any = None,
     cov_type: str = "nonrobust",
+    spatial_test: str | None = None,
     intercept: bool = True,
     missing: str = "drop",
     precision: str | None = None,
@@ -121,6 +122,7 @@ def spatial_error(
         method=method,
         variance=default_variance(asked, False) if variance is None else variance,
         cov_type=cov_type,
+        spatial_test=spatial_test,
     )
     warn_of_idle(idle_variance(spec, variance))
     arguments = Arguments(

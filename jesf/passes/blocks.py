@@ -5,6 +5,7 @@ A piece is (blocks, rows in a block, ...). Its padding and any dropped rows have
 
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
+from functools import reduce
 from math import prod
 from typing import Generic, NamedTuple, TypeVar
 
@@ -12,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import sparse
 
 from jesf.core.algebra import map_batch, matmul
 from jesf.inputs.covariates import Standard
@@ -84,6 +86,7 @@ class BlockReader:
         width = width or given
         if isinstance(values, Resident):
             return values.padded((*self.shape, width))
+        values = values.toarray() if sparse.issparse(values) else values
         devices = self.placement.algebra
         n_packed = power_of_two(max(count * given, LEAST_UPLOAD))
         if not devices.is_cpu and 2 * n_packed <= self.size * width:
@@ -171,5 +174,5 @@ class Accumulator(Generic[Result]):
         self.running = self._add(None, (self.running, self._devices.split(blocks)))
 
     def total(self) -> list[np.ndarray]:
-        """The leaves."""
-        return [array.sum(axis=0) for array in jax.device_get(jax.tree.leaves(self.running))]
+        """The leaves, which may be read-only."""
+        return [reduce(np.add, array) for array in jax.device_get(jax.tree.leaves(self.running))]

@@ -11,6 +11,7 @@ from jesf.inputs.rows import Rows
 from jesf.inputs.tables import Matrix
 from jesf.inputs.values import on_host, sample_rows
 from jesf.passes.sources import Source, without
+from jesf.runtime.padding import pad
 
 Index = slice | np.ndarray
 
@@ -18,6 +19,9 @@ Index = slice | np.ndarray
 class Pilot(NamedTuple):
     coef: np.ndarray  # (R, K)
     scale: np.ndarray  # (R,)
+
+    def padded(self, chosen: slice, width: int) -> "Pilot":
+        return Pilot(pad(self.coef[chosen], width), pad(self.scale[chosen], width, mode="edge"))
 
 
 @dataclass(frozen=True)

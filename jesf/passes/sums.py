@@ -1,5 +1,6 @@
 """The pass over the rows of a linear model (section 4.3, step 1)."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +13,6 @@ from jesf.inputs.rows import Rows
 from jesf.passes.blocks import Accumulator, BlockReader, DeviceConstants, Piece
 from jesf.passes.features import Block, Evaluator, Features
 from jesf.passes.pilot import Pilot
-from jesf.runtime.padding import pad
 from jesf.runtime.placement import Placement
 from jesf.runtime.progress import Progress
 
@@ -28,13 +28,16 @@ class Sums(NamedTuple):
     squares: np.ndarray  # (R,) r'r
 
 
-def response_width(placement: Placement, n_responses: int) -> int:
+def response_width(
+    placement: Placement, n_responses: int, cpu_widths: Sequence[int] = CPU_WIDTHS
+) -> int:
     """How many responses a block of rows takes at once."""
     devices = placement.rows
-    return devices.width(n_responses * devices.count, 8 * 4096, CPU_WIDTHS) // devices.count
+    return devices.width(n_responses * devices.count, 8 * 4096, cpu_widths) // devices.count
 
 
-def _residuals(pilot: Pilot, batch: tuple[Block, Array], *, precision: str) -> Array:
+def weighted_residuals(pilot: Pilot, batch: tuple[Block, Array], *, precision: str) -> Array:
+    """(y - X pilot) / scale, times the roots of the weights. Zero where y is missing."""
     block, y = batch
     residuals = (y - matmul(block.x, pilot.coef.T)) / pilot.scale * block.roots
     return jnp.where(jnp.isnan(residuals), 0, residuals).astype(precision)
@@ -56,16 +59,14 @@ class _Chunk:
 
     def __init__(self, reader: BlockReader, pilot: Pilot, start: int, width: int) -> None:
         self._reader, self._width, self._own = reader, width, slice(start, start + width)
-        coef, scale = pilot.coef[self._own], pilot.scale[self._own]
-        self._count = len(scale)
-        padded = Pilot(pad(coef, width), pad(scale, width, mode="edge"))
-        self._pilot = reader.placement.algebra.share(padded)
+        self._count = len(pilot.scale[self._own])
+        self._pilot = reader.placement.algebra.share(pilot.padded(self._own, width))
         self.sums: Accumulator[BlockSums] = Accumulator(reader)
 
     def add(self, piece: Piece, rows: Rows) -> None:
         reader, placement = self._reader, self._reader.placement
         y = placement.algebra.split(reader.fold(rows.y[piece.rows, self._own], self._width))
-        prepare = reader.exact(_residuals, precision=placement.precision)
+        prepare = reader.exact(weighted_residuals, precision=placement.precision)
         residuals = placement.rows.split(prepare(self._pilot, (piece.exact, y)))
         self.sums.add(reader.evaluating(_block_sums)(reader.constants, (piece.blocks, residuals)))
 

@@ -10,6 +10,7 @@ import numpy as np
 from jesf.engine.estimates import Estimates
 from jesf.engine.posterior import Posterior
 from jesf.engine.problem import Problem
+from jesf.inference.on_cells import LeastSquares
 from jesf.inference.significance import Tests, gaussian_tests, spatial_tests
 from jesf.inputs.grids import RESPONSE, Grid, Stacking
 from jesf.messages import warn
@@ -30,6 +31,7 @@ class Notes:
     residual: dict[int, diagnostics.ResidualTest] = field(default_factory=dict)
     checksums: np.ndarray | None = None  # of a loaded fit's responses
     weight_checksums: np.ndarray | None = None
+    null: LeastSquares | None = None
 
 
 class Responses:
@@ -120,13 +122,13 @@ class Responses:
         model, training = self._model, self._trained()
         source = InMemory(training.rows, training.gaps)
         problem = Problem(model.spec, model.layout, source, self._placed())
-        if model.spec.spatial_test == "robust" and not training.is_intact:
+        if model.spec.spatial_test != "gaussian" and not training.is_intact:
             warn(
                 "The arrays of this fit were changed after it was made, and large ones are not "
                 "copied. So any spatial_p is that of spatial_test='gaussian', which needs no rows."
             )
             return gaussian_tests(problem, self._all)
-        return spatial_tests(problem, self._all)
+        return spatial_tests(problem, self._all, self._notes.null)
 
     def _spatial_tests(self) -> Tests:
         if self._notes.spatial is None:

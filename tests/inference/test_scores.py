@@ -64,7 +64,8 @@ def test_against_the_dense_test_with_weights_and_gaps(case, family):
     y = np.column_stack([y, np.where(np.arange(300) < 50, np.nan, y), np.zeros(300)])
     y[:, 2] += offset * (family == "gaussian")
     with pytest.warns(jesf.JesfWarning):
-        fits = jesf.resf(y, case.x, weights=weights, offset=offset, family=family, **case.given)
+        given = {"weights": weights, "offset": offset, "family": family, **case.given}
+        fits = jesf.resf(y, case.x, spatial_test="robust", **given)
     found = fits.glance()["spatial_p"]
     for column, rows in enumerate([slice(None), slice(50, None)]):
         x, own, w = case.design[rows], y[rows, column], weights[rows]
@@ -135,7 +136,10 @@ def test_gaussian_noise_keeps_its_level_and_its_discoveries(many_sites):
 def test_other_models_keep_their_level(case, model):
     rng, name = np.random.default_rng(5), "spatial_p"
     if model == "counts":  # and overdispersed ones
-        y, options = rng.negative_binomial(0.5, 0.3, (300, 200)), {"family": "quasipoisson"}
+        y, options = (
+            rng.negative_binomial(0.5, 0.3, (300, 200)),
+            {"family": "quasipoisson", "spatial_test": "robust"},
+        )
     elif model == "groups":
         y = rng.normal(size=(40, 200))[GROUPS] + rng.normal(size=(300, 200))
         options = {"groups": GROUPS}

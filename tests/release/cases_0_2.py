@@ -157,7 +157,9 @@ CASES = {
     ),
     "quantiles": (SEARCHED, of_quantiles),
     "a spatial error": on_areas(jesf.spatial_error, "y + holed ~ a + b"),
-    "a spatial error of counts": on_areas(jesf.spatial_error, "count ~ a + b", family="poisson"),
+    "a spatial error of counts": on_areas(
+        jesf.spatial_error, "count ~ a + b", family="poisson", spatial_test="robust"
+    ),
     "a spatial lag": on_areas(jesf.spatial_lag, "y + holed ~ a + b", center_lag=True),
     "predictions away from the data": (SEARCHED, away_from_the_data),
     "a comparison": (SEARCHED, compared),

@@ -39,7 +39,11 @@ TOLERANCES = {
     NEAR_OPTIMUM: Tolerance(0.05, 0.3, 0.03),
 }
 FROM_A_FILE = Tolerance(1e-9, 1e-9, 1e-9)
-MOVED_DEFAULTS = {("jesf.resf", "variance"): "None"}  # which docs/upgrading.md explains
+MOVED_DEFAULTS = {  # which docs/upgrading.md explains
+    ("jesf.resf", "variance"): "None",
+    ("jesf.resf", "spatial_test"): "None",
+    ("jesf.esf", "spatial_test"): "None",
+}
 SLOW_CASES = {  # of the first release
     "resf with two groups",
     "resf with a slope and a group",

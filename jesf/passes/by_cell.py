@@ -1,0 +1,92 @@
+"""Sums of a linear model's scores, and of X, in cells of neighbouring rows."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from jesf.passes.blocks import Accumulator, BlockReader, Piece
+from jesf.passes.features import Block, Features
+from jesf.passes.pilot import Pilot, less_offset
+from jesf.passes.sources import Partition, without
+from jesf.passes.sums import response_width, weighted_residuals
+from jesf.runtime.compilation import compiled
+from jesf.runtime.mapping import launch_each
+from jesf.runtime.placement import Placement
+from jesf.runtime.progress import tracking
+
+BlockSums = tuple[Array, Array]
+CPU_WIDTHS = (1, 8, 64, 256)  # so that a block's powers stay in cache
+
+
+class CellTotals(NamedTuple):
+    """For R responses. They add across rows."""
+
+    scores: np.ndarray  # (C, R)
+    squares: np.ndarray  # (C, R)
+    fourth_powers: np.ndarray  # (R,) of all cells
+    x: np.ndarray  # (D, C, K + 1) of the weighted [X, 1], for each of D gap patterns
+
+
+def _block_sums(fit: Pilot, batch: tuple[Block, Array], *, n_cells: int) -> BlockSums:
+    block, y = batch
+    assert block.levels is not None
+    scores = weighted_residuals(fit, batch, precision="float64") * block.roots
+    scores = scores.reshape(-1, y.shape[-1])
+    powers = jnp.stack([scores, scores**2], axis=1)
+    by_cell = jax.ops.segment_sum(powers, block.levels.ravel(), n_cells)
+    return by_cell[None], jnp.sum(scores**4, axis=0)[None]
+
+
+def _sums_of_x(reader: BlockReader, piece: Piece, weights: np.ndarray) -> np.ndarray:
+    """(D, C, K + 1) at each row of `weights` (D, rows of the piece)."""
+    assert piece.exact.levels is not None
+    cells = reader.unfold(piece.exact.levels, piece)
+    x = np.column_stack([reader.unfold(piece.exact.x, piece), np.ones(piece.n_rows)])
+    starts, shape = np.arange(piece.n_rows + 1), (reader.features.n_levels, piece.n_rows)
+    return np.array([sparse.csc_array((own, cells, starts), shape) @ x for own in weights])
+
+
+@dataclass(frozen=True)
+class CellPass:
+    """Gives a partition's `CellTotals` for some consecutive responses."""
+
+    features: Features  # with the cells as levels
+    fit: Pilot  # of these responses
+    first: int  # among the columns of y
+    patterns: np.ndarray  # (D,)
+
+    def __call__(self, partition: Partition, placement: Placement) -> CellTotals:
+        rows, count, n_cells = partition.rows, len(self.fit.scale), self.features.n_levels
+        x = np.zeros((len(self.patterns), n_cells, self.features.n_terms + 1))
+        if not len(rows.keep):
+            scores, squares = np.zeros((2, n_cells, count))
+            return CellTotals(scores, squares, np.zeros(count), x)
+
+        kept = np.array([without(rows.keep, partition.lacking[own]) for own in self.patterns])
+        weights, y = rows.kept_weights, less_offset(rows)
+        devices, width = placement.algebra, response_width(placement, count, CPU_WIDTHS)
+        reader = BlockReader(self.features, placement, len(rows.keep), width)
+        step = compiled(_block_sums, mesh=devices.mesh, n_cells=n_cells)
+        chunks = {start: Accumulator[BlockSums](reader) for start in range(0, count, width)}
+
+        def add(piece: Piece, start: int) -> object:
+            fit = devices.share(self.fit.padded(slice(start, start + width), width))
+            columns = slice(self.first + start, self.first + min(start + width, count))
+            values = devices.split(reader.fold(y[piece.rows, columns], width))
+            chunks[start].add(step(fit, (piece.exact, values)))
+            return chunks[start].running
+
+        with tracking(None, "rows", False) as progress:
+            for piece in reader.pieces(rows):
+                x += _sums_of_x(reader, piece, weights[piece.rows] * kept[:, piece.rows])
+                for running in launch_each(partial(add, piece), chunks, devices):
+                    progress.started(running, 0)
+        parts = zip(*(sums.total() for sums in chunks.values()), strict=True)
+        by_cell, fourth_powers = (np.concatenate(own, axis=-1)[..., :count] for own in parts)
+        return CellTotals(by_cell[:, 0], by_cell[:, 1], fourth_powers, x)
