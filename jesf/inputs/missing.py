@@ -10,6 +10,8 @@ import pandas as pd
 
 from jesf.messages import counted, listed, warn
 
+EMPTY = "a library size of zero"  # a reason to drop a row, beside the arguments that it lacks
+
 
 @dataclass(frozen=True)
 class Missing:
@@ -42,7 +44,14 @@ class Missing:
                 counts[value.name] = int(value.isna().sum())
         return replace(self, by_column=+Counter(counts))
 
+    def _reasons(self) -> str:
+        lacking = " or ".join(sorted(self.arguments - {EMPTY}, key=str.lower, reverse=True))
+        reasons = [f"missing {lacking}"] if lacking else []
+        return " or ".join([*reasons, *self.arguments & {EMPTY}])
+
     def _why_none(self) -> str:
+        if EMPTY in self.arguments:
+            return f"every row has {self._reasons()}"
         if self.by_column:
             worst = self.by_column.most_common(4)
             return ", ".join(f"{name!r} lacks {count:,}" for name, count in worst)
@@ -54,10 +63,9 @@ class Missing:
         """One warning, or one error, for all that is missing."""
         parts = []
         if self.n_dropped:
-            where = " or ".join(sorted(self.arguments, key=str.lower, reverse=True))
             rows = f" (rows {listed(self.dropped)})" if self.dropped.size and unit == "row" else ""
             total = counted(self.n_rows, unit)
-            parts.append(f"{self.n_dropped:,} of {total} with missing {where}{rows}")
+            parts.append(f"{self.n_dropped:,} of {total} with {self._reasons()}{rows}")
         # A response with no value at all is reported by its status.
         n_values = self.n_gaps[(self.n_gaps < self.n_kept) | (missing == "raise")].sum()
         if n_values:

@@ -137,6 +137,11 @@ def read_new_rows(
     x = resolve(x, frame, "X")
     coords = new_coords(labels, arguments.coords, table)
     groups = new_groups(arguments.groups, table, labels.groups) if labels.groups else None
+    if labels.library and not labels.library.is_covariate and arguments.offset is None:
+        raise ValueError(
+            f"The fit has library_size=True, over {labels.library.n_responses:,} responses. Pass "
+            "offset= with the log of the new rows' library sizes, or an AnnData of those genes."
+        )
     given = {
         "weights": resolve(arguments.weights, table, "weights"),
         "offset": find_offset(_as_in_fit("offset", labels.offset, arguments.offset, table), table),

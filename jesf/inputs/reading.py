@@ -14,12 +14,13 @@ from jesf.inputs.dates import NUMBERS, read_time
 from jesf.inputs.frames import Table
 from jesf.inputs.grids import Grid
 from jesf.inputs.groups import as_table, encode, find_groups, group_columns, learn_groupings
-from jesf.inputs.missing import Missing, sift
+from jesf.inputs.missing import EMPTY, Missing, sift
 from jesf.inputs.offsets import check_nothing_counted, find_offset, offset_columns
-from jesf.inputs.rows import Arguments, Labels, Rows
+from jesf.inputs.rows import Arguments, Labels, Library, Rows
 from jesf.inputs.sites import Sites, find_coords
 from jesf.inputs.tables import (
     Columns,
+    Matrix,
     as_columns,
     as_names,
     check_lengths,
@@ -29,7 +30,7 @@ from jesf.inputs.tables import (
     select,
     shared_index,
 )
-from jesf.inputs.values import check_domain, complete_rows, find_gaps
+from jesf.inputs.values import check_domain, complete_rows, find_gaps, row_totals
 from jesf.messages import check_choice, listed
 
 SiteReader = Callable[[object], Sites]
@@ -154,7 +155,7 @@ def _name_or_presence(value: object) -> str | bool:
     return value if isinstance(value, str) else value is not None
 
 
-def _read_responses(
+def read_responses(
     y: object, frame: pd.DataFrame | None, weights: np.ndarray | None
 ) -> tuple[Columns, formulas.Side | None]:
     if not isinstance(y, formulas.Side):
@@ -167,6 +168,24 @@ def _read_responses(
         check_lengths({"data": frame.shape, "weights": weights.shape})
     side, values = formulas.responses(y, frame, None if weights is None else weights == 0)
     return Columns(values, side.names, flat=len(side.names) == 1), side
+
+
+def _library_sizes(arguments: Arguments, y: Matrix, names: Sequence[Hashable]) -> np.ndarray:
+    if arguments.totals is not None:
+        return arguments.totals
+    if len(names) == 1:
+        raise ValueError(
+            "The library size is a row's total over all responses, and y has only one. Pass the "
+            "log of the totals as offset=, or library_size=False."
+        )
+    return row_totals(y)
+
+
+def _library(arguments: Arguments, n_responses: int) -> Library | None:
+    layer = None if arguments.origin is None else arguments.origin.layer
+    return (
+        Library(arguments.family.is_linear, n_responses, layer) if arguments.library_size else None
+    )
 
 
 def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = True) -> Inputs:
@@ -197,7 +216,7 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
         for name, value in given.items()
         if value is not None
     }
-    responses, left = _read_responses(y, frame, vectors.get("weights"))
+    responses, left = read_responses(y, frame, vectors.get("weights"))
     names = responses.names or ()
     clock = None
     if time is not None:
@@ -232,6 +251,11 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
         check_nothing_counted(responses.values, lacking["exposure"] & wanted, names)
         vectors["offset"] = np.where(lacking["exposure"], np.nan, vectors["offset"])
     all_gaps = find_gaps(responses.values, "y", names)
+    if arguments.library_size:
+        totals = _library_sizes(arguments, responses.values, names)
+        lacking[EMPTY] = totals == 0
+        if has_link:
+            vectors["offset"] = np.log(np.where(totals > 0, totals, np.nan))
     keep, gaps, missing = sift(lacking, all_gaps, wanted, len(names))
     if isinstance(x, formulas.Side):
         side, matrix, complete = formulas.evaluate(x, frame, keep)
@@ -253,13 +277,14 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
         flat=responses.flat,
         covariates=covariates,
         coords=coords_names,
-        offset=_name_or_presence(arguments.offset),
+        offset=_name_or_presence(arguments.offset) or "offset" in vectors,
         groups=groupings,
         named=arguments.named,
         time=_name_or_presence(arguments.time),
         dated=clock not in (None, NUMBERS),
         clock=clock,
         stacking=arguments.stacking,
+        library=_library(arguments, len(names)),
     )
     rows = Rows(
         matrix,

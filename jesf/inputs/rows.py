@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,21 @@ from jesf.inputs.covariates import Covariates
 from jesf.inputs.grids import Grid, Stacking
 from jesf.inputs.groups import Grouping
 from jesf.inputs.tables import Matrix
+
+
+class Origin(NamedTuple):
+    """The AnnData that y was taken from."""
+
+    adata: Any
+    layer: str | None
+
+
+class Library(NamedTuple):
+    """How a fit took the library size."""
+
+    is_covariate: bool  # or else the offset
+    n_responses: int  # whose total it is
+    layer: str | None
 
 
 @dataclass(frozen=True)
@@ -30,6 +45,7 @@ class Arguments:
     missing: str = "drop"
     time: Any = None
     layer: str | None = None
+    library_size: bool | None = False
     # Not the user's own, but what follows from them:
     family: Family = GAUSSIAN
     named: tuple[str, ...] = ()  # further numeric columns of `data`, for the terms
@@ -39,6 +55,8 @@ class Arguments:
     stacking: Stacking | None = None  # and how its values became responses
     in_degrees: bool = False  # by the units or the CRS of its coordinates
     calendar: str | None = None  # the clock of its times, if cftime's dates became days
+    origin: Origin | None = None
+    totals: np.ndarray | None = None  # the library sizes, where they are not those of y
 
     def by_row(self) -> dict[str, Any]:
         names = "y", "x", "data", "coords", "weights", "offset", "groups", "time"
@@ -100,3 +118,4 @@ class Labels:
     clock: str | None = None  # that they were on; a file of format 2 does not say
     parent: Hashable = None  # the one y whose quantiles the responses are
     stacking: Stacking | None = None  # if y was a cube
+    library: Library | None = None

@@ -127,7 +127,7 @@ def _survey_part(arguments: Arguments, reader: SiteReader, part: Part, number: i
     if isinstance(x, Side):
         present = [formulas.present(x, frame), *(codes >= 0 for codes in categories[1])]
         x = np.where(np.logical_and.reduce(present), 0, np.nan)
-    if isinstance(y, Side):
+    if isinstance(y, Side) and not arguments.library_size:  # which needs the counts themselves
         y = np.where(formulas.responses_present(y, frame), 0, np.nan)
     inputs = read_inputs(replace(replace(arguments, y=y, x=x), **part), reader, report=False)
     keep = inputs.rows.keep

@@ -27,8 +27,9 @@ def esf(
     family: str = "gaussian",
     weights: Any = None,
     offset: Any = None,
+    library_size: bool | None = None,
     cov_type: str = "nonrobust",
-    spatial_test: str = "robust",
+    spatial_test: str | None = None,
     lonlat: bool | None = None,
     intercept: bool = True,
     missing: str = "drop",
@@ -61,7 +62,7 @@ def esf(
     )
     warn_of_idle(idle_in(spec, {}))
     arguments = Arguments(
-        y, X, data, coords, weights, offset, None, intercept, missing, layer=layer
+        y, X, data, coords, weights, offset, None, intercept, missing, None, layer, library_size
     )
     placement = place(devices, precision, progress)
     return fit_model(Request(spec, arguments, basis, lonlat, placement, {}))

@@ -10,7 +10,7 @@ from jesf.basis.record import Basis, GraphBasis
 from jesf.engine.estimates import Estimates
 from jesf.engine.loop import fit_all
 from jesf.engine.problem import Problem
-from jesf.engine.reporting import to_estimates, without_aliased
+from jesf.engine.reporting import to_estimates, without_undetermined
 from jesf.engine.screening import SPARE_ROWS
 from jesf.engine.status import warn_of_failures
 from jesf.errors import Errors, Independent, Local
@@ -21,7 +21,7 @@ from jesf.inference.reach import knot_radii
 from jesf.inference.rho import with_doubt_of_rho
 from jesf.inference.sandwich import with_sandwich
 from jesf.inference.shifts import with_shifts
-from jesf.inference.significance import spatial_tests
+from jesf.inference.significance import null_model, spatial_tests
 from jesf.inputs.containers import unpack
 from jesf.inputs.covariates import standardise
 from jesf.inputs.graphs import Graph
@@ -32,6 +32,7 @@ from jesf.inputs.sites import decide_lonlat, read_sites
 from jesf.inputs.survey import survey
 from jesf.inputs.values import warn_of_fractions, warn_of_shares, warn_of_unlogged_offset
 from jesf.messages import check_choice, counted
+from jesf.models.library_size import warn_of_library_size, with_library_size
 from jesf.models.memory import check_columns_of_x, check_layout
 from jesf.models.options import Asked
 from jesf.models.powers import at_powers, find_powers, survey_sizes, with_powers
@@ -165,7 +166,10 @@ class Request:
         named = (name for kind, value in self.asked.items() for name in kind.columns_named(value))
         arguments = replace(self.arguments, family=spec.family, named=tuple(dict.fromkeys(named)))
         needs_sites = not isinstance(self.basis, GraphBasis)
-        return _read(unpack(arguments, needs_sites=needs_sites), self.basis)
+        arguments = with_library_size(unpack(arguments, needs_sites=needs_sites))
+        inputs, source = _read(arguments, self.basis)
+        warn_of_library_size(arguments, inputs)
+        return inputs, source
 
     def spatial_part(self, setting: Setting, inputs: Inputs) -> tuple[Basis, Sequence[Term]]:
         """The basis and its own term, which wait until all else is checked."""
@@ -187,12 +191,13 @@ class Request:
 
     def finish(self, inputs: Inputs, problem: Problem, errors: Errors, estimates: Estimates) -> Fit:
         spec, layout, on_dask = self.spec, problem.layout, is_partitioned(self.arguments)
-        estimates = without_aliased(problem, replace(estimates, shifts=None))
+        estimates = without_undetermined(problem, replace(estimates, shifts=None))
         if not spec.local:  # whose process the rows of a site share, and the residuals keep
             check_repeated_sites(problem, estimates)
             check_crossed_groups(problem, estimates)
         # A fit holds no Dask rows, so it cannot leave its tests until they are asked for.
-        notes = Notes(spatial_tests(problem, estimates) if on_dask else None)
+        null = null_model(problem)
+        notes = Notes(spatial_tests(problem, estimates, null)) if on_dask else Notes(null=null)
         warn_of_failures(estimates.status, inputs.labels.responses)
         transformed = problem.source.sample.rows.y if spec.transform else None
         training = None if on_dask else Training.hold(inputs, transformed)

@@ -26,6 +26,7 @@ def resf(
     transform: str | None = None,
     weights: Any = None,
     offset: Any = None,
+    library_size: bool | None = None,
     groups: Any = None,
     site_effects: bool = False,
     varying: Any = None,
@@ -37,7 +38,7 @@ def resf(
     n_neighbors: int = 15,
     local_kernel: str = "exponential",
     cov_type: str = "nonrobust",
-    spatial_test: str = "robust",
+    spatial_test: str | None = None,
     lonlat: bool | None = None,
     intercept: bool = True,
     missing: str = "drop",
@@ -64,7 +65,10 @@ def resf(
         transform: Fit a power of y, which is estimated: "box-cox" for positive values, or
             "yeo-johnson" for any. Predictions are then medians of y.
         weights: Precision weights, their name or one number; binomial trials. Zero drops a row.
-        offset: A known part of the linear predictor, its name or one number.
+        offset: A known part of the linear predictor, its name, an expression or one number.
+        library_size: Allow for each row's total count, and drop empty rows. For counts its log is
+            the offset; for an AnnData's normalised logs it is a covariate. By default an AnnData
+            that needs it gets a warning.
         groups: Labels of one or more factors with random intercepts, or their names. Several
             are crossed; "block/plot" nests plots in blocks, and "a:b" is one combined factor.
         site_effects: Give each distinct site a random intercept, as repeated visits need.
@@ -79,7 +83,8 @@ def resf(
         local_kernel: Of that process: "exponential", or the smoother "matern32" or "matern52".
         cov_type: "robust" gives sandwich standard errors, for noise of uneven size.
         spatial_test: For `spatial_p`: the "robust" score test, or the likelihood ratio of the
-            plain model, which holds only for even, "gaussian" noise.
+            plain model, which holds only for even, "gaussian" noise. By default that of
+            `jesf.spatial_test`, or with further terms the robust one.
         lonlat: Whether coords are degrees of longitude and latitude.
         intercept: Put an intercept first, unless X has a column of ones.
         missing: "drop" rows with missing values, with one warning, or "raise".
@@ -104,7 +109,7 @@ def resf(
     )
     warn_of_idle(idle_variance(spec, variance) | idle_of_terms(options) | idle_in(spec, asked))
     arguments = Arguments(
-        y, X, data, coords, weights, offset, groups, intercept, missing, time, layer
+        y, X, data, coords, weights, offset, groups, intercept, missing, time, layer, library_size
     )
     placement = place(devices, precision, progress)
     return fit_model(Request(spec, arguments, basis, lonlat, placement, asked))

@@ -5,7 +5,7 @@ from jesf.inputs.formulas.side import Factor, Side
 from jesf.inputs.formulas.vetting import vet
 from jesf.inputs.grids import Stacking
 from jesf.inputs.groups import Grouping
-from jesf.inputs.rows import Labels
+from jesf.inputs.rows import Labels, Library
 from jesf.storage.fields import Fields, Record
 
 
@@ -69,6 +69,7 @@ def labels_record(labels: Labels) -> Record:
         "clock": labels.clock,
         "stacking": labels.stacking
         and {"dims": list(labels.stacking.dims), "name": labels.stacking.name},
+        "library": labels.library and labels.library._asdict(),
     }
 
 
@@ -84,6 +85,11 @@ def _read_stacking(fields: Fields) -> Stacking:
     if len(dims) > 1 and sizes - {len(dims)}:
         raise ValueError("the responses do not match their dimensions")
     return Stacking(dims, own.value("name"))
+
+
+def _read_library(fields: Fields) -> Library:
+    layer = fields.get("layer", str) if fields.has("layer") else None
+    return Library(fields.get("is_covariate", bool), fields.count("n_responses"), layer)
 
 
 def read_labels(fields: Fields) -> Labels:
@@ -105,6 +111,7 @@ def read_labels(fields: Fields) -> Labels:
         dated=fields.get("dated", bool),
         clock=fields.get("clock", str) if fields.has("clock") else None,
         stacking=_read_stacking(fields) if fields.has("stacking") else None,
+        library=_read_library(fields.record("library")) if fields.has("library") else None,
     )
 
 

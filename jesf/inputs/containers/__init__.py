@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jesf.inputs.containers import annotated
+from jesf.inputs.containers import annotated, library_size
 from jesf.inputs.covariates import Covariates
 from jesf.inputs.grids import Grid
 from jesf.inputs.libraries import is_anndata, is_xarray
@@ -38,7 +38,10 @@ def unpack_new(labels: Labels, arguments: Arguments) -> Arguments:
     if arguments.data is None and _holds_sites(arguments.coords, labels.coords or ()):
         arguments = replace(arguments, data=arguments.coords, coords=None)
     if is_anndata(arguments.data):
-        return annotated.unpack_new(arguments)
+        unpacked = annotated.unpack_new(arguments)
+        if labels.library is None:
+            return unpacked
+        return library_size.for_new_rows(labels.library, unpacked, arguments.data)
     if not is_xarray(arguments.data):
         return arguments
     from jesf.inputs.containers import cubes

@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import sparse
 
 from jesf.inputs.containers.slides import warn_of_overlay
-from jesf.inputs.containers.spooling import spool
+from jesf.inputs.containers.spooling import spool, spool_sparse
 from jesf.inputs.libraries import is_anndata, is_raw
-from jesf.inputs.rows import Arguments
+from jesf.inputs.rows import Arguments, Origin
 from jesf.inputs.tables import (
     Columns,
     Matrix,
@@ -61,9 +61,9 @@ def _matrix(adata: AnnData, layer: object) -> Matrix:
     if sparse.issparse(stored):
         return stored
     if hasattr(stored, "to_memory"):  # sparse on disk, and it stays sparse
-        return stored.to_memory()
+        return spool_sparse(stored) if stored.format == "csr" else stored.to_memory()
     if is_lazy(stored) and sparse.issparse(stored._meta):
-        return stored.compute()
+        return spool_sparse(stored)
     return spool(stored)
 
 
@@ -142,7 +142,8 @@ def unpack(arguments: Arguments, needs_sites: bool) -> Arguments:
         warn_of_overlay(arguments.data, _owner(adata).uns, points)
     if not holds_responses:
         return arguments
-    return replace(arguments, y=responses(adata, arguments.layer), layer=None)
+    layer = arguments.layer
+    return replace(arguments, y=responses(adata, layer), layer=None, origin=Origin(adata, layer))
 
 
 def unpack_new(arguments: Arguments) -> Arguments:
