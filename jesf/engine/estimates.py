@@ -40,8 +40,9 @@ class Estimates:
     is_overdispersed: np.ndarray | None = None
     drift: np.ndarray | None = None  # (R, K) the slope of `coef` in -log(1 - ρ)
     log_slope: np.ndarray | None = None  # of a transform of y, its mean over the rows
-    # If X is collinear on the rows of some response, whose `coef` and `se` then have NaN:
+    # If X is collinear on some response's rows or separates them, `coef` and `se` are not finite:
     pins: np.ndarray | None = None  # (R, K, K) as in `Aliasing`
+    separations: np.ndarray | None = None  # (R, K, K) projections on what runs to infinity
     pinned_coef: np.ndarray | None = None  # (R, K) one solution, for the contrasts that all share
     pinned_se: np.ndarray | None = None  # (R, K)
     shifts: np.ndarray | None = None  # (R,) objects, only while standard errors are being found

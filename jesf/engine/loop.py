@@ -61,7 +61,7 @@ class Outcome(NamedTuple):
             error_parameters=unknown(n_error_parameters),
             pearson=unknown(),
             log_parameter=unknown(),
-            separated=np.zeros_like(sums.pilot.coef),
+            separated=np.zeros_like(solved.covariance),
             n_separated=unknown(),
             shapes=unknown(len(layout.terms)),
             height=unknown(),
@@ -73,7 +73,7 @@ class Outcome(NamedTuple):
         status = statuses(len(solved.loglik), Status.CONVERGED)
         status[~(choice.converged & np.isfinite(solved.loglik))] = Status.NOT_CONVERGED
         unknown = np.full(len(status), np.nan)
-        no_terms = np.zeros_like(systems.pilot)
+        no_terms = np.zeros_like(solved.covariance)
         return Outcome(
             status=status,
             designs=systems.designs,

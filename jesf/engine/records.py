@@ -39,7 +39,7 @@ class Systems(NamedTuple):
     tilt: np.ndarray | None = None  # (P + Q,)
     pearson: np.ndarray | None = None
     log_parameter: np.ndarray | None = None  # the family's own
-    separated: np.ndarray | None = None  # (K,) the sign of the infinity that a term runs to
+    separated: np.ndarray | None = None  # (K, K) the projection on directions that run off
     n_separated: np.ndarray | None = None  # rows
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jesf.engine import separation
 from jesf.engine.aliasing import INVOLVED, is_pinned, log_volumes
 from jesf.engine.estimates import Estimates
 from jesf.engine.loop import Outcome
@@ -132,15 +133,13 @@ def _of_linear_model(problem: Problem, outcome: Outcome) -> Estimates:
     )
 
 
-def _with_separated(estimates: Estimates, signs: np.ndarray) -> Estimates:
-    is_separated = signs != 0
-    is_partial = is_separated.any(axis=1) & np.isin(estimates.status, SUCCESSES)
-    return replace(
-        estimates,
-        status=np.where(is_partial, Status.SEPARATION.value, estimates.status),
-        coef=np.where(is_separated, signs * np.inf, estimates.coef),
-        se=np.where(is_separated, np.inf, estimates.se),
-    )
+def _with_separated(estimates: Estimates, separations: np.ndarray) -> Estimates:
+    is_separated = separations.any(axis=(1, 2))
+    if not is_separated.any():
+        return estimates
+    is_partial = is_separated & np.isin(estimates.status, SUCCESSES)
+    status = np.where(is_partial, Status.SEPARATION.value, estimates.status)
+    return replace(estimates, status=status, separations=separations)
 
 
 def _of_family(problem: Problem, outcome: Outcome) -> Estimates:
@@ -162,12 +161,10 @@ def to_estimates(problem: Problem, outcome: Outcome) -> Estimates:
         return of_model(problem, outcome)
 
 
-def without_aliased(problem: Problem, estimates: Estimates) -> Estimates:
-    """With NaN for the coefficients that depend on a pin. It comes after every standard error."""
-    if estimates.pins is None:
-        return estimates
+def _aliased(problem: Problem, estimates: Estimates, pins: np.ndarray) -> np.ndarray:
+    """(R, K) the coefficients that depend on a pin, with one warning."""
     setting, least_share = problem.layout.setting, INVOLVED[problem.placement.precision]
-    is_aliased = is_pinned(setting.standard.directions()[0], estimates.pins, least_share).T
+    is_aliased = is_pinned(setting.standard.directions()[0], pins, least_share).T
     is_lost = is_aliased & ~np.isnan(estimates.coef)
     if is_lost.any():
         terms = listed(setting.names[k] for k in np.flatnonzero(is_lost.any(axis=0)).tolist())
@@ -177,10 +174,19 @@ def without_aliased(problem: Problem, estimates: Estimates) -> Estimates:
             f"coefficients that this leaves open are NaN ({terms}), and so are the predictions "
             "that need them."
         )
-    return replace(
-        estimates,
-        coef=np.where(is_aliased, np.nan, estimates.coef),
-        se=np.where(is_aliased, np.nan, estimates.se),
-        pinned_coef=estimates.coef,
-        pinned_se=estimates.se,
-    )
+    return is_aliased
+
+
+def without_undetermined(problem: Problem, estimates: Estimates) -> Estimates:
+    """With infinite separated coefficients and NaN for aliased ones, after every standard error."""
+    if estimates.pins is None and estimates.separations is None:
+        return estimates
+    coef, se = estimates.coef.copy(), estimates.se.copy()
+    if estimates.separations is not None:
+        directions, _ = problem.layout.setting.standard.directions()
+        is_separated = is_pinned(directions, estimates.separations, separation.INVOLVED).T
+        coef[is_separated], se[is_separated] = np.copysign(np.inf, coef[is_separated]), np.inf
+    if estimates.pins is not None:
+        is_aliased = _aliased(problem, estimates, estimates.pins)
+        coef[is_aliased] = se[is_aliased] = np.nan
+    return replace(estimates, coef=coef, se=se, pinned_coef=estimates.coef, pinned_se=estimates.se)

@@ -131,11 +131,12 @@ class Reweighting:
         state, unweighted = take(self._state, moving), self._unweighted[moving]
         family = self._problem.spec.family
         pilot = state.effects[:, self._problem.layout.fixed]
-        separated = self._separation.pin(moving, sums, pilot)
+        separated = self._separation.pin(moving, sums)
         designs, effects = self._weigher.designs(sums, unweighted), self._beyond_pilot(state)
         score, tilt = (self._weigher.to_model(sums.products[:, k], unweighted) for k in range(2))
         cross = score + [design.times(own) for design, own in zip(designs, effects, strict=True)]
-        n_separated = sums.n_certain * separated.any(axis=1)  # they say nothing of the dispersion
+        # Separated rows say nothing of the dispersion.
+        n_separated = sums.n_certain * separated.any(axis=(1, 2))
         spare = np.maximum([design.n_rows for design in designs] - n_separated - state.edf, 1)
         dispersion = np.where(family.has_dispersion & ~state.from_y, sums.pearson / spare, 1)
         return Systems(

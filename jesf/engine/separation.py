@@ -24,14 +24,14 @@ class Separation:
         grams = {design: design.gram[fixed, fixed] for design in set(designs)}
         spread = np.array([grams[design] for design in designs])
         self._roots = np.linalg.cholesky(spread / problem.sums.total_weight[responses, None, None])
-        self._directions, _ = problem.layout.setting.standard.directions()
         self._limits = 10 * least_step * np.array([design.n_rows for design in designs])
         self._eps = np.finfo(problem.placement.precision).eps
 
-    def pin(self, moving: np.ndarray, sums: WorkingSums, coef: np.ndarray) -> np.ndarray:
-        """Changes the sums. For each of X's terms (R, K), the sign of the infinity it runs to."""
+    def pin(self, moving: np.ndarray, sums: WorkingSums) -> np.ndarray:
+        """Changes the sums. It gives the projections (R, K, K) on the separated directions."""
+        roots = self._roots[moving]
         ones = sums.gram.shape[1] - 1
-        of_x, roots = slice(ones - coef.shape[1], ones), self._roots[moving]
+        of_x = slice(ones - roots.shape[1], ones)
         whiten = np.linalg.inv(roots)
         gram = np.nan_to_num(sums.gram[:, of_x, of_x], posinf=0, neginf=0)
         information, axes = np.linalg.eigh(whiten @ gram @ whiten.swapaxes(1, 2))
@@ -41,12 +41,10 @@ class Separation:
         slopes = np.abs(sums.products[:, :1, of_x] @ moves)[:, 0]
         is_flat = (information < limit) & (slopes < 10 * limit) & (largest > SUBSTANTIAL)
         if not is_flat.any():
-            return np.zeros_like(coef)
+            return np.zeros(roots.shape)
 
         pins = roots @ axes * is_flat[:, None]
         sums.gram[:, of_x, of_x] += pins @ pins.swapaxes(1, 2)
         sums.products[:, :, of_x] -= sums.products[:, :, of_x] @ moves @ pins.swapaxes(1, 2)
-        of_terms = self._directions @ moves
-        shares = np.sum(of_terms**2 * is_flat[:, None], axis=2) / np.sum(of_terms**2, axis=2)
-        travelled = np.sum(of_terms * (coef[:, None] @ pins), axis=2)
-        return np.where(shares > INVOLVED**2, np.sign(travelled), 0)
+        flat = moves * is_flat[:, None]
+        return np.asarray(flat @ np.linalg.pinv(flat))

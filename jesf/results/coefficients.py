@@ -1,17 +1,18 @@
 """The coefficients taken together: their covariance, and Wald's test of several."""
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from jesf.engine.aliasing import INVOLVED, pinned_axes
 from jesf.engine.estimates import Estimates
 from jesf.inputs.covariates import find_terms
 from jesf.messages import listed, warn
+from jesf.results.combinations import Coefficients
 from jesf.results.model import Model
-from jesf.results.tables import NORMAL_DOF, as_labels, degrees_of_freedom
+from jesf.results.tables import NORMAL_DOF, as_labels
 from jesf.runtime.placement import Placement
 from jesf.terms.smooth import Smooth
 
@@ -41,49 +42,70 @@ def _warn_of_smooths(model: Model, chosen: Sequence[int]) -> None:
         )
 
 
-def _test_estimable(
-    model: Model, estimates: Estimates, response: int, chosen: list[int]
-) -> tuple[float, int]:
-    """F and its numerator's freedom, for the contrasts of these terms that the rows determine."""
-    pins, coef, se = estimates.pins, estimates.pinned_coef, estimates.pinned_se
-    assert pins is not None and coef is not None and se is not None
-    assert estimates.correlation is not None
-    directions, unit = model.layout.setting.standard.directions()
-    is_aliased = np.isnan(estimates.coef[response, chosen])
-    open_ways = directions[chosen] @ pinned_axes(pins[response]) * is_aliased[:, None]
-    contrasts = linalg.null_space(open_ways.T, rcond=INVOLVED[model.precision]).T
-    if not len(contrasts):
-        return np.nan, 0
-    values = contrasts @ (coef[response] / unit)[chosen]
-    spread = contrasts * (se[response] / unit)[chosen]
-    between = spread @ estimates.correlation[response][np.ix_(chosen, chosen)] @ spread.T
-    return float(values @ np.linalg.solve(between, values)) / len(values), len(values)
+def _read_matrix(model: Model, given: np.ndarray | pd.DataFrame) -> np.ndarray:
+    """(M, K) with no row that repeats the others."""
+    n_terms = len(model.names)
+    if isinstance(given, pd.DataFrame):
+        places = find_terms(given.columns, model.names, "terms")
+        given = given.to_numpy(float) @ np.eye(n_terms)[places]
+    matrix = np.asarray(given, np.float64)
+    if matrix.shape[1] != n_terms:
+        raise ValueError(
+            f"terms has shape {matrix.shape}, but needs a column for each of the fit's {n_terms} "
+            f"terms: {listed(model.names, 30)}."
+        )
+    if not (np.isfinite(matrix).all() and matrix.any()):
+        raise ValueError("terms must be a matrix of finite numbers that are not all zero.")
+    matrix = matrix[matrix.any(axis=1)]
+    scaled = matrix / np.abs(matrix).max(axis=1, keepdims=True)
+    _, order = linalg.qr(scaled.T, mode="r", pivoting=True)
+    return np.asarray(matrix[order[: np.linalg.matrix_rank(scaled)]])
 
 
-def wald_test(
-    model: Model,
-    estimates: Estimates,
-    correlation: np.ndarray,
-    responses: Sequence[Hashable],
-    terms: object,
-) -> pd.DataFrame:
+def _hypotheses(model: Model, terms: Any) -> np.ndarray:
+    """(M, K) the combinations that are tested."""
+    is_nested = isinstance(terms, list) and all(isinstance(row, list | np.ndarray) for row in terms)
+    if getattr(terms, "ndim", None) == 2 or (is_nested and terms):
+        return _read_matrix(model, terms if isinstance(terms, pd.DataFrame) else np.asarray(terms))
     chosen = find_terms(terms, model.names, "terms", model.labels.covariates.formula)
     if not chosen:
         raise ValueError("terms is empty: name the coefficients to test.")
-    _warn_of_smooths(model, chosen)
-    se = estimates.se[:, chosen]
+    return np.eye(len(model.names))[chosen]
+
+
+def _f_statistics(values: np.ndarray, se: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+    """(R,) NaN where a standard error is zero or not finite."""
     testable = (np.isfinite(se) & (se > 0)).all(axis=1)
-    ratios = estimates.coef[testable][:, chosen] / se[testable]
-    solved = np.linalg.solve(correlation[np.ix_(testable, chosen, chosen)], ratios[..., None])
-    statistic = np.full(len(se), np.nan)
-    statistic[testable] = np.mean(ratios * solved[..., 0], axis=1)
-    df_num = np.full(len(se), len(chosen))
-    if estimates.pinned_se is not None:
-        pinned_se = estimates.pinned_se[:, chosen]
-        is_partial = ~testable & (np.isfinite(pinned_se) & (pinned_se > 0)).all(axis=1)
-        for own in np.flatnonzero(is_partial).tolist():
-            statistic[own], df_num[own] = _test_estimable(model, estimates, own, chosen)
-    dof = degrees_of_freedom(model, estimates)[:, chosen].min(axis=1)
+    ratios, statistics = values[testable] / se[testable], np.full(len(se), np.nan)
+    solved = np.linalg.solve(correlation[testable], ratios[..., None])
+    statistics[testable] = np.mean(ratios * solved[..., 0], axis=1)
+    return statistics
+
+
+def _estimable(coefficients: Coefficients, response: int, hypotheses: np.ndarray) -> np.ndarray:
+    """The combinations of the hypotheses that one response's rows determine."""
+    sizes = np.hypot.reduce(np.abs(hypotheses @ coefficients.to_terms), axis=1, keepdims=True)
+    open_parts = coefficients.parts_in(coefficients.lacking[response], hypotheses)
+    axes, lengths, _ = np.linalg.svd(open_parts)
+    return np.asarray(axes[:, lengths <= 1].T @ (hypotheses / sizes))
+
+
+def wald_test(
+    model: Model, coefficients: Coefficients, responses: Sequence[Hashable], terms: object
+) -> pd.DataFrame:
+    hypotheses = _hypotheses(model, terms)
+    _warn_of_smooths(model, np.flatnonzero(hypotheses.any(axis=0)).tolist())
+    statistic = _f_statistics(*coefficients.combine(hypotheses[None]))
+    df_num = np.full(len(statistic), len(hypotheses))
+    is_partial = coefficients.are_lacking(hypotheses).any(axis=1) & ~np.isnan(statistic)
+    for response in np.flatnonzero(is_partial).tolist():
+        own = _estimable(coefficients, response, hypotheses)
+        found = coefficients.combine(own[None], slice(response, response + 1))
+        statistic[response] = _f_statistics(*found)[0] if len(own) else np.nan
+        df_num[response] = len(own)
+    statistic[coefficients.are_separated(hypotheses).any(axis=1)] = np.nan
+
+    dof = coefficients.least_dof(hypotheses).min(axis=1)
     is_normal = dof >= NORMAL_DOF
     of_chi_square = special.chdtrc(df_num, df_num * statistic)
     columns = {

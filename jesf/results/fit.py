@@ -21,6 +21,7 @@ from jesf.inputs.sites import read_sites
 from jesf.messages import check_between, check_choice, warn_of_idle
 from jesf.results import (
     coefficients,
+    contrasts,
     curves,
     diagnostics,
     impacts,
@@ -29,6 +30,7 @@ from jesf.results import (
     surfaces,
     tables,
 )
+from jesf.results.combinations import Coefficients
 from jesf.results.lazy import predict_lazily
 from jesf.results.prediction import Wanted
 from jesf.results.responses import Responses
@@ -112,7 +114,7 @@ class Fit(Responses):
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each response and term, with t tests and intervals at `level`."""
         check_between("level", level, 0, 1)
-        return tables.tidy(self._model, self._estimates, self.responses, level)
+        return self._with_q_values(tables.tidy(self._model, self._estimates, self.responses, level))
 
     def glance(self) -> pd.DataFrame:
         """A row for each response."""
@@ -123,14 +125,49 @@ class Fit(Responses):
         return self._shaped(coefficients.covariance(self._estimates.se, self._correlation()))
 
     def wald_test(self, terms: Any) -> pd.DataFrame:
-        """The F test that these coefficients are all zero, with a row for each response.
+        """The F test that some coefficients, or combinations of them, are all zero.
 
         Args:
             terms: A name or several. That of a factor, a spline or a product in the formula
-                stands for all its columns.
+                stands for all its columns. Or a matrix with a row for each combination and a
+                column for each of `terms`; a DataFrame may name only some.
+
+        Returns:
+            A row for each response: `statistic`, `df_num`, `df_denom`, `p_value`, and with
+            several responses `q_value`.
         """
-        found = self._estimates, self._correlation()
-        return coefficients.wald_test(self._model, *found, self.responses, terms)
+        table = coefficients.wald_test(self._model, self._coefficients(), self.responses, terms)
+        return self._with_q_values(table)
+
+    def contrasts(
+        self, factor: Hashable, against: Hashable = "rest", level: float = 0.95
+    ) -> pd.DataFrame:
+        """Differences between the levels of a factor of the formula, on the scale of the link.
+
+        Args:
+            factor: Its column, or its name in the formula.
+            against: "rest", for each level less the mean of the other levels; "pairs", for every
+                two; or one level, for each other level less that one.
+            level: Of the intervals.
+
+        Returns:
+            The columns of `tidy`, with a row for each response and contrast.
+
+        Example:
+            >>> tracts = jesf.datasets.boston()
+            >>> fit = jesf.resf("log(CMEDV) ~ C(CHAS)", data=tracts, coords=["x", "y"])
+            >>> fit.contrasts("CHAS", against=0)["term"].tolist()
+            ['1 - 0']
+        """
+        check_between("level", level, 0, 1)
+        found = self._model, self._coefficients(), self.responses
+        return self._with_q_values(contrasts.contrasts(*found, factor, against, level))
+
+    def _with_q_values(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table if self._flat else tables.with_q_values(table, len(self))
+
+    def _coefficients(self) -> Coefficients:
+        return Coefficients.of(self._model, self._estimates, self._correlation())
 
     def _correlation(self) -> np.ndarray:
         with float64():
@@ -265,21 +302,26 @@ class Fit(Responses):
         check_between("level", level, 0, 1)
         return impacts.impacts(self._model, self._estimates, self.responses, level)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file that `jesf.load` reads. Only `local=True` puts training rows in it."""
+    def save(self, path: str | os.PathLike[str], *, tests: bool = True) -> None:
+        """Write one file that `jesf.load` reads. Only `local=True` puts training rows in it.
+
+        Args:
+            tests: Make the spatial tests of `glance` first, if they have not been made. A loaded
+                fit cannot. With `varying` or `time` they can take longer than the fit.
+        """
+        check_choice("tests", tests, (True, False))
         if not len(self):
             raise ValueError("This fit has no responses, so there is nothing to save.")
         if self._flat:
             self._residual_test()
+        spatial = self._spatial_tests() if tests or self._notes.spatial is not None else {}
         known = self._notes.residual
-        tests = {
+        residual = {
             k: known[column] for k, column in enumerate(self._columns.tolist()) if column in known
         }
         labels = replace(self._model.labels, responses=tuple(self.responses), flat=self._flat)
         checksums = self._checksums(), self._weight_checksums()
-        saved = Saved(
-            self._model, labels, self._estimates, self._spatial_tests(), tests, *checksums
-        )
+        saved = Saved(self._model, labels, self._estimates, spatial, residual, *checksums)
         write_file(path, {"fit": fit_record(saved), "basis": self.basis._to_record()})
 
     def _residual_test(self) -> diagnostics.ResidualTest | None:

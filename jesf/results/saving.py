@@ -123,6 +123,7 @@ def _estimates_record(estimates: Estimates, design: np.ndarray) -> Record:
         "drift": estimates.drift,
         "log_slope": estimates.log_slope,
         "pins": estimates.pins,
+        "separations": estimates.separations,
         "pinned_coef": estimates.pinned_coef,
         "pinned_se": estimates.pinned_se,
     }
@@ -164,6 +165,7 @@ def _read_estimates(fields: Fields, model: Model, designs: np.ndarray) -> Estima
         drift=fields.optional_array("drift", count, layout.n_terms),
         log_slope=fields.optional_array("log_slope", count),
         pins=fields.optional_array("pins", count, layout.n_terms, layout.n_terms),
+        separations=fields.optional_array("separations", count, layout.n_terms, layout.n_terms),
         pinned_coef=fields.optional_array("pinned_coef", count, layout.n_terms),
         pinned_se=fields.optional_array("pinned_se", count, layout.n_terms),
     )

@@ -8,6 +8,7 @@ from scipy import special
 
 from jesf.engine.estimates import Estimates
 from jesf.engine.posterior import Posterior
+from jesf.inference.discoveries import false_discovery_rates
 from jesf.results.model import Model
 from jesf.terms.factor import Factor
 
@@ -27,13 +28,15 @@ def degrees_of_freedom(model: Model, estimates: Estimates) -> np.ndarray:
     return np.where(own < NORMAL_DOF, own, usual[:, None])
 
 
-def tidy(
-    model: Model, estimates: Estimates, responses: Sequence[Hashable], confidence: float
+def of_estimates(
+    responses: Sequence[Hashable],
+    terms: Sequence[Hashable],
+    coef: np.ndarray,
+    se: np.ndarray,
+    dof: np.ndarray,
+    confidence: float,
 ) -> pd.DataFrame:
-    coef = estimates.coef
-    se = estimates.se
-    terms = model.names
-    dof = degrees_of_freedom(model, estimates)
+    """A row for each response and term, from arrays (R, terms)."""
     se_of_tests = np.where(np.isinf(se), np.nan, se)  # a separated term has none
     statistic = coef / np.where(se > 0, se_of_tests, np.nan)
     margin = special.stdtrit(dof, (1 + confidence) / 2) * se_of_tests
@@ -47,9 +50,23 @@ def tidy(
         "conf_low": coef - margin,
         "conf_high": coef + margin,
     }
-    if "quantile" in estimates.reported:
-        columns["quantile"] = np.repeat(estimates.reported["quantile"], len(terms))
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}).infer_objects()
+
+
+def with_q_values(table: pd.DataFrame, n_responses: int) -> pd.DataFrame:
+    """For a table with the same rows for each response: adjusted over the responses."""
+    p = table["p_value"].to_numpy().reshape(n_responses, len(table) // max(n_responses, 1))
+    return table.assign(q_value=false_discovery_rates(p).ravel())
+
+
+def tidy(
+    model: Model, estimates: Estimates, responses: Sequence[Hashable], confidence: float
+) -> pd.DataFrame:
+    dof = degrees_of_freedom(model, estimates)
+    table = of_estimates(responses, model.names, estimates.coef, estimates.se, dof, confidence)
+    if "quantile" in estimates.reported:
+        table["quantile"] = np.repeat(estimates.reported["quantile"], len(model.names))
+    return table
 
 
 def criteria(estimates: Estimates, loglik: np.ndarray) -> dict[str, np.ndarray]:

@@ -9,8 +9,10 @@ from jax import Array
 
 from jesf.core.algebra import matmul
 from jesf.core.priors import POWER, Prior
+from jesf.inputs import formulas
 from jesf.inputs.covariates import find_terms
 from jesf.inputs.rows import Rows
+from jesf.inputs.tables import as_names
 from jesf.inputs.values import on_host, row_blocks
 from jesf.messages import check_choice, listed, number, p_value, warn
 from jesf.passes.features import Given, Recipe, Vectors, of_vectors
@@ -45,6 +47,18 @@ def _moments(setting: Setting, rows: Rows, position: int) -> tuple[float, float]
     return mean, max(1 - mean**2, 0) ** 0.5
 
 
+def _check_no_factor(names: object, setting: Setting) -> None:
+    formula = setting.labels.covariates.formula
+    for name in as_names(names):
+        if formula and name not in setting.names and formulas.find_factor(formula, name):
+            columns = (setting.names[place] for place in formulas.columns_named(formula, name))
+            raise ValueError(
+                f"varying names the factor {name!r}. To find what is spatial within each level, "
+                f"use jesf.spatial_test(..., by={name!r}). To let the differences between levels "
+                f"vary over space, name its columns: {listed(columns, 30)}."
+            )
+
+
 @dataclass(frozen=True)
 class Varying(Term):
     """The columns hold (x - origin) / unit, which has unit size."""
@@ -67,6 +81,7 @@ class Varying(Term):
     @classmethod
     def build(cls, asked: Any, setting: Setting, rows: Rows) -> Sequence[Self]:
         names, center, select = asked
+        _check_no_factor(names, setting)
         positions = find_terms(names, setting.names, "varying")
         intercept = setting.standard.find_intercept()  # which always varies
         terms = []

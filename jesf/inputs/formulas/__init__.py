@@ -4,6 +4,7 @@ formulaic expands the algebra of terms and codes the factors. The Python inside 
 and evaluated here, so that one parser decides what it means.
 """
 
+from jesf.inputs.formulas.coding import coding_of, find_factor
 from jesf.inputs.formulas.expressions import evaluate_expression, parse_expression
 from jesf.inputs.formulas.left import responses, responses_present
 from jesf.inputs.formulas.matrix import apply, categories, evaluate, present
@@ -15,11 +16,13 @@ __all__ = [
     "Side",
     "apply",
     "categories",
+    "coding_of",
     "columns_named",
     "dated_columns",
     "declared_factors",
     "evaluate",
     "evaluate_expression",
+    "find_factor",
     "levels_by_column",
     "mentioned",
     "parse",

@@ -52,7 +52,7 @@ def _learn(
     return replace(side, factors=factors, pooled=pooled)
 
 
-def _expand(
+def expand(
     side: Side, found: Mapping[str, Evaluated], rows: np.ndarray
 ) -> tuple[tuple[str, ...], np.ndarray]:
     """The names and the columns of all terms, with NaN outside `rows` and where one is missing."""
@@ -109,7 +109,7 @@ def finish(
 ) -> tuple[Side, np.ndarray]:
     if not side.names:
         side = _learn(side, found, frame, rows)
-    names, matrix = _expand(side, found, rows)
+    names, matrix = expand(side, found, rows)
     if side.names and len(names) != len(side.names):
         changed = sorted(set(names) ^ set(side.names))
         raise ValueError(f"The new rows give other columns than the fit's: {listed(changed)}.")

@@ -1,0 +1,43 @@
+"""How the levels of a factor are coded in a formula's matrix."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jesf.inputs.formulas.factors import Evaluated, evaluate_factor
+from jesf.inputs.formulas.matrix import expand
+from jesf.inputs.formulas.side import Side
+from jesf.inputs.formulas.values import Categories
+
+
+def find_factor(side: Side, name: Hashable) -> str | None:
+    """The label of the factor with levels that is written so, or made of that column alone."""
+    factors = {label: own for label, own in side.factors.items() if own.levels is not None}
+    written = (label for label in factors if label.replace(" ", "") == str(name).replace(" ", ""))
+    of_column = (label for label, factor in factors.items() if factor.columns == (name,))
+    return next(written, None) or next(of_column, None)
+
+
+def coding_of(side: Side, label: str) -> tuple[tuple[Hashable, ...], np.ndarray]:
+    """The levels, and each one's row (J, K) of the matrix, with zeros for every other term."""
+    factor = side.factors[label]
+    levels = factor.levels or ()
+    rows = np.ones(len(levels), bool)
+    found = Evaluated(factor, Categories(np.arange(len(levels)), levels), rows)
+    if factor.declared_column is not None:  # whose C() may choose the coding
+        frame = pd.DataFrame({factor.declared_column: list(levels)})
+        found = evaluate_factor(side, label, frame, rows)
+
+    # It has a column for each level, unless an earlier term stands for the intercept.
+    for earlier in ((), (("1",),)) if (label,) in side.terms else ():
+        names, matrix = expand(replace(side, terms=(*earlier, (label,))), {label: found}, rows)
+        own = names[len(earlier) :]
+        if set(own) <= set(side.names):
+            places = np.eye(len(side.names))[list(map(side.names.index, own))]
+            return levels, matrix[:, len(earlier) :] @ places
+    raise ValueError(
+        f"{label!r} has no columns of its own that show its levels. Make it a column of the "
+        "table and a term of the formula, or give wald_test a matrix."
+    )

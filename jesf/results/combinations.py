@@ -1,0 +1,79 @@
+"""Linear combinations of the coefficients: their covariance, and which the rows determine."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jesf.engine import aliasing, separation
+from jesf.engine.estimates import Estimates
+from jesf.results.model import Model
+from jesf.results.tables import degrees_of_freedom
+
+
+def _projectors(pins: np.ndarray) -> np.ndarray:
+    """Each pin is a multiple of one."""
+    largest = np.linalg.norm(pins, 2, axis=(1, 2), keepdims=True)
+    return np.asarray(pins / np.where(largest > 0, largest, 1))
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """Of R responses, as one finite solution. A combination is a row of weights (..., K)."""
+
+    coef: np.ndarray  # (R, K)
+    se: np.ndarray  # (R, K)
+    correlation: np.ndarray  # (R, K, K)
+    dof: np.ndarray  # (R, K)
+    to_terms: np.ndarray  # (K, K) from the standard form
+    # (R, K, K) in standard form, over the least share that counts:
+    lacking: np.ndarray  # directions of which the rows say nothing
+    separated: np.ndarray  # and those that run to infinity
+
+    @staticmethod
+    def of(model: Model, estimates: Estimates, correlation: np.ndarray) -> "Coefficients":
+        lacking = separated = np.zeros((1, *correlation.shape[1:]))
+        if estimates.pins is not None:
+            lacking = _projectors(estimates.pins) / aliasing.INVOLVED[model.precision]
+        if estimates.separations is not None:
+            separated = estimates.separations / separation.INVOLVED
+        return Coefficients(
+            coef=estimates.coef if estimates.pinned_coef is None else estimates.pinned_coef,
+            se=estimates.se if estimates.pinned_se is None else estimates.pinned_se,
+            correlation=correlation,
+            dof=degrees_of_freedom(model, estimates),
+            to_terms=model.layout.setting.standard.to_terms,
+            lacking=np.broadcast_to(lacking, correlation.shape),
+            separated=np.broadcast_to(separated, correlation.shape),
+        )
+
+    def parts_in(self, directions: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """(R, M, K) of combinations (R or 1, M, K). One that is longer than one counts."""
+        standard = weights @ self.to_terms
+        sizes = np.hypot.reduce(np.abs(standard), axis=-1, keepdims=True)
+        return np.asarray(standard / np.where(sizes > 0, sizes, 1) @ directions)
+
+    def are_lacking(self, weights: np.ndarray) -> np.ndarray:
+        """(R, M)"""
+        return np.asarray(np.linalg.norm(self.parts_in(self.lacking, weights), axis=-1) > 1)
+
+    def are_separated(self, weights: np.ndarray) -> np.ndarray:
+        """(R, M)"""
+        return np.asarray(np.linalg.norm(self.parts_in(self.separated, weights), axis=-1) > 1)
+
+    def combine(
+        self, weights: np.ndarray, chosen: slice = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The values (R, M) of combinations, their standard errors and correlations (R, M, M)."""
+        is_used = weights != 0
+        with np.errstate(divide="ignore", invalid="ignore"):  # of responses that have no fit
+            values = np.where(is_used, weights * self.coef[chosen, None], 0).sum(axis=-1)
+            spread = np.where(is_used, weights * self.se[chosen, None], 0)
+            sizes = np.abs(spread).max(axis=-1)  # so that no square overflows
+            spread /= np.where(sizes > 0, sizes, 1)[..., None]
+            covariance = spread @ np.nan_to_num(self.correlation[chosen]) @ spread.swapaxes(1, 2)
+            roots = np.sqrt(np.einsum("rmm->rm", covariance))
+            return values, sizes * roots, covariance / roots[:, :, None] / roots[:, None]
+
+    def least_dof(self, weights: np.ndarray) -> np.ndarray:
+        """(R, M) among the coefficients of each combination."""
+        return np.asarray(np.where(weights != 0, self.dof[:, None], np.inf).min(axis=-1))
