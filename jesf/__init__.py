@@ -14,6 +14,7 @@ from jesf.models.areal import spatial_error, spatial_lag
 from jesf.models.esf import esf
 from jesf.models.quantile import quantile_resf
 from jesf.models.resf import resf
+from jesf.models.screening import spatial_test
 from jesf.results.comparison import compare
 from jesf.results.fit import Fit
 from jesf.results.loading import load
@@ -38,6 +39,7 @@ __all__ = [
     "simulate",
     "spatial_error",
     "spatial_lag",
+    "spatial_test",
 ]
 
 

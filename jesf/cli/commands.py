@@ -7,7 +7,7 @@ import os
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ import pandas as pd
 import jesf
 from jesf.basis.record import GraphBasis
 from jesf.cli import report
-from jesf.cli.options import BASIS, OF_MODELS, PREDICTION, make_parser
+from jesf.cli.options import BASIS, OF_MODELS, OF_TEST, PREDICTION, make_parser
 from jesf.cli.reading import read_for_fit, read_for_prediction, read_knots, read_neighbors
 from jesf.cli.writing import check_table_path, plain_name, to_records, with_plain_names, write_table
 from jesf.inputs.groups import read_factors
@@ -57,9 +57,9 @@ def _load(name: str) -> jesf.Fit | jesf.Basis:
     return jesf.load(path / SAVED_FIT if path.is_dir() else path)
 
 
-def _saved_basis(options: Namespace) -> jesf.Basis:
+def _saved_basis(options: Namespace, also_taken: Collection[str] = ()) -> jesf.Basis:
     for name in _given(options, BASIS):
-        if name not in PARAMETERS[options.model]:
+        if name not in also_taken:
             raise ValueError(f"{_flag(name)} is for a new basis, so it cannot go with --basis.")
     return _basis_of(_load(options.basis))
 
@@ -87,6 +87,26 @@ def _read_neighbors(name: str) -> object:
     return read_neighbors(path)
 
 
+def _check_sites(options: Namespace, table: pd.DataFrame, basis: jesf.Basis | None) -> None:
+    if not (options.coords or hasattr(table, "crs") or isinstance(basis, GraphBasis)):
+        raise ValueError(f"{options.file} has no geometry, so name its columns: --coords X Y.")
+
+
+def _test(options: Namespace) -> None:
+    out = options.out and Path(options.out)
+    if out:
+        check_table_path(out)
+    basis = _saved_basis(options) if options.basis else None
+    table, responses = read_for_fit(options, [options.by] if options.by else [])
+    _check_sites(options, table, basis)
+    basis = _new_basis(options, table) if basis is None else basis
+    formula = (responses, options.formula) if responses else (options.formula,)
+    tests = jesf.spatial_test(*formula, data=table, basis=basis, **_given(options, OF_TEST))
+    if not options.family:
+        _say(f"tested as {tests.attrs['family']}; --family chooses another.")
+    write_table(tests, out)
+
+
 def _fit(options: Namespace) -> None:
     _check_flags(options)
     folder = options.out and Path(options.out)
@@ -95,13 +115,12 @@ def _fit(options: Namespace) -> None:
     arguments = _given(
         options, [name for name in (*OF_MODELS, *BASIS) if name in PARAMETERS[options.model]]
     )
-    basis = _saved_basis(options) if options.basis else None
+    basis = _saved_basis(options, PARAMETERS[options.model]) if options.basis else None
     if options.neighbors:
         arguments["neighbors"] = _read_neighbors(options.neighbors)
-    table, responses = read_for_fit(options)
-    has_areas = options.neighbors or isinstance(basis, GraphBasis)
-    if not (options.coords or hasattr(table, "crs") or has_areas):
-        raise ValueError(f"{options.file} has no geometry, so name its columns: --coords X Y.")
+    table, responses = read_for_fit(options, options.groups or [], options.time)
+    if not options.neighbors:
+        _check_sites(options, table, basis)
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
     if not options.neighbors:
@@ -176,7 +195,7 @@ def _report(options: Namespace) -> None:
         raise ValueError(f"These models failed on this device: {listed(failed, len(failed))}.")
 
 
-COMMANDS = {"fit": _fit, "predict": _predict, "info": _info, "report": _report}
+COMMANDS = {"fit": _fit, "test": _test, "predict": _predict, "info": _info, "report": _report}
 
 
 def _say(message: object, label: str = "") -> None:

@@ -1,7 +1,7 @@
 """The command line's grammar."""
 
 import argparse
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import jesf
 from jesf.cli.report import MODELS as REPORTED
@@ -13,12 +13,16 @@ from jesf.spec import MODELS
 BASIS = ("n_vectors", "kernel", "kernel_range", "basis_method", "knots", "seed")
 # The arguments that flags give as they are. Each model takes those of its signature.
 OF_MODELS = (
-    *("family", "weights", "offset", "cov_type", "spatial_test", "lonlat", "coords"),
-    *("intercept", "missing", "precision", "devices", "progress"),
+    *("family", "weights", "offset", "library_size", "cov_type", "spatial_test", "lonlat"),
+    *("coords", "intercept", "missing", "precision", "devices", "progress"),
     *("method", "variance", "transform", "groups", "site_effects", "smooth", "time"),
     *("varying", "center_varying", "varying_select", "local", "n_neighbors", "local_kernel"),
     *("select", "criterion", "min_correlation", "max_vif", "quantiles", "n_boot"),
     *("neighbors", "center_lag"),
+)
+OF_TEST = (
+    *("family", "weights", "offset", "library_size", "by", "lonlat", "coords", "missing"),
+    *("devices", "progress"),
 )
 PREDICTION = ("coords", "se", "interval", "widen", "weights", "offset", "groups", "time")
 
@@ -36,17 +40,18 @@ def _add_file_options(parser: argparse.ArgumentParser) -> None:
     add("--sheet", help="the sheet of a workbook, or the layer of a GeoPackage")
 
 
-def _add_fit(parser: argparse.ArgumentParser) -> None:
+def _add_table(parser: argparse.ArgumentParser, formula_is_optional: bool) -> None:
     add = parser.add_argument
     add("file", metavar="FILE", help="CSV, TSV, gzip, Parquet, xlsx, GeoPackage, GeoJSON, shp")
-    add("formula", metavar="FORMULA", help='such as "log(price) ~ age"; with --responses, "~ age"')
+    example = 'such as "log(price) ~ age"; with --responses, "~ age"'
+    optional: dict[str, Any] = {"nargs": "?", "default": "~ 1"} if formula_is_optional else {}
+    add("formula", metavar="FORMULA", help=example, **optional)
     add("--coords", nargs="+", metavar="COLUMN", help="by default the file's geometry")
     add("--lonlat", action=argparse.BooleanOptionalAction, help="coords are degrees")
     add("--responses", nargs="+", metavar="PATTERN", help="many responses, such as 'gene_*'")
-    add("--model", choices=MODELS, default="resf")
-    add("--out", metavar="FOLDER", help="write tidy.csv, glance.csv and fit.jesf there")
-    add("--json", action="store_true", help="print the tables as JSON, not the summary")
 
+
+def _add_basis(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the basis").add_argument
     add("--n-vectors", type=int, metavar="L")
     add("--kernel", choices=["exponential", "gaussian", "spherical"])
@@ -56,17 +61,42 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, help="of k-means, and of any bootstrap")
     add("--basis", metavar="SAVED", help="use a saved basis, or that of a saved fit")
 
-    add = parser.add_argument_group("most models").add_argument
+
+def _add_shared(group: "argparse._ArgumentGroup") -> None:
+    add = group.add_argument
     add("--family", choices=FAMILIES)
     add("--weights", metavar="COLUMN")
-    add("--offset", metavar="COLUMN")
+    add("--offset", metavar="COLUMN", help="or an expression, such as 'log(total)'")
+    add("--library-size", action=argparse.BooleanOptionalAction, help="offset by rows' totals")
+    add("--missing", choices=["drop", "raise"])
+    add("--devices", help="all, cpu, gpu or tpu")
+    add("--progress", action=argparse.BooleanOptionalAction, help="by default in a terminal")
+
+
+def _add_test(parser: argparse.ArgumentParser) -> None:
+    _add_table(parser, formula_is_optional=True)
+    parser.add_argument("--by", metavar="COLUMN", help="test within each level")
+    parser.add_argument("--out", metavar="FILE", help=".csv, .tsv or .parquet; or CSV is printed")
+    _add_basis(parser)
+    _add_shared(parser.add_argument_group("the model without space"))
+    _add_file_options(parser)
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    _add_table(parser, formula_is_optional=False)
+    add = parser.add_argument
+    add("--model", choices=MODELS, default="resf")
+    add("--out", metavar="FOLDER", help="write tidy.csv, glance.csv and fit.jesf there")
+    add("--json", action="store_true", help="print the tables as JSON, not the summary")
+    _add_basis(parser)
+
+    group = parser.add_argument_group("most models")
+    _add_shared(group)
+    add = group.add_argument
     add("--cov-type", choices=["nonrobust", "robust"], help="robust allows for uneven noise")
     add("--spatial-test", choices=["robust", "gaussian"])
     add("--no-intercept", dest="intercept", action="store_false", default=None)
-    add("--missing", choices=["drop", "raise"])
     add("--precision", choices=["float64", "float32"])
-    add("--devices", help="all, cpu, gpu or tpu")
-    add("--progress", action=argparse.BooleanOptionalAction, help="by default in a terminal")
 
     add = parser.add_argument_group("--model resf, and some of them others").add_argument
     add("--method", choices=["reml", "ml"])
@@ -132,6 +162,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jesf {jesf.__version__}")
     add = parser.add_subparsers(dest="command", required=True).add_parser
     _add_fit(add("fit", help="fit a model to a file", allow_abbrev=False))
+    _add_test(add("test", help="test which responses of a file are spatial", allow_abbrev=False))
     _add_predict(add("predict", help="add a saved fit's predictions to a file", allow_abbrev=False))
     add("info", help="print versions, devices and precision")
     _add_report(add("report", help="check and time each model on a device", allow_abbrev=False))

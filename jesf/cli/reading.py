@@ -93,15 +93,16 @@ def _check_not_empty(table: pd.DataFrame, responses: Sequence[Hashable], file: s
         )
 
 
-def read_for_fit(options: Namespace) -> tuple[pd.DataFrame, list[str]]:
+def read_for_fit(
+    options: Namespace, groups: list[str], time: str | None = None
+) -> tuple[pd.DataFrame, list[str]]:
     """The table, and the responses that the patterns pick."""
     if "~" not in options.formula:
         raise ValueError(f"FORMULA needs a '~', as in 'y ~ a + b'; got {options.formula!r}.")
     if bool(options.responses) == bool(options.formula.partition("~")[0].strip()):
         raise ValueError("Name the responses either before the formula's '~' or by --responses.")
-    groups = options.groups or []
     named = _numbers([*(options.coords or ()), options.weights])
-    named |= {options.time: Use.TIME} if options.time else {}
+    named |= {time: Use.TIME} if time else {}
     wanted = [*named, *_offset_words(options.offset), *formulas.mentioned(options.formula)]
     sheet = read_sheet(options.file, [*mentioned_columns(groups), *wanted], _dialect(options))
     # Against the header alone, since as many names as rows would be taken for labels.

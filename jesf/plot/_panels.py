@@ -13,11 +13,12 @@ from jesf.inputs.containers import has_values, unpack_new
 from jesf.inputs.new_rows import read_new_rows
 from jesf.inputs.partitions import is_partitioned
 from jesf.inputs.rows import Arguments, Rows
-from jesf.messages import check_choice, check_count, listed, number
+from jesf.messages import check_choice, check_count, listed, number, warn_of_idle
 from jesf.plot._canvas import PLAIN, canvas, short, single
 from jesf.plot._drawing import draw_map, proportion
 from jesf.plot._maps import spatial_component, training_places
 from jesf.plot._places import Places, find_places, places_of
+from jesf.plot._tested import Maps, check_table, maps_of_table
 from jesf.results.fit import Fit
 from jesf.results.prediction import Wanted, predict
 from jesf.runtime.compilation import float64
@@ -48,16 +49,16 @@ def _panels(figure: FigureBase | None, count: int, places: Places) -> list[Axes]
     return [figure.add_subplot(n_rows, n_columns, 1 + place) for place in range(count)]
 
 
-def _ranking(fits: Fit, by: str | None) -> pd.Series:
+def _ranking(table: pd.DataFrame, by: str | None, is_drawable: np.ndarray | bool) -> pd.Series:
     """Highest first, by position."""
-    table = fits.glance().select_dtypes("number")
+    table = table.reset_index(drop=True).select_dtypes("number")
     by = next(name for name in RANKINGS if name in table) if by is None else by
     if by not in table:
         raise ValueError(
-            f"by must be a numeric column of glance(): {listed(table, 30)}; got {by!r}."
+            f"by must be a numeric column of glance() or of the table: {listed(table, 30)}; "
+            f"got {by!r}."
         )
-    has_estimates = np.isfinite(fits._estimates.effects).all(axis=1)
-    ranking = table[by][has_estimates].dropna().sort_values(ascending=False, kind="stable")
+    ranking = table[by][table[by].notna() & is_drawable].sort_values(ascending=False, kind="stable")
     if ranking.empty:
         raise ValueError(f"There is nothing to draw: no response has a fit with {by}.")
     return ranking
@@ -70,37 +71,52 @@ def _values(fit: Fit, show: str, places: Places, coords: object) -> np.ndarray:
         return (fit._fitted if show == "fitted" else fit._trained().responses(fit._columns))[:, 0]
 
 
+def _maps_of_fits(fits: Fit, positions: np.ndarray, show: str, coords: object) -> Maps:
+    places = (find_places if show == "spatial" else training_places)(fits, coords)
+    chosen = fits._part(positions, flat=False)
+    values = [_values(fit, show, places, coords) for fit in chosen]
+    return Maps(SUBJECTS[show], places, chosen.responses, values)
+
+
 def top(
-    fits: Fit,
+    fits: Fit | pd.DataFrame,
     n: int = 9,
     *,
     by: str | None = None,
     show: str = "spatial",
     coords: Any = None,
+    data: Any = None,
     figure: FigureBase | None = None,
 ) -> FigureBase:
     """A map of each of the `n` highest responses, with colours of its own.
 
     Args:
-        by: A column of `glance()`. By default `spatial_z`, where the fit has it.
-        show: The "spatial" component, or the "fitted" or "observed" values.
+        fits: A fit of many responses, or rows of the table of `jesf.spatial_test`.
+        by: A column of `glance()` or of the table. By default `spatial_z`, where there is one.
+        show: Of a fit, the "spatial" component, or the "fitted" or "observed" values. A table
+            shows observed values; counts are scaled to a common library size or offset.
+        data: For a table, what was tested: the AnnData, cube, table or matrix.
     """
     check_count("n", n)
     check_choice("show", show, tuple(SUBJECTS))
-    places = (find_places if show == "spatial" else training_places)(fits, coords)
-    ranking = _ranking(fits, by)[:n]
-    panels = _panels(figure, len(ranking), places)
+    if isinstance(fits, pd.DataFrame):
+        check_table(fits, data, show)
+        ranking = _ranking(fits, by, True)[:n]
+        maps = maps_of_table(fits.iloc[ranking.index], data, coords)
+    else:
+        warn_of_idle({"data has no effect with a fit, which holds its own": data is not None})
+        ranking = _ranking(fits.glance(), by, np.isfinite(fits._estimates.effects).all(axis=1))[:n]
+        maps = _maps_of_fits(fits, ranking.index.to_numpy(), show, coords)
+    panels = _panels(figure, len(ranking), maps.places)
     n_letters = int(panels[0].bbox.width / panels[0].figure.dpi * 12)
-    for ax, (position, value) in zip(panels, ranking.items(), strict=True):
-        fit = fits._part(np.array([position]), flat=True)
-        title = f"{short(fit.responses[0], n_letters)}\n{ranking.name} = {number(value)}"
-        draw_map(
-            ax, places, _values(fit, show, places, coords), title, 0 if show == "spatial" else None
-        )
+    middle = 0 if maps.subject == SUBJECTS["spatial"] else None
+    for ax, name, values, rank in zip(panels, maps.names, maps.values, ranking, strict=True):
+        title = f"{short(name, n_letters)}\n{ranking.name} = {number(rank)}"
+        draw_map(ax, maps.places, values, title, middle)
         ax.title.set_fontsize("medium")
         ax.label_outer()
     figure = panels[0].figure
-    figure.suptitle(f"{SUBJECTS[show]} of the top {len(ranking)} of {len(fits):,}")
+    figure.suptitle(f"{maps.subject} of the top {len(ranking)} of {len(fits):,}")
     return figure
 
 

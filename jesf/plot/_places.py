@@ -44,6 +44,10 @@ def _axis_labels(sites: Sites, lonlat: bool, grid: Grid | None) -> tuple[str, ..
 
 def places_of(basis: Basis, sites: Sites, grid: Grid | None = None) -> Places:
     lonlat = basis.lonlat or bool(sites.geographic and isinstance(basis, GraphBasis))
+    return places_at(sites, lonlat, grid)
+
+
+def places_at(sites: Sites, lonlat: bool, grid: Grid | None) -> Places:
     shape = () if grid is None else tuple(grid.sizes.values())
     return Places(on_host(sites.values), lonlat, _axis_labels(sites, lonlat, grid), shape)
 

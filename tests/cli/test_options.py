@@ -21,6 +21,7 @@ FUNCTIONS = {
     "spatial_lag": jesf.spatial_lag,
     "moran_basis": jesf.moran_basis,
     "predict": jesf.Fit.predict,
+    "spatial_test": jesf.spatial_test,
 }
 WITHOUT_A_FLAG = {
     "self": "MODEL is the fit",
@@ -36,6 +37,7 @@ EXAMPLES = {
     "weights": (["w"], "w"),
     "offset": (["w"], "w"),
     "groups": (["block"], ["block"]),
+    "by": (["block"], "block"),
     "varying": (["a"], ["a"]),
     "smooth": (["a"], ["a"]),
     "time": (["w"], "w"),
@@ -67,7 +69,7 @@ def flags(command):
 
 def flag_of(function, option):
     """None if there is none."""
-    command = "predict" if function == "predict" else "fit"
+    command = {"predict": "predict", "spatial_test": "test"}.get(function, "fit")
     return flags(command).get(RENAMED.get((function, option), option))
 
 
@@ -112,6 +114,8 @@ def arriving(folder, monkeypatch):
         start = ["fit", "table.csv", "y ~ a", "--coords", "u", "v"]
         if function == "predict":
             start = ["predict", "grouped.jesf" if "--groups" in typed else "fit.jesf", "table.csv"]
+        elif function == "spatial_test":
+            start[0] = "test"
         elif function in AREAL:
             start[3:] = ["--model", function, "--neighbors", FILES["neighbors"]]
         elif function in ("esf", "quantile_resf"):

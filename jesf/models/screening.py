@@ -1,0 +1,190 @@
+"""The test of which responses are spatial, with no spatial fit."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from jesf.basis.record import Basis, GraphBasis
+from jesf.engine.problem import Problem
+from jesf.families import FAMILIES, Family
+from jesf.inference.pairs.running import LEAST_ROWS
+from jesf.inference.significance import against_x_alone, columns_of
+from jesf.inference.tails import Tested
+from jesf.inputs.containers import unpack
+from jesf.inputs.covariates import standardise
+from jesf.inputs.detection import detect_family
+from jesf.inputs.frames import Table
+from jesf.inputs.groups import group_columns
+from jesf.inputs.reading import Inputs
+from jesf.inputs.rows import Arguments, Rows
+from jesf.inputs.tables import as_names, check_names, is_names
+from jesf.inputs.values import on_host
+from jesf.messages import check_choice, counted, listed, warn, which
+from jesf.models.fitting import Request
+from jesf.passes.collecting import collect
+from jesf.passes.sources import InMemory
+from jesf.results.tables import as_labels
+from jesf.runtime.compilation import float64
+from jesf.runtime.placement import place
+from jesf.spec import ModelSpec
+from jesf.terms.base import Setting
+from jesf.terms.layout import Layout
+
+COLUMNS = ("response", "n_obs", "spatial_share", "spatial_z", "spatial_p", "spatial_q")
+DEPENDENT = 1e-4  # what other columns leave of one, relative to its length
+
+
+def _check_by(by: object, data: object) -> None:
+    if isinstance(by, str) and data is None:
+        raise ValueError(f"by={by!r} names a column, so pass the table as data=.")
+    if isinstance(by, str):
+        outline = Table(data).outline
+        check_names(outline, group_columns(by, outline), "by")
+
+
+def _independent_columns(x: np.ndarray) -> np.ndarray:
+    """The positions of some that span x together with a column of ones."""
+    varying = np.flatnonzero(np.ptp(x, axis=0))
+    centred = x[:, varying] - x[:, varying].mean(axis=0)
+    if not varying.size:
+        return varying
+    triangle, order = linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r", pivoting=True)
+    return np.sort(varying[order[: np.sum(np.abs(np.diag(triangle)) > DEPENDENT)]])
+
+
+def _within(problem: Problem, rows: Rows, gaps: dict[int, np.ndarray]) -> Problem:
+    """The problem of the kept rows alone, on which some covariates may be constant."""
+    x = on_host(rows.x)
+    x = x[:, _independent_columns(x[rows.keep])]
+    names, standard = standardise(x, rows.keep, tuple(range(x.shape[1])), intercept=True)
+    layout = problem.layout
+    setting = Setting(layout.setting.labels, names, standard, is_random=True)
+    source = InMemory(replace(rows, x=x), gaps)
+    return replace(problem, layout=Layout(setting, layout.basis, layout.terms), source=source)
+
+
+def _table(responses: tuple[Hashable, ...], n_obs: np.ndarray, tested: Tested) -> pd.DataFrame:
+    log_p, shares = (np.where(n_obs < LEAST_ROWS, np.nan, values) for values in tested)
+    columns = {"response": as_labels(responses), "n_obs": n_obs, "spatial_share": shares}
+    return pd.DataFrame(columns | columns_of(log_p)).infer_objects()
+
+
+def _of_all_rows(problem: Problem, inputs: Inputs) -> pd.DataFrame:
+    n_obs = inputs.missing.n_kept - inputs.missing.n_gaps
+    return _table(inputs.labels.responses, n_obs, against_x_alone(problem))
+
+
+def _by_level(problem: Problem, inputs: Inputs) -> pd.DataFrame:
+    responses, groupings = inputs.labels.responses, inputs.labels.groups
+    if len(groupings) > 1:
+        names = listed(grouping.name for grouping in groupings)
+        raise ValueError(f"by takes one factor, but got {names}. Combine two as by='a:b'.")
+    source, [(name, levels)] = collect(problem.source), groupings
+    rows, lacking = source.sample
+    assert rows.groups is not None
+    tables = []
+    for code, level in enumerate(levels):
+        keep = rows.keep & (rows.groups[:, 0] == code)
+        own = [missing[keep[missing]] for missing in lacking]
+        n_obs = np.count_nonzero(keep) - np.array(list(map(len, own)))[source.gap_pattern]
+        gaps = {response: own[pattern] for response, pattern in enumerate(source.gap_pattern)}
+        tested = Tested.blank(len(responses))
+        if n_obs.max() >= LEAST_ROWS:
+            tested = against_x_alone(_within(problem, replace(rows, keep=keep), gaps))
+        tables.append(_table(responses, n_obs, tested))
+        label = "level" if name in (*COLUMNS, "group") else name
+        tables[-1].insert(1, label, as_labels([level] * len(responses)))
+    return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True).infer_objects()
+
+
+def _warn_of_untested(table: pd.DataFrame, responses: tuple[Hashable, ...]) -> None:
+    is_untested = table["spatial_p"].isna().to_numpy().reshape(len(responses), -1)
+    if not is_untested.any():
+        return
+    subject = which(responses, is_untested.any(axis=1))
+    if is_untested.shape[1] > 1:
+        subject += f", in {counted(is_untested.any(axis=0).sum(), 'level')} of by"
+    warn(
+        f"No test, and so NaN, for {subject}. Such a response is constant, is fitted exactly by "
+        f"X, or has under {LEAST_ROWS} rows."
+    )
+
+
+def _names(value: Any) -> str | list[str]:
+    return value if isinstance(value, str) else as_names(value)
+
+
+def _needs_library_size(arguments: Arguments, family: Family) -> bool:
+    holds_counts = not (family.is_linear or family.weights_are_trials)
+    return holds_counts and arguments.origin is not None and arguments.offset is None
+
+
+def spatial_test(
+    y: Any,
+    X: Any = None,
+    *,
+    data: Any = None,
+    layer: str | None = None,
+    coords: Any = None,
+    basis: Basis | None = None,
+    offset: Any = None,
+    family: str | None = None,
+    library_size: bool | None = None,
+    by: Any = None,
+    weights: Any = None,
+    lonlat: bool | None = None,
+    missing: str = "drop",
+    devices: Any = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Test which responses vary over space beyond what X explains, with no spatial fit.
+
+    Args:
+        y: A vector; an (n, R) matrix, dense or sparse; an AnnData; an xarray cube; or with `data`
+            a formula or names.
+        X: Covariates that act on the mean: a matrix; or with `data` names or "~ a + b".
+        family: One of `resf`'s. By default zeros and ones are presences ("binomial"), other whole
+            numbers are counts ("poisson") and the rest is "gaussian". The test of counts allows
+            for overdispersion.
+        library_size: As in `resf`. By default it is on for an AnnData's counts with no `offset`.
+        by: Labels of the rows, or their column's name. Each level is tested on its own rows.
+
+    The other arguments are those of `resf`.
+
+    Returns:
+        A row for each response, in their order, or with `by` for each response and level.
+        `spatial_share` is the share of what X leaves that is spatial, net of chance; `spatial_p`
+        is the p-value, `spatial_z` its normal quantile, and `spatial_q` its adjustment over the
+        responses. `attrs` has the `family` and the `library_size` that were used.
+
+    Example:
+        >>> data = jesf.simulate(500, sigma_gamma=[0, 1, 0])
+        >>> table = jesf.spatial_test(data.y, data.X, coords=data.coords)
+        >>> table.query("spatial_q < 0.01")["response"].tolist()
+        ['y1']
+    """
+    check_choice("family", family, (None, *FAMILIES))
+    placement = place(devices, None, progress)
+    given = Arguments(y, X, data, coords, weights, offset, by, missing=missing, layer=layer)
+    with float64():
+        arguments = unpack(given, needs_sites=not isinstance(basis, GraphBasis))
+        _check_by(by, arguments.data)
+        chosen = detect_family(arguments) if family is None else FAMILIES[family]
+        if library_size is None and _needs_library_size(arguments, chosen):
+            library_size = True
+        arguments = replace(arguments, library_size=library_size)
+        request = Request(ModelSpec("resf", chosen.name), arguments, basis, lonlat, placement, {})
+        inputs, source = request.read()
+        problem = request.pose(inputs, source)
+        table = (_of_all_rows if by is None else _by_level)(problem, inputs)
+    _warn_of_untested(table, inputs.labels.responses)
+    table.attrs = {"family": chosen.name, "library_size": bool(library_size)}
+    # By these `plot.top` finds the values again.
+    named = {"y": y, "layer": layer, "coords": coords, "offset": offset}
+    named["by"] = by if isinstance(by, str) else None
+    table.attrs |= {name: _names(value) for name, value in named.items() if is_names(value)}
+    return table

@@ -1,0 +1,104 @@
+"""The observed values behind some rows of the table of `spatial_test`."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jesf.families import FAMILIES
+from jesf.inputs.containers import unpack
+from jesf.inputs.detection import detect_family
+from jesf.inputs.frames import is_table
+from jesf.inputs.libraries import is_anndata, is_xarray
+from jesf.inputs.partitions import is_partitioned
+from jesf.inputs.reading import Inputs, read_inputs
+from jesf.inputs.rows import Arguments, Rows
+from jesf.inputs.sites import read_sites
+from jesf.inputs.tables import has_names, is_names
+from jesf.inputs.values import on_host
+from jesf.messages import listed
+from jesf.plot._places import Places, places_at
+from jesf.runtime.compilation import float64
+
+
+class Maps(NamedTuple):
+    subject: str
+    places: Places
+    names: Sequence[Hashable]
+    values: Sequence[np.ndarray]  # (n,) each
+
+
+def check_table(table: pd.DataFrame, data: object, show: str) -> None:
+    if not has_names(table, ["response", "spatial_z"]):
+        raise ValueError("top takes a fit, or the table of jesf.spatial_test.")
+    if data is None:
+        raise ValueError("The table holds no values to draw. Pass what was tested as data=.")
+    if show == "fitted":
+        raise ValueError("spatial_test fits nothing, so its table shows only observed values.")
+
+
+def _arguments(table: pd.DataFrame, data: Any, coords: object) -> Arguments:
+    """As far as the table's `attrs` recall those of the test."""
+    recalled = table.attrs
+    coords = (recalled.get("coords") or None) if coords is None else coords
+    arguments = Arguments(data, coords=coords, offset=recalled.get("offset"))
+    by = recalled.get("by")
+    if is_anndata(data):
+        return replace(arguments, layer=recalled.get("layer"), groups=by)
+    if is_xarray(data) and not hasattr(data, "data_vars"):
+        return arguments
+    if not (is_table(data) or is_xarray(data)):
+        return replace(arguments, offset=None)
+    if "y" in recalled:
+        y = recalled["y"]
+        y = f"{y.partition('~')[0]} ~ 1" if isinstance(y, str) and "~" in y else y
+        return replace(arguments, y=y, data=data, groups=by)
+    if is_names(coords) and not recalled.get("library_size"):
+        return replace(arguments, y=list(table["response"].unique()), data=data, groups=by)
+    return replace(arguments, offset=None)  # the table was y itself
+
+
+def _read(table: pd.DataFrame, data: Any, coords: object) -> tuple[Inputs, bool]:
+    """Also whether the responses are counts."""
+    arguments = unpack(_arguments(table, data, coords))
+    if is_partitioned(arguments):
+        raise ValueError("A map needs its rows in memory. Compute the Dask input first.")
+    name = table.attrs.get("family")
+    family = detect_family(arguments) if name is None else FAMILIES[name]
+    are_counts = not (family.is_linear or family.weights_are_trials)
+    # Without their totals, the counts of an AnnData would show little but those.
+    is_bare = is_anndata(data) and arguments.offset is None and data.n_vars > 1
+    takes_totals = are_counts and (table.attrs.get("library_size") or is_bare)
+    arguments = replace(arguments, family=family, library_size=bool(takes_totals))
+    return read_inputs(arguments, read_sites, report=False), are_counts
+
+
+def _exposures(rows: Rows) -> np.ndarray:
+    """(n,) relative to a typical row's."""
+    assert rows.offset is not None
+    return np.asarray(np.exp(rows.offset - np.median(rows.offset[rows.keep])))
+
+
+def maps_of_table(table: pd.DataFrame, data: object, coords: object) -> Maps:
+    """One for each row. With `by` it shows the rows of that level."""
+    table = table if "response" in table else table.reset_index()
+    with float64():
+        inputs, are_counts = _read(table, data, coords)
+        rows, names = inputs.rows, list(table["response"])
+        positions = {name: place for place, name in enumerate(inputs.labels.responses)}
+        if unknown := [name for name in names if name not in positions]:
+            raise ValueError(f"data lacks the responses {listed(unknown)}.")
+        values = on_host(rows.y[:, np.array([positions[name] for name in names])]).T
+        places = places_at(inputs.sites, bool(inputs.sites.geographic), inputs.grid)
+    values[:, ~rows.keep] = np.nan
+    subject = "Observed values"
+    if are_counts and rows.offset is not None:
+        subject, values = "Normalised counts", values / _exposures(rows)
+    if rows.groups is not None:
+        [(by, levels)] = inputs.labels.groups
+        own = list(table[by if by in table else "level"])
+        values[np.array([levels.index(level) for level in own])[:, None] != rows.groups.T] = np.nan
+        names = [f"{name} in {level}" for name, level in zip(names, own, strict=True)]
+    return Maps(subject, places, names, list(values))
