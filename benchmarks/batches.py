@@ -8,10 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, sparse, special
+from scipy import sparse, special
 
 import jesf
 from benchmarks.common import (
+    floor,
     for_r,
     in_new_process,
     peak_gigabytes,
@@ -64,16 +65,8 @@ def simulated(job, count, n):
 
 def against_floor(job):
     count, n = SIZES[job]
-    columns, copy = np.ones((2, n, 205))  # or NumPy would use the symmetry
-    matrix = np.eye(200) + 1
-
-    def floor():
-        columns.T @ copy
-        for _ in range(10):
-            linalg.cholesky(matrix)
-
     [(first, warm)] = warm_seconds(simulated(job, count, n), repeats=1)
-    [(_, least)] = warm_seconds(floor, repeats=50)
+    least = floor(n)
     figures = {"first call": first, "ms each": 1e3 * warm / count, "floor ms": 1e3 * least}
     return {"job": job, "responses": count, "sites": n, **figures, "ratio": warm / count / least}
 

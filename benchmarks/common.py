@@ -7,6 +7,7 @@ import platform
 import re
 import shutil
 import subprocess
+import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -20,6 +21,14 @@ import pandas as pd
 import jesf
 
 OUTPUT = Path(__file__).parent / "output"
+FLOOR = """
+import sys, timeit, numpy, scipy.linalg, threadpoolctl
+columns, copy = numpy.ones((2, int(sys.argv[1]), 205))  # or NumPy would use the symmetry
+matrix = numpy.eye(200) + 1
+work = lambda: [columns.T @ copy, *(scipy.linalg.cholesky(matrix) for _ in range(10))]
+print(min(timeit.repeat(work, number=1, repeat=50)))
+print({own.get("architecture") for own in threadpoolctl.threadpool_info()} - {None})
+"""
 
 
 def seconds(work):
@@ -32,6 +41,19 @@ def warm_seconds(*jobs, repeats=3):
     """For each job, (first run, best of the later runs). Jobs take turns, to share any noise."""
     times = [[seconds(job) for job in jobs] for _ in range(1 + repeats)]
     return [(own[0], min(own[1:])) for own in zip(*times, strict=True)]
+
+
+@cache
+def floor(n_rows):
+    """The seconds of one Gram matrix of 205 columns and ten Cholesky factors, in NumPy.
+
+    Variables such as OPENBLAS_CORETYPE would keep it from the processor's best kernels.
+    """
+    environment = {name: own for name, own in os.environ.items() if "OPENBLAS_" not in name}
+    command = [sys.executable, "-c", FLOOR, str(n_rows)]
+    least, kernel = subprocess.check_output(command, env=environment, text=True).splitlines()
+    print(f"The floor for {n_rows:,} rows is {1e3 * float(least):.2f} ms, with {kernel}.")
+    return float(least)
 
 
 def markdown(table, digits=3):
@@ -88,12 +110,15 @@ def r_has(package):
     return bool(found)
 
 
-def run_r(task, table):
+def run_r(task, table, more=None):
     """A task of peers.R on a table, and the table that it returns."""
     with tempfile.TemporaryDirectory() as folder:
         given, result = Path(folder, "given.csv"), Path(folder, "result.csv")
         table.to_csv(given, index=False)
         command = ["Rscript", Path(__file__).with_name("peers.R"), task, given, result]
+        if more is not None:
+            command.append(Path(folder, "more.csv"))
+            more.to_csv(command[-1], index=False)
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
         return pd.read_csv(result)
 

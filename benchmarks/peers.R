@@ -1,4 +1,4 @@
-# Runs R's packages as peers: Rscript peers.R TASK GIVEN.csv RESULT.csv
+# Runs R's packages as peers: Rscript peers.R TASK GIVEN.csv RESULT.csv [MORE.csv]
 # GIVEN has the response y, covariates x1, x2, ... and coordinates u, v.
 arguments <- commandArgs(trailingOnly = TRUE)
 given <- read.csv(arguments[2])
@@ -68,6 +68,16 @@ tasks <- list(
       found$rmse <- sqrt(mean(errors^2))
     }
     found
+  },
+  # MORE has a row for each count that is not zero: its site, gene and count.
+  SPARK_x = function() {
+    more <- read.csv(arguments[4], colClasses = c("integer", "integer", "numeric"))
+    counts <- Matrix::sparseMatrix(
+      more$gene, more$site, x = more$count, dims = c(max(more$gene), nrow(sites)),
+      dimnames = list(seq_len(max(more$gene)), NULL)
+    )
+    time <- seconds(found <- SPARK::sparkx(counts, as.matrix(sites), verbose = FALSE)$res_mtest)
+    data.frame(gene = as.integer(rownames(found)), p = found$combinedPval, seconds = time)
   },
   mgcv_smooth = function() {
     formula <- reformulate(c(sprintf("s(%s)", terms), "s(u, v, k = 200)"), "y")

@@ -1,5 +1,9 @@
 """How often spatial_p is wrong, how much it finds, and what it costs."""
 
+import cProfile
+import pstats
+import re
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -112,17 +116,27 @@ def other_models(options):
     return pd.DataFrame(rows).rename(columns={"discoveries": "false discoveries"})
 
 
+def seconds_in_numpy(work):
+    """Of the calling thread, by cProfile: all but JAX, and waiting for other threads."""
+    profile = cProfile.Profile()
+    profile.runcall(work)
+    of_jax = re.compile(r"jax|compilation\.py|_thread\.lock")
+    entries = pstats.Stats(profile).stats.items()
+    return sum(own[2] for (file, _, name), own in entries if not of_jax.search(file + name))
+
+
 def cost(options):
     """The warm time of glance(), which makes the tests, over that of the fit."""
     rows, fits = [], []
     jobs = [("gaussian", 1000, 20_000), ("gaussian", 1000, 5000), ("gaussian", 1, 10**6)]
-    jobs += [(job, 32, 5000) for job in ("poisson", "groups", "gaps", "varying")]
+    jobs += [("poisson", 256, 5000), *((job, 32, 5000) for job in ("groups", "gaps", "varying"))]
     for job, count, n in jobs:
         fit = simulated(job, count, n)
         (_, of_fit), (_, of_tests) = warm_seconds(
             lambda fit=fit: fits.append(fit()), lambda: fits.pop().glance(), repeats=2
         )
         times = {"fit": of_fit, "tests": of_tests, "ratio": of_tests / of_fit}
+        times["% in NumPy"] = 100 * seconds_in_numpy(fit().glance) / of_tests
         rows.append({"model": job, "responses": count, "sites": n, **times})
     return pd.DataFrame(rows)
 

@@ -1,0 +1,38 @@
+"""Real data sets that the project may not ship, read from the paths that a user gives."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+
+class Real(NamedTuple):
+    table: pd.DataFrame
+    names: pd.Index  # of the responses
+    y: np.ndarray
+    x: np.ndarray | None
+    sites: np.ndarray
+    offset: np.ndarray | None
+
+
+def _read(path, responses):
+    if path is None:
+        raise SystemExit("This part needs the path of its data; see --help.")
+    table = pd.read_csv(path)
+    y = table.filter(regex=responses)
+    return Real(table, y.columns, y.to_numpy(), None, table[["x", "y"]].to_numpy(float), None)
+
+
+def cortex(path):
+    """500 genes at 4,634 Visium spots, from the Lieber Institute's spatialLIBD data."""
+    real = _read(path, "^ENSG")
+    return real._replace(offset=np.log(real.table["total"].to_numpy(float)))
+
+
+def transcriptome(real, copies=36):
+    """Each gene many times, thinned to between 1 and 100% of its reads."""
+    rng = np.random.default_rng(0)
+    shares = 10 ** rng.uniform(-2, 0, (copies, real.y.shape[1]))
+    parts = [sparse.csr_array(rng.binomial(real.y, own).astype(np.float32)) for own in shares]
+    return sparse.hstack(parts, format="csr")
