@@ -30,6 +30,7 @@ validation:
 nav:
   - Home: index.md
   - choosing.md
+  - screening.md
   - Input: [data.md, anndata.md, xarray.md, formulas.md, command-line.md]
   - Models:
       [counts.md, groups.md, varying.md, local.md, smooth.md, time.md, transforms.md, quantiles.md, areas.md]
