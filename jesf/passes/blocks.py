@@ -104,13 +104,19 @@ class BlockReader:
 
     def exact(self, step: Callable[..., Result], **static: Hashable) -> Callable[..., Result]:
         """A float64 step over (shared, blocks), compiled for where the algebra runs."""
-        return compiled(step, quick=self._quick, mesh=self.placement.algebra.mesh, **static)
+        mesh = self.placement.algebra.mesh
+        return compiled(step, quick=self._quick, thorough=False, mesh=mesh, **static)
 
     def heavy(self, step: Callable[..., Result], **static: Hashable) -> Callable[..., Result]:
         """A step over (shared, blocks) that takes `vectorise`, compiled for the pass."""
         devices = self.placement.rows
         return compiled(
-            step, quick=False, mesh=devices.mesh, vectorise=not devices.is_cpu, **static
+            step,
+            quick=False,
+            thorough=False,
+            mesh=devices.mesh,
+            vectorise=not devices.is_cpu,
+            **static,
         )
 
     def evaluating(self, step: Callable[..., Result]) -> Callable[..., Result]:
