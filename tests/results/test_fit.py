@@ -24,7 +24,7 @@ def test_shapes_and_labels(fits):
     assert fits[[True, False, False]].responses == fits[:1].responses == fits[["one"]].responses
     assert (
         " ".join(fits.tidy())
-        == "response term estimate std_error statistic p_value conf_low conf_high"
+        == "response term estimate std_error statistic p_value conf_low conf_high q_value"
     )
     assert_array_equal(fits.tidy().query("response == 'two'")["estimate"], one.coef)
     with pytest.raises(KeyError, match="No response is named 'three'"):

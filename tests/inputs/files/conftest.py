@@ -14,6 +14,7 @@ def read(tmp_path, monkeypatch):
             content = source if isinstance(source, bytes) else source.encode()
             source = "table.csv"
             (tmp_path / source).write_bytes(content)
-        return read_for_fit(make_parser().parse_args(["fit", source, formula, *flags]))[0]
+        options = make_parser().parse_args(["fit", source, formula, *flags])
+        return read_for_fit(options, options.groups or [], options.time)[0]
 
     return read
