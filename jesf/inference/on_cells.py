@@ -118,34 +118,33 @@ class _Test:
         job = Job(self._shared, (sums, n_rows))
         return map_chunks(_of_chunk, job, self._placement, cost)
 
-    def run(self, chunk: slice, tested: Tested) -> None:
-        """Fill in some consecutive responses."""
-        null = jax.tree.map(itemgetter(chunk), self._null)
-        usable = np.flatnonzero(null.has_residuals)
-        if not usable.size:
-            return
-        patterns, pattern = np.unique(self._source.gap_pattern[chunk], return_inverse=True)
-        add_up = CellPass(self._features, null.fit, chunk.start, patterns)
+    def run(self, columns: np.ndarray, tested: Tested) -> None:
+        """Fill in some responses that have residuals."""
+        null = jax.tree.map(itemgetter(columns), self._null)
+        patterns, pattern = np.unique(self._source.gap_pattern[columns], return_inverse=True)
+        add_up = CellPass(self._features, null.fit, columns, patterns)
         totals = self._source.total(add_up, self._placement)
 
-        n_rows, squares = null.n_rows[usable], totals.squares.T[usable]
-        noise = squares * (n_rows / (n_rows - null.ranks[usable]))[:, None]
-        x = totals.x[pattern[usable]] if len(patterns) > 1 else totals.x
-        x = np.broadcast_to(x, (len(usable), *x.shape[1:]))
-        sums = totals.scores.T[usable], noise, x[..., -1], x[..., :-1], null.x_grams[usable]
+        n_rows, squares = null.n_rows, totals.squares.T
+        noise = squares * (n_rows / (n_rows - null.ranks))[:, None]
+        x = totals.x[pattern] if len(patterns) > 1 else totals.x
+        x = np.broadcast_to(x, (len(columns), *x.shape[1:]))
+        sums = totals.scores.T, noise, x[..., -1], x[..., :-1], null.x_grams
         values, power_sums, shares = self._forms(CellSums._make(sums), n_rows)
-        of_rows = own_shares(squares.sum(axis=1), totals.fourth_powers[usable], n_rows)
-        tested.log_p[chunk][usable] = log_p(Forms(values, power_sums, of_rows))
-        tested.shares[chunk][usable] = shares
+        of_rows = own_shares(squares.sum(axis=1), totals.fourth_powers, n_rows)
+        tested.log_p[columns] = log_p(Forms(values, power_sums, of_rows))
+        tested.shares[columns] = shares
 
 
 def tests_on_cells(problem: Problem, null: LeastSquares | None = None) -> Tested:
     """Of the spatial term of a linear model that has no other."""
     problem = replace(problem, spec=ModelSpec("resf"), layout=problem.layout.without(0))
     count = len(problem.source.gap_pattern)
-    test, tested = _Test(problem, null or LeastSquares.of(problem)), Tested.blank(count)
-    with tracking(count, "tests", problem.placement.progress) as progress:
-        for chunk in row_blocks(count, test.n_cells * (problem.layout.n_terms + 3) // 8):
-            test.run(chunk, tested)
-            progress.finished(len(range(count)[chunk]))
+    null = null or LeastSquares.of(problem)
+    usable = np.flatnonzero(null.has_residuals)
+    test, tested = _Test(problem, null), Tested.blank(count)
+    with tracking(len(usable), "tests", problem.placement.progress) as progress:
+        for chunk in row_blocks(len(usable), test.n_cells * (problem.layout.n_terms + 3) // 8):
+            test.run(usable[chunk], tested)
+            progress.finished(len(usable[chunk]))
     return tested

@@ -24,6 +24,12 @@ def row_blocks(n_rows: int, width: int = 1) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, n_rows, size))
 
 
+def as_index(columns: np.ndarray) -> np.ndarray | slice:
+    """Ascending positions, as a slice where they are consecutive, which is far quicker."""
+    first, last = int(columns[0]), int(columns[-1])
+    return slice(first, last + 1) if last - first == len(columns) - 1 else columns
+
+
 def on_host(block: Matrix) -> np.ndarray:
     """In float64."""
     return np.asarray(block.toarray() if sparse.issparse(block) else block, np.float64)

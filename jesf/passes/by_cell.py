@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from jesf.inputs.values import as_index
 from jesf.passes.blocks import Accumulator, BlockReader, Piece
 from jesf.passes.features import Block, Features
 from jesf.passes.pilot import Pilot, less_offset
@@ -54,11 +55,11 @@ def _sums_of_x(reader: BlockReader, piece: Piece, weights: np.ndarray) -> np.nda
 
 @dataclass(frozen=True)
 class CellPass:
-    """Gives a partition's `CellTotals` for some consecutive responses."""
+    """Gives a partition's `CellTotals` for some responses."""
 
     features: Features  # with the cells as levels
     fit: Pilot  # of these responses
-    first: int  # among the columns of y
+    columns: np.ndarray  # (R,) theirs in y, ascending
     patterns: np.ndarray  # (D,)
 
     def __call__(self, partition: Partition, placement: Placement) -> CellTotals:
@@ -77,7 +78,7 @@ class CellPass:
 
         def add(piece: Piece, start: int) -> object:
             fit = devices.share(self.fit.padded(slice(start, start + width), width))
-            columns = slice(self.first + start, self.first + min(start + width, count))
+            columns = as_index(self.columns[start : start + width])
             values = devices.split(reader.fold(y[piece.rows, columns], width))
             chunks[start].add(step(fit, (piece.exact, values)))
             return chunks[start].running

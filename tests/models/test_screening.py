@@ -178,3 +178,12 @@ def test_save_can_leave_the_tests_out(case, tmp_path):
     for tests in (False, True):
         fit.save(tmp_path / "fit.jesf", tests=tests)
         assert ("spatial_p" in jesf.load(tmp_path / "fit.jesf").glance()) == tests
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_array, jnp.asarray])
+@pytest.mark.parametrize("offset", [None, np.zeros(300)])
+def test_constant_columns_between_gaussian_ones_are_skipped(case, table, container, offset):
+    y = np.log1p(table[NAMES].to_numpy()) * [1, 0, 1, 0, 0, 1]
+    with pytest.warns(jesf.JesfWarning, match="NaN, for 3 of 6"):
+        found = jesf.spatial_test(container(y), offset=offset, **case.given)
+    assert_same(found.dropna(), jesf.spatial_test(y[:, [0, 2, 5]], **case.given))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from jesf.inputs.tables import Matrix
-from jesf.inputs.values import row_blocks
+from jesf.inputs.values import as_index, row_blocks
 from jesf.passes.cells import NO_ROW
 
 SLAB_VALUES = 2**24  # of y, or of its stored values
@@ -43,17 +43,11 @@ def runs(sizes: np.ndarray, limit: int) -> Iterator[slice]:
     return (slice(*ends) for ends in pairwise([*starts.tolist(), len(sizes)]))
 
 
-def _index(columns: np.ndarray) -> np.ndarray | slice:
-    """A slice where they are consecutive, which is far quicker."""
-    first, last = int(columns[0]), int(columns[-1])
-    return slice(first, last + 1) if last - first == len(columns) - 1 else columns
-
-
 def dense_slabs(y: Matrix, columns: np.ndarray, order: np.ndarray, width: int) -> Iterator[Slab]:
     """In multiples of `width`. A place without a row may hold anything."""
     for run in _dense_runs(len(order), len(columns), width):
         own = columns[run]
-        yield Slab(own, np.asarray(y[:, _index(own)][order], np.float32))
+        yield Slab(own, np.asarray(y[:, as_index(own)][order], np.float32))
 
 
 def sparse_slabs(y: sparse.csr_array, columns: np.ndarray, order: np.ndarray) -> Iterator[Slab]:
@@ -63,7 +57,7 @@ def sparse_slabs(y: sparse.csr_array, columns: np.ndarray, order: np.ndarray) ->
     n_stored = sum(counts, np.zeros(y.shape[1], int))
     for run in runs(n_stored[columns], SLAB_VALUES):
         own = columns[run]
-        part = y[:, _index(own)][order[places]].tocsc()
+        part = y[:, as_index(own)][order[places]].tocsc()
         entries = part.data.astype(np.float32, copy=False), places[part.indices], part.indptr
         values = sparse.csc_array(entries, (len(order), len(own)))
         values.sum_duplicates()
