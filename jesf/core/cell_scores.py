@@ -58,10 +58,18 @@ class CellScores(NamedTuple):
     means: Array  # (R, C, K + 1) U
     coef: Array  # (R, K + 1, L) B
     correction: Array  # (R, K + 1, L) H
+    weights: Array  # (R, C) as shares of their total
+    within: Array  # (R, K, K) the covariance of X within the cells
 
     def left(self, vectors: Array) -> Array:
         """(C, L) for one response."""
         return vectors.astype(jnp.float32) - matmul(self.means, self.coef)
+
+    def mean_square(self, vectors: Array, effects: Array) -> Array:
+        """Over the rows, of what X leaves of the field F effects. For one response."""
+        coef = matmul(self.coef, effects)
+        of_cells = matmul(vectors.astype(jnp.float32), effects) - matmul(self.means, coef)
+        return matmul(self.weights, of_cells**2) + matmul(coef[:-1], matmul(self.within, coef[:-1]))
 
     def scores(self, vectors: Array) -> Scores:
         """For one response."""
@@ -97,7 +105,8 @@ def cell_scores(vectors: Array, sums: CellSums, vectorise: bool) -> CellScores:
     of_means = matmul(means.mT * shares[:, None], means).at[:, :-1, :-1].add(within)
     correction = matmul(of_means, coef) / 2 - with_means
     values = score[:, 0] - sums.scores.sum(axis=1, keepdims=True) * centre[:, 0]
-    shares, *of_x = (part.astype(jnp.float32) for part in (shares, means, coef, correction))
+    parts = shares, means, coef, correction, sums.weights / total_weight[:, 0], within
+    shares, *of_x = (part.astype(jnp.float32) for part in parts)
     bands = _banded_grams(vectors.astype(jnp.float32), shares) if len(shares) >= MANY else None
     return CellScores(values / jnp.sqrt(total_noise), shares, bands, *of_x)
 
@@ -106,14 +115,17 @@ def forms_on_cells(
     vectors: Array, spectrum: Array, sums: CellSums, n_rows: Array, vectorise: bool
 ) -> tuple[Form, Array]:
     """Each response's form, and its spatial share."""
+    in_float32 = vectors.astype(jnp.float32)
 
     def of_response(own: tuple[CellScores, Array]) -> tuple[Form, Array]:
         of_cells, count = own
-        scores = of_cells.scores(vectors)
+        scores = of_cells.scores(in_float32)
         scores = scores._replace(values=scores.values.astype(jnp.float32))
         variances = unit_mean_variances(scores, spectrum.astype(jnp.float32))
         form = quadratic_forms(scores, variances)
         excess, count = form.value[0] - 1, count.astype(jnp.float32)
-        return form, spatial_share(scores, variances[0], excess, count)
+        # The robust covariance grows with the field itself, and would shrink a large share.
+        squares = of_cells.mean_square(in_float32, variances[0] * scores.values)
+        return form, spatial_share(scores, variances[0], excess, count, squares)
 
     return map_batch(of_response, (cell_scores(vectors, sums, vectorise), n_rows), vectorise)

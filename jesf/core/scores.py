@@ -74,15 +74,24 @@ def quadratic_forms(scores: Scores, variances: Array) -> Form:
     return Form(matmul(variances, scores.values**2), jax.lax.map(power_sums, roots))
 
 
-def spatial_share(scores: Scores, variances: Array, excess: Array, n_rows: Array) -> Array:
+def spatial_share(
+    scores: Scores,
+    variances: Array,
+    excess: Array,
+    n_rows: Array,
+    field_squares: Array | None = None,
+) -> Array:
     """The share of the rows' variance that the field T diag(variances) T's explains beyond chance.
 
     It is the adjusted R² of a regression on that one field. `excess` is the quadratic form less
     its null mean. The scores may have a leading axis of responses, which share a covariance.
+    That also gives the field's sum of squares, unless it is a robust one: then pass the sum.
     """
     effects = variances * scores.values
     form = jnp.sum(effects * scores.values, axis=-1)
-    slope = form / jnp.sum(matmul(effects, scores.covariance) * effects, axis=-1)
+    if field_squares is None:
+        field_squares = jnp.sum(matmul(effects, scores.covariance) * effects, axis=-1)
+    slope = form / field_squares
     by_chance = slope * jnp.sum(variances * jnp.diag(scores.covariance))
     return slope * excess / jnp.maximum(n_rows - by_chance, 1)
 

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from scipy import sparse
+from scipy import sparse, stats
 from sklearn.neighbors import kneighbors_graph
 
 import jesf
@@ -187,3 +187,13 @@ def test_constant_columns_between_gaussian_ones_are_skipped(case, table, contain
     with pytest.warns(jesf.JesfWarning, match="NaN, for 3 of 6"):
         found = jesf.spatial_test(container(y), offset=offset, **case.given)
     assert_same(found.dropna(), jesf.spatial_test(y[:, [0, 2, 5]], **case.given))
+
+
+@pytest.mark.parametrize("has_x", [False, True])
+def test_the_gaussian_share_is_the_true_one(case, table, has_x):
+    rng, shares = np.random.default_rng(2), np.array([0, 0.1, 0.3, 0.5, 0.7, 0.9])
+    field = stats.zscore(np.sin(case.xy[:, :1] / 2))
+    y = np.sqrt(shares) * field + np.sqrt(1 - shares) * stats.zscore(rng.normal(size=(300, 6)))
+    x = table[["a"]].to_numpy() if has_x else None
+    found = jesf.spatial_test(y + 3 * x if has_x else y, x, **case.given)
+    assert_allclose(found["spatial_share"], shares, atol=0.08)
