@@ -16,6 +16,7 @@ from jesf.runtime.compilation import compiled
 
 BLOCK_VALUES = 2**21
 LARGEST_LOG = 50  # no exposure is e⁵⁰
+LARGEST_COUNT = np.float32(2**64)  # a larger number is whole only for want of digits
 Flag = Callable[[np.ndarray], np.ndarray]
 
 
@@ -184,10 +185,22 @@ def _is_fraction(values: np.ndarray) -> np.ndarray:
     return is_inexact
 
 
+def _is_no_count(values: np.ndarray) -> np.ndarray:
+    """Stricter than `_is_fraction`, which passes any value that is tiny or huge."""
+    if values.dtype.kind in "biu":
+        return np.asarray(values < 0)
+    is_inexact = np.asarray(values != np.rint(values))
+    if is_inexact.any():
+        rounding = np.minimum(1e-5 * values, 0.01)  # of a count that is scaled and scaled back
+        is_inexact = np.abs(values - np.rint(values)) > rounding
+    is_huge = (values > LARGEST_COUNT) & np.isfinite(values)
+    return np.asarray(is_inexact | is_huge | (values < 0))
+
+
 def holds_counts(y: Matrix) -> bool:
     """Whether every value that is not missing is a whole number, and none is negative."""
     every = np.ones(y.shape[0], bool)
-    return not any(_flagged(lambda values: (values < 0) | _is_fraction(values), y, every))
+    return not any(_flagged(_is_no_count, y, every))
 
 
 def holds_presences(y: Matrix) -> bool:

@@ -197,3 +197,17 @@ def test_the_gaussian_share_is_the_true_one(case, table, has_x):
     x = table[["a"]].to_numpy() if has_x else None
     found = jesf.spatial_test(y + 3 * x if has_x else y, x, **case.given)
     assert_allclose(found["spatial_share"], shares, atol=0.08)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e7, 1e100])
+def test_measurements_are_gaussian_in_any_unit(case, table, unit):
+    y = np.log(table[NAMES] + 1.5)
+    found = jesf.spatial_test(unit * y, **case.given)
+    assert found.attrs["family"] == "gaussian"
+    assert_same(found, jesf.spatial_test(y, **case.given))
+
+
+def test_counts_that_were_logged_and_restored_are_counts(case, table):
+    y = np.expm1(np.log1p(table[NAMES].to_numpy(np.float32) * 50))
+    assert (y != np.rint(y)).any()
+    assert jesf.spatial_test(y, **case.given).attrs["family"] == "poisson"
