@@ -55,7 +55,7 @@ def used_columns(arguments: Arguments, outline: pd.DataFrame) -> dict[str, Seque
         IN_MESSAGES.get(name, name): as_names(value) for name, value in arguments.by_row().items()
     }
     used["offset"] = offset_columns(arguments.offset, outline)
-    used["groups"] = group_columns(arguments.groups, outline)
+    used[arguments.groups_label] = group_columns(arguments.groups, outline)
     sides = [side for side in (arguments.y, arguments.x) if isinstance(side, formulas.Side)]
     used["The formula"] = [name for side in sides for name in side.columns]
     return used
@@ -203,8 +203,8 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
         "offset": find_offset(parsed.offset, frame),
     }
     time = resolve(parsed.time, frame, "time")
-    by_row = {"data": frame, "y": y, "X": x, "coords": coords, "groups": groups, **given}
-    by_row["time"] = time
+    by_row = {"data": frame, "y": y, "X": x, "coords": coords, arguments.groups_label: groups}
+    by_row |= {**given, "time": time}
     index = own_index(shared_index(by_row), arguments.by_row().values())
 
     sites = read_sites(coords)
@@ -230,8 +230,8 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
     shapes |= {name: vector.shape for name, vector in vectors.items()}
     if groups is not None:
         groups = as_table(groups)
-        shapes["groups"] = groups.shape
-        lacking["groups"] = groups.isna().any(axis=1).to_numpy()
+        shapes[arguments.groups_label] = groups.shape
+        lacking[arguments.groups_label] = groups.isna().any(axis=1).to_numpy()
     named = read_named(arguments.named, frame)
     if named is not None:
         lacking |= dict(zip(map(repr, arguments.named), np.isnan(named).T, strict=True))

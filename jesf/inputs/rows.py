@@ -51,6 +51,7 @@ class Arguments:
     named: tuple[str, ...] = ()  # further numeric columns of `data`, for the terms
     groupings: tuple[Grouping, ...] | None = None  # if they are known already
     coords_label: str = "coords"  # for messages
+    groups_label: str = "groups"  # likewise
     grid: Grid | None = None  # if the rows were the cells of a cube
     stacking: Stacking | None = None  # and how its values became responses
     in_degrees: bool = False  # by the units or the CRS of its coordinates

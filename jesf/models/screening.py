@@ -41,7 +41,7 @@ DEPENDENT = 1e-4  # what other columns leave of one, relative to its length
 def _check_by(by: object, data: object) -> None:
     if isinstance(by, str) and data is None:
         raise ValueError(f"by={by!r} names a column, so pass the table as data=.")
-    if isinstance(by, str):
+    if is_names(by) and data is not None:
         outline = Table(data).outline
         check_names(outline, group_columns(by, outline), "by")
 
@@ -176,7 +176,7 @@ def spatial_test(
         chosen = detect_family(arguments) if family is None else FAMILIES[family]
         if library_size is None and _needs_library_size(arguments, chosen):
             library_size = True
-        arguments = replace(arguments, library_size=library_size)
+        arguments = replace(arguments, library_size=library_size, groups_label="by")
         request = Request(ModelSpec("resf", chosen.name), arguments, basis, lonlat, placement, {})
         inputs, source = request.read()
         problem = request.pose(inputs, source)
