@@ -44,6 +44,16 @@ def with_library_size(arguments: Arguments) -> Arguments:
     return with_covariate(arguments, arguments.origin.adata)
 
 
+def warn_of_few_genes(n_genes: int) -> None:
+    """For a library size that the user did not ask for."""
+    if n_genes < LEAST_GENES:
+        warn(
+            f"The library size is the total of only {n_genes} genes, so one gene's pattern makes "
+            "the others seem spatial. Pass offset= with the log of the totals of all genes, or "
+            "choose library_size=True or False."
+        )
+
+
 def _looks_sequenced(y: Matrix, keep: np.ndarray) -> bool:
     """Like counts or their logs: many responses, with zeros and nothing below."""
     probe = y[sample_rows(keep, max(PROBED_VALUES // y.shape[1], 1))]

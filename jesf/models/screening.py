@@ -25,6 +25,7 @@ from jesf.inputs.tables import as_names, check_names, is_names
 from jesf.inputs.values import on_host
 from jesf.messages import check_choice, counted, listed, warn, which
 from jesf.models.fitting import Request
+from jesf.models.library_size import warn_of_few_genes
 from jesf.passes.collecting import collect
 from jesf.passes.sources import InMemory
 from jesf.results.tables import as_labels
@@ -174,11 +175,13 @@ def spatial_test(
         arguments = unpack(given, needs_sites=not isinstance(basis, GraphBasis))
         _check_by(by, arguments.data)
         chosen = detect_family(arguments) if family is None else FAMILIES[family]
-        if library_size is None and _needs_library_size(arguments, chosen):
-            library_size = True
+        is_assumed = library_size is None and _needs_library_size(arguments, chosen)
+        library_size = True if is_assumed else library_size
         arguments = replace(arguments, library_size=library_size, groups_label="by")
         request = Request(ModelSpec("resf", chosen.name), arguments, basis, lonlat, placement, {})
         inputs, source = request.read()
+        if is_assumed:
+            warn_of_few_genes(len(inputs.labels.responses))
         problem = request.pose(inputs, source)
         table = (_of_all_rows if by is None else _by_level)(problem, inputs)
     _warn_of_untested(table, inputs.labels.responses)

@@ -94,3 +94,11 @@ def test_a_fit_that_needs_it_warns_once(case, adata):
     shuffled = np.random.default_rng(1).permutation(case.xy)
     for given in ({"X": "~ total"}, {"library_size": False}, {"coords": shuffled}):
         assert len(jesf.resf(adata, basis=case.basis, **given)) == 60
+
+
+def test_the_total_of_a_few_genes_is_not_assumed_in_silence(case, adata):
+    given = {"layer": "counts", "basis": case.basis}
+    with pytest.warns(jesf.JesfWarning) as caught:
+        jesf.spatial_test(adata[:, :15], **given)
+    assert sum("the total of only 15 genes" in str(own.message) for own in caught) == 1
+    assert len(jesf.spatial_test(adata[:, :15], offset="log(total)", **given)) == 15

@@ -155,7 +155,8 @@ def test_top_draws_counts_without_their_library_size(case, table):
     y = table[NAMES].to_numpy()
     adata = anndata.AnnData(np.log1p(y), table[["kind"]].rename(index=str), layers={"raw": y})
     adata.obsm["xy"] = case.xy
-    found = jesf.spatial_test(adata, layer="raw", coords="xy", basis=case.basis, by="kind")
+    given = {"coords": "xy", "basis": case.basis, "library_size": True}
+    found = jesf.spatial_test(adata, layer="raw", by="kind", **given)
     figure = jesf.plot.top(found.sort_values("spatial_share"), 2, data=adata)
     assert figure.axes[0].get_title().startswith("0 in p\nspatial_z")
     totals = y.sum(axis=1)
