@@ -18,6 +18,7 @@ SAMPLE_ROWS = 20_000
 PROBED_VALUES = 2**18
 STANDS_FOR_IT = 0.7  # a covariate's rank correlation with the totals
 NOTABLE_SPREAD = 0.05  # of the log total's spatial part
+NOTABLE_SPREAD_OF_LOGS = 0.02  # normalising hides most of it, but not its effect on the tests
 NOTABLE_Z = 4.0
 
 
@@ -83,7 +84,7 @@ def warn_of_library_size(arguments: Arguments, inputs: Inputs) -> None:
         return
     log_totals = np.log(totals[sample])
     spread = _spatial_spread(log_totals, on_host(rows.sites[sample]))
-    if spread < NOTABLE_SPREAD:
+    if spread < (NOTABLE_SPREAD_OF_LOGS if arguments.family.is_linear else NOTABLE_SPREAD):
         return
     ranks = pd.DataFrame(np.column_stack([log_totals, on_host(rows.x[sample])])).rank()
     if (ranks.corr().iloc[0, 1:].abs() > STANDS_FOR_IT).any():

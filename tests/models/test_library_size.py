@@ -102,3 +102,13 @@ def test_the_total_of_a_few_genes_is_not_assumed_in_silence(case, adata):
         jesf.spatial_test(adata[:, :15], **given)
     assert sum("the total of only 15 genes" in str(own.message) for own in caught) == 1
     assert len(jesf.spatial_test(adata[:, :15], offset="log(total)", **given)) == 15
+
+
+def test_logs_warn_though_normalising_leaves_their_totals_almost_level(case):
+    sizes = np.exp(0.3 * np.sin(case.xy[:, :1] / 1.5))
+    counts = np.random.default_rng(2).poisson(2 * sizes, (300, 200))
+    totals = counts.sum(axis=1, keepdims=True)
+    logs = np.log1p(counts * np.median(totals) / totals)
+    assert np.log(logs.sum(axis=1)).std() < 0.04
+    with pytest.warns(jesf.JesfWarning, match="library size varies"):
+        jesf.spatial_test(anndata.AnnData(logs, obsm={"spatial": case.xy}), basis=case.basis)
