@@ -1,6 +1,7 @@
 """The coefficients taken together: their covariance, and Wald's test of several."""
 
 from collections.abc import Hashable, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from scipy import linalg, special
 
 from jesf.engine.estimates import Estimates
 from jesf.inputs.covariates import find_terms
+from jesf.inputs.tables import to_pandas
+from jesf.inputs.values import on_host
 from jesf.messages import listed, warn
 from jesf.results.combinations import Coefficients
 from jesf.results.model import Model
@@ -42,14 +45,30 @@ def _warn_of_smooths(model: Model, chosen: Sequence[int]) -> None:
         )
 
 
-def _read_matrix(model: Model, given: np.ndarray | pd.DataFrame) -> np.ndarray:
+def _holds_weights(model: Model, terms: Any) -> bool:
+    """Whether it is a matrix, or one row of it, as opposed to names."""
+    if getattr(terms, "ndim", None) == 2:
+        return True
+    is_vector = isinstance(terms, list | tuple) or (isinstance(terms, np.ndarray) and terms.ndim)
+    if not is_vector or not len(terms):
+        return False
+    if all(isinstance(row, list | np.ndarray) for row in terms):
+        return True
+    # The columns of X may be named by numbers or tuples.
+    is_unnamed = all(isinstance(item, Real | tuple) and item not in model.names for item in terms)
+    return is_unnamed and (isinstance(terms[0], tuple) or len(terms) == len(model.names))
+
+
+def _read_matrix(model: Model, given: Any) -> np.ndarray:
     """(M, K) with no row that repeats the others."""
     n_terms = len(model.names)
+    try:
+        matrix = np.atleast_2d(on_host(given))
+    except (TypeError, ValueError):
+        raise ValueError("terms must be names, or rows of numbers of one length.") from None
     if isinstance(given, pd.DataFrame):
-        places = find_terms(given.columns, model.names, "terms")
-        given = given.to_numpy(float) @ np.eye(n_terms)[places]
-    matrix = np.asarray(given, np.float64)
-    if matrix.shape[1] != n_terms:
+        matrix = matrix @ np.eye(n_terms)[find_terms(given.columns, model.names, "terms")]
+    if matrix.shape[1:] != (n_terms,):
         raise ValueError(
             f"terms has shape {matrix.shape}, but needs a column for each of the fit's {n_terms} "
             f"terms: {listed(model.names, 30)}."
@@ -64,9 +83,9 @@ def _read_matrix(model: Model, given: np.ndarray | pd.DataFrame) -> np.ndarray:
 
 def _hypotheses(model: Model, terms: Any) -> np.ndarray:
     """(M, K) the combinations that are tested."""
-    is_nested = isinstance(terms, list) and all(isinstance(row, list | np.ndarray) for row in terms)
-    if getattr(terms, "ndim", None) == 2 or (is_nested and terms):
-        return _read_matrix(model, terms if isinstance(terms, pd.DataFrame) else np.asarray(terms))
+    terms = to_pandas(terms)
+    if _holds_weights(model, terms):
+        return _read_matrix(model, terms)
     chosen = find_terms(terms, model.names, "terms", model.labels.covariates.formula)
     if not chosen:
         raise ValueError("terms is empty: name the coefficients to test.")

@@ -2,10 +2,11 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import sparse, stats
 
 import jesf
 
@@ -70,6 +71,15 @@ def test_a_matrix_in_the_wald_test(given, ols):
         )
     with pytest.raises(ValueError, match="a column for each of the fit's 5 terms"):
         fit.wald_test(matrix[:, 1:])
+
+
+def test_the_matrix_may_come_in_any_form(given, ols):
+    fit, row = jesf.esf("p ~ kind + a", **given), [0, -1, 1, 0, 0]
+    named = pl.DataFrame({fit.terms[2]: [1], fit.terms[1]: [-1]})
+    for own in (row, np.array(row), (tuple(row),), sparse.csr_array([row]), named):
+        assert_allclose(fit.wald_test(own)["p_value"], ols.f_test("x3 = x2").pvalue)
+    with pytest.raises(ValueError, match="rows of numbers of one length"):
+        fit.wald_test([row, row[1:]])
 
 
 def test_q_values_are_adjusted_within_each_term(given):
