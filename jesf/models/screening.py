@@ -1,6 +1,6 @@
 """The test of which responses are spatial, with no spatial fit."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -39,12 +39,18 @@ COLUMNS = ("response", "n_obs", "spatial_share", "spatial_z", "spatial_p", "spat
 DEPENDENT = 1e-4  # what other columns leave of one, relative to its length
 
 
+def _by_columns(by: object, data: object) -> Sequence[Hashable]:
+    """Those that `by` names. There are none if it holds the labels themselves."""
+    if data is None or not is_names(by):
+        return []
+    return group_columns(by, Table(data).outline)
+
+
 def _check_by(by: object, data: object) -> None:
     if isinstance(by, str) and data is None:
         raise ValueError(f"by={by!r} names a column, so pass the table as data=.")
-    if is_names(by) and data is not None:
-        outline = Table(data).outline
-        check_names(outline, group_columns(by, outline), "by")
+    if columns := _by_columns(by, data):
+        check_names(Table(data).outline, columns, "by")
 
 
 def _independent_columns(x: np.ndarray) -> np.ndarray:
@@ -188,6 +194,6 @@ def spatial_test(
     table.attrs = {"family": chosen.name, "library_size": bool(library_size)}
     # By these `plot.top` finds the values again.
     named = {"y": y, "layer": layer, "coords": coords, "offset": offset}
-    named["by"] = by if isinstance(by, str) else None
+    named["by"] = inputs.labels.groups[0].name if _by_columns(by, arguments.data) else None
     table.attrs |= {name: _names(value) for name, value in named.items() if is_names(value)}
     return table

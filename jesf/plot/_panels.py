@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
+from matplotlib.transforms import Bbox
 
 from jesf.basis.record import GraphBasis
 from jesf.inputs.containers import has_values, unpack_new
@@ -47,6 +48,14 @@ def _panels(figure: FigureBase | None, count: int, places: Places) -> list[Axes]
     # Around axes of a fixed aspect the constrained layout can push labels off the page.
     figure = canvas(figure, n_columns * width, height, "compressed")
     return [figure.add_subplot(n_rows, n_columns, 1 + place) for place in range(count)]
+
+
+def _match_limits(panels: list[Axes]) -> None:
+    """Only the outer panels have ticks, so all must show the same area."""
+    area = Bbox.union([ax.dataLim for ax in panels])
+    for ax in panels:
+        ax.update_datalim(area.get_points())
+        ax.autoscale_view()
 
 
 def _ranking(table: pd.DataFrame, by: str | None, is_drawable: np.ndarray | bool) -> pd.Series:
@@ -115,6 +124,8 @@ def top(
         draw_map(ax, maps.places, values, title, middle)
         ax.title.set_fontsize("medium")
         ax.label_outer()
+    if isinstance(fits, pd.DataFrame) and maps.places.sites.shape[1] > 1:
+        _match_limits(panels)
     figure = panels[0].figure
     figure.suptitle(f"{maps.subject} of the top {len(ranking)} of {len(fits):,}")
     return figure

@@ -11,6 +11,7 @@ from jesf.families import FAMILIES
 from jesf.inputs.containers import unpack
 from jesf.inputs.detection import detect_family
 from jesf.inputs.frames import is_table
+from jesf.inputs.groups import Grouping
 from jesf.inputs.libraries import is_anndata, is_xarray
 from jesf.inputs.partitions import is_partitioned
 from jesf.inputs.reading import Inputs, read_inputs
@@ -18,7 +19,7 @@ from jesf.inputs.rows import Arguments, Rows
 from jesf.inputs.sites import read_sites
 from jesf.inputs.tables import has_names, is_names
 from jesf.inputs.values import on_host
-from jesf.messages import listed
+from jesf.messages import listed, warn
 from jesf.plot._places import Places, places_at
 from jesf.runtime.compilation import float64
 
@@ -37,6 +38,11 @@ def check_table(table: pd.DataFrame, data: object, show: str) -> None:
         raise ValueError("The table holds no values to draw. Pass what was tested as data=.")
     if show == "fitted":
         raise ValueError("spatial_test fits nothing, so its table shows only observed values.")
+    if "by" not in table.attrs and "response" in table and table["response"].duplicated().any():
+        warn(
+            "The table has several rows for a response, but does not recall by which column, so "
+            "each map shows all of data. Give spatial_test the name of that column as by=."
+        )
 
 
 def _arguments(table: pd.DataFrame, data: Any, coords: object) -> Arguments:
@@ -81,6 +87,17 @@ def _exposures(rows: Rows) -> np.ndarray:
     return np.asarray(np.exp(rows.offset - np.median(rows.offset[rows.keep])))
 
 
+def _levels(table: pd.DataFrame, grouping: Grouping) -> list[Hashable]:
+    """That of each row of the table."""
+    column = grouping.name if grouping.name in table else "level"
+    if column not in table:
+        raise ValueError(f"The table lacks its column of levels, {grouping.name!r}.")
+    levels = list(table[column])
+    if unknown := [level for level in dict.fromkeys(levels) if level not in grouping.levels]:
+        raise ValueError(f"data has no rows where {grouping.name!r} is {listed(unknown)}.")
+    return levels
+
+
 def maps_of_table(table: pd.DataFrame, data: object, coords: object) -> Maps:
     """One for each row. With `by` it shows the rows of that level."""
     table = table if "response" in table else table.reset_index()
@@ -97,8 +114,9 @@ def maps_of_table(table: pd.DataFrame, data: object, coords: object) -> Maps:
     if are_counts and rows.offset is not None:
         subject, values = "Normalised counts", values / _exposures(rows)
     if rows.groups is not None:
-        [(by, levels)] = inputs.labels.groups
-        own = list(table[by if by in table else "level"])
-        values[np.array([levels.index(level) for level in own])[:, None] != rows.groups.T] = np.nan
+        [grouping] = inputs.labels.groups
+        own = _levels(table, grouping)
+        codes = np.array(list(map(grouping.levels.index, own)))
+        values[codes[:, None] != rows.groups.T] = np.nan
         names = [f"{name} in {level}" for name, level in zip(names, own, strict=True)]
     return Maps(subject, places, names, list(values))

@@ -215,3 +215,20 @@ def test_counts_that_were_logged_and_restored_are_counts(case, table):
     y = np.expm1(np.log1p(table[NAMES].to_numpy(np.float32) * 50))
     assert (y != np.rint(y)).any()
     assert jesf.spatial_test(y, **case.given).attrs["family"] == "poisson"
+
+
+def test_top_draws_each_level_in_the_same_frame(case, table):
+    table = table.assign(side=np.where(table["u"] < table["u"].median(), "left", "right"))
+    given = {"data": table, "coords": UV, "basis": case.basis}
+    found = jesf.spatial_test("g0", by=["side"], **given)
+    first, second = jesf.plot.top(found, data=table).axes
+    assert [len(ax.collections[0].get_array()) for ax in (first, second)] == [150, 150]
+    assert first.get_xlim() == second.get_xlim()
+    assert first.get_xlim()[0] <= table["u"].min() < table["u"].max() <= first.get_xlim()[1]
+    with pytest.raises(ValueError, match="no rows where 'side' is 'right'"):
+        jesf.plot.top(found, data=table.query("side == 'left'"))
+    with pytest.raises(ValueError, match="lacks its column of levels, 'side'"):
+        jesf.plot.top(found.drop(columns="side"), data=table)
+    of_labels = jesf.spatial_test("g0", by=table["side"].to_numpy(), **given)
+    with pytest.warns(jesf.JesfWarning, match="each map shows all of data"):
+        jesf.plot.top(of_labels, data=table)
