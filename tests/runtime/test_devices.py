@@ -48,7 +48,7 @@ def use_everything(case, precision, devices=None):
         batch = np.tile(case.y[:, None], 8)
         jesf.resf(batch, case.x, local=True, **given)
         jesf.resf(np.abs(batch).round(), case.x, family="negative_binomial", **given)
-        counts = np.random.default_rng(0).poisson(np.geomspace(0.02, 2, 40), (300, 40))
+        counts = np.random.default_rng(1).poisson(np.geomspace(0.02, 2, 40), (300, 40))
         for y, x in ((sparse.csr_array(counts), None), (counts, case.x), (np.log1p(counts), None)):
             jesf.spatial_test(y, x, devices=devices, **case.given)
 
