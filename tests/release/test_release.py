@@ -38,6 +38,7 @@ TOLERANCES = {
     LOCAL: Tolerance(0.02, 0.2, 0.02),
     NEAR_OPTIMUM: Tolerance(0.05, 0.3, 0.03),
 }
+TESTS_IN_FLOAT32 = 1e-6  # of z: the releases summed them so, and their records hold that rounding
 FROM_A_FILE = Tolerance(1e-9, 1e-9, 1e-9)
 MOVED_DEFAULTS = {  # which docs/upgrading.md explains
     ("jesf.resf", "variance"): "None",
@@ -64,7 +65,8 @@ def allowed(name, expected, tolerance):
     is_variance = any(word in name for word in ("alpha", "sigma_", "sigma[", "local_range"))
     size = np.abs(expected).max(initial=0, where=np.isfinite(expected))
     size = 1 if name.endswith(("p_value", "spatial_p", "spatial_q")) else size
-    return size * (tolerance.variances if is_variance else tolerance.rest)
+    rest = max(tolerance.rest, TESTS_IN_FLOAT32) if "spatial_z" in name else tolerance.rest
+    return size * (tolerance.variances if is_variance else rest)
 
 
 def assert_as_recorded(found, recorded, tolerance):
