@@ -1,6 +1,6 @@
 """The few matrix operations of the core, with what each device needs from them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
@@ -23,6 +23,13 @@ def gram(columns: Array) -> Array:
     half = columns.shape[1] // 2
     top = matmul(columns[:, :half].T, columns[:, :half])
     bottom = matmul(columns[:, half:].T, columns)
+    return jnp.concatenate([jnp.concatenate([top, bottom[:, :half].T], axis=1), bottom])
+
+
+def gram_of_rows(rows: Array) -> Array:
+    """rows rows', as `gram` would give it from the transpose."""
+    half = len(rows) // 2
+    top, bottom = matmul(rows[:half], rows[:half].T), matmul(rows[half:], rows.T)
     return jnp.concatenate([jnp.concatenate([top, bottom[:, :half].T], axis=1), bottom])
 
 
@@ -70,3 +77,48 @@ def map_batch(function: Callable[[Item], Result], batch: Item, vectorise: bool) 
     """
     results: Result = jax.vmap(function)(batch) if vectorise else lax.map(function, batch)
     return results
+
+
+def tree_where(condition: Array, chosen: Item, other: Item) -> Item:
+    """`jnp.where` over the leading axes of every array of two trees."""
+
+    def of_arrays(first: Array, second: Array) -> Array:
+        trailing = (1,) * (jnp.ndim(first) - condition.ndim)
+        return jnp.where(condition.reshape(condition.shape + trailing), first, second)
+
+    merged: Item = jax.tree.map(of_arrays, chosen, other)
+    return merged
+
+
+def zeros_of(
+    function: Callable[[Item], Result], like: Item
+) -> tuple[Callable[[Item], Result], Result]:
+    """The function, traced once for arguments like these, and zeros in the form of its result."""
+    traced = jax.jit(function, inline=True)
+    shapes = traced.eval_shape(like)
+    return traced, jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+
+
+def map_active(
+    function: Callable[..., Result], is_active: Array, batch: Sequence[object], vectorise: bool
+) -> Result:
+    """As `map_batch`, for several arguments. Items that are not active get zeros.
+
+    A CPU skips them, so that a finished response costs nothing while others go on.
+    """
+
+    def of_item(number: Array) -> Result:
+        return function(*jax.tree.map(lambda array: array[number], batch))
+
+    if vectorise:
+        results = jax.vmap(function)(*batch)
+        return tree_where(is_active, results, jax.tree.map(jnp.zeros_like, results))
+    numbers = jnp.arange(len(is_active))
+    traced, zeros = zeros_of(of_item, numbers[0])
+
+    def unless_idle(number: Array) -> Result:
+        result: Result = lax.cond(is_active[number], traced, lambda _: zeros, number)
+        return result
+
+    mapped: Result = lax.map(unless_idle, numbers)
+    return mapped

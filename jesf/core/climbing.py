@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jesf.core.algebra import matmul, solve_lower
-from jesf.core.likelihood import Known, System, expanded_loglik, solve, tilted
+from jesf.core.likelihood import System, estimate, expanded_loglik
 from jesf.core.moments import Moments, project_out_terms
 from jesf.core.newton import maximise
-from jesf.core.posterior import Posterior, factorise
+from jesf.core.posterior import factorise
 from jesf.core.priors import (
     OFF,
     Prior,
@@ -62,19 +62,20 @@ class Ridge:
 
     def __init__(
         self,
-        system: System,
         priors: Sequence[Prior],
         structure: Structure,
+        lengths: Array,
         start: Theta,
-        reml: bool,
+        signal: Array | None = None,
     ) -> None:
-        self._system, self._priors, self._structure, self._reml = system, priors, structure, reml
-        self._lengths = system.gram.lengths(len(structure.owners) - 1)
-        signal = self._lengths * jnp.exp(log_variances(priors, structure, self._lengths, start))
+        """`signal` (N + 1,) is as in `information_shares`; by default, of each column alone."""
+        self._priors, self._structure, self._lengths = priors, structure, lengths
+        if signal is None:
+            signal = lengths * jnp.exp(log_variances(priors, structure, lengths, start))
         owned = structure.owned(len(priors))
         self._shares = information_shares(jnp.where(owned, signal, 0))
         self._spectra = jnp.where(owned, structure.spectrum, 1)
-        self.start = jnp.concatenate([start.strengths + self._rise(start.shapes), start.shapes])
+        self.start = self.params(start)
         of_shapes = [prior.shapes[[0, -1]] if len(prior.shapes) else (0, 0) for prior in priors]
         bounds = np.transpose([STRENGTH_BOUNDS] * len(priors) + of_shapes).astype(signal.dtype)
         lower, upper = jnp.where(jnp.tile(start.strengths > OFF / 2, 2), bounds, self.start)
@@ -84,13 +85,15 @@ class Ridge:
         relative = [p.relative(self._spectra[k], shapes[k]) for k, p in enumerate(self._priors)]
         return jnp.sum(self._shares * jnp.stack(relative), axis=1)
 
+    def params(self, theta: Theta) -> Array:
+        return jnp.concatenate([theta.strengths + self._rise(theta.shapes), theta.shapes])
+
     def theta(self, params: Array) -> Theta:
         heights, shapes = jnp.split(params, 2)
         return Theta(heights - self._rise(shapes), shapes)
 
-    def loglik(self, params: Array, there: Posterior | None = None) -> Array:
-        diagonal = log_variances(self._priors, self._structure, self._lengths, self.theta(params))
-        return expanded_loglik(self._system, diagonal, self._reml, there)
+    def log_variances(self, params: Array) -> Array:
+        return log_variances(self._priors, self._structure, self._lengths, self.theta(params))
 
 
 def climb(
@@ -102,8 +105,12 @@ def climb(
     tolerance: Array | float = TOLERANCE,
 ) -> Top:
     """Newton's method on all parameters together."""
-    ridge = Ridge(system, priors, structure, start, reml)
-    top = maximise(ridge.loglik, ridge.start, *ridge.bounds, tolerance)
+    ridge = Ridge(priors, structure, system.gram.lengths(len(structure.owners) - 1), start)
+
+    def loglik(params: Array) -> Array:
+        return expanded_loglik(system, ridge.log_variances(params), reml)
+
+    top = maximise(loglik, ridge.start, *ridge.bounds, tolerance)
     return Top(ridge.theta(top.params), top.value, top.converged)
 
 
@@ -114,7 +121,7 @@ def _hold_others(moments: Moments, columns: Array, others: Array | None) -> Mome
     own = Moments(
         moments.n_rows,
         jnp.where(used[:, None], gram[columns], 0),
-        jnp.where(used, moments.cross[:, columns], 0),
+        jnp.where(used, moments.cross[columns], 0),
         moments.squares,
     )
     if others is None:
@@ -122,37 +129,26 @@ def _hold_others(moments: Moments, columns: Array, others: Array | None) -> Mome
     n_random = len(others)
     factor = factorise(moments.gram[:n_random, :n_random], jnp.sqrt(others))
     of_columns = solve_lower(factor.lower, factor.scales[:, None] * gram[:n_random])
-    of_y = solve_lower(factor.lower, (factor.scales * moments.cross[:, :n_random]).T).T
+    of_y = solve_lower(factor.lower, factor.scales * moments.cross[:n_random])
     return own._replace(
         gram=own.gram - matmul(of_columns.T, of_columns),
         cross=own.cross - matmul(of_y, of_columns),
-        squares=own.squares - jnp.sum(of_y**2, axis=-1),
+        squares=own.squares - jnp.sum(of_y**2),
     )
 
 
-def _guess_strengths(system: System, at_shapes: Array) -> Array:
+def _guess_strengths(moments: Moments, at_shapes: Array) -> Array:
     """For log variances (A, L) at strength zero, the best were the columns orthogonal."""
-    n_columns, known = at_shapes.shape[1], system.known
-    tilt = jnp.zeros_like(system.cross) if known is None else known.tilt
-    both = Moments(
-        system.n_rows, system.gram.dense, jnp.stack([system.cross, tilt]), system.squares
-    )
-    left = project_out_terms(both, n_columns)
-    (cross, tilt), lengths = left.cross, jnp.maximum(jnp.diag(left.gram), 0)
+    left = project_out_terms(moments, at_shapes.shape[1])
+    lengths = jnp.maximum(jnp.diag(left.gram), 0)
     variances = jnp.exp(at_shapes)[:, None] * np.exp(GUESSES)[:, None]
-    gains, log_dets = (
-        variances / (1 + variances * lengths),
-        jnp.log1p(variances * lengths).sum(axis=2),
-    )
-    if known is None:
-        explained = jnp.minimum(matmul(gains, cross**2) / left.squares[0], 0.99)
-        table = gain_over_null(log_dets, explained, system.n_rows)
-    else:
-        table = matmul(gains, cross * (cross / known.dispersion - tilt)) - log_dets
-    return jnp.asarray(GUESSES)[table.argmax(axis=1)]
+    gains = variances / (1 + variances * lengths)
+    log_dets = jnp.log1p(variances * lengths).sum(axis=2)
+    explained = jnp.minimum(matmul(gains, left.cross**2) / left.squares, 0.99)
+    return jnp.asarray(GUESSES)[gain_over_null(log_dets, explained, moments.n_rows).argmax(axis=1)]
 
 
-def _parabola(below: Array, middle: Array, above: Array) -> tuple[Array, Array]:
+def parabola(below: Array, middle: Array, above: Array) -> tuple[Array, Array]:
     """Where the one through values at -1, 0 and 1 is highest among them, and its value there."""
     slope, bend = (above - below) / 2, above + below - 2 * middle
     shift = jnp.clip(jnp.where(bend < 0, -slope / bend, jnp.sign(slope)), -1, 1)
@@ -179,30 +175,25 @@ def scan(
     diagonal = log_variances(priors, structure, system.gram.lengths(n_random), theta)
     others = jnp.where(structure.owners == number, 0, to_variances(diagonal))
 
-    # The tilt is linear in the coefficients, as y'Z is, so the same elimination serves both.
-    tilt = jnp.zeros_like(system.cross) if system.known is None else system.known.tilt
-    both = system._replace(cross=jnp.stack([system.cross, tilt])).absorbed(others[-1])
     is_alone = len(priors) == 1 + bool(len(system.gram.counts))
     with_terms = jnp.concatenate([columns, jnp.arange(n_random, n_dense)])
-    both = _hold_others(both, with_terms, None if is_alone else others[:-1])
-    moments = both._replace(cross=both.cross[0], squares=both.squares[0])
-    known = system.known and Known(system.known.dispersion, both.cross[1])
+    absorbed = system.absorbed(others[-1])
+    moments = _hold_others(absorbed, with_terms, None if is_alone else others[:-1])
 
-    alone, used = System.of(moments)._replace(known=known), columns >= 0
+    used = columns >= 0
     unit = unit_log_variance(jnp.where(used, jnp.diag(system.gram.dense)[columns], 0))
     spectrum, shapes = jnp.where(used, structure.spectrum[columns], 1), jnp.asarray(prior.shapes)
     at_shapes = unit + jax.vmap(prior.relative, (None, 0))(spectrum, shapes)
-    guesses = _guess_strengths(alone, at_shapes)
+    guesses = _guess_strengths(moments, at_shapes)
 
     def loglik_at(log_variances: Array) -> Array:
-        scales = jnp.pad(jnp.sqrt(to_variances(log_variances)), (0, 1))
-        return tilted(alone, *solve(alone, scales, reml))
+        return estimate(moments, jnp.sqrt(to_variances(log_variances)), reml=reml).loglik
 
     trials = at_shapes[:, None] + (guesses[:, None] + jnp.arange(-1.0, 2.0))[..., None]
     points = [jnp.full(len(columns), OFF), diagonal[columns], trials.reshape(-1, len(columns))]
     values = lax.map(loglik_at, jnp.vstack(points))
     gains = jnp.nan_to_num(values[1:] - values[0], nan=-1e300)
-    shifts, tops = _parabola(*gains[1:].reshape(-1, 3).T)
+    shifts, tops = parabola(*gains[1:].reshape(-1, 3).T)
     best = tops.argmax()
     peak = Peak(shapes[best], guesses[best] + shifts[best], tops[best], jnp.asarray(False))
     return peak, gains[0]

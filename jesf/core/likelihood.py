@@ -7,15 +7,7 @@ from jax import Array, lax
 
 from jesf.core.algebra import gram_of_lower, invert_lower, matmul, solve_lower
 from jesf.core.moments import Moments
-from jesf.core.posterior import Gram, Posterior, Root, factorise, posterior
-
-
-class Known(NamedTuple):
-    """What a family adds to a weighted linear model."""
-
-    dispersion: Array  # () σ², which is then not estimated
-    # (P + Q,) the slope of the log-determinant in the coefficients, through the weights.
-    tilt: Array
+from jesf.core.posterior import Gram, Root, factorise, posterior
 
 
 class System(NamedTuple):
@@ -25,7 +17,6 @@ class System(NamedTuple):
     gram: Gram
     cross: Array  # (P + Q,) y'Z, then y'G
     squares: Array  # () y'y
-    known: Known | None = None
 
     @staticmethod
     def of(moments: Moments) -> "System":
@@ -60,16 +51,9 @@ def degrees_of_freedom(n_rows: Array, n_terms: int, reml: bool) -> Array:
 
 
 def loglik(system: System, n_terms: int, log_det: Array, squares: Array, reml: bool) -> Array:
-    """Eq. 20 from its log-determinant and ε'ε + u'u.
-
-    With a known dispersion it leaves out the constant of the rows, which is the family's to give.
-    """
+    """Eq. 20 from its log-determinant and ε'ε + u'u."""
     dof = degrees_of_freedom(system.n_rows, n_terms, reml)
-    if system.known is None:
-        return -(log_det + dof * (1 + jnp.log(2 * jnp.pi * squares / dof))) / 2
-    dispersion = system.known.dispersion
-    integrated = (system.n_rows - dof) * jnp.log(2 * jnp.pi * dispersion)
-    return -(log_det + squares / dispersion - integrated) / 2
+    return -(log_det + dof * (1 + jnp.log(2 * jnp.pi * squares / dof))) / 2
 
 
 def solve(system: System, scales: Array, reml: bool) -> tuple[Estimate, Array]:
@@ -107,14 +91,6 @@ def solve(system: System, scales: Array, reml: bool) -> tuple[Estimate, Array]:
     return found, scales[-1] * of_levels
 
 
-def tilted(system: System, found: Estimate, of_levels: Array) -> Array:
-    """The log-likelihood of a solution, with any tilt."""
-    if system.known is None:
-        return found.loglik
-    effects = jnp.concatenate([found.gamma, found.coef, of_levels])
-    return found.loglik - jnp.sum(system.known.tilt * effects) / 2
-
-
 def estimate(moments: Moments, scales: Array, *, reml: bool = True) -> Estimate:
     """Eqs. 20 to 22 and 24 for one response, at the diagonal `scales` (L,) of V(θ)."""
     return solve(System.of(moments), jnp.pad(scales, (0, 1)), reml)[0]
@@ -131,20 +107,16 @@ def determinant_slopes(root: Root, n_random: int) -> tuple[Array, Array]:
     return jnp.append(of_dense[:n_random], of_levels.sum()), squared
 
 
-def expanded_loglik(
-    system: System, log_variances: Array, reml: bool, there: Posterior | None = None
-) -> Array:
+def expanded_loglik(system: System, log_variances: Array, reml: bool) -> Array:
     """Eq. 20 as a function of log V² (N + 1,), true in its value and first two derivatives.
 
     θ moves only a diagonal, so one inverse holds every derivative. Differentiating this
     expansion costs O(N²) a parameter; differentiating the factorisation costs O(N³).
-    With a tilt its maximum is a step towards that of the Laplace approximation.
-    `there` is the posterior at these variances, if it is at hand.
     """
     gram, centre = system.gram, lax.stop_gradient(log_variances)
     n_random, n_levels = len(centre) - 1, len(gram.counts)
     n_terms = len(gram.dense) - n_random
-    there = there or posterior(gram, jnp.exp(centre))
+    there = posterior(gram, jnp.exp(centre))
     step = log_variances - centre
     change = jnp.expm1(-step)  # in the ridge of Eq. 22
 
@@ -159,15 +131,8 @@ def expanded_loglik(
     )
 
     ridge = jnp.append(jnp.pad(change[:-1], (0, n_terms)), jnp.full(n_levels, change[-1]))
-
-    def expansion(cross: Array) -> tuple[Array, Array, Array]:
-        rotated = there.standard.times(there.scales * cross)
-        u = there.standard.transposed_times(rotated)
-        return rotated, u, there.standard.times(ridge * u)
-
-    left = right = expansion(system.cross)
-    if system.known is not None:
-        right = expansion(system.cross - system.known.dispersion * system.known.tilt)
-    constant, linear, quadratic = (one * other for one, other in zip(left, right, strict=True))
-    explained = jnp.sum(constant) - jnp.sum(ridge * linear) + jnp.sum(quadratic)
+    rotated = there.standard.times(there.scales * system.cross)
+    u = there.standard.transposed_times(rotated)
+    second_order = jnp.sum(there.standard.times(ridge * u) ** 2)
+    explained = jnp.sum(rotated**2) - jnp.sum(ridge * u**2) + second_order
     return loglik(system, n_terms, log_det, system.squares - explained, reml)

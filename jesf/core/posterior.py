@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jesf.core.algebra import cholesky, invert_lower, matmul
+from jesf.core.algebra import cholesky, invert_lower, matmul, solve_lower
 
 
 class Gram(NamedTuple):
@@ -29,6 +29,12 @@ class Gram(NamedTuple):
         """(N + 1,) the squared length of each random column, and of the largest level."""
         return jnp.append(jnp.diag(self.dense)[:n_random], self.counts.max(initial=0))
 
+    def times(self, vector: Array) -> Array:
+        """The whole matrix times a vector (P + Q,)."""
+        dense, levels = jnp.split(vector, [len(self.dense)])
+        of_levels = matmul(self.links, dense) + self.counts * levels
+        return jnp.append(matmul(self.dense, dense) + matmul(levels, self.links), of_levels)
+
     def shrinkage(self, variance: Array) -> Array:
         """(Q,) each level's variance, were all other coefficients known."""
         return variance / (1 + variance * self.counts)
@@ -44,6 +50,11 @@ class Factor(NamedTuple):
     lower: Array  # (P, P) its Cholesky factor
     scales: Array  # (P,)
     ridge: Array  # (P,) one where a coefficient is random, zero where it is fixed
+
+    def solve(self, cross: Array) -> Array:
+        """The coefficients (P,) that these cross-products give."""
+        rotated = solve_lower(self.lower, self.scales * cross)
+        return self.scales * solve_lower(self.lower, rotated, transpose=True)
 
     def log_det(self, reml: bool) -> Array:
         """Over the coefficients that Eq. 20 integrates out."""

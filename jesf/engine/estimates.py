@@ -45,7 +45,9 @@ class Estimates:
     separations: np.ndarray | None = None  # (R, K, K) projections on what runs to infinity
     pinned_coef: np.ndarray | None = None  # (R, K) one solution, for the contrasts that all share
     pinned_se: np.ndarray | None = None  # (R, K)
-    shifts: np.ndarray | None = None  # (R,) objects, only while standard errors are being found
+    # Only until the fit is finished:
+    shifts: np.ndarray | None = None  # (R,) objects
+    excess_p: np.ndarray | None = None  # of overdispersion
 
     def __post_init__(self) -> None:
         for array in (*self.arrays().values(), *self.reported.values()):
@@ -70,10 +72,10 @@ class Estimates:
             ranks -= np.linalg.matrix_rank(self.pins, rtol=0.5, hermitian=True)
         return ranks
 
-    def log_parameter(self, family: Family) -> np.ndarray:
-        """Of the family's own; zero if it has none."""
-        name = family.parameter_name
-        return np.zeros(len(self.status)) if name is None else np.log(self.reported[name])
+    def parameters(self, family: Family) -> np.ndarray:
+        """(k, R) the family's own."""
+        values = [self.reported[name] for name in family.parameter_names]
+        return np.reshape(values, (len(values), len(self.status)))
 
     def posterior(self, layout: Layout, placement: Placement) -> Posterior:
         rho = None if layout.lagged is None else self.reported["rho"]

@@ -17,7 +17,7 @@ def take(batch: Batch, chosen: np.ndarray) -> Batch:
     return part
 
 
-def put(batch: Batch, chosen: np.ndarray, part: Batch) -> None:
+def put(batch: Batch, chosen: np.ndarray | slice, part: Batch) -> None:
     for whole, new in zip(jax.tree.leaves(batch), jax.tree.leaves(part), strict=True):
         whole[chosen] = new
 
@@ -34,13 +34,6 @@ class Systems(NamedTuple):
     constant: np.ndarray  # what the rows add to the log-likelihood
     afresh: np.ndarray  # whether to look for other hills of θ, or for another selection
     error_parameters: np.ndarray  # (any,) NaN where rows are independent
-    # Of a family that is not linear:
-    dispersion: np.ndarray | None = None
-    tilt: np.ndarray | None = None  # (P + Q,)
-    pearson: np.ndarray | None = None
-    log_parameter: np.ndarray | None = None  # the family's own
-    separated: np.ndarray | None = None  # (K, K) the projection on directions that run off
-    n_separated: np.ndarray | None = None  # rows
 
 
 class Choice(NamedTuple):

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from jesf.engine import separation
 from jesf.engine.aliasing import INVOLVED, is_pinned, log_volumes
 from jesf.engine.estimates import Estimates
-from jesf.engine.loop import Outcome
+from jesf.engine.laplace import separation
+from jesf.engine.outcome import Outcome
 from jesf.engine.problem import Problem
 from jesf.engine.status import SUCCESSES, Status
 from jesf.messages import counted, listed, warn, which
@@ -48,7 +48,7 @@ def _estimates(problem: Problem, outcome: Outcome, sigma: np.ndarray) -> Estimat
         + sum(prior.n_parameters for prior in layout.priors)
         - (solved.term_edf == 0) @ layout.parameters_at_stake
         + np.count_nonzero(~np.isnan(outcome.error_parameters), axis=1)
-        + float(spec.family.is_linear or spec.family.parameter_name is not None)
+        + float(spec.family.is_linear + len(spec.family.parameters))
     )
     if spec.is_random:
         is_flat = (status == Status.CONVERGED) & ~_has_spatial_part(problem, outcome)
@@ -58,8 +58,10 @@ def _estimates(problem: Problem, outcome: Outcome, sigma: np.ndarray) -> Estimat
         variances = solved.variances[:, layout.variances_of(number)]
         shape, edf = outcome.shapes[:, number], solved.term_edf[:, number]
         reported |= term.report(Found(recipe.spectrum, variances, shape, sigma, edf))
-    if spec.family.parameter_name:
-        reported[spec.family.parameter_name] = np.exp(outcome.log_parameter)
+    if outcome.of_family is not None:
+        reported.update(
+            zip(spec.family.parameter_names, outcome.of_family.parameters.T, strict=True)
+        )
     spread, correlation = standard.spread_of_terms(solved.covariance)
     return Estimates(
         status=status.astype(str),
@@ -143,14 +145,16 @@ def _with_separated(estimates: Estimates, separations: np.ndarray) -> Estimates:
 
 
 def _of_family(problem: Problem, outcome: Outcome) -> Estimates:
-    spare = _n_obs(problem, outcome) - outcome.n_separated - outcome.solved.edf
-    dispersion = outcome.pearson / np.maximum(spare, 1)
+    assert outcome.of_family is not None
+    dispersion, excess_p, _, separations = outcome.of_family
     dispersion[outcome.status == Status.PERFECT] = 0
     sigma = np.sqrt(dispersion)
     if not problem.spec.family.has_dispersion:
         sigma = np.where(np.isnan(dispersion), np.nan, 1.0)
-    estimates = replace(_estimates(problem, outcome, sigma), dispersion=dispersion)
-    return _with_separated(estimates, outcome.separated)
+    estimates = replace(
+        _estimates(problem, outcome, sigma), dispersion=dispersion, excess_p=excess_p
+    )
+    return _with_separated(estimates, separations)
 
 
 def to_estimates(problem: Problem, outcome: Outcome) -> Estimates:

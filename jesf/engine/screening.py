@@ -29,7 +29,9 @@ def _for_family(status: np.ndarray, sums: MomentSums, family: Family) -> None:
     """A link can reach any constant but a bound of y, and makes a line in y no perfect fit."""
     pilot_means = np.sum(sums.pilot.coef * sums.x_means, axis=1)
     means = pilot_means + sums.pilot.scale * sums.totals / np.maximum(sums.total_weight, 1e-300)
-    on_bound = np.isclose(means[:, None], family.bounds, rtol=1e-6, atol=1e-300).any(axis=1)
+    on_bound = np.isclose(
+        means[:, None], [family.support.low, family.support.high], rtol=1e-6, atol=1e-300
+    ).any(axis=1)
     status[(status == Status.PERFECT) | ((status == Status.CONSTANT) & ~on_bound)] = (
         Status.CONVERGED
     )

@@ -48,7 +48,7 @@ class VarianceSearch:
         self._unscanned = [term for term in range(len(self._priors)) if term not in self._scanned]
 
     def choose(self, systems: Systems, previous: Choice | None) -> Choice:
-        if previous is not None or self._priors != (POWER,) or systems.tilt is not None:
+        if previous is not None or self._priors != (POWER,):
             return self._search(systems, previous)
         top = Choice.none(self._layout, len(systems.squares))
         shared = np.ones(len(top.height), bool)
@@ -75,8 +75,7 @@ class VarianceSearch:
         top.converged[in_doubt] = False
         self._drop_faint(systems, top)
         self._drop_unearned(systems, top)
-        if systems.tilt is None:  # a gain, of which rounding may leave a trace
-            top.height[(top.strengths < OFF / 2).all(axis=1)] = 0
+        top.height[(top.strengths < OFF / 2).all(axis=1)] = 0  # rounding may leave a trace
         return top
 
     def _try(

@@ -29,20 +29,20 @@ def _independent(design: tuple[Array, Gram], _: None, __: object, *, n_vectors: 
 def _select(
     system: System,
     _: None,
-    given: tuple[Array, tuple[Array, Array] | None],
+    given: tuple[Array, tuple[Array, Array] | None, Array | None],
     *,
     n_vectors: int,
     select: str,
     name: str,
 ) -> Array:
     moments = Moments(system.n_rows, system.gram.dense, system.cross, system.squares)
-    criterion = Criterion(name, None if system.known is None else system.known.dispersion)
-    held, vif_limit = given
+    held, vif_limit, dispersion = given
+    criterion = Criterion(name, dispersion)
     if select == "lasso":
         found = lasso(moments, n_vectors, criterion)
     else:
         found = stepwise(moments, n_vectors, criterion, vif_limit)
-    if system.known is None:
+    if dispersion is None:
         return found
 
     def score(selected: Array) -> Array:
@@ -58,11 +58,11 @@ class Selection:
     def __init__(self, problem: Problem, algebra: Algebra) -> None:
         self._problem, self._algebra, self._spec = problem, algebra, problem.spec
         self._n_padded = problem.layout.n_random + algebra.random.extra
-        self._by_criterion = self._spec.select in ("stepwise", "lasso")
+        self.is_by_criterion = self._spec.select in ("stepwise", "lasso")
         self.fixed = np.zeros((len(problem.screen.status), problem.layout.n_random), bool)
         if self._spec.max_vif is not None:
             self._check_max_vif(self._spec.max_vif)
-        if not self._by_criterion:
+        if not self.is_by_criterion:
             self._fix_vectors(np.flatnonzero(problem.screen.status == Status.CONVERGED))
 
     def _fix_vectors(self, usable: np.ndarray) -> None:
@@ -118,7 +118,10 @@ class Selection:
                 f"({names}). Raise max_vif, or remove a covariate."
             )
 
-    def _select(self, systems: Systems, held: np.ndarray) -> np.ndarray:
+    def select(
+        self, systems: Systems, held: np.ndarray, dispersion: np.ndarray | None = None
+    ) -> np.ndarray:
+        """`dispersion` is a family's, with which the criterion takes σ² as known."""
         spec, algebra, vif_limit = self._spec, self._algebra, None
         if spec.max_vif is not None:
             weights = {design: self._inflation_weights(design) for design in set(systems.designs)}
@@ -127,9 +130,9 @@ class Selection:
         # A CPU takes one response at a time, and its cost only says how hard to compile: there
         # the many sweeps count. An accelerator takes as many as its memory holds.
         n_matrices = self._n_padded / 4 if algebra.placement.algebra.is_cpu else N_TABLEAUX
-        cost = algebra.cost(n_matrices, recurs=systems.tilt is not None)
+        cost = algebra.cost(n_matrices, recurs=dispersion is not None)
         options = {"n_vectors": self._n_padded, "select": spec.select, "name": spec.criterion}
-        given = algebra.random.add(held, 1), vif_limit
+        given = algebra.random.add(held, 1), vif_limit, dispersion
         [selected] = algebra.on_systems(_select, systems, None, given, cost, **options)
         return algebra.random.strip(selected, 1)
 
@@ -138,7 +141,7 @@ class Selection:
         if choice is None:
             choice = Choice.none(self._problem.layout, len(systems.responses))
             choice.selected[:] = self.fixed[systems.responses]
-        if self._by_criterion and systems.afresh.any():
+        if self.is_by_criterion and systems.afresh.any():
             own = systems.afresh
-            choice.selected[own] = self._select(take(systems, own), choice.selected[own])
+            choice.selected[own] = self.select(take(systems, own), choice.selected[own])
         return choice

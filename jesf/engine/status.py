@@ -19,13 +19,14 @@ class Status(StrEnum):
     TOO_FEW_ROWS = "too few rows"
     COLLINEAR = "collinear"
     SEPARATION = "separation"
+    NUMERICAL_FAILURE = "numerical failure"
 
 
 GOES_ON = ""  # in the loop, for a response that has not ended
 SUCCESSES = (Status.CONVERGED.value, Status.NO_SPATIAL_VARIANCE.value, Status.ON_A_BOUND.value)
 MEANINGS = {
     Status.NO_SPATIAL_VARIANCE: "the likelihood is highest with no spatial term",
-    Status.ON_A_BOUND: "the local error has the least nugget or the longest range that is tried",
+    Status.ON_A_BOUND: "a variance, a nugget or a range is at the end of what is tried",
     Status.NOT_CONVERGED: "the search stopped short, so the estimates may be off",
     Status.CONSTANT: "the response does not vary, so there is nothing to test",
     Status.PERFECT: "the model leaves no residual, so there is nothing to test",
@@ -33,6 +34,7 @@ MEANINGS = {
     Status.TOO_FEW_ROWS: "the response has too few values for this model",
     Status.COLLINEAR: "X is collinear on the rows that the response has",
     Status.SEPARATION: "some rows can be fitted exactly, so an estimate runs to infinity",
+    Status.NUMERICAL_FAILURE: "the weights overflow or span too wide a range; check the offset",
 }
 
 

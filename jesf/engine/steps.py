@@ -12,7 +12,7 @@ from jax import Array
 
 from jesf.core import climbing
 from jesf.core.climbing import Peak, Top
-from jesf.core.likelihood import Known, System, solve, tilted
+from jesf.core.likelihood import System, solve
 from jesf.core.moments import Moments
 from jesf.core.posterior import Gram, Root, posterior
 from jesf.core.priors import Prior, Structure, Theta, log_variances, to_variances
@@ -34,7 +34,6 @@ class _Own(NamedTuple):
 
     cross: Array
     squares: Array
-    known: Known | None
 
 
 def _on_design(
@@ -57,7 +56,7 @@ def _on_system(
     **static: Hashable,
 ) -> object:
     (n_rows, gram), (own, more) = design, given
-    system = System(n_rows, gram, own.cross, own.squares, own.known)
+    system = System(n_rows, gram, own.cross, own.squares)
     return step_of_core(system, constants, more, **static)
 
 
@@ -66,8 +65,6 @@ def _climb(
 ) -> Top:
     structure, tolerance = constants
     top = climbing.climb(system, priors, structure, start, reml, tolerance)
-    if system.known is not None:
-        return top
     dense = system.gram.dense
     moments = Moments(system.n_rows, dense, system.cross[: len(dense)], system.squares)
     return top._replace(loglik=top.loglik - null_loglik(moments, len(structure.owners) - 1, reml))
@@ -94,9 +91,9 @@ def solve_system(
     variances = jnp.where(jnp.append(selected, False), jnp.inf, to_variances(diagonal))
     found, of_levels = solve(system, jnp.sqrt(variances), reml)
     effects = jnp.concatenate([found.gamma, found.coef, of_levels])
-    loglik, edf = tilted(system, found, of_levels), found.edf
+    loglik, edf = found.loglik, found.edf
     term_edf = edf[None] - len(found.coef)
-    if system.known is not None or len(priors) > 1:  # where the trace has no short cut
+    if len(priors) > 1:  # where the trace has no short cut
         there = posterior(system.gram, variances)
         edf, of_columns = there.edf(), there.random_edf()
         of_random = jnp.append(of_columns[: len(selected)], of_columns[-1])
@@ -105,9 +102,8 @@ def solve_system(
     return variances, effects, found.covariance, *squares, loglik, edf, term_edf
 
 
-def _root(design: tuple[Array, Gram], _: None, given: tuple[Array], *, with_terms: bool) -> Root:
-    found = posterior(design[1], *given)
-    return found.integrated(found.root(), with_terms)
+def _root(design: tuple[Array, Gram], _: None, given: tuple[Array]) -> Root:
+    return posterior(design[1], *given).root()
 
 
 @dataclass(frozen=True)
@@ -186,16 +182,13 @@ class Algebra:
         **static: Hashable,
     ) -> list[np.ndarray]:
         """The leaves of `step(system, constants, more)` for each response."""
-        known = None
-        if systems.tilt is not None:
-            known = Known._make((systems.dispersion, self.padded_effects(systems.tilt)))
-        own = _Own._make((self.padded_effects(systems.cross), systems.squares, known))
+        own = _Own._make((self.padded_effects(systems.cross), systems.squares))
         return self.on_designs(
             _on_system, systems.designs, constants, (own, more), cost, step_of_core=step, **static
         )
 
     def climb(self, systems: Systems, start: Choice) -> Choice:
-        """To the top of the nearest hill. Its height is the gain over X alone, but for a family."""
+        """To the top of the nearest hill. Its height is the gain over X alone."""
         constants = self.structure, np.float64(self.tolerance)
         theta, cost = Theta._make((start.strengths, start.shapes)), self.cost(8, recurs=True)
         strengths, shapes, height, converged = self.on_systems(
@@ -227,22 +220,16 @@ class Algebra:
     def solve(self, systems: Systems, choice: Choice) -> Solved:
         layout = self.layout
         given = Theta._make((choice.strengths, choice.shapes)), self.random.add(choice.selected, 1)
-        is_single_round = systems.tilt is None
-        cost = self.cost(3, 1, 16) if is_single_round else self.cost(3, recurs=True)
+        cost = self.cost(3, 1, 16)
         variances, effects, *rest = self._solutions(systems, given, cost)
         effects = self.random.strip(effects, 1)[:, : layout.n_dense + layout.n_levels]
         solved = Solved(self.random.strip(variances, 1), effects, *rest)
         return solved._replace(loglik=solved.loglik + systems.constant)
 
-    def roots(
-        self, designs: np.ndarray, variances: np.ndarray, *, of_loglik: bool = False
-    ) -> Roots:
-        """Eq. 24. `of_loglik` keeps only the part that the likelihood integrates over."""
+    def roots(self, designs: np.ndarray, variances: np.ndarray) -> Roots:
+        """Eq. 24."""
         given, cost = self.random.add(variances, 1), self.cost(4, recurs=True)
-        with_terms = self.reml or not of_loglik
-        dense, offsets, own = self.on_designs(
-            _root, designs, None, (given,), cost, with_terms=with_terms
-        )
+        dense, offsets, own = self.on_designs(_root, designs, None, (given,), cost)
         n_levels = self.layout.n_levels
         offsets = self.random.strip(offsets[:, :n_levels], 2)
         return Roots(self.random.strip(dense, 1, 2), offsets, own[:, :n_levels])

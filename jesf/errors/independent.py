@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jesf.engine import reweighting
 from jesf.engine.problem import Problem, Rounds
 from jesf.engine.records import Choice, Solved, Systems, Verdict
 from jesf.engine.status import Status, statuses
@@ -32,10 +31,7 @@ class Independent(Errors):
     kind = "independent"
 
     def is_iterative(self, problem: Problem) -> bool:
-        return not problem.spec.family.is_linear
+        return False
 
     def batches(self, problem: Problem, responses: np.ndarray, blank: Choice) -> Iterator[Rounds]:
-        if problem.spec.family.is_linear:
-            yield _SingleRound(problem, responses)
-        else:
-            yield from reweighting.batches(problem, responses, blank)
+        yield _SingleRound(problem, responses)

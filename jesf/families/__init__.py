@@ -2,11 +2,12 @@
 
 from jesf.families.base import Family
 from jesf.families.binomial import Binomial
+from jesf.families.gamma import Gamma
 from jesf.families.gaussian import Gaussian
 from jesf.families.negative_binomial import NegativeBinomial
 from jesf.families.poisson import Poisson
 
-__all__ = ["FAMILIES", "GAUSSIAN", "Family"]
+__all__ = ["FAMILIES", "GAUSSIAN", "PARAMETERS", "Family"]
 
 GAUSSIAN = Gaussian("gaussian", has_dispersion=True)
 FAMILIES: dict[str, Family] = {
@@ -18,5 +19,7 @@ FAMILIES: dict[str, Family] = {
         NegativeBinomial("negative_binomial"),
         Binomial("binomial", for_excess="family='quasibinomial'"),
         Binomial("quasibinomial", has_dispersion=True),
+        Gamma("gamma"),
     )
 }
+PARAMETERS = {own.name: own for family in FAMILIES.values() for own in family.parameters}

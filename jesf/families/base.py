@@ -1,72 +1,123 @@
-"""What a family must say. What is written here holds for a canonical link."""
+"""What a family declares: a link, a support, any parameters, a variance and a log-likelihood."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jesf.core.working import Observed, Values, Working
+from jesf.families.links import Link, Values
+
+ANY_SUPPORT = 0.5  # stands in for y where a row is not used
+
+
+class Observed(NamedTuple):
+    """Some rows. Every y is in the support, and every weight is positive."""
+
+    y: Array
+    weights: Array  # the prior ones
+
+
+class Working(NamedTuple):
+    """The first three derivatives of each row's log-likelihood in η, the last two negated."""
+
+    scores: Array
+    weights: Array
+    weight_slopes: Array
+
+
+class Support(NamedTuple):
+    """The values that y may take."""
+
+    description: str  # completes "y must hold ..."
+    low: float = -np.inf
+    high: float = np.inf
+    is_open: bool = False  # so that y may not be on a bound
+
+    def excludes(self, y: np.ndarray) -> np.ndarray:
+        if self.is_open:
+            return (y <= self.low) | (y >= self.high)
+        return (y < self.low) | (y > self.high)
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A positive number that is estimated for each response, together with the variances."""
+
+    name: str  # of its column in `glance`, and of its attribute of a fit
+    meaning: str  # that attribute's docstring
+    bounds: tuple[float, float]
+    start: float
+    plain: float | None = None  # any value at which the family has no overdispersion
+
+    def to_working(self, value: Array, mean: Array) -> Array:
+        """A scale on which the log-likelihood is near a parabola, for a y with that mean."""
+        return jnp.log(value)
+
+    def from_working(self, working: Array, mean: Array) -> Array:
+        return jnp.exp(working)
 
 
 @dataclass(frozen=True)
 class Family(ABC):
     """The distribution of y given its linear predictor η.
 
-    It may have one positive parameter of its own for each response, which is estimated with θ.
-    The functions of `Values` take NumPy's arrays or JAX's.
+    The argument `parameters` has a value for each declared one along its first axis.
     """
 
     name: str
-    has_dispersion: bool = False  # otherwise it is one
+    has_dispersion: bool = False  # a factor of the variance; otherwise it is one
     for_excess: str = ""  # the advice where y varies more than it allows
 
-    is_linear: ClassVar[bool] = False  # so that one pass over the rows is enough
-    bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)  # of y
-    holds: ClassVar[str] = "numbers"  # what y must be, for messages
+    link: ClassVar[Link]
+    support: ClassVar[Support]
+    parameters: ClassVar[tuple[Parameter, ...]] = ()
+    is_discrete: ClassVar[bool] = False  # y counts events, in any trials
     weights_are_trials: ClassVar[bool] = False
-    parameter_name: ClassVar[str | None] = None  # its column of `glance`
+    is_linear: ClassVar[bool] = False  # so that one pass over the rows is enough
+
+    @abstractmethod
+    def variance(self, eta: Values, parameters: Values) -> Values:
+        """Of y, at unit weight and dispersion. It takes NumPy's arrays or JAX's."""
+
+    @abstractmethod
+    def loglik(self, eta: Array, rows: Observed, parameters: Array) -> Array:
+        """Of each row, at unit dispersion, less `constant`. It must be concave in η."""
+
+    def constant(self, rows: Observed) -> Array:
+        """Any part of each row's log-likelihood that depends on y alone. It is computed once."""
+        return jnp.zeros_like(rows.y)
+
+    def working(self, eta: Array, rows: Observed, parameters: Array) -> Working:
+        """By autodiff. A closed form may be quicker, or more exact in the tails."""
+        ones = (jnp.ones_like(eta),)
+
+        def scores(at: Array) -> Array:
+            return jax.grad(lambda point: self.loglik(point, rows, parameters).sum())(at)  # type: ignore[no-any-return]
+
+        def first_two(at: Array) -> tuple[Array, Array]:
+            return jax.jvp(scores, (at,), ones)
+
+        (first, second), (_, third) = jax.jvp(first_two, (eta,), ones)
+        return Working(first, -second, -third)
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return tuple(parameter.name for parameter in self.parameters)
 
     @property
     def has_likelihood(self) -> bool:
         """A quasi family has only a mean and a variance."""
         return self.is_linear or not self.has_dispersion
 
+    @property
+    def holds_counts(self) -> bool:
+        return self.is_discrete and not self.weights_are_trials
+
     def can_show_excess(self, has_weights: bool) -> bool:
         """Whether single rows can vary more than it allows. Zeros and ones cannot."""
-        return not self.has_dispersion and (has_weights or not self.weights_are_trials)
-
-    @abstractmethod
-    def mean(self, eta: Values) -> Values: ...
-
-    @abstractmethod
-    def slope(self, eta: Values) -> Values:
-        """Of the mean."""
-
-    def variance(self, eta: Values, log_parameter: Values) -> Values:
-        """At unit weight and dispersion."""
-        return self.slope(eta)
-
-    @abstractmethod
-    def skew(self, eta: Values) -> Values:
-        """The slope of the log of `slope`."""
-
-    def working(
-        self, eta: Values, rows: Observed[Values], log_parameter: Values
-    ) -> Working[Values]:
-        weights = rows.weights * self.slope(eta)
-        return Working(rows.weights * (rows.y - self.mean(eta)), weights, weights * self.skew(eta))
-
-    @abstractmethod
-    def loglik(self, eta: Array, rows: Observed[Array], log_parameter: Array) -> Array:
-        """Of each row, at unit dispersion, less `constant`."""
-
-    def constant(self, rows: Observed[Array]) -> Array:
-        """The part of each row's log-likelihood that no parameter moves."""
-        return jnp.zeros_like(rows.y)
-
-    @abstractmethod
-    def start(self, rows: Observed[Array]) -> Array:
-        """A finite η near y, and the nearer the larger its weight."""
+        is_bounded = self.weights_are_trials and not has_weights
+        return self.is_discrete and not self.has_dispersion and not is_bounded

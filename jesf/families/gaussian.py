@@ -3,29 +3,23 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jesf.core.working import Observed, Values
-from jesf.families.base import Family
+from jesf.families.base import Family, Observed, Support, Working
+from jesf.families.links import IDENTITY, Values
 
 
 class Gaussian(Family):
+    link = IDENTITY
+    support = Support("numbers")
     is_linear = True
 
-    def mean(self, eta: Values) -> Values:
-        return eta
+    def variance(self, eta: Values, parameters: Values) -> Values:
+        return self.link.slope(eta)
 
-    def slope(self, eta: Values) -> Values:
-        ones: Values = eta.__array_namespace__().ones_like(eta)
-        return ones
-
-    def skew(self, eta: Values) -> Values:
-        zeros: Values = eta.__array_namespace__().zeros_like(eta)
-        return zeros
-
-    def loglik(self, eta: Array, rows: Observed[Array], log_parameter: Array) -> Array:
+    def loglik(self, eta: Array, rows: Observed, parameters: Array) -> Array:
         return -rows.weights * (rows.y - eta) ** 2 / 2
 
-    def constant(self, rows: Observed[Array]) -> Array:
+    def constant(self, rows: Observed) -> Array:
         return jnp.log(rows.weights / (2 * jnp.pi)) / 2
 
-    def start(self, rows: Observed[Array]) -> Array:
-        return rows.y
+    def working(self, eta: Array, rows: Observed, parameters: Array) -> Working:
+        return Working(rows.weights * (rows.y - eta), rows.weights, 0 * rows.weights)

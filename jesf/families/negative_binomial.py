@@ -1,33 +1,58 @@
 """Counts with the variance μ + μ² / size, and the log link, which is not their canonical one."""
 
-import jax
+from dataclasses import dataclass
+
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
 
-from jesf.core.working import Observed, Values, Working
-from jesf.families.binomial import logistic
+from jesf.families.base import Observed, Parameter, Working
+from jesf.families.links import Values
 from jesf.families.poisson import Poisson
+from jesf.families.special import log_rising_ratio
+
+LARGEST_SIZE = 1e6  # which is Poisson's variance for all but huge counts
+
+
+@dataclass(frozen=True)
+class Size(Parameter):
+    """Its working scale is the log of the squared coefficient of variation, or nearly.
+
+    In log size the likelihood would level off, and Poisson's end be a dozen of Newton's steps away.
+    """
+
+    def to_working(self, value: Array, mean: Array) -> Array:
+        return jnp.log(1 / value + 1 / (1 + mean))
+
+    def from_working(self, working: Array, mean: Array) -> Array:
+        return 1 / (jnp.exp(working) - 1 / (1 + mean))
+
+
+SIZE = Size(
+    "size",
+    "For the negative binomial: the variance is μ + μ² / size.",
+    bounds=(1e-4, LARGEST_SIZE),
+    start=5,
+    plain=LARGEST_SIZE,
+)
 
 
 class NegativeBinomial(Poisson):
-    parameter_name = "size"
+    parameters = (SIZE,)
 
-    def variance(self, eta: Values, log_parameter: Values) -> Values:
-        variance: Values = self.mean(eta) + self.mean(2 * eta - log_parameter)
+    def variance(self, eta: Values, parameters: Values) -> Values:
+        mean = self.link.mean(eta)
+        variance: Values = mean + mean**2 / parameters[0]
         return variance
 
-    def working(
-        self, eta: Values, rows: Observed[Values], log_parameter: Values
-    ) -> Working[Values]:
-        """With the observed information as the weight, as the Laplace approximation needs."""
-        size = log_parameter.__array_namespace__().exp(log_parameter)
-        share, rest = logistic(eta - log_parameter), logistic(log_parameter - eta)
-        weights = rows.weights * (size + rows.y) * share * rest
-        scores = rows.weights * (rows.y * rest - size * share)
-        return Working(scores, weights, weights * (rest - share))
+    def loglik(self, eta: Array, rows: Observed, parameters: Array) -> Array:
+        y, size = rows.y, parameters[0]
+        kernel = y * eta - (y + size) * jnp.log1p(jnp.exp(eta) / size)
+        return rows.weights * (kernel + log_rising_ratio(size, y))
 
-    def loglik(self, eta: Array, rows: Observed[Array], log_parameter: Array) -> Array:
-        y, size, log_odds = rows.y, jnp.exp(log_parameter), eta - log_parameter
-        orderings = gammaln(y + size) - gammaln(size)
-        return rows.weights * (orderings + y * log_odds - (y + size) * jax.nn.softplus(log_odds))
+    def working(self, eta: Array, rows: Observed, parameters: Array) -> Working:
+        """With the observed information as the weight, as the Laplace approximation needs."""
+        mean, size = jnp.exp(eta), parameters[0]
+        damping = 1 / (1 + mean / size)
+        scores = rows.weights * (rows.y - mean) * damping
+        weights = rows.weights * (1 + rows.y / size) * mean * damping**2
+        return Working(scores, weights, weights * (2 * damping - 1))

@@ -1,34 +1,23 @@
 """Counts, with the log link."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 
-from jesf.core.working import Observed, Values
-from jesf.families.base import Family
+from jesf.families.base import Family, Observed, Support
+from jesf.families.links import LOG, Values
+from jesf.families.special import log_gamma
 
 
 class Poisson(Family):
-    bounds = (0, np.inf)
-    holds = "counts"
+    link = LOG
+    support = Support("counts", low=0)
+    is_discrete = True
 
-    def mean(self, eta: Values) -> Values:
-        mean: Values = eta.__array_namespace__().exp(eta)
-        return mean
+    def variance(self, eta: Values, parameters: Values) -> Values:
+        return self.link.mean(eta)
 
-    def slope(self, eta: Values) -> Values:
-        return self.mean(eta)
-
-    def skew(self, eta: Values) -> Values:
-        ones: Values = eta.__array_namespace__().ones_like(eta)
-        return ones
-
-    def loglik(self, eta: Array, rows: Observed[Array], log_parameter: Array) -> Array:
+    def loglik(self, eta: Array, rows: Observed, parameters: Array) -> Array:
         return rows.weights * (rows.y * eta - jnp.exp(eta))
 
-    def constant(self, rows: Observed[Array]) -> Array:
-        return -rows.weights * gammaln(rows.y + 1)
-
-    def start(self, rows: Observed[Array]) -> Array:
-        return jnp.log(rows.y + 0.1 / jnp.maximum(rows.weights, 1))
+    def constant(self, rows: Observed) -> Array:
+        return -rows.weights * log_gamma(rows.y + 1)

@@ -39,26 +39,13 @@ def _which(problem: Problem, flagged: np.ndarray) -> str:
     return which(problem.layout.setting.labels.responses, flagged)
 
 
-def _excess_p(predictors: Predictors, rows: Rows) -> np.ndarray:
-    """From the raw squares. Pearson's would let one count at a tiny mean decide."""
-    _, _, scores, weights = predictors.residuals(rows)
-    total = weights.sum(axis=0)
-    variance = np.sum(weights + 2 * weights**2, axis=0)  # Poisson's; the binomial's is less
-    scale = 2 * total / np.maximum(variance, np.finfo(float).tiny)
-    return np.asarray(special.chdtrc(scale * total, scale * np.sum(scores**2, axis=0)))
-
-
 def check_dispersion(problem: Problem, estimates: Estimates) -> Estimates:
-    family, rows = problem.spec.family, problem.source.sample.rows
-    if not family.for_excess or estimates.dispersion is None:
+    family, rows, p = problem.spec.family, problem.source.sample.rows, estimates.excess_p
+    estimates = replace(estimates, excess_p=None)
+    if not family.for_excess or estimates.dispersion is None or p is None:
         return estimates
-    flagged = np.zeros(len(estimates.status), bool)
-    predictors = _predictors(problem, estimates)
-    suspects = predictors.take(estimates.dispersion[predictors.columns] > NOTABLE_RATIO)
-    if suspects.columns.size and family.can_show_excess(rows.weights is not None):
-        rows = _some_rows(rows, sample_rows(rows.keep, SAMPLE_ROWS))
-        for chunk in suspects.chunks(len(rows.keep)):
-            flagged[chunk.columns] = _excess_p(chunk, rows) < FALSE_ALARMS / len(flagged)
+    flagged = (estimates.dispersion > NOTABLE_RATIO) & (p < FALSE_ALARMS / len(p))
+    flagged &= family.can_show_excess(rows.weights is not None)
     if flagged.any():
         typical = np.median(estimates.dispersion[flagged])
         warn(

@@ -1,17 +1,20 @@
 """What each row says against a fit."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
+from jax import Array
 
-from jesf.core.working import Observed
 from jesf.engine.estimates import Estimates
 from jesf.engine.posterior import Posterior
 from jesf.families import Family
+from jesf.families.base import ANY_SUPPORT, Observed, Working
 from jesf.inputs.rows import Rows
 from jesf.inputs.values import BLOCK_VALUES, on_host
+from jesf.runtime.compilation import compiled
 from jesf.runtime.placement import Placement
 from jesf.terms.layout import Layout
 
@@ -37,6 +40,10 @@ class Residuals(NamedTuple):
         return np.where(shows, self.scores**2 / np.where(shows, left, 1), self.weights)
 
 
+def _working(eta: Array, rows: Observed, parameters: Array, *, family: Family) -> Working:
+    return family.working(eta, rows, parameters)
+
+
 @dataclass(frozen=True)
 class Predictors:
     """The linear predictors of R responses, each with a residual to speak of."""
@@ -45,7 +52,7 @@ class Predictors:
     family: Family
     columns: np.ndarray  # (R,) among those of y
     sigma: np.ndarray  # (R,)
-    log_parameter: np.ndarray  # (R,)
+    parameters: np.ndarray  # (k, R) the family's own
     n_obs: np.ndarray  # (R,)
     ranks: np.ndarray  # (R,) of X
 
@@ -60,7 +67,7 @@ class Predictors:
             family,
             columns,
             estimates.sigma,
-            estimates.log_parameter(family),
+            estimates.parameters(family),
             estimates.n_obs,
             estimates.ranks,
         )
@@ -72,7 +79,7 @@ class Predictors:
             posterior=self.posterior.take(chosen),
             columns=self.columns[chosen],
             sigma=self.sigma[chosen],
-            log_parameter=self.log_parameter[chosen],
+            parameters=self.parameters[:, chosen],
             n_obs=self.n_obs[chosen],
             ranks=self.ranks[chosen],
         )
@@ -85,10 +92,13 @@ class Predictors:
     def residuals(self, rows: Rows) -> Residuals:
         y, eta = on_host(rows.y[:, self.columns]), self.posterior.mean(rows)
         used = rows.keep[:, None] & ~np.isnan(y)
-        observed = Observed(np.where(used, y, 0), used * rows.kept_weights[:, None])
-        scores, weights, _ = self.family.working(
-            np.where(used, eta, 0), observed, self.log_parameter
-        )
+        prior = np.where(used, rows.kept_weights[:, None], 1)
+        observed = Observed._make((np.where(used, y, ANY_SUPPORT), prior))
+        working: Callable[..., Working] = self.family.working  # a linear one's is plain arithmetic
+        if not self.family.is_linear:
+            working = compiled(_working, quick=True, family=self.family)
+        found = jax.device_get(working(np.where(used, eta, 0), observed, self.parameters))
+        scores, weights = found.scores * used, found.weights * used
         return Residuals(y, eta, scores / self.sigma, weights)
 
     def left_out(self, rows: Rows) -> np.ndarray:
@@ -97,4 +107,4 @@ class Predictors:
         left = 1 - found.weights * variances
         step = self.sigma * found.scores * variances / np.where(left > NO_RESIDUAL, left, np.nan)
         with np.errstate(over="ignore"):
-            return np.asarray(found.y - self.family.mean(found.eta - step))
+            return np.asarray(found.y - self.family.link.mean(found.eta - step))

@@ -129,8 +129,11 @@ def value_blocks(y: Matrix) -> Iterator[tuple[int, Matrix]]:
 
 
 def _flagged(flag: Flag, y: Matrix, keep: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The rows and the columns of the kept values that `flag` marks, which no zero may be."""
-    for start, part in value_blocks(y):
+    """The rows and the columns of the kept values that `flag` marks."""
+    blocks = value_blocks(y)
+    if flag(np.zeros(1)).any():  # which a sparse y does not store
+        blocks = ((block.start, on_host(y[block])) for block in row_blocks(*y.shape))
+    for start, part in blocks:
         if sparse.issparse(part):
             entries = np.flatnonzero(flag(part.data))
             rows, columns = (
@@ -145,15 +148,14 @@ def _flagged(flag: Flag, y: Matrix, keep: np.ndarray) -> Iterator[tuple[np.ndarr
 
 
 def check_domain(y: Matrix, keep: np.ndarray, names: Sequence[Hashable], family: Family) -> None:
-    if not np.isfinite(family.bounds).any():
+    if family.is_linear:
         return
-    lowest, highest = family.bounds
-    for rows, columns in _flagged(lambda values: (values < lowest) | (values > highest), y, keep):
+    for rows, columns in _flagged(family.support.excludes, y, keep):
         row, column = int(rows[columns.argmin()]), int(columns.min())
         value = on_host(y[row : row + 1, column : column + 1]).item()
         raise ValueError(
-            f"With family={family.name!r} y must hold {family.holds}, but {names[column]!r} "
-            f"is {value:g} at row {row}."
+            f"With family={family.name!r} y must hold {family.support.description}, but "
+            f"{names[column]!r} is {value:g} at row {row}."
         )
 
 

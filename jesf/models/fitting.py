@@ -99,7 +99,7 @@ def _warn_of_wrong_scales(family: Family, inputs: Inputs) -> None:
         warn_of_unlogged_offset(rows.offset, rows.keep)
     if rows.weights is None and family.weights_are_trials:
         warn_of_shares(rows.y, rows.keep, responses)
-    elif rows.weights is None and family.has_likelihood:
+    elif rows.weights is None and family.is_discrete and family.has_likelihood:
         warn_of_fractions(rows.y, rows.keep, responses)
 
 

@@ -126,8 +126,7 @@ def _names(value: Any) -> str | list[str]:
 
 
 def _needs_library_size(arguments: Arguments, family: Family) -> bool:
-    holds_counts = not (family.is_linear or family.weights_are_trials)
-    return holds_counts and arguments.origin is not None and arguments.offset is None
+    return family.holds_counts and arguments.origin is not None and arguments.offset is None
 
 
 def spatial_test(

@@ -1,7 +1,8 @@
 """The cross-products of the model's columns, at one set of rows and weights."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,13 +21,26 @@ def _places_in_triangle(size: int) -> np.ndarray:
     return np.asarray(np.maximum(places, places.T))
 
 
+class CoarseGram(NamedTuple):
+    """A Gram matrix with the vectors level within C cells. It takes a fifteenth of the memory."""
+
+    vectors: np.ndarray  # (L, C) not centred; one array for all responses
+    weights: np.ndarray  # (C,)
+    rest: np.ndarray  # (P - L, P) the other columns' rows
+
+    def whole(self, centre: np.ndarray) -> np.ndarray:
+        rooted = (self.vectors - centre[:, None]) * np.sqrt(self.weights)
+        of_vectors = np.hstack([rooted @ rooted.T, self.rest[:, : len(centre)].T])
+        return np.vstack([of_vectors, self.rest])
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     """Responses with the same weights share one. A family has one for each, so it is kept small."""
 
     n_rows: int
     centre: np.ndarray  # (L,) the means that were taken off the vectors
-    triangle: np.ndarray  # of the Gram matrix
+    triangle: np.ndarray | CoarseGram  # of the Gram matrix; it may be in float32
     links: np.ndarray  # (Q, P) with the absorbed levels
     counts: np.ndarray  # (Q,) their total weights
     stand_in: "Design | None" = None  # one with nearly its spectra
@@ -42,11 +56,9 @@ class Design:
     @property
     def gram(self) -> np.ndarray:
         """(P, P)"""
+        if isinstance(self.triangle, CoarseGram):
+            return self.triangle.whole(self.centre)
         return np.asarray(self.triangle.take(_places_in_triangle(self.links.shape[1])), np.float64)
-
-    def rounded(self) -> "Design":
-        """In half the memory."""
-        return replace(self, triangle=self.triangle.astype(np.float32))
 
     def times(self, vector: np.ndarray) -> np.ndarray:
         """The whole Gram matrix times a vector (P + Q,)."""

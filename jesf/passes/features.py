@@ -174,6 +174,11 @@ class Features:
         rotated[..., :n_random] -= rotated[..., n_random:] @ carriers.T * centre[..., vectors]
         return rotated[..., :-1]
 
+    def centring(self, shifts: np.ndarray) -> np.ndarray:
+        """(R, K + 1, N) the multiples of [X, 1] that take `shifts` (R, L) off the vectors."""
+        carriers, vectors = self._carriers
+        return np.asarray(carriers.T * shifts[:, None, vectors])
+
     def gram_to_model(self, gram: np.ndarray, centre: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(self.to_model(self.to_model(gram, centre).T, centre))
 

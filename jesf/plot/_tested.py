@@ -73,7 +73,7 @@ def _read(table: pd.DataFrame, data: Any, coords: object) -> tuple[Inputs, bool]
         raise ValueError("A map needs its rows in memory. Compute the Dask input first.")
     name = table.attrs.get("family")
     family = detect_family(arguments) if name is None else FAMILIES[name]
-    are_counts = not (family.is_linear or family.weights_are_trials)
+    are_counts = family.holds_counts
     # Without their totals, the counts of an AnnData would show little but those.
     is_bare = is_anndata(data) and arguments.offset is None and data.n_vars > 1
     takes_totals = are_counts and (table.attrs.get("library_size") or is_bare)

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jesf.engine import aliasing, separation
+from jesf.engine import aliasing
 from jesf.engine.estimates import Estimates
+from jesf.engine.laplace import separation
 from jesf.results.model import Model
 from jesf.results.tables import degrees_of_freedom
 

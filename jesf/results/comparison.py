@@ -80,7 +80,7 @@ def _check_same_weights(fits: Sequence[Fit], responses: list[Hashable]) -> None:
     discrete = [
         fit
         for fit, family in zip(fits, families, strict=True)
-        if family.has_likelihood and not family.is_linear
+        if family.has_likelihood and family.is_discrete
     ]
     if len(discrete) < 2:
         return
@@ -150,8 +150,8 @@ def compare(*fits: Fit, names: Sequence[Hashable] | None = None) -> pd.DataFrame
         named = zip(names, aligned, strict=True)
         table = pd.concat([_table(name, fit, fits[0].responses) for name, fit in named])
     families = (fit._model.spec.family for fit in fits)
-    if len({family.is_linear for family in families if family.has_likelihood}) > 1:
-        warn("A Gaussian density and the probability of a count do not compare. Use loo_rmse.")
+    if len({family.is_discrete for family in families if family.has_likelihood}) > 1:
+        warn("A density and the probability of a count do not compare. Use loo_rmse.")
     best = table.groupby(level=0)["aic"].transform("min").to_numpy()
     table.insert(table.columns.get_loc("bic"), "delta_aic", table["aic"] - best)
     return table.reset_index(drop=True)

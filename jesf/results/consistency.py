@@ -133,8 +133,7 @@ def _reported_names(model: Model) -> set[str]:
     for term, recipe in zip(layout.terms, layout.recipes, strict=True):
         variances = np.zeros((0, recipe.n_columns))
         names.update(term.report(Found(recipe.spectrum, variances, nothing, nothing, nothing)))
-    if spec.family.parameter_name:
-        names.add(spec.family.parameter_name)
+    names.update(spec.family.parameter_names)
     if spec.transform:
         names.add("power")
     if spec.local:

@@ -60,11 +60,11 @@ def _residuals(
     if family.is_linear:
         residuals = normalised(y - eta)
     else:  # of one response, since each has its own design
-        tiny, log_parameter = np.finfo(float).tiny, estimates.log_parameter(family)
-        slope = np.maximum(family.slope(eta), tiny)
-        weights = slope * (slope / np.maximum(family.variance(eta, log_parameter), tiny))
+        tiny, parameters = np.finfo(float).tiny, estimates.parameters(family)
+        slope = np.maximum(family.link.slope(eta), tiny)
+        weights = slope * (slope / np.maximum(family.variance(eta, parameters), tiny))
         rows = replace(rows, weights=weights[:, 0] * (1 if rows.weights is None else rows.weights))
-        residuals = (y - family.mean(eta)) / slope
+        residuals = (y - family.link.mean(eta)) / slope
     return rows, model.errors.whiten(posterior, estimates, rows, residuals)
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from jesf.basis.record import Basis, GraphBasis
 from jesf.dependence.moran import ALTERNATIVES, MoranTest
 from jesf.engine.status import SUCCESSES
+from jesf.families import PARAMETERS
 from jesf.inference.reach import distance_from_data, warn_of_far_sites
 from jesf.inputs.containers import sites_in, unpack_new
 from jesf.inputs.new_rows import cut_to_fit, read_new_rows
@@ -65,7 +66,6 @@ class Fit(Responses):
     loglik = _estimate("loglik", "Eq. 20 with its constants; for ESF, the Gaussian likelihood.")
     n_obs = _estimate("n_obs", "The number of rows used.")
     dispersion = _estimate("dispersion", "For counts and shares: Pearson's χ² over its freedom.")
-    size = _estimate("size", "For the negative binomial: the variance is μ + μ² / size.")
     power = _estimate("power", "Of a transform of y.")
     rho = _estimate("rho", "Of a spatial lag or error model.")
     status = _estimate("status", "How the fit ended, in words.")
@@ -350,3 +350,7 @@ class Fit(Responses):
 
     def _repr_html_(self) -> str:
         return self._summary().html()
+
+
+for _parameter in PARAMETERS.values():
+    setattr(Fit, _parameter.name, _estimate(_parameter.name, _parameter.meaning))

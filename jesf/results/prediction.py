@@ -43,7 +43,7 @@ def _on_scale_of_y(model: Model, estimates: Estimates, eta: np.ndarray) -> np.nd
     if model.spec.transform is not None:
         return model.spec.transform.inverse(eta, estimates.reported["power"])
     with np.errstate(over="ignore"):
-        return model.spec.family.mean(eta)
+        return model.spec.family.link.mean(eta)
 
 
 def warn_of_range_ends(model: Model, medians: np.ndarray) -> None:
@@ -88,10 +88,8 @@ def pearson_residuals(
     y, eta = on_host(rows.y[:, columns]), posterior.mean(rows)
     model.errors.adjust(posterior, estimates, rows, eta, None)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        variance = (
-            family.variance(eta, estimates.log_parameter(family)) / rows.kept_weights[:, None]
-        )
-        residuals = (y - family.mean(eta)) / np.sqrt(variance) / estimates.sigma
+        variance = family.variance(eta, estimates.parameters(family)) / rows.kept_weights[:, None]
+        residuals = (y - family.link.mean(eta)) / np.sqrt(variance) / estimates.sigma
     return np.where(rows.keep[:, None] & np.isfinite(residuals), residuals, np.nan)
 
 
@@ -137,8 +135,8 @@ def predict(
             variance[outside] += faded_variance(relative, rows.take(outside), beyond[outside])
         noise: np.ndarray | float = 1.0
         if not family.is_linear:
-            variance *= family.slope(eta) ** 2
-            noise = family.variance(eta, estimates.log_parameter(family))
+            variance *= family.link.slope(eta) ** 2
+            noise = family.variance(eta, estimates.parameters(family))
         if wanted.interval == "observation":
             variance += noise / (1 if rows.weights is None else rows.weights[:, None])
         np.sqrt(variance, out=variance)

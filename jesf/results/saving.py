@@ -10,12 +10,12 @@ from jesf.engine.estimates import Estimates
 from jesf.engine.status import Status
 from jesf.errors import KINDS as ERRORS
 from jesf.inputs.rows import Labels
-from jesf.passes.designs import Design, by_design
+from jesf.passes.designs import CoarseGram, Design, by_design
 from jesf.results import consistency
 from jesf.results.diagnostics import ResidualTest
 from jesf.results.model import Model
 from jesf.spec import ModelSpec
-from jesf.storage.fields import Fields, Record
+from jesf.storage.fields import Fields, Record, require
 from jesf.storage.labels import labels_record, read_labels, read_standard, standard_record
 from jesf.terms import KINDS as TERMS
 from jesf.terms.base import Setting
@@ -73,14 +73,36 @@ def _read_spec(fields: Fields) -> ModelSpec:
     )
 
 
-def _designs_record(designs: list[Design]) -> Record:
+def _coarse_record(grams: list[CoarseGram]) -> Record:
+    return {
+        "vectors": grams[0].vectors,
+        "weights": np.array([gram.weights for gram in grams]),
+        "rest": np.array([gram.rest for gram in grams]),
+    }
+
+
+def _designs_record(designs: list[Design], n_dense: int) -> Record:
+    """Those with a coarse Gram matrix stand last."""
+    kept = [design.triangle for design in designs]
+    coarse = [gram for gram in kept if isinstance(gram, CoarseGram)]
+    triangles = np.array(kept[: len(kept) - len(coarse)]).reshape(-1, n_dense * (n_dense + 1) // 2)
     return {
         "n_rows": np.array([design.n_rows for design in designs]),
         "centre": np.array([design.centre for design in designs]),
-        "triangle": np.array([design.triangle for design in designs]),
+        "triangle": triangles,
+        "coarse": _coarse_record(coarse) if coarse else None,
         "links": np.array([design.links for design in designs]),
         "counts": np.array([design.counts for design in designs]),
     }
+
+
+def _read_coarse(fields: Fields, layout: Layout) -> list[CoarseGram]:
+    n_vectors = layout.basis.n_vectors
+    vectors = fields.array("vectors", n_vectors, None)
+    weights = fields.array_as_saved("weights", None, vectors.shape[1])
+    rest = fields.array_as_saved("rest", len(weights), layout.n_dense - n_vectors, layout.n_dense)
+    require(not (weights < 0).any(), "a cell's weight is negative")
+    return [CoarseGram(vectors, *own) for own in zip(weights, rest, strict=True)]
 
 
 def _read_designs(fields: Fields, layout: Layout) -> np.ndarray:
@@ -88,9 +110,11 @@ def _read_designs(fields: Fields, layout: Layout) -> np.ndarray:
     count = len(n_rows)
     size = layout.n_dense
     n_levels = layout.n_levels
+    coarse = _read_coarse(fields.record("coarse"), layout) if fields.has("coarse") else []
+    triangles = fields.array_as_saved("triangle", count - len(coarse), size * (size + 1) // 2)
     arrays = (
         fields.array("centre", count, layout.basis.n_vectors),
-        fields.array_as_saved("triangle", count, size * (size + 1) // 2),  # may be float32
+        [*triangles, *coarse],  # which may be in float32
         fields.array("links", count, n_levels, size),
         fields.array("counts", count, n_levels),
     )
@@ -175,9 +199,10 @@ def fit_record(saved: Saved) -> Record:
     model = saved.model
     layout = saved.model.layout
     groups = by_design(saved.estimates.designs)
+    in_order = sorted(groups, key=lambda design: isinstance(design.triangle, CoarseGram))
     design = np.zeros(len(saved.estimates.status), int)
-    for number, responses in enumerate(groups.values()):
-        design[responses] = number
+    for number, own in enumerate(in_order):
+        design[groups[own]] = number
     return {
         "spec": _spec_record(model.spec),
         "precision": model.precision,
@@ -188,7 +213,7 @@ def fit_record(saved: Saved) -> Record:
         "terms": [{"option": term.option, **term.to_record()} for term in layout.terms],
         "absorbed": layout.absorbed,
         "errors": {"kind": model.errors.kind, **model.errors.to_record()},
-        "designs": _designs_record(list(groups)),
+        "designs": _designs_record(in_order, layout.n_dense),
         "estimates": _estimates_record(saved.estimates, design),
         "checksums": saved.checksums,
         "weight_checksums": saved.weight_checksums,

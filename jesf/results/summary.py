@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from jesf.engine.status import MEANINGS, SUCCESSES, Status
 from jesf.errors import Local
+from jesf.families import PARAMETERS
 from jesf.messages import counted, listed, number, p_value
 from jesf.results.diagnostics import SUMMARY_NEIGHBOURS, ResidualTest, has_residual_moments
 from jesf.results.model import Model
@@ -18,7 +19,7 @@ from jesf.terms.factor import count_levels
 WIDTH = 88
 NOTABLE_Z = 2.33  # one-sided 1%
 NOTABLE_EDF = 0.05  # of the rows
-OVERVIEW = ("power", "rho", "dispersion", "size", "adj_r2", "spatial_share")
+OVERVIEW = ("power", "rho", "dispersion", *PARAMETERS, "adj_r2", "spatial_share")
 CRITERIA = {"adj_r2": "adjusted R2", "aic": "AIC", "bic": "BIC"}
 TITLES = {
     "resf": "RE-ESF",
@@ -93,7 +94,7 @@ def _statistics(row: pd.Series) -> list[str | Table]:
         "rho_se",
         "sigma",
         "dispersion",
-        "size",
+        *PARAMETERS,
         "sigma_gamma",
         "alpha",
         "edf",

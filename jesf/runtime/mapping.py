@@ -9,12 +9,13 @@ import numpy as np
 
 from jesf.core.algebra import map_batch
 from jesf.runtime.compilation import compiled
-from jesf.runtime.padding import pad
+from jesf.runtime.padding import pad, power_of_two
 from jesf.runtime.placement import Devices, Placement
 from jesf.runtime.progress import tracking
-from jesf.runtime.threads import Item, Result, in_threads
+from jesf.runtime.threads import Item, Result, in_threads, n_threads
 
 QUICK_BYTES = 2**22  # work on less is over sooner than an optimising compiler
+CPU_LANES = 8  # enough to make a product with the columns a matrix product
 Options = tuple[tuple[str, Hashable], ...]
 
 
@@ -33,6 +34,7 @@ class Cost(NamedTuple):
     factorises: bool = True  # so that a CPU must take them in a loop
     recurs: bool = False  # with ever fewer items, so that their number must not pick the program
     thorough: bool = False  # as in `compiled`
+    is_brief: bool = False  # all items together take less time than an optimising compiler
 
 
 class _Chunk(NamedTuple):
@@ -142,3 +144,65 @@ def map_chunks(
     program = _program(_whole, n_items, devices, cost, step=step, options=tuple(options.items()))
     chunks = _chunks(job, width or chunk_width(n_items, placement, cost), devices)
     return _launch(program, chunks, placement)
+
+
+def _lanes(count: int, width: int, devices: Devices) -> np.ndarray:
+    """(chunks, width) each lane's item, or -1. A CPU's cores get equal shares of a few items."""
+    n_chunks = -(-count // width)
+    if devices.is_cpu and devices.count == 1 and count > 1:
+        n_chunks = min(-(-n_chunks // n_threads()) * n_threads(), count)
+    lanes = np.full(n_chunks * width, -1)
+    lanes[:count] = np.arange(count)
+    # Device after device, so that each has its share.
+    by_device = lanes.reshape(-1, devices.count, n_chunks).transpose(2, 1, 0)
+    return by_device.reshape(n_chunks, width)
+
+
+def _on_lanes(
+    shared: object,
+    lanes: tuple[object, jax.Array],
+    *,
+    step: Callable[..., object],
+    options: Options,
+    vectorise: bool,
+) -> object:
+    return step(shared, *lanes, vectorise=vectorise, **dict(options))
+
+
+def map_lanes(
+    step: Callable[..., Result],
+    shared: object,
+    batch: object,
+    placement: Placement,
+    cost: Cost,
+    **options: Hashable,
+) -> Result:
+    """`step(shared, items, is_real, vectorise=...)`, which skips the padding of its chunk.
+
+    So a CPU takes one width, and one program, for any number of items.
+    """
+    devices, count = placement.algebra, _count(Job(shared, batch))
+    fitting = power_of_two(max(2 * devices.budget // cost.bytes, 1) + 1) // 2
+    on_cpu = min(CPU_LANES, fitting) * devices.count
+    width = on_cpu if devices.is_cpu else chunk_width(count, placement, cost)
+    static = {"step": step, "options": tuple(options.items()), "vectorise": not devices.is_cpu}
+    program = compiled(_on_lanes, quick=cost.is_brief, thorough=False, mesh=devices.mesh, **static)
+    there, lanes = devices.share(shared), _lanes(count, width, devices)
+
+    def run(items: np.ndarray) -> object:
+        chunk = jax.tree.map(lambda array: array[items], batch), items >= 0
+        return program(there, devices.split(chunk))
+
+    def joined(*parts: np.ndarray) -> np.ndarray:
+        whole = np.empty((count, *parts[0].shape[1:]), parts[0].dtype)
+        for items, part in zip(lanes, parts, strict=True):
+            whole[items[items >= 0]] = part if items.min() >= 0 else part[items >= 0]
+        return whole
+
+    results = []
+    with tracking(None, "responses", False) as progress:
+        for result in launch_each(run, lanes, devices):
+            results.append(result)
+            progress.started(result, 0)
+    whole: Result = jax.tree.map(joined, *jax.device_get(results))
+    return whole

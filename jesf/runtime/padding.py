@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 Values = TypeVar("Values", Array, np.ndarray)
 
@@ -48,12 +49,14 @@ class Padding:
     def extra(self) -> int:
         return bucket(self.size) - self.size
 
-    def add(self, array: np.ndarray, *axes: int, fill: float = 0) -> np.ndarray:
+    def add(self, values: ArrayLike, *axes: int, fill: float = 0) -> np.ndarray:
+        array = np.asarray(values)
         for axis in axes if self.extra else ():
             array = np.insert(array, [self.size] * self.extra, fill, axis)
         return array
 
-    def strip(self, array: np.ndarray, *axes: int) -> np.ndarray:
+    def strip(self, values: ArrayLike, *axes: int) -> np.ndarray:
+        array = np.asarray(values)
         for axis in axes if self.extra else ():
             array = np.delete(array, np.s_[self.size : self.size + self.extra], axis)
         return array

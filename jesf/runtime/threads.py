@@ -55,6 +55,10 @@ def _n_cores() -> int:
     return int(joblib.cpu_count())
 
 
+def n_threads() -> int:
+    return min(_n_cores(), MAX_THREADS)
+
+
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """`map`, in order. The first item is launched alone, so that its program is compiled once."""
 
@@ -68,7 +72,7 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Ite
     if not rest:
         yield run(first)
         return
-    pool = ThreadPoolExecutor(min(_n_cores(), MAX_THREADS))
+    pool = ThreadPoolExecutor(n_threads())
     with serial_blas():
         try:
             with float64():

@@ -1,4 +1,4 @@
-"""An absorbed factor and a tilt, against the same model with every column dense."""
+"""An absorbed factor, against the same model with every column dense."""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jesf.core.likelihood import Known, System, expanded_loglik, solve
+from jesf.core.likelihood import System, expanded_loglik, solve
 from jesf.core.posterior import Gram, posterior
 from tests import dense
 
@@ -51,10 +51,9 @@ def test_the_solution_and_the_posterior(case, reml):
     assert_allclose(edf, np.trace(inverse @ z.T @ z))
 
 
-@pytest.mark.parametrize(("n_levels", "reml", "tilted"), [(3, True, False), (12, False, True)])
-def test_the_expansion_has_the_slopes_of_the_dense_formula(case, n_levels, reml, tilted):
+@pytest.mark.parametrize(("n_levels", "reml"), [(3, True), (12, False)])
+def test_the_expansion_has_the_slopes_of_the_dense_formula(case, n_levels, reml):
     z, system, log_variances = model(case, n_levels)
-    tilt, dispersion = np.random.default_rng(0).normal(size=z.shape[1]), 1.7
 
     def textbook(log_variances):
         ridge = precision(z, log_variances)
@@ -63,13 +62,11 @@ def test_the_expansion_has_the_slopes_of_the_dense_formula(case, n_levels, reml,
         squares = system.squares - effects @ system.cross
         log_det = jnp.linalg.slogdet(matrix if reml else matrix[np.ix_(random, random)])[1]
         log_det -= jnp.log(ridge[random]).sum()
-        if tilted:
-            return -(log_det + squares / dispersion + tilt @ effects) / 2
-        return -(log_det + 297 * (1 + jnp.log(2 * np.pi * squares / 297))) / 2
+        dof = 297 if reml else 300
+        return -(log_det + dof * (1 + jnp.log(2 * np.pi * squares / dof))) / 2
 
     def expanded(log_variances):
-        known = Known(np.float64(dispersion), tilt) if tilted else None
-        return expanded_loglik(system._replace(known=known), log_variances, reml)
+        return expanded_loglik(system, log_variances, reml)
 
     def slopes(function):
         return jax.jit(lambda at: (*jax.value_and_grad(function)(at), jax.hessian(function)(at)))

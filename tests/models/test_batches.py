@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
-from scipy import sparse, special
+from numpy.testing import assert_allclose
+from scipy import special
 
 import jesf
-from jesf.engine import starting, weighing
 from tests import dense
 
 NEAR = 0.05  # in standard errors, and in log-likelihood
@@ -81,33 +80,15 @@ def test_bad_responses_leave_a_batch_alone(case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("starts_coarsely", [True, False])
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
-def test_a_batch_finds_counts_that_are_absent_from_a_class(
-    case, family, starts_coarsely, monkeypatch
-):
+def test_a_batch_finds_counts_that_are_absent_from_a_class(case, family):
     """The likelihood rises for ever as that class's coefficient falls."""
-    if not starts_coarsely:
-        monkeypatch.setattr(starting, "MAX_BYTES", 0)
     in_class = np.arange(300) < 5
     y = np.random.default_rng(3).poisson(20, (300, 12)) * ~in_class[:, None]
     x = np.column_stack([case.x[:, 0], in_class])
     with pytest.warns(jesf.JesfWarning, match="separat"):
         fits = jesf.resf(y, x, family=family, **case.given)
     assert set(fits.status) == {"separation"}
-
-
-@pytest.mark.slow
-def test_the_largest_batches_keep_float32_matrices(case, monkeypatch, tmp_path):
-    y, options = draw(case, "poisson")
-    exact = jesf.resf(y, case.x, **options, **case.given)
-    monkeypatch.setattr(weighing, "MAX_EXACT_BYTES", 0)
-    fits = jesf.resf(sparse.csr_array(y), case.x, **options, **case.given)
-    assert {design.triangle.dtype.name for design in fits._estimates.designs} == {"float32"}
-    dense.assert_same_fit(fits, exact, 1e-3)
-    fits.save(tmp_path / "fits.jesf")
-    new = {"X": case.x, "coords": case.xy, "se": True}
-    assert_array_equal(jesf.load(tmp_path / "fits.jesf").predict(**new), fits.predict(**new))
 
 
 @pytest.mark.slow

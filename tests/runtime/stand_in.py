@@ -17,7 +17,7 @@ def name_of(function, static):
     """That of the innermost step, where a program maps one over responses."""
     options = dict(dict(static).get("options", ()))
     inner = options.get("step_of_core") or options.get("task") or dict(static).get("step")
-    return (inner or function).__name__
+    return getattr(inner or function, "__name__", type(inner).__name__)
 
 
 @contextmanager

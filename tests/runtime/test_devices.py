@@ -72,7 +72,7 @@ def test_every_program_lowers_for_cuda_and_tpu(case, precision):
         "_products",
         "_variances",
         "_add_tile",
-        "_weighted_sums",
+        "_model_columns",
     } <= on_rows
     assert {"_search_one", "_polish", "solve_system", "_climb", "_scan"} <= {
         name for name, _ in programs

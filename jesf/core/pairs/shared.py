@@ -14,7 +14,7 @@ from jax import Array, lax
 from jesf.core.algebra import gram, matmul
 from jesf.core.pairs.forms import Forms, Sites, cubed_kernels, tested_values, triangles_off_diagonal
 from jesf.core.scores import ROUNDING, Scores, prior_variances, spatial_share
-from jesf.core.working import Values
+from jesf.families.links import Values
 
 # Counts up to about this many enter a score as they are. With 1, hot spots are found a tenth less
 # often; with 6, a few large counts hide a patchy gene.

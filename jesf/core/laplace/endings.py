@@ -1,0 +1,86 @@
+"""When a response has ended, and when it needs more accurate products."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jesf.core.algebra import tree_where
+from jesf.core.laplace.records import Accuracy, Ending, Found, Iterate, Response, Shared, Tolerances
+
+MAX_ROUNDS = 200
+MAX_COARSE_ROUNDS = 24
+MAX_STRICT_ROUNDS = 40  # after which rounding is taken to be what keeps a small fit from ending
+STRICT = (1e-10, 1e-10, 1e-4)
+USUAL = (0.25, 0.005, 0.025)
+NEARLY = 32  # times the tolerances, from where one more round mostly reaches them
+COARSE_EDF = 3.0  # the most at which the cells alone give the estimates
+COARSE_LEVERAGES = 0.5  # the most `nonlinearity` at which their leverages do
+ROUNDING = 0.05  # in log-likelihood, that float32 may cost
+VANISHED = 1e-9  # the squared length of a step that runs off, in standard errors
+STILL_MOVING = 0.3  # and the least that it changes the weights
+EVIDENCE = 1.645  # the z at which a rare response is overdispersed
+NO_DISPERSION = 1e-14
+
+
+class Progress(NamedTuple):
+    """Of the step that a round proposes. The first three are as in `Tolerances`."""
+
+    length: Array
+    gain: Array
+    weight_change: Array
+    newton_change: Array  # of the weights, had the hyperparameters stayed
+    inflation: Array  # the sum of the coefficients' variance inflation factors
+    nonlinearity: Array  # Σ w h², for leverages h: the size of the weights' slope in θ
+
+    def is_within(self, tolerances: Tolerances) -> Array:
+        is_short = self.length < tolerances.length
+        is_level = self.gain < tolerances.gain
+        return is_short & is_level & (self.weight_change < tolerances.weight_change)
+
+
+def _needed_accuracy(found: Found, progress: Progress) -> Array:
+    with_gram = jnp.where(found.term_edf.sum() > COARSE_EDF, Accuracy.EXACT_GRAM.value, 0)
+    return jnp.where(progress.nonlinearity > COARSE_LEVERAGES, Accuracy.EXACT.value, with_gram)
+
+
+def judge(
+    shared: Shared, response: Response, at: Iterate, found: Found, progress: Progress
+) -> Iterate:
+    """`at` with its accuracy and its ending. If the round failed, it stays where it was."""
+    before = response.at
+    is_finite = jnp.isfinite(at.step.sum() + found.penalised + found.volume)
+    rounding = float(np.finfo(np.float32).eps) * progress.inflation
+    needs_float64 = ~(is_finite & (rounding < ROUNDING))
+    is_nearly = (progress.gain < NEARLY * shared.tolerances.gain) & (
+        progress.length < NEARLY * shared.tolerances.length
+    )
+    is_nearly &= progress.newton_change < STILL_MOVING
+    accuracy = jnp.select(
+        [needs_float64, at.n_rounds >= MAX_COARSE_ROUNDS, is_nearly],
+        [Accuracy.FLOAT64.value, Accuracy.EXACT.value, _needed_accuracy(found, progress)],
+    )
+    accuracy = jnp.maximum(accuracy.astype(at.accuracy.dtype), at.accuracy)
+    is_patient = at.n_rounds < MAX_STRICT_ROUNDS
+    usual = Tolerances._make(map(jnp.asarray, USUAL))
+    has_settled = progress.is_within(shared.tolerances) | (~is_patient & progress.is_within(usual))
+    has_evidence = (response.survey.multiples > 0) & (found.totals.excess_z > EVIDENCE)
+    is_freed = has_settled & at.is_plain & has_evidence
+    is_changed = is_freed | (accuracy > at.accuracy)
+    at = at._replace(is_plain=at.is_plain & ~is_freed)
+    endings = {
+        Ending.GOES_ON: is_changed,
+        Ending.NO_RESIDUAL: found.dispersion <= NO_DISPERSION,
+        Ending.FAILED: ~is_finite,
+        Ending.RUNS_OFF: (progress.length < VANISHED) & (progress.newton_change > STILL_MOVING),
+        Ending.CONVERGED: has_settled,
+        Ending.OUT_OF_ROUNDS: at.n_rounds >= response.given.most_rounds,
+    }
+    ending = jnp.select(list(endings.values()), [kind.value for kind in endings])
+
+    still = before._replace(step=0 * before.effects, weight_change=0 * before.weight_change)
+    at = tree_where(is_finite, at, still)
+    # The gradient at another accuracy says nothing of the curvature.
+    trust = at.trust.forgetting(is_changed)
+    return at._replace(trust=trust, accuracy=accuracy, ending=ending.astype(at.ending.dtype))

@@ -1,0 +1,86 @@
+"""The rounds for rows that stay on a device, as one program."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jesf.core.algebra import map_active, tree_where, zeros_of
+from jesf.core.laplace.products import Block
+from jesf.core.laplace.records import Ending, Iterate, Model, Reached, Response, Shared
+from jesf.core.laplace.rounds import one_round
+from jesf.core.laplace.sums import Columns, Sums
+from jesf.core.posterior import Gram
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Resident:
+    """A `Supplier` for use under jit."""
+
+    model: Model
+    shared: Shared
+    blocks: Block  # with a leading axis of blocks
+    columns: Columns  # (R, blocks, b)
+    vectorise: bool
+
+    def of_block(self, number: Array | int, is_active: Array) -> Sums:
+        block = jax.tree.map(lambda array: array[number], self.blocks)
+        columns = jax.tree.map(lambda array: array[:, number], self.columns)
+        accuracy = self.shared.accuracy
+        return Sums(self.model.family, block, columns, is_active, accuracy, self.vectorise)
+
+    def total(self, add_up: Callable[..., Result], is_active: Array, *batch: object) -> Result:
+        n_blocks = len(self.blocks.columns)
+        if n_blocks == 1:
+            return add_up(self.of_block(0, is_active), *batch)
+
+        def of_block(number: Array) -> Result:
+            return add_up(self.of_block(number, is_active), *batch)
+
+        traced, zeros = zeros_of(of_block, jnp.zeros((), int))
+        total: Result = lax.fori_loop(
+            0, n_blocks, lambda number, sums: jax.tree.map(jnp.add, sums, traced(number)), zeros
+        )
+        return total
+
+    def each(self, step: Callable[..., Result], is_active: Array, *batch: object) -> Result:
+        return map_active(partial(step, self.model, self.shared), is_active, batch, self.vectorise)
+
+    def rounds(self, responses: Response, is_real: Array) -> Reached:
+        """Until every response has ended or needs another accuracy, or the launch is over."""
+        dtype = self.blocks.columns.dtype
+
+        def are_active(at: Iterate) -> Array:
+            goes_on = at.ending == Ending.GOES_ON.value
+            return is_real & goes_on & (at.accuracy == self.shared.accuracy)
+
+        def advanced(at: Iterate) -> Reached:
+            is_active = are_active(at)
+            moved, found, gram = one_round(self, responses._replace(at=at), is_active)
+            return Reached(moved, found, Gram._make(part.astype(dtype) for part in gram))
+
+        def turn(carry: tuple[Array, Reached]) -> tuple[Array, Reached]:
+            count, last = carry
+            is_active = are_active(last.at)
+            return count + 1, tree_where(is_active, traced(last.at), last)
+
+        def is_unfinished(carry: tuple[Array, Reached]) -> Array:
+            return (carry[0] < self.shared.n_rounds) & are_active(carry[1].at).any()
+
+        traced, blank = zeros_of(advanced, responses.at)
+        first = jnp.zeros((), int), blank._replace(at=responses.at)
+        return lax.while_loop(is_unfinished, turn, first)[1]
+
+    def coarse_parts(self, responses: Response, is_active: Array) -> tuple[Array, Array]:
+        """The weights by cell (R, C), and the coarse Gram matrices' rows below the vectors'."""
+        of_blocks = lax.map(
+            lambda number: self.of_block(number, is_active).coarse_parts(responses),
+            jnp.arange(len(self.blocks.columns)),
+        )
+        return jnp.hstack(list(of_blocks[0])), of_blocks[1].sum(axis=0)

@@ -1,0 +1,257 @@
+"""The sums over rows that the rounds need, for one block and a batch of R responses."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jesf.core.algebra import map_active
+from jesf.core.laplace.products import Block
+from jesf.core.laplace.records import Accuracy, Response, RowTotals, Survey
+from jesf.core.posterior import Gram, Root
+from jesf.families import Family
+from jesf.families.base import ANY_SUPPORT, Observed
+
+CERTAIN = 1e-4  # of a row's working weight; a separated row's ends far below it
+WHOLE = 1e-3  # from a whole number, as by rounding
+DAMPED_SHARES = (0, 1 / 64, 1 / 8, 1 / 2, 1)
+WHOLE_SHARES = (1.0, 2.0)
+N_SHARES = len(DAMPED_SHARES + WHOLE_SHARES)
+Result = TypeVar("Result")
+
+
+class Columns(NamedTuple):
+    """(R, b) of the responses. Any weights multiply the block's, and any offset adds to it."""
+
+    y: Array  # NaN in a gap
+    weights: Array | None = None
+    offset: Array | None = None
+
+
+class Moments(NamedTuple):
+    gram: Gram
+    score: Array  # (P + Q,)
+    score_gradients: Array  # (k, P + Q) in the family's parameters
+    totals: RowTotals
+
+
+class WeightSlopes(NamedTuple):
+    """How the log-determinant of the Laplace approximation moves with the working weights."""
+
+    in_effects: Array  # (P + Q,)
+    in_parameters: Array  # (k,)
+    # Sums of the weights times the leverage and its square, and times a step's 2nd and 4th power.
+    leverage_powers: Array  # (2,)
+    step_powers: Array  # (2,)
+
+
+def parameter_values(family: Family, working: Array, mean: Array) -> Array:
+    pairs = zip(family.parameters, working, strict=True)
+    return jnp.array([parameter.from_working(own, mean) for parameter, own in pairs], working.dtype)
+
+
+def trial_shares(weight_change: Array) -> Array:
+    """(S,) of a step, for its line search. The damped one is the best for one Poisson mean."""
+    change = jnp.maximum(weight_change, 1e-3)
+    damped = jnp.log1p(change) / change
+    return jnp.append(damped * jnp.array(DAMPED_SHARES), jnp.array(WHOLE_SHARES))
+
+
+class _Rows(NamedTuple):
+    """(b,) of one response."""
+
+    observed: Observed
+    is_used: Array
+    offset: Array
+
+    def masked(self, values: Array) -> Array:
+        return jnp.where(self.is_used, values, 0)
+
+    def total(self, values: Array) -> Array:
+        return self.masked(values).sum(axis=-1)
+
+
+def _survey(family: Family, rows: _Rows) -> Survey:
+    y, weights = rows.observed
+    events = y * weights
+    marks = y > family.support.low, y < family.support.high
+    is_fraction = jnp.abs(events - jnp.round(events)) > WHOLE
+    return Survey(
+        weight=rows.total(weights),
+        y=rows.total(events),
+        exposure=rows.total(weights * family.link.mean(rows.offset)),
+        constant=rows.total(family.constant(rows.observed)),
+        off_bounds=rows.total(jnp.stack(marks).astype(y.dtype)),
+        multiples=rows.total((events > 1 + WHOLE).astype(y.dtype)),
+        fractions=rows.total(is_fraction.astype(y.dtype)),
+    )
+
+
+class _AtParameters(NamedTuple):
+    """The family at one response's rows, as a function of its parameters' working values."""
+
+    family: Family
+    rows: _Rows
+    eta: Array
+    mean: Array
+
+    def values(self, working: Array) -> Array:
+        return parameter_values(self.family, working, self.mean)
+
+    def loglik(self, working: Array) -> Array:
+        of_rows = self.family.loglik(self.eta, self.rows.observed, self.values(working))
+        return self.rows.total(of_rows)
+
+    def derivatives(self, working: Array) -> tuple[Array, ...]:
+        found = self.family.working(self.eta, self.rows.observed, self.values(working))
+        return tuple(map(self.rows.masked, found))
+
+    def pearson(self, working: Array) -> Array:
+        y, weights = self.rows.observed
+        variance = jnp.maximum(self.family.variance(self.eta, self.values(working)), 1e-300)
+        return self.rows.total(weights * (y - self.family.link.mean(self.eta)) ** 2 / variance)
+
+
+def _slopes(function: Callable[[Array], Result], point: Array) -> Result:
+    """The Jacobian, with its axis first."""
+
+    def along(direction: Array) -> Result:
+        slope: Result = jax.jvp(function, (point,), (direction,))[1]
+        return slope
+
+    slopes: Result = jax.vmap(along)(jnp.eye(len(point), dtype=point.dtype))
+    return slopes
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Each method adds over blocks. A response that is not active gets zeros."""
+
+    family: Family
+    block: Block
+    columns: Columns
+    is_active: Array  # (R,)
+    accuracy: Array
+    vectorise: bool
+
+    def _rows(self) -> _Rows:
+        y, own_weights, own_offset = self.columns
+        weights = self.block.weights * (1 if own_weights is None else own_weights)
+        offset = self.block.offset + (0 if own_offset is None else own_offset)
+        is_used = (weights > 0) & jnp.isfinite(offset) & ~jnp.isnan(y)
+        observed = Observed(jnp.where(is_used, y, ANY_SUPPORT), jnp.where(is_used, weights, 1))
+        return _Rows(observed, is_used, jnp.where(is_used, offset, 0))
+
+    def _each(self, function: Callable[..., Result], *batch: object) -> Result:
+        return map_active(function, self.is_active, batch, self.vectorise)
+
+    def _linear(self, effects: Array, responses: Response) -> Array:
+        return self.block.times(effects, responses.given.centring)
+
+    def _products(self, values: Array, responses: Response) -> Array:
+        n_levels = responses.at.effects.shape[1] - self.block.n_dense
+        return self.block.transposed_times(values, responses.given.centring, n_levels)
+
+    def _at(self, rows: _Rows, linear: Array, response: Response) -> _AtParameters:
+        eta = rows.masked(linear + rows.offset)
+        return _AtParameters(self.family, rows, eta, response.survey.mean)
+
+    def _either(
+        self, least: Accuracy, exact: Callable[[], Result], coarse: Callable[[], Result]
+    ) -> Result:
+        if self.block.cells is None:
+            return exact()
+        chosen: Result = lax.cond(self.accuracy >= least.value, exact, coarse)
+        return chosen
+
+    def survey(self) -> Survey:
+        return self._each(partial(_survey, self.family), self._rows())
+
+    def along_steps(self, responses: Response) -> Array:
+        """The rows' log-likelihood (R, S) at the trial shares of each response's step."""
+
+        def of_one(rows: _Rows, start: Array, step: Array, one: Response) -> Array:
+            shares = trial_shares(one.at.weight_change)
+            return self._at(rows, start + shares[:, None] * step, one).loglik(one.at.point.working)
+
+        start = self._linear(responses.at.effects, responses)
+        step = self._linear(responses.at.step, responses)
+        return self._each(of_one, self._rows(), start, step, responses)
+
+    def _by_row(self, rows: _Rows, linear: Array, one: Response) -> tuple[Array, Array, RowTotals]:
+        there, working = self._at(rows, linear, one), one.at.point.working
+        scores, weights, _ = there.derivatives(working)
+        score_gradients, weight_gradients, _ = _slopes(there.derivatives, working)
+        gradient = partial(_slopes, there.loglik)
+        is_certain = weights < CERTAIN * rows.observed.weights
+        totals = RowTotals(
+            loglik=there.loglik(working),
+            pearson=there.pearson(working),
+            n_certain=rows.total(is_certain.astype(weights.dtype)),
+            weight=weights.sum(),
+            squared_weight=jnp.sum(weights**2),
+            squared_score=jnp.sum(scores**2),
+            gradient=gradient(working),
+            hessian=_slopes(gradient, working),
+            weight_gradient=weight_gradients.sum(axis=1),
+        )
+        return weights, jnp.vstack([scores, score_gradients]), totals
+
+    def coarse_parts(self, responses: Response) -> tuple[Array, Array]:
+        """As in `Resident`. The weights are of this block's cells, and no sum."""
+        assert self.block.cells is not None
+        n_coarse = len(self.block.cells)
+
+        def of_one(rows: _Rows, linear: Array, one: Response) -> tuple[Array, Array]:
+            _, weights, _ = self._at(rows, linear, one).derivatives(one.at.point.working)
+            gram = self.block.coarse_gram(weights, one.given.centring, 0)
+            return self.block.by_cell(weights).sum(axis=1), gram.dense[n_coarse:]
+
+        linear = self._linear(responses.at.effects, responses)
+        return self._each(of_one, self._rows(), linear, responses)
+
+    def moments(self, responses: Response) -> Moments:
+        n_levels = responses.at.effects.shape[1] - self.block.n_dense
+
+        def of_one(rows: _Rows, linear: Array, one: Response) -> tuple[Gram, Array, RowTotals]:
+            weights, scores, totals = self._by_row(rows, linear, one)
+            given = weights, one.given.centring, n_levels
+            exact, coarse = (
+                partial(self.block.gram, *given),
+                partial(self.block.coarse_gram, *given),
+            )
+            return self._either(Accuracy.EXACT_GRAM, exact, coarse), scores, totals
+
+        linear = self._linear(responses.at.effects, responses)
+        gram, scores, totals = self._each(of_one, self._rows(), linear, responses)
+        products = self._products(scores, responses)
+        return Moments(gram, products[:, 0], products[:, 1:], totals)
+
+    def weight_slopes(self, responses: Response, roots: Root, steps: Array) -> WeightSlopes:
+        """`roots` are those of the covariance that the likelihood integrates over."""
+
+        def of_one(
+            rows: _Rows, linear: Array, step: Array, root: Root, one: Response
+        ) -> WeightSlopes:
+            there, working = self._at(rows, linear, one), one.at.point.working
+            _, weights, slopes = there.derivatives(working)
+            _, weight_gradients, _ = _slopes(there.derivatives, working)
+            exact = partial(self.block.leverages, root, one.given.centring)
+            coarse = partial(self.block.coarse_leverages, root, one.given.centring)
+            leverages = self._either(Accuracy.EXACT, exact, coarse)
+            return WeightSlopes(
+                in_effects=slopes * leverages,  # still by row
+                in_parameters=jnp.sum(weight_gradients * leverages, axis=1),
+                leverage_powers=jnp.sum(weights * jnp.stack([leverages, leverages**2]), axis=1),
+                step_powers=jnp.sum(weights * jnp.stack([step**2, step**4]), axis=1),
+            )
+
+        linear = self._linear(responses.at.effects, responses)
+        along = self._linear(steps, responses)
+        found = self._each(of_one, self._rows(), linear, along, roots, responses)
+        in_effects = self._products(found.in_effects[:, None], responses)[:, 0]
+        return found._replace(in_effects=in_effects)

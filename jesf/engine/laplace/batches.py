@@ -1,0 +1,134 @@
+"""From a problem to the outcome of every response, a batch at a time."""
+
+import numpy as np
+from scipy import special
+
+from jesf.core.laplace.endings import MAX_ROUNDS
+from jesf.core.laplace.records import Ending, Given
+from jesf.engine.aliasing import with_pin
+from jesf.engine.laplace.compact import Compactor
+from jesf.engine.laplace.search import Search
+from jesf.engine.laplace.solver import Fits, Solver
+from jesf.engine.outcome import OfFamily, Outcome
+from jesf.engine.overlap import adds_to_x
+from jesf.engine.problem import Problem
+from jesf.engine.records import Solved, put, take
+from jesf.engine.selection import Selection
+from jesf.engine.status import Status
+from jesf.runtime.progress import tracking
+from jesf.runtime.threads import serial_blas
+
+STATUSES = {
+    Ending.CONVERGED: Status.CONVERGED,
+    Ending.OUT_OF_ROUNDS: Status.NOT_CONVERGED,
+    Ending.RUNS_OFF: Status.SEPARATION,
+    Ending.NO_RESIDUAL: Status.PERFECT,
+    Ending.FAILED: Status.NUMERICAL_FAILURE,
+}
+WITHOUT_ESTIMATES = (Ending.RUNS_OFF, Ending.FAILED)
+
+
+def _given(problem: Problem, columns: np.ndarray, selection: Selection | None) -> Given:
+    layout, designs, count = problem.layout, problem.sums.designs[columns], len(columns)
+    shifts = np.array([design.centre for design in designs]) - problem.sums.complete.centre
+    pins, random = problem.aliasing.pins, problem.algebra.random
+    selected = np.zeros((count, layout.n_random), bool)
+    is_barred = np.ones((count, len(layout.terms)), bool)
+    if selection is None:
+        is_barred = ~adds_to_x(layout, designs)
+    else:
+        selected = selection.fixed[columns]
+    return Given._make(
+        (
+            np.array([design.n_rows for design in designs], float),
+            random.add(layout.features(defer=False).centring(shifts), 2),
+            np.zeros((count, layout.n_terms, layout.n_terms)) if pins is None else pins[columns],
+            np.zeros(count, bool),
+            random.add(selected, 1),
+            is_barred,
+            np.full(count, MAX_ROUNDS),
+        )
+    )
+
+
+def _solved(problem: Problem, fits: Fits) -> Solved:
+    layout, random, found, at = problem.layout, problem.algebra.random, fits.found, fits.response.at
+    integrated = problem.spec.reml * layout.n_terms * np.log(2 * np.pi) / 2
+    of_linear_models = np.full(len(fits.columns), np.nan)
+    return Solved(
+        variances=random.strip(found.variances, 1),
+        effects=random.strip(at.effects + at.step, 1)[:, : layout.n_dense + layout.n_levels],
+        covariance=np.asarray(found.covariance),
+        residual_squares=of_linear_models,
+        penalty=of_linear_models,
+        loglik=fits.height(1.0) + fits.response.survey.constant + integrated,
+        edf=np.asarray(found.edf),
+        term_edf=np.asarray(found.term_edf),
+    )
+
+
+def _outcome(problem: Problem, fits: Fits, separations: np.ndarray) -> Outcome:
+    (given, _, at), found, count = fits.response, fits.found, len(fits.columns)
+    designs, pins = fits.designs.copy(), np.asarray(given.pins)
+    for place in np.flatnonzero(pins.any(axis=(1, 2))):
+        designs[place] = with_pin(designs[place], pins[place])
+    spare = given.n_rows - given.is_separated * found.totals.n_certain - found.edf
+    pearson = found.totals.pearson / np.maximum(spare, 1)
+    dispersion = np.where(problem.spec.family.has_dispersion, found.dispersion, pearson)
+    status = np.array([STATUSES[ending] for ending in at.ending], object)
+    status[fits.has_converged & found.is_capped] = Status.ON_A_BOUND
+    parameters = np.asarray(found.parameters)
+    with np.errstate(divide="ignore", invalid="ignore"):  # of responses that have no fit
+        excess_p = special.ndtr(-found.totals.excess_z)
+    return Outcome(
+        status=status,
+        designs=designs,
+        pilot=np.zeros((count, problem.layout.n_terms)),
+        scale=np.ones(count),
+        error_parameters=np.zeros((count, 0)),
+        shapes=np.asarray(at.point.theta.shapes),
+        height=np.full(count, np.nan),
+        solved=_solved(problem, fits),
+        of_family=OfFamily(dispersion, excess_p, parameters, separations),
+    )
+
+
+def _fit_batch(solver: Solver, columns: np.ndarray, selection: Selection | None) -> Search:
+    start = solver.begin(columns, _given(solver.problem, columns, selection))
+    search = Search(solver, solver.solve(columns, start))
+    search.pin_separated()
+    if selection is not None and selection.is_by_criterion:
+        search.select_vectors(selection)
+    search.try_other_hills()
+    search.drop_unearned_terms()
+    return search
+
+
+def _batches(problem: Problem, usable: np.ndarray) -> list[np.ndarray]:
+    """Of equal size, and as large as the memory allows."""
+    layout, n_rows = problem.layout, len(problem.source.sample.rows.keep)
+    each = 8 * (n_rows + layout.n_dense * (layout.n_dense + 4 * layout.n_levels))
+    count = -(-len(usable) * each // (2 * problem.placement.algebra.budget))
+    return np.array_split(usable, min(count, len(usable))) if usable.size else []
+
+
+def fit_family(problem: Problem) -> Outcome:
+    status, selection = problem.screen.status, None
+    if not problem.spec.is_random:
+        selection = Selection(problem, problem.algebra.quiet)
+        status = selection.screened(status)
+    outcome, solver = Outcome.blank(problem, status, 0), Solver(problem)
+    usable, compactor = np.flatnonzero(status == Status.CONVERGED), Compactor.if_needed(solver)
+    # Between its small products a threaded BLAS spins, on the cores that JAX needs.
+    with serial_blas(), tracking(len(usable), "responses", problem.placement.progress) as progress:
+        for columns in _batches(problem, usable):
+            search = _fit_batch(solver, columns, selection)
+            fits = search.fits
+            if compactor is not None:
+                fits = fits._replace(designs=compactor.designs(fits))
+            reached = _outcome(problem, fits, search.separations)
+            has_estimates = ~np.isin(fits.response.at.ending, WITHOUT_ESTIMATES)
+            put(outcome, columns[has_estimates], take(reached, has_estimates))
+            outcome.status[columns] = reached.status
+            progress.finished(len(columns))
+    return outcome

@@ -1,0 +1,135 @@
+"""What no local step decides: separation, other hills, and which terms or vectors.
+
+Each is a change to some responses' fits, after which the rounds go on from there.
+"""
+
+import numpy as np
+
+from jesf.core.climbing import NEGLIGIBLE_GAIN
+from jesf.core.laplace.endings import MAX_ROUNDS
+from jesf.core.laplace.hyperparameters import MAX_RADIUS
+from jesf.core.laplace.records import Accuracy, Ending
+from jesf.core.priors import OFF
+from jesf.engine.aliasing import with_pin
+from jesf.engine.laplace.separation import separated
+from jesf.engine.laplace.solver import Fits, Solver
+from jesf.engine.records import Systems, put, take
+from jesf.engine.selection import Selection
+
+TRIAL_ROUNDS = 10  # in which another hill must show that it is higher
+MAX_SWEEPS = 6
+WORTH_A_SWEEP = 0.1  # in log-likelihood
+
+
+class Search:
+    """For one batch. Its methods change `fits` in place."""
+
+    def __init__(self, solver: Solver, fits: Fits) -> None:
+        self._solver, self._problem, self.fits = solver, solver.problem, fits
+        self._layout, self._random = solver.problem.layout, solver.problem.algebra.random
+        self.separations = np.zeros(fits.response.given.pins.shape)
+
+    def _solved(self, changed: Fits, most_rounds: int = MAX_ROUNDS) -> Fits:
+        """The point stays, and what the steps had learnt goes."""
+        at = changed.response.at
+        at.effects[:] += at.step
+        at.step[:] = at.weight_change[:] = at.trust.is_comparable[:] = 0
+        at.trust.radius[:] = MAX_RADIUS
+        at.trust.stiffness[:] = np.eye(at.trust.stiffness.shape[1])
+        at.accuracy[at.accuracy < Accuracy.FLOAT64] = self._solver.first_accuracy
+        at.n_rounds[:], changed.response.given.most_rounds[:] = 1, most_rounds
+        return self._solver.solve(changed.columns, changed.response)
+
+    def _go_on(self, fits: Fits, chosen: np.ndarray) -> None:
+        if chosen.size:
+            put(fits, chosen, self._solved(take(fits, chosen)))
+
+    def pin_separated(self) -> None:
+        fits, sums, fixed = self.fits, self._problem.sums, self._layout.fixed
+        given, pinned = fits.response.given, []
+        for place in np.flatnonzero(fits.response.at.ending == Ending.RUNS_OFF):
+            column, unweighted = fits.columns[place], sums.designs[fits.columns[place]]
+            spread = unweighted.gram[fixed, fixed] / sums.total_weight[column]
+            information = fits.designs[place].gram[fixed, fixed] + given.pins[place]
+            pin, self.separations[place] = separated(information, spread, unweighted.n_rows)
+            if pin.any():
+                given.pins[place] += pin
+                given.is_separated[place] = True
+                pinned.append(place)
+        self._go_on(fits, np.array(pinned, int))
+
+    def _on_rival_hill(self, fits: Fits, term: int) -> Fits:
+        trial = take(fits, np.arange(len(fits.columns)))
+        for now, rival in zip(trial.response.at.point.theta, fits.found.rival, strict=True):
+            now[:, term] = rival[:, term]
+        trial = self._solved(trial, TRIAL_ROUNDS)
+        self._go_on(trial, np.flatnonzero((trial.rise_over(fits) > 0) & ~trial.has_converged))
+        return trial
+
+    def try_other_hills(self) -> None:
+        fits, in_doubt = self.fits, self.fits.has_converged
+        for _ in range(MAX_SWEEPS):
+            has_risen = np.zeros_like(in_doubt)
+            for term in range(len(self._layout.terms)):
+                chosen = np.flatnonzero(in_doubt & fits.found.has_rival[:, term])
+                if chosen.size:
+                    held = take(fits, chosen)
+                    trial = self._on_rival_hill(held, term)
+                    rise = np.where(trial.has_converged, trial.rise_over(held), -np.inf)
+                    is_higher = rise > NEGLIGIBLE_GAIN
+                    put(fits, chosen[is_higher], take(trial, is_higher))
+                    has_risen[chosen] |= rise > WORTH_A_SWEEP
+            in_doubt = has_risen
+
+    def drop_unearned_terms(self) -> None:
+        """Backward elimination by BIC: the term that costs least to lose goes first."""
+        fits = self.fits
+        price = np.outer(np.log(fits.response.given.n_rows) / 2, self._layout.parameters_at_stake)
+        is_off = fits.response.at.point.theta.strengths < OFF / 2
+        # The loss of one term must not bring another back unpaid.
+        fits.response.given.is_barred[:] |= is_off & (price > 0)
+        is_open = (price > 0) & ~is_off & fits.has_converged[:, None]
+        while is_open.any():
+            best, savings = take(fits, np.arange(len(price))), np.zeros(len(price))
+            for term in np.flatnonzero(is_open.any(axis=0)).tolist():
+                chosen = np.flatnonzero(is_open[:, term])
+                without = take(fits, chosen)
+                without.response.given.is_barred[:, term] = True
+                theta = without.response.at.point.theta
+                theta.strengths[:, term], theta.shapes[:, term] = OFF, 0
+                without = self._solved(without)
+                saving = price[chosen, term] + without.rise_over(take(fits, chosen))
+                saving[~without.has_converged] = -np.inf
+                is_open[chosen, term] = saving > 0  # the loss of another only makes it dearer
+                is_best = saving > savings[chosen]
+                put(best, chosen[is_best], take(without, is_best))
+                savings[chosen[is_best]] = saving[is_best]
+            put(fits, slice(None), best)
+            is_open &= ~fits.response.given.is_barred
+
+    def select_vectors(self, selection: Selection) -> None:
+        """On the weighted linear model of the last fit, until the selection stays."""
+        fits, chosen = self.fits, np.flatnonzero(self.fits.has_converged)
+        for _ in range(MAX_SWEEPS + 1):
+            if not chosen.size:
+                return
+            own = take(fits, chosen)
+            held = self._random.strip(own.response.given.selected, 1)
+            found = selection.select(
+                self._linear_models(own), held, np.asarray(own.found.dispersion)
+            )
+            has_changed = (found != held).any(axis=1)
+            chosen = chosen[has_changed]
+            fits.response.given.selected[chosen] = self._random.add(found[has_changed], 1)
+            self._go_on(fits, chosen)
+            chosen = chosen[fits.has_converged[chosen]]
+
+    def _linear_models(self, fits: Fits) -> Systems:
+        effects = self._random.strip(fits.response.at.effects, 1).copy()
+        effects[:, self._layout.fixed] = 0  # Xβ serves as the pilot
+        score = self._random.strip(fits.found.score, 1)
+        designs = np.array(list(map(with_pin, fits.designs, fits.response.given.pins)))
+        cross = score + [design.times(own) for design, own in zip(designs, effects, strict=True)]
+        squares = np.sum(effects * (cross + score), axis=1) + fits.found.totals.pearson
+        systems = self._problem.first_systems(fits.columns)
+        return systems._replace(designs=designs, cross=cross, squares=squares)

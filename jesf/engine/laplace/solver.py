@@ -1,0 +1,162 @@
+"""Taking responses to the nearest maximum of their Laplace approximation."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jesf.core.laplace.endings import STRICT, USUAL
+from jesf.core.laplace.records import (
+    Accuracy,
+    Ending,
+    Found,
+    Given,
+    Model,
+    Response,
+    Shared,
+    Tolerances,
+)
+from jesf.core.posterior import Gram
+from jesf.engine.laplace.suppliers import Launcher, OnDevices, Streamed
+from jesf.engine.problem import Problem
+from jesf.engine.records import put, take
+from jesf.passes.columns import Arranger
+from jesf.passes.designs import Design, to_triangle
+from jesf.passes.sources import InMemory
+from jesf.runtime.mapping import Cost
+from jesf.runtime.padding import bucket
+
+SMALL = 5e6  # n P², up to which the exact products cost less than the algebra
+BRIEF = 10**5  # values of y
+ROUNDS_A_LAUNCH = 8  # after which the unfinished responses are put together anew
+MAX_RESIDENT_BYTES = 2**29  # of the columns
+
+
+class Fits(NamedTuple):
+    """Of some responses, in the padded shapes of the core."""
+
+    columns: np.ndarray  # of y
+    response: Response
+    found: Found
+    designs: np.ndarray  # at the last weights, without the pins; not padded
+
+    @property
+    def has_converged(self) -> np.ndarray:
+        return np.asarray(self.response.at.ending == Ending.CONVERGED)
+
+    def rise_over(self, other: "Fits") -> np.ndarray:
+        """Of the log-likelihood, at the other's dispersion."""
+        dispersion = other.found.dispersion
+        return np.asarray(self.height(dispersion) - other.height(dispersion))
+
+    def height(self, dispersion: Array | float) -> np.ndarray:
+        """The Laplace approximation, less its constants."""
+        return np.asarray(self.found.penalised / dispersion + self.found.volume)
+
+
+@dataclass(frozen=True)
+class Solver:
+    problem: Problem
+
+    @cached_property
+    def model(self) -> Model:
+        layout, spec = self.problem.layout, self.problem.spec
+        return Model(spec.family, layout.priors, spec.reml, bucket(layout.n_levels))
+
+    @property
+    def _is_small(self) -> bool:
+        return self.problem.sums.complete.n_rows * self.problem.layout.n_dense**2 <= SMALL
+
+    def _rows(self, dtype: str) -> OnDevices | Streamed:
+        problem, layout = self.problem, self.problem.layout
+        placement, source, complete = problem.placement.quiet, problem.source, problem.sums.complete
+        arranger = Arranger(layout.features(defer=False), complete.centre, dtype, placement)
+        devices = placement.algebra
+        room = MAX_RESIDENT_BYTES if devices.is_cpu else 4 * devices.budget
+        size = np.dtype(dtype).itemsize * complete.n_rows * layout.n_dense
+        if size > room or not isinstance(source, InMemory):
+            return Streamed(source, arranger)
+        n_coarse = 0
+        if dtype == "float32" and 0 in layout.on_vectors and not layout.n_levels:
+            is_alone = len(layout.terms) == 1  # so that the padding follows the vectors
+            n_coarse = len(complete.centre) + is_alone * problem.algebra.random.extra
+        rows = source.sample.rows
+        return OnDevices(arranger.whole(rows, problem.spec.family, n_coarse), rows, placement)
+
+    @cached_property
+    def rounded(self) -> OnDevices | Streamed:
+        return self._rows("float32")
+
+    @cached_property
+    def _exact(self) -> OnDevices | Streamed:
+        return self._rows("float64")
+
+    @cached_property
+    def first_accuracy(self) -> Accuracy:
+        if self._is_small:
+            return Accuracy.FLOAT64
+        rows = self.rounded
+        has_cells = isinstance(rows, OnDevices) and rows.arranged.blocks.cells is not None
+        return Accuracy.COARSE if has_cells else Accuracy.EXACT
+
+    def _rows_at(self, accuracy: int) -> OnDevices | Streamed:
+        return self._exact if accuracy == Accuracy.FLOAT64 else self.rounded
+
+    @property
+    def _cost(self) -> Cost:
+        n_values = len(self.problem.source.gap_pattern) * self.problem.sums.complete.n_rows
+        return self.problem.algebra.cost(12)._replace(is_brief=n_values < BRIEF)
+
+    def launcher(self, columns: np.ndarray, accuracy: int) -> Launcher:
+        algebra = self.problem.algebra
+        tolerances = Tolerances._make(np.array(STRICT if self._is_small else USUAL))
+        ones = self.problem.layout.setting.standard.ones
+        shared = Shared._make(
+            (algebra.structure, ones, tolerances, np.int32(accuracy), ROUNDS_A_LAUNCH)
+        )
+        return Launcher(self.model, shared, self._cost, columns)
+
+    def begin(self, columns: np.ndarray, given: Given) -> Response:
+        accuracy = self.first_accuracy
+        return self._rows_at(accuracy).begin(self.launcher(columns, accuracy), given)
+
+    @cached_property
+    def _places(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the real columns among the padded ones, and of their triangle in a flat matrix."""
+        random = self.problem.algebra.random
+        size = self.problem.layout.n_dense + random.extra
+        real = random.strip(np.arange(size), 0)
+        return real, to_triangle(real[:, None] * size + real)
+
+    def _designs(self, columns: np.ndarray, gram: Gram) -> np.ndarray:
+        (real, in_triangle), n_levels = self._places, self.problem.layout.n_levels
+        dense, links, counts = map(np.asarray, gram)
+        of_levels = links[:, :n_levels, real].astype(np.float64), counts[:, :n_levels].astype(float)
+        each = zip(self.problem.sums.designs[columns], dense, *of_levels, strict=True)
+        return np.array(
+            [Design(d.n_rows, d.centre, own.take(in_triangle), *rest) for d, own, *rest in each]
+        )
+
+    def solve(self, columns: np.ndarray, start: Response) -> Fits:
+        """Those that need the same accuracy are launched together, the lowest first."""
+        everyone = np.arange(len(columns))
+        response, fits = take(start, everyone), None
+        at = response.at
+        at.ending[:] = Ending.GOES_ON
+        while (goes_on := np.asarray(at.ending == Ending.GOES_ON)).any():
+            accuracy = int(at.accuracy[goes_on].min())
+            own = np.flatnonzero(goes_on & (at.accuracy == accuracy))
+            launcher = self.launcher(columns[own], accuracy)
+            reached = self._rows_at(accuracy).advance(launcher, take(response, own))
+            put(at, own, reached.at)
+            if fits is None:
+                found = take(reached.found, np.zeros_like(everyone))
+                fits = Fits(columns, response, found, np.full(len(columns), None))
+            put(fits.found, own, reached.found)
+            has_ended = np.asarray(reached.at.ending != Ending.GOES_ON)
+            ended = own[has_ended]
+            fits.designs[ended] = self._designs(columns[ended], take(reached.gram, has_ended))
+        assert fits is not None
+        return fits

@@ -1,0 +1,170 @@
+"""Who supplies the rounds with their sums: rows that stay on the devices, or a source read anew."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar, cast
+
+import jax
+import numpy as np
+from jax import Array
+
+from jesf.core.algebra import map_active
+from jesf.core.laplace import rounds
+from jesf.core.laplace.products import Block
+from jesf.core.laplace.records import Given, Model, Reached, Response, Shared
+from jesf.core.laplace.resident import Resident
+from jesf.core.laplace.sums import N_SHARES, Columns, Sums
+from jesf.inputs.rows import Rows
+from jesf.passes.columns import Arranged, Arranger
+from jesf.passes.sources import Partition, Source
+from jesf.runtime.mapping import Cost, map_lanes
+from jesf.runtime.placement import Placement
+
+Result = TypeVar("Result")
+
+
+def _on_blocks(
+    constants: tuple[Shared, Block],
+    lanes: tuple[Columns, tuple[object, ...]],
+    is_active: Array,
+    *,
+    model: Model,
+    task: Callable[..., Result],
+    vectorise: bool,
+) -> Result:
+    (shared, blocks), (columns, batch) = constants, lanes
+    return task(Resident(model, shared, blocks, columns, vectorise), *batch, is_active)
+
+
+@dataclass(frozen=True)
+class _Total:
+    add_up: Callable[..., object]
+
+    def __call__(self, supplier: Resident, *batch: Array) -> object:
+        return supplier.total(self.add_up, batch[-1], *batch[:-1])
+
+
+def _each(
+    shared: Shared,
+    batch: tuple[object, ...],
+    is_active: Array,
+    *,
+    model: Model,
+    task: Callable[..., Result],
+    vectorise: bool,
+) -> Result:
+    return map_active(partial(task, model, shared), is_active, batch, vectorise)
+
+
+@dataclass(frozen=True)
+class Launcher:
+    """Runs the core's programs for some responses, which are columns of y."""
+
+    model: Model
+    shared: Shared
+    cost: Cost  # of the algebra for one response
+    responses: np.ndarray
+
+    def on_blocks(
+        self,
+        task: Callable[..., Result],
+        arranged: Arranged,
+        rows: Rows,
+        placement: Placement,
+        *batch: object,
+    ) -> Result:
+        columns = arranged.columns(rows, self.responses)
+        _, n_columns, size = arranged.blocks.columns.shape
+        # An accelerator weights a block's columns for all its responses at once.
+        of_block = 8 * size * (16 if placement.algebra.is_cpu else 16 + 2 * n_columns)
+        cost = self.cost._replace(bytes=self.cost.bytes + of_block + 8 * arranged.order.size)
+        constants, options = (self.shared, arranged.blocks), {"model": self.model, "task": task}
+        result: Result = map_lanes(
+            _on_blocks, constants, (columns, batch), placement, cost, **options
+        )
+        return result
+
+
+@dataclass(frozen=True)
+class OnDevices:
+    """The rows are there once, and a launch takes several rounds."""
+
+    arranged: Arranged
+    rows: Rows
+    placement: Placement
+
+    def run(self, launcher: Launcher, task: Callable[..., Result], *batch: object) -> Result:
+        return launcher.on_blocks(task, self.arranged, self.rows, self.placement, *batch)
+
+    def begin(self, launcher: Launcher, given: Given) -> Response:
+        return self.run(launcher, rounds.begin, given)
+
+    def advance(self, launcher: Launcher, responses: Response) -> Reached:
+        return self.run(launcher, Resident.rounds, responses)
+
+
+def _add(first: Result | None, second: Result | None) -> Result | None:
+    """A partition with no rows has no sums."""
+    if first is None or second is None:
+        return second if first is None else first
+    total: Result = jax.tree.map(np.add, first, second)
+    return total
+
+
+def _of_partition(
+    arranger: Arranger,
+    launcher: Launcher,
+    add_up: Callable[..., object],
+    batch: tuple[object, ...],
+    partition: Partition,
+    placement: Placement,
+) -> object:
+    total = None
+    for piece in arranger.pieces(partition.rows):
+        sums = launcher.on_blocks(_Total(add_up), piece, partition.rows, placement, *batch)
+        total = _add(total, sums)
+    return total
+
+
+@dataclass(frozen=True)
+class _FromSource:
+    """A `Supplier` for responses that are all unfinished."""
+
+    source: Source
+    arranger: Arranger
+    launcher: Launcher
+
+    def total(self, add_up: Callable[..., Result], is_active: Array, *batch: object) -> Result:
+        if add_up is Sums.along_steps and not is_active.any():  # spare the pass
+            return cast(Result, np.zeros((len(is_active), N_SHARES)))
+        of_partition = partial(_of_partition, self.arranger, self.launcher, add_up, batch)
+        return cast(Result, self.source.total(of_partition, self.arranger.placement, _add))
+
+    def each(self, step: Callable[..., Result], is_active: Array, *batch: object) -> Result:
+        launcher, placement = self.launcher, self.arranger.placement
+        options = {"model": launcher.model, "task": step}
+        result: Result = map_lanes(
+            _each, launcher.shared, batch, placement, launcher.cost, **options
+        )
+        return result
+
+
+@dataclass(frozen=True)
+class Streamed:
+    """Each sum reads the rows again, and a launch takes one part of a round."""
+
+    source: Source
+    arranger: Arranger
+
+    def begin(self, launcher: Launcher, given: Given) -> Response:
+        supplier = _FromSource(self.source, self.arranger, launcher)
+        return rounds.begin(supplier, given, _everyone(launcher))
+
+    def advance(self, launcher: Launcher, responses: Response) -> Reached:
+        supplier = _FromSource(self.source, self.arranger, launcher)
+        return rounds.one_round(supplier, responses, _everyone(launcher))
+
+
+def _everyone(launcher: Launcher) -> Array:
+    return cast(Array, np.ones(len(launcher.responses), bool))

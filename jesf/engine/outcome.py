@@ -1,0 +1,78 @@
+"""What a fitter hands on, for every response."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jesf.engine.problem import Problem
+from jesf.engine.records import Choice, Solved, Systems
+from jesf.engine.status import Status, statuses
+
+
+class OfFamily(NamedTuple):
+    """What one that is not linear adds."""
+
+    dispersion: np.ndarray  # Pearson's
+    excess_p: np.ndarray  # of overdispersion
+    parameters: np.ndarray  # (k,)
+    separations: np.ndarray  # (K, K) the projection on directions that run off
+
+
+class Outcome(NamedTuple):
+    """The last kept round of every response. NaN where there was none."""
+
+    status: np.ndarray
+    designs: np.ndarray
+    pilot: np.ndarray
+    scale: np.ndarray
+    error_parameters: np.ndarray
+    shapes: np.ndarray
+    height: np.ndarray
+    solved: Solved
+    of_family: OfFamily | None = None
+
+    @staticmethod
+    def blank(problem: Problem, status: np.ndarray, n_error_parameters: int) -> "Outcome":
+        layout, sums, family = problem.layout, problem.sums, problem.spec.family
+
+        def unknown(*shape: int) -> np.ndarray:
+            return np.full((len(status), *shape), np.nan)
+
+        solved = Solved(
+            variances=np.zeros((len(status), layout.n_random + 1)),
+            effects=unknown(layout.n_dense + layout.n_levels),
+            covariance=unknown(layout.n_terms, layout.n_terms),
+            residual_squares=unknown(),
+            penalty=unknown(),
+            loglik=unknown(),
+            edf=unknown(),
+            term_edf=unknown(len(layout.terms)),
+        )
+        parameters, separated = unknown(len(family.parameters)), np.zeros_like(solved.covariance)
+        of_family = OfFamily(unknown(), unknown(), parameters, separated)
+        return Outcome(
+            status=status.copy(),
+            designs=sums.designs.copy(),
+            pilot=sums.pilot.coef.copy(),
+            scale=sums.pilot.scale.copy(),
+            error_parameters=unknown(n_error_parameters),
+            shapes=unknown(len(layout.terms)),
+            height=unknown(),
+            solved=solved,
+            of_family=None if family.is_linear else of_family,
+        )
+
+    @staticmethod
+    def of_round(systems: Systems, choice: Choice, solved: Solved) -> "Outcome":
+        status = statuses(len(solved.loglik), Status.CONVERGED)
+        status[~(choice.converged & np.isfinite(solved.loglik))] = Status.NOT_CONVERGED
+        return Outcome(
+            status=status,
+            designs=systems.designs,
+            pilot=systems.pilot,
+            scale=systems.scale,
+            error_parameters=systems.error_parameters,
+            shapes=choice.shapes,
+            height=choice.height,
+            solved=solved,
+        )

@@ -1,0 +1,32 @@
+"""Positive amounts with the variance μ² / shape, and the log link. Weights multiply the shape."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jesf.families.base import Family, Observed, Parameter, Support
+from jesf.families.links import LOG, Values
+from jesf.families.special import log_gamma
+
+
+class Gamma(Family):
+    link = LOG
+    support = Support("positive numbers", low=0, is_open=True)
+    parameters = (
+        Parameter(
+            "shape",
+            "For the gamma family: the variance is μ² / shape.",
+            bounds=(1e-3, 1e8),
+            start=2,
+        ),
+    )
+
+    def variance(self, eta: Values, parameters: Values) -> Values:
+        variance: Values = self.link.mean(eta) ** 2 / parameters[0]
+        return variance
+
+    def loglik(self, eta: Array, rows: Observed, parameters: Array) -> Array:
+        shape, log_ratio = parameters[0] * rows.weights, jnp.log(rows.y) - eta
+        return shape * (jnp.log(shape) + log_ratio - jnp.exp(log_ratio)) - log_gamma(shape)
+
+    def constant(self, rows: Observed) -> Array:
+        return -jnp.log(rows.y)

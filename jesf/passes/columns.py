@@ -1,0 +1,162 @@
+"""The model's columns in blocks, as a family's rounds take them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jesf.core.algebra import map_batch, matmul
+from jesf.core.laplace.products import Block
+from jesf.core.laplace.sums import Columns
+from jesf.families import Family
+from jesf.inputs.rows import Rows
+from jesf.inputs.values import on_host
+from jesf.passes import features as evaluated
+from jesf.passes.blocks import BlockReader, DeviceConstants
+from jesf.passes.cells import CELLS_PER_VECTOR, N_AXES, NO_ROW, coarse_copy, in_cells
+from jesf.passes.features import Evaluator, Features
+from jesf.runtime.padding import Padding, coarse_size, pad, power_of_two
+from jesf.runtime.placement import Placement
+
+BLOCK_ROWS = 8192  # the most, so that a block's weighted copy stays in cache
+LEAST_CELL = 2  # rows; with no more, cells save nothing
+
+
+def _model_columns(
+    shared: tuple[DeviceConstants, Array],
+    blocks: evaluated.Block,
+    *,
+    evaluate: Evaluator,
+    vectorise: bool,
+    dtype: str,
+) -> Array:
+    constants, to_model = shared
+
+    def of_block(block: evaluated.Block) -> Array:
+        return matmul(to_model, evaluate(constants, block).T).astype(dtype)
+
+    return map_batch(of_block, blocks, vectorise)
+
+
+def _is_shared(values: np.ndarray | None) -> bool:
+    return values is not None and values.ndim == 1
+
+
+class Arranged(NamedTuple):
+    """Some rows of a table, in blocks."""
+
+    blocks: Block  # with a leading axis of blocks
+    order: np.ndarray  # (blocks, b) each place's row, or NO_ROW
+
+    def columns(self, rows: Rows, responses: np.ndarray) -> Columns:
+        """(R, blocks, b)"""
+        first, last = (
+            self.order.min(initial=len(rows.keep), where=self.order >= 0),
+            self.order.max(),
+        )
+        places = np.maximum(self.order - first, 0)
+
+        def in_order(values: np.ndarray | None) -> np.ndarray | None:
+            if values is None or _is_shared(values):
+                return None
+            spanned = values if last - first + 1 == len(rows.keep) else values[first : last + 1]
+            return np.asarray(on_host(spanned[:, responses]).T.take(places, axis=1))
+
+        return Columns._make(map(in_order, (rows.y, rows.weights, rows.offset)))
+
+
+@dataclass(frozen=True)
+class Arranger:
+    """It pads the random columns, and centres the vectors by `centre` (L,)."""
+
+    features: Features
+    centre: np.ndarray
+    dtype: str
+    placement: Placement
+
+    @cached_property
+    def _to_model(self) -> np.ndarray:
+        """(P + 1, W)"""
+        identity = np.eye(self.features.n_evaluated)
+        model = Padding(self.features.n_random).add(
+            self.features.to_model(identity, self.centre), 1
+        )
+        return np.vstack([model.T, identity[-1]]).astype(self.placement.precision)
+
+    def _evaluated(self, rows: Rows, order: np.ndarray) -> Iterator[tuple[np.ndarray, Array]]:
+        """Each piece's part of the order, and its columns (blocks, P + 1, b)."""
+        reader = BlockReader(self.features, self.placement, len(order))
+        dtype = min(self.dtype, self.placement.precision)
+        program = reader.heavy(_model_columns, evaluate=self.features.evaluator, dtype=dtype)
+        shared = reader.constants, self.placement.rows.share(self._to_model)
+        for piece in reader.pieces(replace(rows, weights=None, offset=None), order):
+            yield np.asarray(piece.rows), program(shared, piece.blocks)
+
+    def _arranged(self, rows: Rows, order: np.ndarray, columns: Array | np.ndarray) -> Arranged:
+        is_used, read_levels = (order != NO_ROW) & rows.keep[order], self.features.read_levels
+
+        def in_order(values: np.ndarray | None, default: float) -> np.ndarray:
+            return np.where(is_used, values[order] if _is_shared(values) else default, 0.0)  # type: ignore[index]
+
+        levels = None
+        if read_levels is not None:
+            of_rows = read_levels(rows.take(order.ravel())).reshape(order.shape)
+            levels = np.where(is_used, of_rows, 0).astype(np.int32)
+        by_row = levels, in_order(rows.weights, 1), in_order(rows.offset, 0)
+        return Arranged(Block._make((columns.astype(self.dtype), None, *by_row)), order)
+
+    def pieces(self, rows: Rows) -> Iterator[Arranged]:
+        """One after the other, in the order of the rows."""
+        for order, columns in self._evaluated(rows, np.arange(len(rows.keep))):
+            count, _, size = columns.shape
+            padded = np.append(order, np.full(count * size - len(order), NO_ROW))
+            there = self.placement.algebra.share(columns)
+            yield self._arranged(rows, padded.reshape(count, size), there)
+
+    def _at_once(self, rows: Rows, order: np.ndarray) -> np.ndarray:
+        """(P + 1, n)"""
+        columns, start = np.empty((len(self._to_model), len(order)), self.dtype), 0
+        for _, piece in self._evaluated(rows, order):
+            for block in jax.device_get(piece):
+                span = columns[:, start : start + block.shape[1]]
+                span[:] = block[:, : span.shape[1]]
+                start += span.shape[1]
+        return columns
+
+    def whole(self, rows: Rows, family: Family, n_coarse: int) -> Arranged:
+        """All rows. The first `n_coarse` columns, if any, are vectors and get a coarse copy."""
+        kept = np.flatnonzero(rows.keep)
+        n_cells = power_of_two(CELLS_PER_VECTOR * n_coarse)
+        has_cells = n_coarse > 0 and len(kept) > LEAST_CELL * n_cells
+        if has_cells:
+            points = on_host(self.features.vectors.locate(rows.sites[kept]))[:, :N_AXES]
+            places = in_cells(points, n_cells)
+            n_blocks = min(power_of_two(-(-len(places) // BLOCK_ROWS)), n_cells)
+        else:
+            n_blocks = -(-len(kept) // BLOCK_ROWS)
+            size = n_blocks * coarse_size(-(-len(kept) // n_blocks))
+            places = pad(np.arange(len(kept)) + 1, size) - 1
+        order = np.where(places == NO_ROW, NO_ROW, kept[places])
+
+        def in_blocks(values: np.ndarray) -> np.ndarray:
+            return values.reshape(len(values), n_blocks, -1).swapaxes(0, 1)
+
+        columns = self._at_once(rows, order)
+        blocks, order = self._arranged(rows, order.reshape(n_blocks, -1), in_blocks(columns))
+        if has_cells:
+            weights = _typical_weights(family, *(np.ravel(part) for part in blocks[-2:]))
+            cells = coarse_copy(columns[:n_coarse], weights, n_cells)
+            blocks = Block._make((blocks.columns, in_blocks(cells), *blocks[2:]))
+        return Arranged(self.placement.algebra.share(blocks), order)
+
+
+def _typical_weights(family: Family, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    """The working weights, up to a factor, of a response with no signal."""
+    if not family.is_discrete:
+        return weights
+    centred = np.clip(offset - np.average(offset, weights=weights), -20, 20)
+    return np.asarray(weights / weights.max() * family.link.slope(centred))
