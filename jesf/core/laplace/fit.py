@@ -1,0 +1,130 @@
+"""RE-ESF with a family, from rows to estimates in one pure function."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jesf.core.algebra import matmul
+from jesf.core.laplace.endings import MAX_ROUNDS, STRICT
+from jesf.core.laplace.products import Block
+from jesf.core.laplace.records import Accuracy, Ending, Given, Model, Shared, Tolerances
+from jesf.core.laplace.resident import Resident
+from jesf.core.laplace.rounds import begin
+from jesf.core.laplace.sums import Columns
+from jesf.core.priors import OFF, POWER, Structure
+from jesf.families import FAMILIES
+
+
+class FamilyFit(NamedTuple):
+    """A maximum of the Laplace approximation. With R responses every array has a leading axis R."""
+
+    alpha: Array
+    sigma_gamma: Array  # relative to the root of the dispersion, as `prior_scales` takes it
+    parameters: Array  # (k,) the family's own, such as the size
+    dispersion: Array  # one, but for a quasi family
+    coef: Array  # (K,) β
+    gamma: Array  # (L,)
+    covariance: Array  # (K, K) of β, to be multiplied by the dispersion
+    loglik: Array  # NaN for a quasi family
+    edf: Array
+    converged: Array
+
+
+def _fit(model: Model, columns: Columns, x: Array, vectors: Array, eigenvalues: Array) -> FamilyFit:
+    (count, n_rows), n_terms, n_vectors = columns.y.shape, x.shape[1], len(eigenvalues)
+    ones = jnp.ones(n_rows, x.dtype)
+    block = Block(jnp.vstack([vectors.T, x.T, ones]), None, None, ones, 0 * ones)
+    owners = jnp.append(jnp.zeros(n_vectors, int), -1)
+    shared = Shared(
+        structure=Structure(owners, jnp.append(eigenvalues / eigenvalues.max(), 1)),
+        ones=jnp.linalg.solve(matmul(x.T, x), x.sum(axis=0)),
+        tolerances=Tolerances._make(map(jnp.asarray, STRICT)),
+        accuracy=jnp.asarray(Accuracy.FLOAT64.value, jnp.int32),
+        n_rounds=jnp.asarray(MAX_ROUNDS),
+    )
+    given = Given(
+        n_rows=jnp.sum(~jnp.isnan(columns.y), axis=1).astype(x.dtype),
+        centring=jnp.zeros((count, n_terms + 1, n_vectors)),
+        pins=jnp.zeros((count, n_terms, n_terms)),
+        is_separated=jnp.zeros(count, bool),
+        selected=jnp.zeros((count, n_vectors), bool),
+        is_barred=jnp.zeros((count, 1), bool),
+        most_rounds=jnp.full(count, MAX_ROUNDS),
+    )
+    blocks = jax.tree.map(lambda array: array[None], block)
+    in_blocks = jax.tree.map(lambda array: array[:, None], columns)
+    supplier = Resident(model, shared, blocks, in_blocks, jax.default_backend() != "cpu")
+    everyone = jnp.ones(count, bool)
+    responses = begin(supplier, given, everyone)
+    at, found, _ = supplier.rounds(responses, everyone)
+
+    gamma, coef = jnp.split(at.effects + at.step, [n_vectors], axis=1)
+    strengths, shapes = (part[:, 0] for part in at.point.theta)
+    loglik = found.penalised + found.volume + responses.survey.constant
+    loglik += model.reml * n_terms * float(np.log(2 * np.pi)) / 2
+    return FamilyFit(
+        alpha=jnp.where(strengths > OFF / 2, jnp.exp(shapes), 1),
+        sigma_gamma=jnp.sqrt(found.variances.sum(axis=1) / eigenvalues.sum()),
+        parameters=found.parameters,
+        dispersion=found.dispersion,
+        coef=coef,
+        gamma=gamma,
+        covariance=found.covariance,
+        loglik=jnp.where(model.family.has_likelihood, loglik, jnp.nan),
+        edf=found.edf,
+        converged=at.ending == Ending.CONVERGED.value,
+    )
+
+
+def fit_family(
+    y: Array,
+    x: Array,
+    vectors: Array,
+    eigenvalues: Array,
+    *,
+    family: str = "poisson",
+    offset: Array | None = None,
+    weights: Array | None = None,
+    reml: bool = True,
+) -> FamilyFit:
+    """Fit RE-ESF with a family, under your own `jit` or `vmap`. It is not differentiable.
+
+    It takes the rounds of `jesf.resf`, in float64. It tries no second hill of the likelihood,
+    and a response that X separates ends with `converged` false.
+
+    Args:
+        y: (n,) or (n, R), with NaN in any gaps.
+        x: (n, K), with any intercept.
+        vectors: (n, L), which are used as they are.
+        eigenvalues: (L,), positive.
+        family: Any of `jesf.resf`'s but "gaussian", for which there is `fit_resf`.
+        offset: (n,), or the shape of y.
+        weights: (n,), or the shape of y. For the binomial they are the trials.
+        reml: Whether the likelihood integrates β out.
+
+    Returns:
+        The estimates, with a leading axis of responses if y has one.
+
+    Example:
+        `jax.jit(fit_family, static_argnames="family")(y, x, vectors, values, family="binomial")`
+    """
+    if family not in FAMILIES or FAMILIES[family].is_linear:
+        names = ", ".join(repr(name) for name, own in FAMILIES.items() if not own.is_linear)
+        raise ValueError(f"family must be one of {names}; got {family!r}.")
+
+    def by_response(values: Array) -> Array:
+        return jnp.broadcast_to(jnp.atleast_2d(values.T), jnp.atleast_2d(y.T).shape).astype(x.dtype)
+
+    columns = jax.tree.map(by_response, Columns(y, weights, offset))
+    # One data set at a time under vmap: batched LAPACK calls in a loop can deadlock a CPU.
+    one_at_a_time: Callable[..., Callable[..., FamilyFit]] = jax.custom_batching.sequential_vmap
+    fit = one_at_a_time(partial(_fit, Model(FAMILIES[family], (POWER,), reml)))
+    fits = fit(columns, x, vectors, eigenvalues)
+    if y.ndim == 1:
+        fits = jax.tree.map(lambda array: array[0], fits)
+    return fits
