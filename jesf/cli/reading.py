@@ -16,6 +16,7 @@ from jesf.inputs.files.columns import Sheet, Use
 from jesf.inputs.files.sheets import Dialect, read_sheet
 from jesf.inputs.groups import factor_names, group_columns, levels_by_column, mentioned_columns
 from jesf.inputs.rows import Labels
+from jesf.inputs.tables import as_names
 from jesf.messages import listed, warn
 
 # What follows a column's name in soil == 'a', soil.isin(['a']) and soil.str[0].
@@ -137,15 +138,17 @@ def read_for_prediction(options: Namespace, labels: Labels) -> tuple[Sheet, pd.D
     uses = _numbers(side.columns if side else labels.covariates.labels)
     uses |= _texts(side)
     groups = options.groups or [grouping.name for grouping in labels.groups]
-    offset = options.offset or (labels.offset if isinstance(labels.offset, str) else None)
+    offsets = as_names(options.offset or labels.offset)
     uses = _numbers([options.weights, *labels.named]) | uses
     if time := options.time or (labels.time if isinstance(labels.time, str) else None):
         uses = {time: Use.TIME} | uses
     coords = options.coords or labels.coords or ()
-    wanted = [*mentioned_columns(groups), *uses, *coords, *_offset_words(offset)]
+    wanted = [*mentioned_columns(groups), *uses, *coords]
+    wanted += [word for offset in offsets for word in _offset_words(offset)]
     sheet = read_sheet(options.file, wanted, _dialect(options))
     of_groups = _levels_of_groups(options, labels, sheet.table)
-    uses = _numbers(of_groups) | _offset_uses(offset, sheet) | uses
+    of_offsets = {name: use for own in offsets for name, use in _offset_uses(own, sheet).items()}
+    uses = _numbers(of_groups) | of_offsets | uses
     uses |= _numbers(name for name in coords if options.coords or name in sheet.table)
 
     # A column of codes is text if it was text in the fit, even where these rows look numeric.

@@ -10,7 +10,7 @@ from jesf.core.posterior import Root
 from jesf.engine.aliasing import OUTSIDE, is_pinned
 from jesf.engine.autoregression import lagged_roots, shifts
 from jesf.engine.steps import Algebra
-from jesf.inputs.rows import Rows
+from jesf.inputs.rows import Rows, by_response
 from jesf.inputs.values import on_host, row_blocks
 from jesf.passes.features import Features
 from jesf.passes.products import Roots, evaluate_vectors, multiply, row_variances
@@ -124,7 +124,7 @@ class Posterior:
             with_unseen = np.pad(self.effects[:, layout.n_dense :].T, ((0, 1), (0, 0)))
             values += with_unseen[features.read_levels(rows)]
         if rows.offset is not None:
-            values += rows.offset[:, None]
+            values += by_response(rows.offset)
         return self.blank_unknown(rows, values)
 
     def unmodelled_variance(self, rows: Rows) -> np.ndarray | float:

@@ -61,7 +61,8 @@ class Selection:
         self.is_by_criterion = self._spec.select in ("stepwise", "lasso")
         self.fixed = np.zeros((len(problem.screen.status), problem.layout.n_random), bool)
         if self._spec.max_vif is not None:
-            self._check_max_vif(self._spec.max_vif)
+            for design in self._designs_of_x():
+                self._check_max_vif(design, self._spec.max_vif)
         if not self.is_by_criterion:
             self._fix_vectors(np.flatnonzero(problem.screen.status == Status.CONVERGED))
 
@@ -107,8 +108,15 @@ class Selection:
         lengths = np.sqrt(np.maximum(np.sum(columns * (gram @ columns), axis=0), 0))
         return np.asarray(lengths[:, None] * standard.to_terms)
 
-    def _check_max_vif(self, cap: float) -> None:
-        layout, design = self._problem.layout, self._problem.sums.complete
+    def _designs_of_x(self) -> list[Design]:
+        """One for each set of weights."""
+        problem = self._problem
+        if not problem.source.sample.rows.has_weights_by_response:
+            return [problem.sums.complete]
+        return list(by_design(problem.sums.designs[problem.screen.status == Status.CONVERGED]))
+
+    def _check_max_vif(self, design: Design, cap: float) -> None:
+        layout = self._problem.layout
         weights, gram = self._inflation_weights(design), design.gram[layout.fixed, layout.fixed]
         factors = np.sum(weights * np.linalg.solve(gram, weights.T).T, axis=1)
         if factors.max() > cap:

@@ -121,8 +121,10 @@ class _Test:
     def run(self, columns: np.ndarray, tested: Tested) -> None:
         """Fill in some responses that have residuals."""
         null = jax.tree.map(itemgetter(columns), self._null)
-        patterns, pattern = np.unique(self._source.gap_pattern[columns], return_inverse=True)
-        add_up = CellPass(self._features, null.fit, columns, patterns)
+        patterns, firsts, pattern = np.unique(
+            self._source.gap_pattern[columns], return_index=True, return_inverse=True
+        )
+        add_up = CellPass(self._features, null.fit, columns, patterns, columns[firsts])
         totals = self._source.total(add_up, self._placement)
 
         n_rows, squares = null.n_rows, totals.squares.T

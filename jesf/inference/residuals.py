@@ -12,7 +12,7 @@ from jesf.engine.estimates import Estimates
 from jesf.engine.posterior import Posterior
 from jesf.families import Family
 from jesf.families.base import ANY_SUPPORT, Observed, Working
-from jesf.inputs.rows import Rows
+from jesf.inputs.rows import Rows, by_response
 from jesf.inputs.values import BLOCK_VALUES, on_host
 from jesf.runtime.compilation import compiled
 from jesf.runtime.placement import Placement
@@ -90,9 +90,11 @@ class Predictors:
         return (self.take(slice(at, at + size)) for at in range(0, len(self.columns), size))
 
     def residuals(self, rows: Rows) -> Residuals:
-        y, eta = on_host(rows.y[:, self.columns]), self.posterior.mean(rows)
+        y = on_host(rows.y[:, self.columns])
+        own = rows.of_responses(self.columns)
+        eta = self.posterior.mean(own)
         used = rows.keep[:, None] & ~np.isnan(y)
-        prior = np.where(used, rows.kept_weights[:, None], 1)
+        prior = np.where(used, by_response(own.kept_weights), 1)
         observed = Observed._make((np.where(used, y, ANY_SUPPORT), prior))
         working: Callable[..., Working] = self.family.working  # a linear one's is plain arithmetic
         if not self.family.is_linear:

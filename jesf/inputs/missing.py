@@ -8,6 +8,7 @@ from functools import partial, reduce
 import numpy as np
 import pandas as pd
 
+from jesf.inputs.exposures import Unusable
 from jesf.messages import counted, listed, warn
 
 EMPTY = "a library size of zero"  # a reason to drop a row, beside the arguments that it lacks
@@ -22,6 +23,8 @@ class Missing:
     arguments: frozenset[str]  # that had the missing values
     n_gaps: np.ndarray  # (R,) the kept rows that each response lacks
     by_column: Counter[Hashable] = field(default_factory=Counter)  # only where no row is kept
+    n_weightless: np.ndarray | int = 0  # of those gaps, the ones from a weight of zero
+    gap_arguments: frozenset[str] = frozenset()  # beside y, those whose missing values made gaps
 
     def __add__(self, other: "Missing") -> "Missing":
         return Missing(
@@ -32,6 +35,8 @@ class Missing:
             arguments=self.arguments | other.arguments,
             n_gaps=self.n_gaps + other.n_gaps,
             by_column=self.by_column + other.by_column,
+            n_weightless=self.n_weightless + other.n_weightless,
+            gap_arguments=self.gap_arguments | other.gap_arguments,
         )
 
     def by_columns_of(self, values: Iterable[object]) -> "Missing":
@@ -67,9 +72,11 @@ class Missing:
             total = counted(self.n_rows, unit)
             parts.append(f"{self.n_dropped:,} of {total} with {self._reasons()}{rows}")
         # A response with no value at all is reported by its status.
-        n_values = self.n_gaps[(self.n_gaps < self.n_kept) | (missing == "raise")].sum()
-        if n_values:
-            parts.append(f"{counted(n_values, 'missing value')} of y, each from its own response")
+        is_counted = (self.n_gaps < self.n_kept) | (missing == "raise")
+        if n_values := (self.n_gaps - self.n_weightless)[is_counted].sum():
+            values = counted(n_values, "missing value")
+            arguments = " or ".join(["y", *sorted(self.gap_arguments, reverse=True)])
+            parts.append(f"{values} of {arguments}, each from its own response")
         if parts and missing == "raise":
             raise ValueError(f"missing='raise', but the fit would drop {' and '.join(parts)}.")
         if not self.n_kept:
@@ -86,10 +93,11 @@ def _distinct(gaps: dict[int, np.ndarray]) -> Iterable[np.ndarray]:
 def sift(
     lacking: dict[str, np.ndarray],
     gaps: dict[int, np.ndarray],
-    wanted: np.ndarray,
+    unusable: Unusable,
     n_responses: int,
 ) -> tuple[np.ndarray, dict[int, np.ndarray], Missing]:
     """The rows to keep, each response's gaps among them, and the count of both."""
+    wanted = unusable.wanted
     empty = np.zeros(len(wanted), bool)
     if len(gaps) == n_responses:
         empty[reduce(partial(np.intersect1d, assume_unique=True), _distinct(gaps))] = True
@@ -101,4 +109,12 @@ def sift(
     n_gaps[list(gaps)] = [len(rows) for rows in gaps.values()]
     arguments = frozenset(name for name, rows in lacking.items() if rows.any())
     counts = len(keep), int(np.count_nonzero(keep)), int(np.count_nonzero(dropped))
-    return keep, gaps, Missing(*counts, np.flatnonzero(dropped), arguments, n_gaps)
+    missing = Missing(
+        *counts,
+        np.flatnonzero(dropped),
+        arguments,
+        n_gaps,
+        n_weightless=unusable.n_weightless(keep),
+        gap_arguments=unusable.reasons(keep),
+    )
+    return keep, gaps, missing

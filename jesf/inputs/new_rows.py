@@ -9,18 +9,20 @@ import pandas as pd
 
 from jesf.inputs.cf import decoded_frame
 from jesf.inputs.dates import NUMBERS, as_gregorian, check_clock, read_time
+from jesf.inputs.exposures import find_weights, for_responses, read_columns
 from jesf.inputs.frames import Table, is_table, pick_if_present
 from jesf.inputs.geometry import active_geometry
 from jesf.inputs.groups import as_table, encode, group_columns, new_groups
-from jesf.inputs.offsets import find_offset, offset_columns
+from jesf.inputs.offsets import find_offset, offset_columns, without_infinities
 from jesf.inputs.partitions import is_partitioned
-from jesf.inputs.reading import SiteReader, read_named, read_vector, used_columns
-from jesf.inputs.rows import Arguments, Labels, Rows
+from jesf.inputs.reading import SiteReader, read_named, used_columns
+from jesf.inputs.rows import Arguments, Labels, Rows, by_response
 from jesf.inputs.sites import Sites, find_coords
 from jesf.inputs.tables import (
     check_lengths,
     has_names,
     is_lazy,
+    is_names,
     resolve,
     select,
     shared_index,
@@ -61,7 +63,7 @@ def needed_columns(
     needed["The model"] = labels.named
     if arguments.coords is None:
         needed["coords"] = _coords_columns(labels, outline)
-    if arguments.offset is None and isinstance(labels.offset, str):
+    if arguments.offset is None and is_names(labels.offset):
         needed["offset"] = offset_columns(labels.offset, outline)
     if arguments.time is None and isinstance(labels.time, str):
         needed["time"] = [labels.time]
@@ -95,10 +97,10 @@ def cut_to_fit(labels: Labels, arguments: Arguments) -> Arguments:
 
 
 def _as_in_fit(
-    argument: str, label: str | bool, value: object, table: pd.DataFrame | None
+    argument: str, label: str | tuple[str, ...] | bool, value: object, table: pd.DataFrame | None
 ) -> object:
     """An offset or times, by default from the column that the fit had them in."""
-    if value is None and isinstance(label, str) and table is not None:
+    if value is None and is_names(label) and table is not None:
         value = label
     if value is None and label:
         raise ValueError(
@@ -126,6 +128,17 @@ def _time_without_clock(labels: Labels, time: Any) -> np.ndarray:
     return values
 
 
+def _with_gaps_in_offset(rows: Rows) -> Rows:
+    """A response that lacks its own weight or offset gets NaN there, by way of the offset."""
+    offset = by_response(np.zeros(len(rows.keep)) if rows.offset is None else rows.offset)
+    is_lacking = np.isnan(offset) | np.isnan(by_response(rows.kept_weights))
+    count = np.count_nonzero(is_lacking[rows.keep])
+    if not count:
+        return rows
+    warn(f"NaN for {counted(count, 'predicted value')}, whose own offset or weight is missing.")
+    return replace(rows, offset=np.where(is_lacking, np.nan, offset))
+
+
 def read_new_rows(
     labels: Labels, arguments: Arguments, read_sites: SiteReader
 ) -> tuple[Rows, Sites]:
@@ -143,7 +156,7 @@ def read_new_rows(
             "offset= with the log of the new rows' library sizes, or an AnnData of those genes."
         )
     given = {
-        "weights": resolve(arguments.weights, table, "weights"),
+        "weights": find_weights(arguments.weights, table),
         "offset": find_offset(_as_in_fit("offset", labels.offset, arguments.offset, table), table),
     }
     time = resolve(_as_in_fit("time", labels.time, arguments.time, table), table, "time")
@@ -153,15 +166,17 @@ def read_new_rows(
     n_rows = len(sites.complete)
     matrix = labels.covariates.read(x, frame, n_rows)
     more = {
-        name: read_vector(value, name, n_rows, is_log=name == "offset")
+        name: for_responses(
+            read_columns(value, name, n_rows), name, labels.responses, is_log=name == "offset"
+        )
         for name, value in given.items()
         if value is not None
     }
-    if "offset" in more:  # a row without exposure is missing, as it is in the fit
-        more["offset"] = np.where(np.isneginf(more["offset"]), np.nan, more["offset"])
+    if "offset" in more:
+        more["offset"] = without_infinities(more["offset"])
     if time is not None:
         more["time"] = _new_time(labels, time, arguments.calendar)
-    present = [~np.isnan(vector) for vector in more.values()]
+    present = [~np.isnan(by_response(values)).all(axis=1) for values in more.values()]
     if (named := read_named(labels.named, table)) is not None:
         more["named"] = named
         present.append(~np.isnan(named).any(axis=1))
@@ -174,4 +189,4 @@ def read_new_rows(
     if not keep.all():
         rows = np.flatnonzero(~keep)
         warn(f"{counted(rows.size, 'row')} with missing values get NaN (rows {listed(rows)}).")
-    return Rows(matrix, sites.values, keep, **more), sites
+    return _with_gaps_in_offset(Rows(matrix, sites.values, keep, **more)), sites

@@ -1,4 +1,4 @@
-"""An offset: values, a column or an expression of columns, and rows without exposure."""
+"""An offset: values, or columns and expressions of them; and rows without exposure."""
 
 from collections.abc import Hashable, Sequence
 
@@ -6,27 +6,39 @@ import numpy as np
 import pandas as pd
 
 from jesf.inputs import formulas
-from jesf.inputs.tables import Matrix, as_names, resolve
+from jesf.inputs.exposures import side_by_side
+from jesf.inputs.tables import Matrix, as_names, is_names, resolve
 from jesf.inputs.values import on_host, row_blocks
 
 
+def _columns_of(text: str, outline: pd.DataFrame) -> Sequence[Hashable]:
+    expression = formulas.parse_expression(text, outline, "offset")
+    return [text] if expression is None else expression.columns
+
+
 def offset_columns(offset: object, outline: pd.DataFrame) -> Sequence[Hashable]:
-    expression = formulas.parse_expression(offset, outline, "offset")
-    return as_names(offset) if expression is None else expression.columns
+    return [name for text in as_names(offset) for name in _columns_of(text, outline)]
+
+
+def _values_of(text: str, frame: pd.DataFrame) -> object:
+    if expression := formulas.parse_expression(text, frame, "offset"):
+        return formulas.evaluate_expression(expression, frame, "offset")
+    return resolve(text, frame, "offset")
 
 
 def find_offset(offset: object, frame: pd.DataFrame | None) -> object:
     """Its values."""
-    if frame is not None and (expression := formulas.parse_expression(offset, frame, "offset")):
-        return formulas.evaluate_expression(expression, frame, "offset")
-    return resolve(offset, frame, "offset")
+    if frame is None or not is_names(offset):
+        return resolve(offset, frame, "offset")
+    columns = [_values_of(text, frame) for text in as_names(offset)]
+    return columns[0] if len(columns) == 1 else side_by_side(columns, "offset")
 
 
 def check_nothing_counted(y: Matrix, unexposed: np.ndarray, names: Sequence[Hashable]) -> None:
-    """A row without exposure says nothing if its y is zero, and is impossible if it is not."""
-    rows = np.flatnonzero(unexposed)
+    """Without exposure, (n, 1) or (n, R), a zero says nothing and any other y is impossible."""
+    rows = np.flatnonzero(unexposed.any(axis=1))
     for block in row_blocks(len(rows), y.shape[1]):
-        values = on_host(y[rows[block]])
+        values = np.where(unexposed[rows[block]], on_host(y[rows[block]]), 0)
         if (values > 0).any():
             row, column = np.argwhere(values > 0)[0].tolist()
             raise ValueError(
@@ -34,3 +46,8 @@ def check_nothing_counted(y: Matrix, unexposed: np.ndarray, names: Sequence[Hash
                 f"{names[column]!r} is {values[row, column]:g} there. Correct the exposure, or "
                 "set it to NaN to drop the row."
             )
+
+
+def without_infinities(offset: np.ndarray) -> np.ndarray:
+    """A value without exposure is missing."""
+    return np.where(np.isneginf(offset), np.nan, offset)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,11 +10,17 @@ from jesf.inputs import formulas
 from jesf.inputs.cf import decoded_frame
 from jesf.inputs.covariates import Covariates
 from jesf.inputs.dates import NUMBERS, read_time
+from jesf.inputs.exposures import Unusable, find_weights, for_responses, read_columns
 from jesf.inputs.frames import Table
 from jesf.inputs.grids import Grid
 from jesf.inputs.groups import as_table, encode, find_groups, group_columns, learn_groupings
 from jesf.inputs.missing import EMPTY, Missing, sift
-from jesf.inputs.offsets import check_nothing_counted, find_offset, offset_columns
+from jesf.inputs.offsets import (
+    check_nothing_counted,
+    find_offset,
+    offset_columns,
+    without_infinities,
+)
 from jesf.inputs.rows import Arguments, Labels, Library, Rows
 from jesf.inputs.sites import Sites, find_coords
 from jesf.inputs.tables import (
@@ -24,7 +29,6 @@ from jesf.inputs.tables import (
     as_columns,
     as_names,
     check_lengths,
-    is_scalar,
     own_index,
     resolve,
     select,
@@ -35,7 +39,6 @@ from jesf.messages import check_choice, listed
 
 SiteReader = Callable[[object], Sites]
 IN_MESSAGES = {"x": "X", "named": "The model"}
-SMALL_WEIGHT = 1e-3  # the cosine of 89.94°
 
 
 @dataclass(frozen=True)
@@ -107,35 +110,6 @@ def read_data(arguments: Arguments) -> Arguments:
     return replace(parsed, data=decoded_frame(table, used_columns(parsed, table.outline)))
 
 
-def _checked_weights(weights: np.ndarray) -> np.ndarray:
-    """One that is negative by rounding is zero, as the cosine of 90° in float32, -4e-8."""
-    negative = weights < 0
-    if not negative.any():
-        return weights
-    largest = np.nanmax(weights)
-    # Rows near a pole hold only small cosines, which were still rounded at the scale of one.
-    is_on_small_scale = 0 < largest < SMALL_WEIGHT
-    scale = largest if is_on_small_scale else max(largest, 1)
-    if (wrong := weights < -scale * np.finfo(np.float32).eps).any():
-        raise ValueError(f"weights is negative at rows {listed(np.flatnonzero(wrong))}.")
-    return np.where(negative, 0, weights)
-
-
-def read_vector(value: Any, argument: str, n_rows: int, *, is_log: bool = False) -> np.ndarray:
-    """Weights or an offset. A single number holds for every row. A log may be -inf."""
-    if is_scalar(value):
-        if not np.isfinite(value):
-            raise ValueError(f"{argument} must be finite; got {value}.")
-        value = np.full(n_rows, value)
-    values = as_columns(value, argument).values
-    if values.shape[1] != 1:
-        raise ValueError(f"{argument} must have one value a row; got shape {values.shape}.")
-    vector = np.asarray(values, np.float64)[:, 0]
-    checked = np.where(np.isneginf(vector), 0, vector) if is_log else vector
-    find_gaps(checked[:, None], argument)
-    return _checked_weights(vector) if argument == "weights" else vector
-
-
 def read_named(names: tuple[str, ...], frame: pd.DataFrame | None) -> np.ndarray | None:
     """The columns that terms read."""
     if not names:
@@ -155,8 +129,13 @@ def _name_or_presence(value: object) -> str | bool:
     return value if isinstance(value, str) else value is not None
 
 
+def _offset_label(arguments: Arguments) -> str | tuple[str, ...] | bool:
+    names = tuple(as_names(arguments.offset))
+    return names if len(names) > 1 else arguments.offset_name or _name_or_presence(arguments.offset)
+
+
 def read_responses(
-    y: object, frame: pd.DataFrame | None, weights: np.ndarray | None
+    y: object, frame: pd.DataFrame | None, weights: Columns | None
 ) -> tuple[Columns, formulas.Side | None]:
     if not isinstance(y, formulas.Side):
         columns = as_columns(y, "y", keep_sparse=True)
@@ -164,9 +143,11 @@ def read_responses(
             raise ValueError(f"y has no responses: its shape is {columns.values.shape}.")
         names = ("y",) if columns.flat and not columns.names else _named(columns, "y")
         return columns._replace(names=names), None
+    weightless = None
     if frame is not None and weights is not None:
-        check_lengths({"data": frame.shape, "weights": weights.shape})
-    side, values = formulas.responses(y, frame, None if weights is None else weights == 0)
+        check_lengths({"data": frame.shape, "weights": weights.values.shape[: 2 - weights.flat]})
+        weightless = (weights.values <= 0).any(axis=1)
+    side, values = formulas.responses(y, frame, weightless)
     return Columns(values, side.names, flat=len(side.names) == 1), side
 
 
@@ -199,7 +180,7 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
     coords = find_coords(parsed.coords, frame)
     groups = find_groups(parsed.groups, frame)
     given = {
-        "weights": resolve(parsed.weights, frame, "weights"),
+        "weights": find_weights(parsed.weights, frame),
         "offset": find_offset(parsed.offset, frame),
     }
     time = resolve(parsed.time, frame, "time")
@@ -211,23 +192,29 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
     if arguments.in_degrees:
         sites = sites._replace(geographic=True)
     has_link = not arguments.family.is_linear
-    vectors = {
-        name: read_vector(value, name, len(sites.complete), is_log=has_link and name == "offset")
+    unchecked = {
+        name: read_columns(value, name, len(sites.complete))
         for name, value in given.items()
         if value is not None
     }
-    responses, left = read_responses(y, frame, vectors.get("weights"))
+    responses, left = read_responses(y, frame, unchecked.get("weights"))
     names = responses.names or ()
-    clock = None
+    exposures = {
+        name: for_responses(own, name, names, is_log=has_link and name == "offset")
+        for name, own in unchecked.items()
+    }
+    lacking = {"coords": ~sites.complete}
+    times = clock = None
     if time is not None:
-        vectors["time"], clock = read_time(time, arguments.calendar)
-    lacking = {"coords": ~sites.complete} | {name: np.isnan(v) for name, v in vectors.items()}
+        times, clock = read_time(time, arguments.calendar)
+        lacking["time"] = np.isnan(times)
     shapes = {} if frame is None else {"data": frame.shape}
     shapes[arguments.coords_label] = sites.values.shape
     if arguments.coords_label != "coords":  # a graph's positions have no shape that the user knows
         shapes = {arguments.coords_label: sites.values.shape} | shapes
     shapes["y"] = responses.values.shape[: 2 - responses.flat]
-    shapes |= {name: vector.shape for name, vector in vectors.items()}
+    shapes |= {name: values.shape for name, values in exposures.items()}
+    shapes |= {} if times is None else {"time": times.shape}
     if groups is not None:
         groups = as_table(groups)
         shapes[arguments.groups_label] = groups.shape
@@ -245,30 +232,32 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
         lacking["X"] = ~complete_rows(matrix, "X", covariates.labels)
     n_rows = check_lengths(shapes)
 
-    wanted = vectors["weights"] != 0 if "weights" in vectors else np.ones(n_rows, bool)
-    if "offset" in vectors:
-        lacking["exposure"] = np.isneginf(vectors["offset"])
-        check_nothing_counted(responses.values, lacking["exposure"] & wanted, names)
-        vectors["offset"] = np.where(lacking["exposure"], np.nan, vectors["offset"])
-    all_gaps = find_gaps(responses.values, "y", names)
+    unusable = Unusable.of(exposures, n_rows)
+    lacking |= unusable.rows()
+    if "offset" in exposures:
+        check_nothing_counted(responses.values, unusable.lacking["exposure"], names)
+        exposures["offset"] = without_infinities(exposures["offset"])
+    all_gaps = find_gaps(responses.values, "y", names)  # first, or a new gap could hide an infinity
+    if (values := unusable.as_gaps(responses.values)) is not responses.values:
+        all_gaps = find_gaps(values, "y", names)
     if arguments.library_size:
         totals = _library_sizes(arguments, responses.values, names)
         lacking[EMPTY] = totals == 0
         if has_link:
-            vectors["offset"] = np.log(np.where(totals > 0, totals, np.nan))
-    keep, gaps, missing = sift(lacking, all_gaps, wanted, len(names))
+            exposures["offset"] = np.log(np.where(totals > 0, totals, np.nan))
+    keep, gaps, missing = sift(lacking, all_gaps, unusable, len(names))
     if isinstance(x, formulas.Side):
         side, matrix, complete = formulas.evaluate(x, frame, keep)
         covariates = Covariates(side.names, True, side)
         if not np.array_equal(complete, keep):  # a computed factor is missing
             lacking["X"] |= keep & ~complete
-            keep, gaps, missing = sift(lacking, all_gaps, wanted, len(names))
+            keep, gaps, missing = sift(lacking, all_gaps, unusable, len(names))
     if not missing.n_kept:
         used = None if frame is None else only_used(parsed, frame)
         missing = missing.by_columns_of([used, y, x, coords, groups, *given.values()])
     if report:
         missing.report(arguments.missing, "row" if arguments.grid is None else "cell")
-    check_domain(responses.values, keep, names, arguments.family)
+    check_domain(values, keep, names, arguments.family)
     groupings = arguments.groupings or (() if groups is None else learn_groupings(groups, keep))
     codes = None if groups is None else encode(groups, groupings)
     coords_names = sites.names or tuple(as_names(arguments.coords)) or None  # also of geometry
@@ -277,7 +266,7 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
         flat=responses.flat,
         covariates=covariates,
         coords=coords_names,
-        offset=_name_or_presence(arguments.offset) or "offset" in vectors,
+        offset=_offset_label(arguments) or "offset" in exposures,
         groups=groupings,
         named=arguments.named,
         time=_name_or_presence(arguments.time),
@@ -290,10 +279,11 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
         matrix,
         sites.values,
         keep,
-        responses.values,
+        values,
         groups=codes,
+        time=times,
         named=named,
         index=index,
-        **vectors,
+        **exposures,
     )
     return Inputs(rows, labels, sites, gaps, missing, left, arguments.grid)

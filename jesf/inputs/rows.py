@@ -1,6 +1,6 @@
 """A model's arguments as they arrive, and the checked rows and labels that they become."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
@@ -58,6 +58,7 @@ class Arguments:
     calendar: str | None = None  # the clock of its times, if cftime's dates became days
     origin: Origin | None = None
     totals: np.ndarray | None = None  # the library sizes, where they are not those of y
+    offset_name: str | None = None  # if a cube's variable or expression became its values
 
     def by_row(self) -> dict[str, Any]:
         names = "y", "x", "data", "coords", "weights", "offset", "groups", "time"
@@ -69,16 +70,28 @@ class Arguments:
         return replace(self, **{name: decoded_values(getattr(self, name)) for name in names})
 
 
+def by_response(values: np.ndarray) -> np.ndarray:
+    """Weights or offsets as (n, 1) or (n, R), to broadcast against y."""
+    return values if values.ndim == 2 else values[:, None]
+
+
+def _columns(values: np.ndarray | None, chosen: int | np.ndarray) -> np.ndarray | None:
+    return values if values is None or values.ndim == 1 else values[:, chosen]
+
+
 @dataclass(frozen=True)
 class Rows:
-    """The arrays that have a row per observation. Dropped rows stay in place."""
+    """The arrays that have a row per observation. Dropped rows stay in place.
+
+    Where a response's own weight or offset is of no use in a kept row, its y is NaN.
+    """
 
     x: Matrix  # (n, columns) without an added intercept
     sites: Matrix  # (n, D)
     keep: np.ndarray  # (n,)
     y: Matrix = None  # (n, R), dense or CSR; None for new rows
-    weights: np.ndarray | None = None  # (n,)
-    offset: np.ndarray | None = None  # (n,)
+    weights: np.ndarray | None = None  # (n,) or (n, R)
+    offset: np.ndarray | None = None  # (n,) or (n, R)
     groups: np.ndarray | None = None  # (n, F) each factor's level; -1 if the fit has not seen it
     time: np.ndarray | None = None  # (n,) dates are in days since 1970
     named: np.ndarray | None = None  # (n, columns) those of `Labels.named`
@@ -91,8 +104,13 @@ class Rows:
 
     @property
     def kept_weights(self) -> np.ndarray:
-        """Zero for a dropped row, and one where none were given."""
-        return np.where(self.keep, 1.0 if self.weights is None else self.weights, 0)
+        """(n,) or (n, R). Zero for a dropped row, and one where none were given."""
+        keep = self.keep[:, None] if self.has_weights_by_response else self.keep
+        return np.where(keep, 1.0 if self.weights is None else self.weights, 0)
+
+    @property
+    def has_weights_by_response(self) -> bool:
+        return self.weights is not None and self.weights.ndim == 2
 
     @property
     def unweighted(self) -> "Rows":
@@ -104,6 +122,16 @@ class Rows:
         taken = {name: array[chosen] for name, array in arrays.items() if array is not None}
         return replace(self, y=None, **taken)
 
+    def of_responses(self, columns: int | np.ndarray) -> "Rows":
+        """With the weights and offsets of some responses, without y. One position gives vectors."""
+        weights = _columns(self.weights, columns)
+        return replace(self, y=None, weights=weights, offset=_columns(self.offset, columns))
+
+    def of_design(self, columns: np.ndarray) -> "Rows":
+        """The same for responses that have equal weights, which become a vector."""
+        weights = _columns(self.weights, int(columns[0]))
+        return replace(self, weights=weights).of_responses(columns)
+
 
 @dataclass(frozen=True)
 class Labels:
@@ -111,7 +139,8 @@ class Labels:
     flat: bool  # y was a vector, so results have no response axis
     covariates: Covariates
     coords: tuple[Hashable, ...] | None
-    offset: str | bool = False  # its column's name or its expression, or whether there is one
+    # Its column's name or its expression; one of those for each response; or whether there is one.
+    offset: str | tuple[str, ...] | bool = False
     groups: tuple[Grouping, ...] = ()
     named: tuple[str, ...] = ()  # the columns that terms read
     time: str | bool = False  # its column's name, or whether there is one
@@ -120,3 +149,10 @@ class Labels:
     parent: Hashable = None  # the one y whose quantiles the responses are
     stacking: Stacking | None = None  # if y was a cube
     library: Library | None = None
+
+    def of_responses(self, columns: Sequence[int]) -> "Labels":
+        offset = self.offset
+        if isinstance(offset, tuple):
+            offset = tuple(offset[column] for column in columns)
+        responses = tuple(self.responses[column] for column in columns)
+        return replace(self, responses=responses, offset=offset)

@@ -21,7 +21,7 @@ from jesf.inputs.partitions import Lazy, Part, Partitions, combine, to_parts
 from jesf.inputs.reading import Inputs, SiteReader, only_used, read_data, read_inputs
 from jesf.inputs.rows import Arguments
 from jesf.inputs.sites import Sites, read_sites
-from jesf.inputs.tables import as_columns, is_lazy
+from jesf.inputs.tables import Columns, as_columns, is_lazy
 
 SAMPLE_VALUES = 2**23
 SAMPLE_ROWS = (5000, 200_000)  # at least and at most
@@ -128,7 +128,8 @@ def _survey_part(arguments: Arguments, reader: SiteReader, part: Part, number: i
         present = [formulas.present(x, frame), *(codes >= 0 for codes in categories[1])]
         x = np.where(np.logical_and.reduce(present), 0, np.nan)
     if isinstance(y, Side) and not arguments.library_size:  # which needs the counts themselves
-        y = np.where(formulas.responses_present(y, frame), 0, np.nan)
+        names = tuple(map(":".join, y.terms))  # by which a table of offsets or weights is matched
+        y = Columns(np.where(formulas.responses_present(y, frame), 0, np.nan), names, flat=False)
     inputs = read_inputs(replace(replace(arguments, y=y, x=x), **part), reader, report=False)
     keep = inputs.rows.keep
     missing = inputs.missing

@@ -232,7 +232,8 @@ def warn_of_fractions(y: Matrix, keep: np.ndarray, names: Sequence[Hashable]) ->
 
 
 def warn_of_unlogged_offset(offset: np.ndarray, keep: np.ndarray) -> None:
-    largest = np.max(offset, where=keep, initial=0)
+    """For an offset (n, 1) or (n, R)."""
+    largest = np.max(offset, where=keep[:, None] & ~np.isnan(offset), initial=0)
     if largest > LARGEST_LOG:
         warn(
             f"The offset reaches {largest:,.0f}, but it is on the scale of the link. For an "

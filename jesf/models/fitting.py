@@ -27,7 +27,7 @@ from jesf.inputs.covariates import standardise
 from jesf.inputs.graphs import Graph
 from jesf.inputs.partitions import is_partitioned
 from jesf.inputs.reading import Inputs, SiteReader, read_inputs
-from jesf.inputs.rows import Arguments
+from jesf.inputs.rows import Arguments, by_response
 from jesf.inputs.sites import decide_lonlat, read_sites
 from jesf.inputs.survey import survey
 from jesf.inputs.values import warn_of_fractions, warn_of_shares, warn_of_unlogged_offset
@@ -96,7 +96,7 @@ def _warn_of_wrong_scales(family: Family, inputs: Inputs) -> None:
         return
     rows, responses = inputs.rows, inputs.labels.responses
     if rows.offset is not None:
-        warn_of_unlogged_offset(rows.offset, rows.keep)
+        warn_of_unlogged_offset(by_response(rows.offset), rows.keep)
     if rows.weights is None and family.weights_are_trials:
         warn_of_shares(rows.y, rows.keep, responses)
     elif rows.weights is None and family.is_discrete and family.has_likelihood:
@@ -168,6 +168,11 @@ class Request:
         needs_sites = not isinstance(self.basis, GraphBasis)
         arguments = with_library_size(unpack(arguments, needs_sites=needs_sites))
         inputs, source = _read(arguments, self.basis)
+        if spec.local and inputs.rows.has_weights_by_response:
+            raise ValueError(
+                "local=True is not supported together with weights for each response. Fit those "
+                "with the same weights together."
+            )
         warn_of_library_size(arguments, inputs)
         return inputs, source
 

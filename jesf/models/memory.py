@@ -37,5 +37,7 @@ def check_layout(layout: Layout, n_patterns: int) -> None:
     if len(layout.factors) > 1:
         message += " Only the factor with most levels needs no columns: merge or drop the others."
     if n_patterns > COPIES:
-        message += f" The responses have {n_patterns:,} patterns of gaps: fit fewer at a time."
+        message += (
+            f" The responses have {n_patterns:,} patterns of gaps or weights: fit fewer at a time."
+        )
     raise ValueError(message)

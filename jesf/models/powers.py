@@ -14,7 +14,7 @@ from jesf.engine.reporting import to_estimates
 from jesf.engine.status import SUCCESSES, Status
 from jesf.errors import Errors
 from jesf.families.transforms import Transform
-from jesf.inputs.rows import Labels, Rows
+from jesf.inputs.rows import Labels, Rows, by_response
 from jesf.inputs.tables import Matrix
 from jesf.inputs.values import check_positive, on_host, row_blocks, sample_rows
 from jesf.messages import warn, which
@@ -140,7 +140,7 @@ def _guess(problem: Problem, transform: Transform, sizes: Sizes) -> np.ndarray:
     lower, upper = _bounds(sizes).clip(*np.add.outer(BOUNDS, sizes.power_of_log))
     y, offset, n_guesses = on_host(rows.y[sample]), np.zeros((len(sample), 1)), N_GUESSES
     if rows.offset is not None:
-        offset = rows.offset[sample, None]
+        offset = by_response(rows.offset[sample])
         n_guesses += int(np.max((upper - lower) * sizes.typical) / SCALE_STEP)
     grid = np.linspace(lower, upper, n_guesses)
     is_there = ~np.isnan(y)

@@ -65,7 +65,9 @@ def resf(
         transform: Fit a power of y, which is estimated: "box-cox" for positive values, or
             "yeo-johnson" for any. Predictions are then medians of y.
         weights: Precision weights, their name or one number; binomial trials. Zero drops a row.
+            An (n, R) matrix or a list of R names gives each response its own.
         offset: A known part of the linear predictor, its name, an expression or one number.
+            Like `weights`, it may have a column for each response.
         library_size: Allow for each row's total count, and drop empty rows. For counts its log is
             the offset; for an AnnData's normalised logs it is a covariate. By default an AnnData
             that needs it gets a warning.

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from jesf.inputs.rows import by_response
 from jesf.inputs.values import as_index
 from jesf.passes.blocks import Accumulator, BlockReader, Piece
 from jesf.passes.features import Block, Features
@@ -34,10 +35,13 @@ class CellTotals(NamedTuple):
     x: np.ndarray  # (D, C, K + 1) of the weighted [X, 1], for each of D gap patterns
 
 
-def _block_sums(fit: Pilot, batch: tuple[Block, Array], *, n_cells: int) -> BlockSums:
-    block, y = batch
+def _block_sums(fit: Pilot, batch: tuple[Block, Array, Array | None], *, n_cells: int) -> BlockSums:
+    """Weights that the responses share are in the block; their own come beside y."""
+    block, y, weights = batch
     assert block.levels is not None
-    scores = weighted_residuals(fit, batch, precision="float64") * block.roots
+    scores = weighted_residuals(fit, (block, y), precision="float64") * block.roots
+    if weights is not None:
+        scores = jnp.where(weights > 0, scores * weights, 0)  # a gap's weight may be NaN
     scores = scores.reshape(-1, y.shape[-1])
     powers = jnp.stack([scores, scores**2], axis=1)
     by_cell = jax.ops.segment_sum(powers, block.levels.ravel(), n_cells)
@@ -61,6 +65,7 @@ class CellPass:
     fit: Pilot  # of these responses
     columns: np.ndarray  # (R,) theirs in y, ascending
     patterns: np.ndarray  # (D,)
+    examples: np.ndarray  # (D,) a column of y that has each pattern
 
     def __call__(self, partition: Partition, placement: Placement) -> CellTotals:
         rows, count, n_cells = partition.rows, len(self.fit.scale), self.features.n_levels
@@ -70,7 +75,9 @@ class CellPass:
             return CellTotals(scores, squares, np.zeros(count), x)
 
         kept = np.array([without(rows.keep, partition.lacking[own]) for own in self.patterns])
-        weights, y = rows.kept_weights, less_offset(rows)
+        y = less_offset(rows)
+        own_weights = rows.weights if rows.has_weights_by_response else None
+        of_patterns = by_response(rows.of_responses(self.examples).kept_weights).T
         devices, width = placement.algebra, response_width(placement, count, CPU_WIDTHS)
         reader = BlockReader(self.features, placement, len(rows.keep), width)
         step = compiled(_block_sums, mesh=devices.mesh, n_cells=n_cells)
@@ -80,12 +87,16 @@ class CellPass:
             fit = devices.share(self.fit.padded(slice(start, start + width), width))
             columns = as_index(self.columns[start : start + width])
             values = devices.split(reader.fold(y[piece.rows, columns], width))
-            chunks[start].add(step(fit, (piece.exact, values)))
+            weights = None
+            if own_weights is not None:
+                weights = devices.split(reader.fold(own_weights[piece.rows, columns], width))
+            chunks[start].add(step(fit, (piece.exact, values, weights)))
             return chunks[start].running
 
         with tracking(None, "rows", False) as progress:
-            for piece in reader.pieces(rows):
-                x += _sums_of_x(reader, piece, weights[piece.rows] * kept[:, piece.rows])
+            for piece in reader.pieces(rows if own_weights is None else rows.unweighted):
+                weights = np.where(kept[:, piece.rows], of_patterns[:, piece.rows], 0)
+                x += _sums_of_x(reader, piece, weights)
                 for running in launch_each(partial(add, piece), chunks, devices):
                     progress.started(running, 0)
         parts = zip(*(sums.total() for sums in chunks.values()), strict=True)

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jesf.inputs.rows import Rows
 from jesf.passes.designs import Design
 from jesf.passes.features import Features
 from jesf.passes.levels import level_links, level_totals
 from jesf.passes.pilot import Pilot, fit_pilot, less_offset
-from jesf.passes.sources import Partition, Source, without
+from jesf.passes.sources import NO_ROWS, Partition, Source, without
 from jesf.passes.subsets import subset_sums
 from jesf.passes.sums import sum_rows
 from jesf.runtime.placement import Placement
@@ -23,7 +24,7 @@ FEW_GAPS = 0.05  # of the rows
 class MomentSums:
     """For R responses, of r = (y - X pilot) / scale."""
 
-    complete: Design  # of every kept row
+    complete: Design  # of every kept row; unweighted if the responses have their own weights
     designs: np.ndarray  # (R,)
     x_means: np.ndarray  # (R, K)
     total_weight: np.ndarray
@@ -74,6 +75,39 @@ def _add_up(
     return _Totals(counts, log_weights, grams, links, sums.cross, of_levels, sums.squares)
 
 
+def _add_up_by_pattern(
+    features: Features,
+    pilot: Pilot,
+    with_offset: bool,
+    pattern: np.ndarray,
+    partition: Partition,
+    placement: Placement,
+) -> _Totals:
+    """For responses with their own weights: a pass for each pattern, as if it were alone."""
+    rows, lacking = partition
+
+    def alone(weighted: Rows, columns: np.ndarray, missing: np.ndarray) -> _Totals:
+        keep = without(rows.keep, missing)
+        own = replace(weighted.of_design(columns), y=rows.y[:, columns], keep=keep)
+        part = Partition(own, [NO_ROWS])
+        return _add_up(features, pilot.take(columns), with_offset, part, placement.quiet)
+
+    # Pattern zero has no response, but a pass needs one. Its sums are left out below.
+    parts = [alone(rows.unweighted, np.zeros(1, int), NO_ROWS)]
+    with tracking(len(pattern), "responses", placement.progress) as progress:
+        for number in range(1, len(lacking)):
+            columns = np.flatnonzero(pattern == number)
+            parts.append(alone(rows, columns, lacking[number]))
+            progress.finished(len(columns))
+    joined = _Totals._make(map(np.concatenate, zip(*parts, strict=True)))
+    places = 1 + np.argsort(np.argsort(pattern, kind="stable"))
+    return joined._replace(
+        cross=joined.cross[places],
+        level_totals=joined.level_totals[places],
+        squares=joined.squares[places],
+    )
+
+
 def _with_stand_in(design: Design, complete: Design) -> Design:
     own, whole = (np.array([d.n_rows, np.trace(d.gram)]) for d in (design, complete))
     is_alike = design is not complete and (np.abs(own - whole) <= FEW_GAPS * whole).all()
@@ -85,14 +119,19 @@ def gather(
 ) -> MomentSums:
     """The vectors are centred on each response's own rows."""
     pilot, pattern = fit_pilot(source, features.standard, with_offset), source.gap_pattern
-    totals = source.total(partial(_add_up, features, pilot, with_offset), placement)
+    shares_weights = not source.sample.rows.has_weights_by_response
+    add_up = partial(_add_up, features, pilot, with_offset)
+    if not shares_weights:
+        add_up = partial(_add_up_by_pattern, features, pilot, with_offset, pattern)
+    totals = source.total(add_up, placement)
     total_weight = totals.grams[:, -1, -1].copy()
     divisor = np.where(totals.n_rows > 0, total_weight, np.inf)[:, None]
     means = features.rotate(totals.grams[:, -1]) / divisor
     centres = means[:, : len(features.vectors.eigenvalues)]
     parts = zip(totals.n_rows.tolist(), centres, totals.grams, totals.links, strict=True)
     designs = [Design.of(features, *own) for own in parts]
-    designs = [_with_stand_in(design, designs[0]) for design in designs]
+    if shares_weights:  # other weights may give the same trace, but not the same spectra
+        designs = [_with_stand_in(design, designs[0]) for design in designs]
     return MomentSums(
         complete=designs[0],
         designs=np.array(designs, object)[pattern],

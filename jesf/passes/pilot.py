@@ -20,6 +20,9 @@ class Pilot(NamedTuple):
     coef: np.ndarray  # (R, K)
     scale: np.ndarray  # (R,)
 
+    def take(self, chosen: np.ndarray) -> "Pilot":
+        return Pilot(self.coef[chosen], self.scale[chosen])
+
     def padded(self, chosen: slice, width: int) -> "Pilot":
         return Pilot(pad(self.coef[chosen], width), pad(self.scale[chosen], width, mode="edge"))
 
@@ -32,7 +35,10 @@ class _LessOffset:
     offset: np.ndarray
 
     def __getitem__(self, block: tuple[Index, Index]) -> np.ndarray:
-        return np.asarray(on_host(self.y[block]) - self.offset[block[0]].reshape(-1, 1))
+        offset = (
+            self.offset[block] if self.offset.ndim == 2 else self.offset[block[0]].reshape(-1, 1)
+        )
+        return np.asarray(on_host(self.y[block]) - offset)
 
 
 def less_offset(rows: Rows) -> Matrix:

@@ -1,5 +1,6 @@
 """Where rows come from, as often as asked: memory, a device, or Dask's partitions."""
 
+import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -34,7 +35,10 @@ class Partition(NamedTuple):
 class Source(Protocol):
     @property
     def gap_pattern(self) -> np.ndarray:
-        """(R,) responses with the same number have the same rows. Zero has every kept row."""
+        """(R,) responses with the same number have the same rows and weights.
+
+        Zero has every kept row, and any weights that all responses share.
+        """
 
     @property
     def sample(self) -> Partition:
@@ -59,6 +63,22 @@ def group_gaps(
     return [np.frombuffer(key, np.int64) for key in numbers], pattern
 
 
+def equal_columns(values: np.ndarray) -> np.ndarray:
+    """(R,) a number for each column, counted from zero, which equal columns share."""
+    numbers: dict[bytes, int] = {}
+    digests = (hashlib.blake2b(column.tobytes()).digest() for column in values.T)
+    return np.array([numbers.setdefault(digest, len(numbers)) for digest in digests])
+
+
+def _split_by_weights(
+    lacking: list[np.ndarray], pattern: np.ndarray, weights: np.ndarray
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """A pattern for each pair of gaps and weights (n, R). No response stays in pattern zero."""
+    pairs = pattern * len(pattern) + equal_columns(weights)
+    _, firsts, numbers = np.unique(pairs, return_index=True, return_inverse=True)
+    return [NO_ROWS, *(lacking[own] for own in pattern[firsts])], numbers + 1
+
+
 def without(keep: np.ndarray, rows: np.ndarray) -> np.ndarray:
     remaining = keep.copy()
     remaining[rows] = False
@@ -70,6 +90,10 @@ class InMemory:
 
     def __init__(self, rows: Rows, gaps: Mapping[int, np.ndarray]) -> None:
         lacking, self.gap_pattern = group_gaps(gaps, rows.y.shape[1])
+        if rows.has_weights_by_response:
+            lacking, self.gap_pattern = _split_by_weights(
+                lacking, self.gap_pattern, rows.kept_weights
+            )
         self.sample = Partition(rows, lacking)
 
     def total(
@@ -105,7 +129,8 @@ class OnDask:
     """Each partition returns its totals, and Dask adds them."""
 
     def __init__(self, partitions: Partitions, sample: Inputs) -> None:
-        has_gaps = sample.missing.n_gaps > 0
+        # A sample cannot show that two responses have the same gaps, or the same weights.
+        has_gaps = (sample.missing.n_gaps > 0) | sample.rows.has_weights_by_response
         self._partitions, self._with_gaps = partitions, np.flatnonzero(has_gaps)
         self.gap_pattern = np.cumsum(has_gaps) * has_gaps
         self.sample = _partition(sample, self._with_gaps)
@@ -133,10 +158,11 @@ class OnDask:
 @dataclass(frozen=True)
 class _Derivation:
     derive: Callable[[Rows], Matrix]
+    parents: np.ndarray
     patterns: np.ndarray  # those of the source that are still in use
 
     def __call__(self, partition: Partition) -> Partition:
-        rows = replace(partition.rows, y=self.derive(partition.rows))
+        rows = replace(partition.rows.of_responses(self.parents), y=self.derive(partition.rows))
         return Partition(rows, [partition.lacking[pattern] for pattern in self.patterns])
 
 
@@ -150,13 +176,13 @@ def _on_derived(
 
 
 class Derived:
-    """Other responses on a source's rows, each with the gaps of its parent there."""
+    """Other responses on a source's rows, each with its parent's gaps, weights and offset."""
 
     def __init__(
         self, source: Source, parents: np.ndarray, derive: Callable[[Rows], Matrix]
     ) -> None:
         patterns, numbers = np.unique(np.r_[0, source.gap_pattern[parents]], return_inverse=True)
-        self._source, self._derivation = source, _Derivation(derive, patterns)
+        self._source, self._derivation = source, _Derivation(derive, parents, patterns)
         self.gap_pattern = numbers[1:]
         self.sample = self._derivation(source.sample)
 

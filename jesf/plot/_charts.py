@@ -113,7 +113,9 @@ def _gains(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     training = fit._trained()
     placement = fit._placed()
     [column] = fit._columns
-    rows = replace(training.checked(), y=training.rows.y[:, fit._columns])
+    rows = replace(
+        training.checked().of_responses(fit._columns), y=training.rows.y[:, fit._columns]
+    )
     gaps = {0: training.gaps[column]} if column in training.gaps else {}
     sums = Problem(model.spec, model.layout, InMemory(rows, gaps), placement).sums
     [design] = sums.designs

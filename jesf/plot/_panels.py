@@ -136,8 +136,9 @@ def _rows_to_predict(fit: Fit, arguments: Arguments) -> tuple[Rows, Places]:
     on_areas = isinstance(fit.basis, GraphBasis)
     given = {name for name, value in arguments.by_row().items() if value is not None}
     if not given or (on_areas and given == {"coords"}):
-        return fit._trained().checked(), training_places(fit, arguments.coords)
-    labels, containers = fit._model.labels, (arguments.data, arguments.x, arguments.coords)
+        rows = fit._trained().checked().of_responses(fit._columns)
+        return rows, training_places(fit, arguments.coords)
+    labels, containers = fit._labels, (arguments.data, arguments.x, arguments.coords)
     container = next((own for own in containers if own is not None), None)
     arguments = unpack_new(labels, arguments)
     if is_partitioned(arguments):

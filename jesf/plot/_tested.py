@@ -15,9 +15,9 @@ from jesf.inputs.groups import Grouping
 from jesf.inputs.libraries import is_anndata, is_xarray
 from jesf.inputs.partitions import is_partitioned
 from jesf.inputs.reading import Inputs, read_inputs
-from jesf.inputs.rows import Arguments, Rows
+from jesf.inputs.rows import Arguments, Rows, by_response
 from jesf.inputs.sites import read_sites
-from jesf.inputs.tables import has_names, is_names
+from jesf.inputs.tables import as_names, has_names, is_names
 from jesf.inputs.values import on_host
 from jesf.messages import listed, warn
 from jesf.plot._places import Places, places_at
@@ -61,7 +61,9 @@ def _arguments(table: pd.DataFrame, data: Any, coords: object) -> Arguments:
         y = recalled["y"]
         y = f"{y.partition('~')[0]} ~ 1" if isinstance(y, str) and "~" in y else y
         return replace(arguments, y=y, data=data, groups=by)
-    if is_names(coords) and not recalled.get("library_size"):
+    # Both need every response, in its order.
+    needs_all = recalled.get("library_size") or len(as_names(arguments.offset)) > 1
+    if is_names(coords) and not needs_all:
         return replace(arguments, y=list(table["response"].unique()), data=data, groups=by)
     return replace(arguments, offset=None)  # the table was y itself
 
@@ -82,9 +84,11 @@ def _read(table: pd.DataFrame, data: Any, coords: object) -> tuple[Inputs, bool]
 
 
 def _exposures(rows: Rows) -> np.ndarray:
-    """(n,) relative to a typical row's."""
+    """(1, n) or (R, n), relative to a typical row's."""
     assert rows.offset is not None
-    return np.asarray(np.exp(rows.offset - np.median(rows.offset[rows.keep])))
+    offset = by_response(rows.offset)
+    typical = pd.DataFrame(offset[rows.keep]).median().to_numpy()  # which skips the gaps
+    return np.asarray(np.exp(offset - typical).T)
 
 
 def _levels(table: pd.DataFrame, grouping: Grouping) -> list[Hashable]:
@@ -107,12 +111,13 @@ def maps_of_table(table: pd.DataFrame, data: object, coords: object) -> Maps:
         positions = {name: place for place, name in enumerate(inputs.labels.responses)}
         if unknown := [name for name in names if name not in positions]:
             raise ValueError(f"data lacks the responses {listed(unknown)}.")
-        values = on_host(rows.y[:, np.array([positions[name] for name in names])]).T
+        columns = np.array([positions[name] for name in names])
+        values = on_host(rows.y[:, columns]).T
         places = places_at(inputs.sites, bool(inputs.sites.geographic), inputs.grid)
     values[:, ~rows.keep] = np.nan
     subject = "Observed values"
     if are_counts and rows.offset is not None:
-        subject, values = "Normalised counts", values / _exposures(rows)
+        subject, values = "Normalised counts", values / _exposures(rows.of_responses(columns))
     if rows.groups is not None:
         [grouping] = inputs.labels.groups
         own = _levels(table, grouping)

@@ -115,7 +115,7 @@ def residual_moran(
         used = keep.copy()
         used[training.gaps.get(int(columns[responses[0]]), [])] = False
         chosen = np.flatnonzero(used)
-        part = rows.take(chosen)
+        part = rows.of_design(columns[responses]).take(chosen)
         y = on_host(rows.y[np.ix_(chosen, columns[responses])])
         points = on_host(to_space(part.sites, model.basis.lonlat))
         strips = partial(weights.strips, chosen, points, placement=placement)

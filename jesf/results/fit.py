@@ -220,17 +220,18 @@ class Fit(Responses):
             interval: Whether `se` is that of a new "observation" or of the "mean".
             widen: Let `se` grow away from the data, where the vectors fade.
             weights: Of the new observations, one by default. They affect only `se`.
+            offset: Like `weights`, it may have a column for each of this fit's responses.
         """
         wanted = Wanted(se, interval, widen)
         warn_of_idle(wanted.idle(has_weights=weights is not None))
         if isinstance(self.basis, GraphBasis):
             self.basis._read(coords)  # which explains why not
         arguments = Arguments(None, X, data, coords, weights, offset, groups, time=time)
-        arguments = unpack_new(self._model.labels, arguments)
+        arguments = unpack_new(self._labels, arguments)
         if is_partitioned(arguments):
             light = self._of(self._model, self._all, None, self._address, self._columns, self._flat)
             predict = partial(light._read_and_predict, wanted=wanted)
-            arguments = cut_to_fit(self._model.labels, arguments)
+            arguments = cut_to_fit(self._labels, arguments)
             found = predict_lazily(predict, arguments, 1 + se, self.responses, self._flat)
         else:
             results = self._read_and_predict(arguments, wanted)
@@ -239,7 +240,7 @@ class Fit(Responses):
 
     def _read_and_predict(self, arguments: Arguments, wanted: Wanted) -> list[np.ndarray]:
         with float64():
-            rows, _ = read_new_rows(self._model.labels, arguments, self.basis._read)
+            rows, _ = read_new_rows(self._labels, arguments, self.basis._read)
             return prediction.predict(self._model, self._estimates, rows, self._placed(), wanted)
 
     @property
@@ -319,7 +320,7 @@ class Fit(Responses):
         residual = {
             k: known[column] for k, column in enumerate(self._columns.tolist()) if column in known
         }
-        labels = replace(self._model.labels, responses=tuple(self.responses), flat=self._flat)
+        labels = replace(self._labels, flat=self._flat)
         checksums = self._checksums(), self._weight_checksums()
         saved = Saved(self._model, labels, self._estimates, spatial, residual, *checksums)
         write_file(path, {"fit": fit_record(saved), "basis": self.basis._to_record()})

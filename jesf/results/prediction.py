@@ -7,7 +7,7 @@ import numpy as np
 from jesf.engine.estimates import Estimates
 from jesf.inference.reach import distance_from_data, faded_variance, warn_of_far_sites
 from jesf.inference.residuals import Predictors
-from jesf.inputs.rows import Rows
+from jesf.inputs.rows import Rows, by_response
 from jesf.inputs.values import on_host
 from jesf.messages import check_choice, counted, warn
 from jesf.results.model import Model
@@ -65,6 +65,8 @@ def _warn_of_lacking_levels(estimates: Estimates, rows: Rows, predicted: np.ndar
     if estimates.pins is None:
         return
     is_open = np.isnan(predicted[rows.keep]) & np.isfinite(estimates.effects).all(axis=1)
+    if rows.offset is not None:
+        is_open &= ~np.isnan(by_response(rows.offset[rows.keep]))
     if is_open.any():
         warn(
             f"NaN for {counted(is_open.sum(), 'predicted value')}, whose response had no data "
@@ -85,10 +87,13 @@ def pearson_residuals(
 ) -> np.ndarray:
     """(n, R) the training rows' residuals over their standard deviations, after any transform."""
     posterior, family = estimates.posterior(model.layout, placement), model.spec.family
-    y, eta = on_host(rows.y[:, columns]), posterior.mean(rows)
+    y = on_host(rows.y[:, columns])
+    rows = rows.of_responses(columns)
+    eta = posterior.mean(rows)
     model.errors.adjust(posterior, estimates, rows, eta, None)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        variance = family.variance(eta, estimates.parameters(family)) / rows.kept_weights[:, None]
+        weights = by_response(rows.kept_weights)
+        variance = family.variance(eta, estimates.parameters(family)) / weights
         residuals = (y - family.link.mean(eta)) / np.sqrt(variance) / estimates.sigma
     return np.where(rows.keep[:, None] & np.isfinite(residuals), residuals, np.nan)
 
@@ -138,10 +143,10 @@ def predict(
             variance *= family.link.slope(eta) ** 2
             noise = family.variance(eta, estimates.parameters(family))
         if wanted.interval == "observation":
-            variance += noise / (1 if rows.weights is None else rows.weights[:, None])
+            variance += noise / (1 if rows.weights is None else by_response(rows.weights))
         np.sqrt(variance, out=variance)
         variance *= estimates.sigma
-        variance[~rows.keep] = np.nan
+        variance[~rows.keep[:, None] | np.isnan(eta)] = np.nan
         predicted = _on_scale_of_y(model, estimates, eta)
         warn_of_range_ends(model, predicted)
         if model.spec.transform is not None:  # by the slope at the median

@@ -13,6 +13,7 @@ from jesf.engine.problem import Problem
 from jesf.inference.on_cells import LeastSquares
 from jesf.inference.significance import Tests, gaussian_tests, spatial_tests
 from jesf.inputs.grids import RESPONSE, Grid, Stacking
+from jesf.inputs.rows import Labels
 from jesf.messages import warn
 from jesf.passes.sources import InMemory
 from jesf.results import diagnostics, prediction
@@ -68,6 +69,11 @@ class Responses:
     def _estimates(self) -> Estimates:
         return self._all.take(self._columns)
 
+    @property
+    def _labels(self) -> Labels:
+        """Of these responses alone."""
+        return self._model.labels.of_responses(self._columns.tolist())
+
     def _shaped(self, values: np.ndarray) -> np.ndarray:
         """Without the leading axis of responses, if y was a vector."""
         return values[0, ...] if self._flat else values
@@ -94,7 +100,7 @@ class Responses:
         """(n, R)"""
         training = self._trained()
         with float64():
-            rows = training.checked()
+            rows = training.checked().of_responses(self._columns)
             values = prediction.fitted(self._model, self._estimates, rows, self._placed())
         values = training.mask(values, self._columns)
         prediction.warn_of_range_ends(self._model, values)

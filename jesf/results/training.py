@@ -84,11 +84,17 @@ class Training:
 
     def weight_checksums(self, columns: np.ndarray) -> np.ndarray:
         """For each response, of the weights of its rows. No weights count as ones."""
-        weights = self.given.kept_weights
-        found = np.full(len(columns), _checksum(weights[self.given.keep]), np.int64)
+        given = self.given
+        found = np.empty(len(columns), np.int64)
+        shared = (
+            None if given.has_weights_by_response else _checksum(given.kept_weights[given.keep])
+        )
         for position, column in enumerate(columns.tolist()):
-            if column in self.gaps:
+            if shared is None or column in self.gaps:
+                weights = given.of_responses(column).kept_weights
                 found[position] = _checksum(weights[self.used(column)])
+            else:
+                found[position] = shared
         return found
 
     def used(self, column: int) -> np.ndarray:

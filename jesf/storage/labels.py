@@ -59,7 +59,7 @@ def labels_record(labels: Labels) -> Record:
         "covariates_named": covariates.named,
         "formula": covariates.formula and formula_record(covariates.formula),
         "coords": None if labels.coords is None else list(labels.coords),
-        "offset": labels.offset,
+        "offset": list(labels.offset) if isinstance(labels.offset, tuple) else labels.offset,
         "groups": [
             {"name": grouping.name, "levels": list(grouping.levels)} for grouping in labels.groups
         ],
@@ -76,6 +76,14 @@ def labels_record(labels: Labels) -> Record:
 def _name_or_presence(fields: Fields, name: str) -> str | bool:
     value = fields.value(name)
     return value if isinstance(value, str) else fields.get(name, bool)
+
+
+def _read_offset(fields: Fields) -> str | tuple[str, ...] | bool:
+    if not isinstance(fields.value("offset"), list):
+        return _name_or_presence(fields, "offset")
+    if len(fields.texts("offset")) != len(fields.labels("responses")):
+        raise ValueError("the offsets do not match the responses")
+    return fields.texts("offset")
 
 
 def _read_stacking(fields: Fields) -> Stacking:
@@ -102,7 +110,7 @@ def read_labels(fields: Fields) -> Labels:
             fields.labels("covariates"), fields.get("covariates_named", bool), formula
         ),
         coords=fields.labels("coords") if fields.has("coords") else None,
-        offset=_name_or_presence(fields, "offset"),
+        offset=_read_offset(fields),
         groups=tuple(
             Grouping(g.value("name"), g.labels("levels")) for g in fields.records("groups")
         ),

@@ -24,7 +24,7 @@ from jesf.inputs.rows import Rows
 from jesf.inputs.tables import Matrix
 from jesf.inputs.values import on_host
 from jesf.passes.cells import NO_ROW
-from jesf.passes.sources import InMemory, without
+from jesf.passes.sources import InMemory, equal_columns, group_gaps, without
 from jesf.runtime.compilation import compiled
 from jesf.runtime.mapping import Cost, Job, chunk_width, map_chunks
 from jesf.runtime.placement import Placement
@@ -65,7 +65,7 @@ def _cubed_kernels(sites: Sites) -> Array:
 
 @dataclass(frozen=True)
 class _Test:
-    """Of responses that have the same rows."""
+    """Of responses that have the same rows, weights and offset."""
 
     family: Family
     rows: Rows  # without y
@@ -141,28 +141,48 @@ class _Test:
                 yield part.columns, self._of_dense(part.values)
 
 
+def _with_same_null(rows: Rows, pattern: np.ndarray) -> np.ndarray:
+    """(R,) a number that responses share if they have the same rows, weights and offset."""
+    if rows.offset is None or rows.offset.ndim == 1:
+        return pattern
+    return np.asarray(pattern * len(pattern) + equal_columns(rows.offset))
+
+
 def _forms(
-    basis: Basis, family: Family, rows: Rows, columns: np.ndarray, placement: Placement
+    basis: Basis,
+    family: Family,
+    rows: Rows,
+    columns: np.ndarray,
+    null: np.ndarray,
+    placement: Placement,
 ) -> Iterator[tuple[np.ndarray, Forms]]:
-    """Of responses that have every kept row."""
+    """Of responses that have every kept row. Those with the same number in `null` share a test."""
     kept = np.flatnonzero(rows.keep)
     if len(kept) < LEAST_ROWS:
         return
-    own = rows.take(kept)
-    order, sites = arrange(basis, on_host(own.sites), placement)
-    test = _Test(family, own, order, sites, len(columns), placement)
-    yield from test.forms(rows.y, columns, np.where(order == NO_ROW, NO_ROW, kept[order]))
+    order, sites = arrange(basis, on_host(rows.sites[kept]), placement)
+    rows_of_y = np.where(order == NO_ROW, NO_ROW, kept[order])
+    for number in np.unique(null):
+        alike = columns[null == number]
+        own = rows.of_responses(int(alike[0])).take(kept)
+        test = _Test(family, own, order, sites, len(alike), placement)
+        yield from test.forms(rows.y, alike, rows_of_y)
 
 
 def pair_tests(basis: Basis, family: Family, source: InMemory, placement: Placement) -> Tested:
     """NaN for a response that is constant, or has too few rows."""
     rows, lacking = source.sample
-    tested = Tested.blank(len(source.gap_pattern))
-    with tracking(len(source.gap_pattern), "tests", placement.progress) as progress:
-        for pattern in np.unique(source.gap_pattern):
-            own = replace(rows, keep=without(rows.keep, lacking[pattern]))
-            columns = np.flatnonzero(source.gap_pattern == pattern)
-            for responses, forms in _forms(basis, family, own, columns, placement.quiet):
+    null = _with_same_null(rows, source.gap_pattern)
+    # Patterns that differ only in their weights share the arrangement of the sites.
+    gaps, of_patterns = group_gaps(dict(enumerate(lacking)), len(lacking))
+    gaps_of = of_patterns[source.gap_pattern]
+    tested = Tested.blank(len(null))
+    with tracking(len(null), "tests", placement.progress) as progress:
+        for number in np.unique(gaps_of):
+            own = replace(rows, keep=without(rows.keep, gaps[number]))
+            columns = np.flatnonzero(gaps_of == number)
+            found = _forms(basis, family, own, columns, null[columns], placement.quiet)
+            for responses, forms in found:
                 *cumulants, shares = (np.asarray(part, np.float64) for part in forms)
                 tested.log_p[responses] = log_p_by_cumulants(*cumulants)
                 tested.shares[responses] = shares

@@ -38,7 +38,12 @@ def as_dataset(value: Any) -> xr.Dataset:
     return value
 
 
-def _check_aligned(value: Any, dataset: xr.Dataset, argument: str) -> None:
+def outline_of(dataset: xr.Dataset) -> pd.DataFrame:
+    """A table without rows, which has a column for all that a name may refer to."""
+    return pd.DataFrame(columns=list(dict.fromkeys([*dataset.variables, *dataset.dims])))
+
+
+def check_aligned(value: Any, dataset: xr.Dataset, argument: str) -> None:
     try:
         xr.align(value, dataset, join="exact", copy=False)
     except ValueError as error:
@@ -53,7 +58,7 @@ def merged(y: object, data: object) -> xr.Dataset:
     if data is None or not is_xarray(y):
         return as_dataset(y if data is None else data)
     dataset, own = as_dataset(data), as_dataset(y)
-    _check_aligned(own, dataset, "y")
+    check_aligned(own, dataset, "y")
     more = {name: coord for name, coord in own.coords.items() if name not in dataset.variables}
     return dataset.assign_coords(more)
 
@@ -181,7 +186,7 @@ class Cells:
                 f"Beside a cube, {argument} must be a name or a DataArray, whose dimensions say "
                 f"where each value belongs; got {type(value).__name__}."
             )
-        _check_aligned(value, self.dataset, argument)
+        check_aligned(value, self.dataset, argument)
         if isinstance(value, xr.DataArray) and argument == "X":
             own_dims = [dim for dim in value.dims if dim not in self.dataset.dims]
             value = value.to_dataset(own_dims[0]) if len(own_dims) == 1 else value

@@ -12,7 +12,8 @@ import xarray as xr
 
 from jesf.inputs import formulas
 from jesf.inputs.cf import decoded, inheritable
-from jesf.inputs.containers.cells import Cells, as_dataset, find_degrees, merged
+from jesf.inputs.containers.cells import Cells, as_dataset, find_degrees, merged, outline_of
+from jesf.inputs.containers.cube_exposures import matrices_by_response
 from jesf.inputs.containers.spooling import spool
 from jesf.inputs.frames import Table
 from jesf.inputs.grids import VARIABLE, Grid, Stacking
@@ -24,10 +25,6 @@ from jesf.inputs.tables import Columns, as_columns, as_names, check_names, is_na
 from jesf.messages import listed
 
 Needed = Mapping[str, Sequence[Hashable]]
-
-
-def _outline(dataset: xr.Dataset) -> pd.DataFrame:
-    return pd.DataFrame(columns=list(dict.fromkeys([*dataset.variables, *dataset.dims])))
 
 
 def _is_table(data: object, needed: Needed) -> bool:
@@ -51,13 +48,13 @@ def holds_sites(value: Any, names: Sequence[Hashable]) -> bool:
 
 
 def _weightless(weights: object, dataset: xr.Dataset, like: xr.DataArray) -> np.ndarray | None:
-    """For each of a variable's values, whether its weight is zero."""
-    if is_names(weights):
-        weights = dataset[as_names(weights)[0]]
-    if not isinstance(weights, xr.DataArray) or not weights.sizes.items() <= like.sizes.items():
-        return None
-    is_zero = decoded(weights).variable == 0
-    return np.asarray(is_zero.set_dims(dict(like.sizes))).ravel()
+    """For each of a variable's values, whether a weight there is zero."""
+    given = [dataset[name] for name in as_names(weights)] if is_names(weights) else [weights]
+    given = list(weights.values()) if isinstance(weights, xr.Dataset) else given
+    arrays = [own for own in given if isinstance(own, xr.DataArray)]
+    fitting = [own for own in arrays if own.sizes.items() <= like.sizes.items()]
+    masks = [(decoded(own).variable == 0).set_dims(dict(like.sizes)) for own in fitting]
+    return np.any(masks, axis=0).ravel() if masks else None
 
 
 def _evaluated(
@@ -126,8 +123,12 @@ def _labels(cube: xr.DataArray, dims: Sequence[Hashable]) -> tuple[Hashable, ...
     return tuple(indexes[0]) if len(dims) == 1 else tuple(product(*indexes))
 
 
+def _response_dims(cube: xr.DataArray, cells: Cells) -> tuple[Hashable, ...]:
+    return tuple(dim for dim in cube.dims if dim not in cells.sizes)
+
+
 def _responses(cube: xr.DataArray, cells: Cells) -> tuple[Columns, Stacking]:
-    others = tuple(dim for dim in cube.dims if dim not in cells.sizes)
+    others = _response_dims(cube, cells)
     names = _labels(cube, others)
     n_cells = prod(cells.sizes.values())
     # In the order in which the values lie, so that the usual cubes are not copied.
@@ -139,17 +140,31 @@ def _responses(cube: xr.DataArray, cells: Cells) -> tuple[Columns, Stacking]:
 
 
 def _flattened(
-    arguments: Arguments, cells: Cells, needed: Needed, formula: object, time: object
+    arguments: Arguments,
+    cells: Cells,
+    needed: Needed,
+    formula: object,
+    time: object,
+    matrices: Mapping[str, np.ndarray],
 ) -> Arguments:
-    """`formula` and `time` are the model's, which the arguments of new rows may leave out."""
+    """`formula` and `time` are the model's, which the arguments of new rows may leave out.
+
+    `matrices` has any weights and offset that vary along the responses.
+    """
+    needed = {argument: names for argument, names in needed.items() if argument not in matrices}
+
+    def by_row(value: object, argument: str) -> object:
+        return matrices[argument] if argument in matrices else cells.flatten(value, argument)
+
     dated = formulas.dated_columns(formula) if isinstance(formula, formulas.Side) else set()
     return replace(
         arguments,
         data=cells.frame(needed, dated),
         calendar=cells.calendar(time),
         x=cells.flatten(arguments.x, "X"),
-        weights=cells.flatten(arguments.weights, "weights"),
-        offset=cells.flatten(arguments.offset, "offset"),
+        weights=by_row(arguments.weights, "weights"),
+        offset=by_row(arguments.offset, "offset"),
+        offset_name=arguments.offset if isinstance(arguments.offset, str) else None,
         groups=cells.flatten(arguments.groups, "groups"),
         time=cells.flatten(arguments.time, "time"),
     )
@@ -157,7 +172,7 @@ def _flattened(
 
 def unpack(arguments: Arguments) -> Arguments:
     dataset = merged(arguments.y, arguments.data)
-    outline = _outline(dataset)
+    outline = outline_of(dataset)
     coords = as_names(arguments.coords)
     check_names(outline, coords, "coords")
     cells = Cells.spanned_by(dataset, coords, arguments.time)
@@ -174,7 +189,9 @@ def unpack(arguments: Arguments) -> Arguments:
     variables = variables.assign({name: decoded(own).variable for name, own in variables.items()})
     cube = _as_one(variables, cells)
     cells = cells.ordered_like(cube)
-    flattened = _flattened(parsed, cells, needed, parsed.x, parsed.time)
+    dims = _response_dims(cube, cells)
+    matrices = matrices_by_response(parsed, cells, dims, _labels(cube, dims))
+    flattened = _flattened(parsed, cells, needed, parsed.x, parsed.time, matrices)
     y, stacking = _responses(cube, cells)
     attrs = {name: inheritable(array.attrs) for name, array in variables.items()}
     grid = replace(cells.grid(cube), attrs=attrs)
@@ -184,7 +201,7 @@ def unpack(arguments: Arguments) -> Arguments:
 
 def unpack_new(labels: Labels, arguments: Arguments) -> Arguments:
     dataset = as_dataset(arguments.data)
-    outline = _outline(dataset)
+    outline = outline_of(dataset)
     needed = needed_columns(labels, arguments, outline)
     if labels.stacking is None and _is_table(arguments.data, needed):
         return arguments
@@ -196,7 +213,11 @@ def unpack_new(labels: Labels, arguments: Arguments) -> Arguments:
     cells = Cells.spanned_by(dataset, needed["coords"], time)
     like = next((own for own in dataset.values() if cells.sizes.keys() <= set(own.dims)), None)
     cells = cells if like is None else cells.ordered_like(like)
-    flattened = _flattened(arguments, cells, needed, labels.covariates.formula, time)
+    if arguments.offset is None and isinstance(labels.offset, str):
+        arguments = replace(arguments, offset=labels.offset)
+    dims = () if labels.stacking is None else labels.stacking.dims
+    matrices = matrices_by_response(arguments, cells, dims, labels.responses)
+    flattened = _flattened(arguments, cells, needed, labels.covariates.formula, time, matrices)
     return replace(flattened, grid=cells.grid(like))
 
 
