@@ -129,6 +129,20 @@ def assert_same_fit(fit, other, tolerance=1e-6):
     np.testing.assert_allclose(fit.loglik, other.loglik, atol=max(tolerance, 1e-6), rtol=0)
 
 
+def assert_same_results(fit, other, tolerance=1e-5):
+    """Of one response: its fit, and all that is made from its rows afterwards."""
+    assert_same_fit(fit, other, tolerance)
+    assert fit.n_obs == other.n_obs
+    for name in ("fitted", "residuals", "loo_residuals"):
+        found, expected = getattr(fit, name), getattr(other, name)
+        np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance, err_msg=name)
+    tests = fit.glance().filter(like="spatial_z").columns
+    found, expected = (own.glance()[tests].to_numpy() for own in (fit, other))
+    assert np.isfinite(expected).all()
+    np.testing.assert_allclose(found, expected, atol=100 * tolerance)
+    np.testing.assert_allclose(fit.moran_test().z, other.moran_test().z, atol=100 * tolerance)
+
+
 def laplace(
     y, x, random, variances, family, weights, offset=0, dispersion=1, reml=True, size=np.inf
 ):
