@@ -112,7 +112,7 @@ class Unusable:
 
     @staticmethod
     def of(given: Mapping[str, np.ndarray], n_rows: int) -> "Unusable":
-        weightless = by_response(given.get("weights", np.ones(n_rows))) == 0
+        weightless = by_response(given.get("weights", np.ones(n_rows, bool))) == 0
         lacking = {name: np.isnan(by_response(values)) for name, values in given.items()}
         if "offset" in given:
             lacking["exposure"] = np.isneginf(by_response(given["offset"]))

@@ -130,6 +130,8 @@ def _time_without_clock(labels: Labels, time: Any) -> np.ndarray:
 
 def _with_gaps_in_offset(rows: Rows) -> Rows:
     """A response that lacks its own weight or offset gets NaN there, by way of the offset."""
+    if rows.offset is None and rows.weights is None:
+        return rows
     offset = by_response(np.zeros(len(rows.keep)) if rows.offset is None else rows.offset)
     is_lacking = np.isnan(offset) | np.isnan(by_response(rows.kept_weights))
     count = np.count_nonzero(is_lacking[rows.keep])
