@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 STRIP = 200  # columns
+DIRECT = 120  # the largest triangle that is inverted at once
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -62,7 +63,7 @@ def solve_lower(factor: Array, right: Array, *, transpose: bool = False) -> Arra
 def invert_lower(factor: Array) -> Array:
     """A large one goes by halves: solving for the identity would work on all its zeros."""
     size, half = len(factor), len(factor) // 2
-    if size <= 3 * STRIP:
+    if size <= DIRECT:
         return solve_lower(factor, jnp.eye(size, dtype=factor.dtype))
     first, last = invert_lower(factor[:half, :half]), invert_lower(factor[half:, half:])
     below = -matmul(last, matmul(factor[half:, :half], first))
@@ -113,12 +114,18 @@ def map_active(
     if vectorise:
         results = jax.vmap(function)(*batch)
         return tree_where(is_active, results, jax.tree.map(jnp.zeros_like, results))
-    numbers = jnp.arange(len(is_active))
-    traced, zeros = zeros_of(of_item, numbers[0])
+    active_first = jnp.argsort(~is_active)
+    traced, one = zeros_of(of_item, active_first[0])
 
-    def unless_idle(number: Array) -> Result:
-        result: Result = lax.cond(is_active[number], traced, lambda _: zeros, number)
-        return result
+    def with_item(place: Array, results: Result) -> Result:
+        number = active_first[place]
 
-    mapped: Result = lax.map(unless_idle, numbers)
+        def put(whole: Array, part: Array) -> Array:
+            return jnp.asarray(lax.dynamic_update_index_in_dim(whole, part, number, 0))
+
+        updated: Result = jax.tree.map(put, results, traced(number))
+        return updated
+
+    zeros = jax.tree.map(lambda zero: jnp.broadcast_to(zero, (len(is_active), *zero.shape)), one)
+    mapped: Result = lax.fori_loop(0, is_active.sum(), with_item, zeros)
     return mapped

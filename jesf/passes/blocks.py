@@ -51,11 +51,11 @@ def _piece_columns(
     return map_batch(lambda block: evaluate(constants, block), blocks, vectorise)
 
 
-def _aligned(n_rows: int, width: int) -> np.ndarray:
-    """An empty matrix on a 64-byte boundary, which a CPU device adopts without a copy."""
-    spare = np.empty(n_rows * width + 8)
-    start = -spare.ctypes.data % 64 // 8
-    return spare[start : start + n_rows * width].reshape(n_rows, width)
+def aligned(shape: tuple[int, ...], dtype: str = "float64") -> np.ndarray:
+    """An empty array on a 64-byte boundary, which a CPU device adopts without a copy."""
+    spare = np.empty(prod(shape) + 16, dtype)
+    start = -spare.ctypes.data % 64 // spare.itemsize
+    return spare[start : start + prod(shape)].reshape(shape)
 
 
 def _spread(packed: Array, count: Array, given: Array, *, shape: tuple[int, ...]) -> Array:
@@ -93,7 +93,7 @@ class BlockReader:
             # Mostly padding, which the device can add by itself.
             packed = devices.share(pad(np.asarray(values, np.float64).ravel(), n_packed))
             return compiled(_spread, shape=(*self.shape, width))(packed, count, given)
-        folded = _aligned(self.size, width)
+        folded = aligned((self.size, width))
         folded[:count, :given] = values
         folded[count:] = folded[:, given:] = 0
         return folded.reshape(*self.shape, width)

@@ -30,14 +30,19 @@ def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
     return np.asarray(axes * np.maximum(values, 1e-6 * values.max()) ** exponent @ axes.T)
 
 
-def coarse_copy(vectors: np.ndarray, weights: np.ndarray, n_cells: int) -> np.ndarray:
-    """(L, C) the means of vectors (L, n) in each cell, stretched to keep their Gram matrix."""
-    rooted = vectors * np.sqrt(weights).astype(vectors.dtype)
-    by_cell = weights.reshape(n_cells, -1)
-    totals = by_cell.sum(axis=1)
-    shares = (by_cell / np.maximum(totals, 1e-300)[:, None]).astype(vectors.dtype)
-    means = np.einsum("lcm,cm->lc", vectors.reshape(len(vectors), n_cells, -1), shares)
-    exact, coarse = np.asarray(rooted @ rooted.T, np.float64), (means * totals) @ means.T
+def coarse_copy(vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The means of vectors (blocks, L, m, C) in C cells of m rows, stretched to keep their Gram.
+
+    `weights` are (blocks, m, C), and the result is (blocks, L, C).
+    """
+    totals = weights.sum(axis=1)
+    shares = (weights / np.maximum(totals, 1e-300)[:, None]).astype(vectors.dtype)
+    means = np.einsum("blmc,bmc->blc", vectors, shares)
+    exact, coarse = np.zeros((2, vectors.shape[1], vectors.shape[1]))
+    for block, roots in enumerate(np.sqrt(weights).astype(vectors.dtype)):
+        rooted = (vectors[block] * roots).reshape(len(exact), -1)
+        exact += rooted @ rooted.T
+        coarse += (means[block] * totals[block]) @ means[block].T
     # Of all maps that do so, this one moves the means least.
     root, inverse = _power(coarse, 0.5), _power(coarse, -0.5)
     return np.asarray(inverse @ _power(root @ exact @ root, 0.5) @ inverse @ means, vectors.dtype)

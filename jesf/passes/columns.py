@@ -16,10 +16,10 @@ from jesf.families import Family
 from jesf.inputs.rows import Rows
 from jesf.inputs.values import on_host
 from jesf.passes import features as evaluated
-from jesf.passes.blocks import BlockReader, DeviceConstants
+from jesf.passes.blocks import BlockReader, DeviceConstants, aligned
 from jesf.passes.cells import CELLS_PER_VECTOR, N_AXES, NO_ROW, coarse_copy, in_cells
 from jesf.passes.features import Evaluator, Features
-from jesf.runtime.padding import Padding, coarse_size, pad, power_of_two
+from jesf.runtime.padding import Padding, coarse_size, power_of_two
 from jesf.runtime.placement import Placement
 
 BLOCK_ROWS = 8192  # the most, so that a block's weighted copy stays in cache
@@ -96,7 +96,7 @@ class Arranger:
         for piece in reader.pieces(replace(rows, weights=None, offset=None), order):
             yield np.asarray(piece.rows), program(shared, piece.blocks)
 
-    def _arranged(self, rows: Rows, order: np.ndarray, columns: Array | np.ndarray) -> Arranged:
+    def _blocks(self, rows: Rows, order: np.ndarray, columns: Array | np.ndarray) -> Block:
         is_used, read_levels = (order != NO_ROW) & rows.keep[order], self.features.read_levels
 
         def in_order(values: np.ndarray | None, default: float) -> np.ndarray:
@@ -107,24 +107,26 @@ class Arranger:
             of_rows = read_levels(rows.take(order.ravel())).reshape(order.shape)
             levels = np.where(is_used, of_rows, 0).astype(np.int32)
         by_row = levels, in_order(rows.weights, 1), in_order(rows.offset, 0)
-        return Arranged(Block._make((columns.astype(self.dtype), None, *by_row)), order)
+        return Block._make((columns, None, *by_row))
 
     def pieces(self, rows: Rows) -> Iterator[Arranged]:
         """One after the other, in the order of the rows."""
         for order, columns in self._evaluated(rows, np.arange(len(rows.keep))):
             count, _, size = columns.shape
             padded = np.append(order, np.full(count * size - len(order), NO_ROW))
-            there = self.placement.algebra.share(columns)
-            yield self._arranged(rows, padded.reshape(count, size), there)
+            in_blocks, there = padded.reshape(count, size), self.placement.algebra.share(columns)
+            yield Arranged(self._blocks(rows, in_blocks, there.astype(self.dtype)), in_blocks)
 
     def _at_once(self, rows: Rows, order: np.ndarray) -> np.ndarray:
-        """(P + 1, n)"""
-        columns, start = np.empty((len(self._to_model), len(order)), self.dtype), 0
-        for _, piece in self._evaluated(rows, order):
-            for block in jax.device_get(piece):
-                span = columns[:, start : start + block.shape[1]]
-                span[:] = block[:, : span.shape[1]]
-                start += span.shape[1]
+        """(blocks, P + 1, b) for an order (blocks, b)."""
+        columns = aligned((len(order), len(self._to_model), order.shape[1]), self.dtype)
+        for block, own in zip(columns, order, strict=True):
+            start = 0
+            for _, piece in self._evaluated(rows, own):
+                for part in jax.device_get(piece):
+                    span = block[:, start : start + part.shape[1]]
+                    span[:] = part[:, : span.shape[1]]
+                    start += span.shape[1]
         return columns
 
     def whole(self, rows: Rows, family: Family, n_coarse: int) -> Arranged:
@@ -136,21 +138,21 @@ class Arranger:
             points = on_host(self.features.vectors.locate(rows.sites[kept]))[:, :N_AXES]
             places = in_cells(points, n_cells)
             n_blocks = min(power_of_two(-(-len(places) // BLOCK_ROWS)), n_cells)
+            places = places.reshape(n_blocks, n_cells // n_blocks, -1).swapaxes(1, 2)
         else:
             n_blocks = -(-len(kept) // BLOCK_ROWS)
             size = n_blocks * coarse_size(-(-len(kept) // n_blocks))
-            places = pad(np.arange(len(kept)) + 1, size) - 1
-        order = np.where(places == NO_ROW, NO_ROW, kept[places])
-
-        def in_blocks(values: np.ndarray) -> np.ndarray:
-            return values.reshape(len(values), n_blocks, -1).swapaxes(0, 1)
-
+            places = np.append(np.arange(len(kept)), np.full(size - len(kept), NO_ROW))
+        order = np.where(places == NO_ROW, NO_ROW, kept[places]).reshape(n_blocks, -1)
         columns = self._at_once(rows, order)
-        blocks, order = self._arranged(rows, order.reshape(n_blocks, -1), in_blocks(columns))
+        blocks = self._blocks(rows, order, columns)
         if has_cells:
-            weights = _typical_weights(family, *(np.ravel(part) for part in blocks[-2:]))
-            cells = coarse_copy(columns[:n_coarse], weights, n_cells)
-            blocks = Block._make((blocks.columns, in_blocks(cells), *blocks[2:]))
+            weights = _typical_weights(
+                family, np.asarray(blocks.weights), np.asarray(blocks.offset)
+            )
+            vectors = columns[:, :n_coarse].reshape(n_blocks, n_coarse, *places.shape[1:])
+            cells = coarse_copy(vectors, weights.reshape(places.shape))
+            blocks = Block._make((columns, cells, *blocks[2:]))
         return Arranged(self.placement.algebra.share(blocks), order)
 
 

@@ -1,7 +1,9 @@
 """Running a function of the core over a batch, in chunks of a fixed width."""
 
+from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from itertools import chain
+from itertools import chain, islice
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -11,11 +13,11 @@ from jesf.core.algebra import map_batch
 from jesf.runtime.compilation import compiled
 from jesf.runtime.padding import pad, power_of_two
 from jesf.runtime.placement import Devices, Placement
-from jesf.runtime.progress import tracking
+from jesf.runtime.progress import STEPS_IN_FLIGHT, tracking
 from jesf.runtime.threads import Item, Result, in_threads, n_threads
 
 QUICK_BYTES = 2**22  # work on less is over sooner than an optimising compiler
-CPU_LANES = 8  # enough to make a product with the columns a matrix product
+CPU_LANES = 16  # enough to make a product with the columns a matrix product
 Options = tuple[tuple[str, Hashable], ...]
 
 
@@ -176,10 +178,10 @@ def map_lanes(
     placement: Placement,
     cost: Cost,
     **options: Hashable,
-) -> Result:
-    """`step(shared, items, is_real, vectorise=...)`, which skips the padding of its chunk.
+) -> Iterator[tuple[np.ndarray, Result]]:
+    """Chunk by chunk, the places of some items and `step(shared, items, is_real, vectorise=...)`.
 
-    So a CPU takes one width, and one program, for any number of items.
+    The step skips the padding, so a CPU takes one width and one program for any number of items.
     """
     devices, count = placement.algebra, _count(Job(shared, batch))
     fitting = power_of_two(max(2 * devices.budget // cost.bytes, 1) + 1) // 2
@@ -189,20 +191,22 @@ def map_lanes(
     program = compiled(_on_lanes, quick=cost.is_brief, thorough=False, mesh=devices.mesh, **static)
     there, lanes = devices.share(shared), _lanes(count, width, devices)
 
-    def run(items: np.ndarray) -> object:
+    def run(items: np.ndarray) -> tuple[np.ndarray, object]:
         chunk = jax.tree.map(lambda array: array[items], batch), items >= 0
-        return program(there, devices.split(chunk))
+        return items, program(there, devices.split(chunk))
 
-    def joined(*parts: np.ndarray) -> np.ndarray:
-        whole = np.empty((count, *parts[0].shape[1:]), parts[0].dtype)
-        for items, part in zip(lanes, parts, strict=True):
-            whole[items[items >= 0]] = part if items.min() >= 0 else part[items >= 0]
-        return whole
+    launched = iter(launch_each(run, lanes, devices))
+    in_flight = deque(islice(launched, STEPS_IN_FLIGHT))
+    while in_flight:
+        items, result = in_flight.popleft()
+        in_flight.extend(islice(launched, 1))
+        real = slice(None) if items.min() >= 0 else items >= 0
+        yield items[real], jax.tree.map(itemgetter(real), jax.device_get(result))
 
-    results = []
-    with tracking(None, "responses", False) as progress:
-        for result in launch_each(run, lanes, devices):
-            results.append(result)
-            progress.started(result, 0)
-    whole: Result = jax.tree.map(joined, *jax.device_get(results))
+
+def joined(parts: Iterable[tuple[np.ndarray, Result]]) -> Result:
+    """The results of `map_lanes`, in the order of the batch."""
+    places, results = zip(*parts, strict=True)
+    order = np.argsort(np.concatenate(places))
+    whole: Result = jax.tree.map(lambda *own: np.concatenate(own)[order], *results)
     return whole

@@ -15,8 +15,8 @@ MAX_STRICT_ROUNDS = 40  # after which rounding is taken to be what keeps a small
 STRICT = (1e-10, 1e-10, 1e-4)
 USUAL = (0.25, 0.005, 0.025)
 NEARLY = 32  # times the tolerances, from where one more round mostly reaches them
-COARSE_EDF = 3.0  # the most at which the cells alone give the estimates
-COARSE_LEVERAGES = 0.5  # the most `nonlinearity` at which their leverages do
+COARSE_EDF = 12.0  # the most at which the cells alone give the estimates
+COARSE_LEVERAGES = 8.0  # the most `nonlinearity` at which their leverages do
 ROUNDING = 0.05  # in log-likelihood, that float32 may cost
 VANISHED = 1e-9  # the squared length of a step that runs off, in standard errors
 STILL_MOVING = 0.3  # and the least that it changes the weights
@@ -32,12 +32,15 @@ class Progress(NamedTuple):
     weight_change: Array
     newton_change: Array  # of the weights, had the hyperparameters stayed
     inflation: Array  # the sum of the coefficients' variance inflation factors
+    leverage: Array  # the typical variance of η, at rows that have weight
     nonlinearity: Array  # Σ w h², for leverages h: the size of the weights' slope in θ
 
     def is_within(self, tolerances: Tolerances) -> Array:
         is_short = self.length < tolerances.length
         is_level = self.gain < tolerances.gain
-        return is_short & is_level & (self.weight_change < tolerances.weight_change)
+        # The less the rows say of η, the more the estimates move with what is left of θ.
+        change = self.weight_change * jnp.sqrt(jnp.maximum(self.leverage, 1))
+        return is_short & is_level & (change < tolerances.weight_change)
 
 
 def _needed_accuracy(found: Found, progress: Progress) -> Array:

@@ -28,7 +28,7 @@ def _to_block(effects: Array, centring: Array) -> Array:
 class Block(NamedTuple):
     """b rows. Padding and dropped rows have weight zero.
 
-    With cells, the rows stand one cell after the other, and each cell has as many.
+    With cells, each has as many rows, and they take turns: the first row of every cell, and so on.
     """
 
     columns: Array  # (P + 1, b) the model's, centred on all kept rows, and then ones
@@ -60,7 +60,7 @@ class Block(NamedTuple):
     def transposed_times(self, values: Array, centring: Array, n_levels: int) -> Array:
         """Z' values, (R, m, P + Q), for a batch of values (R, m, b)."""
         flat = values.reshape(-1, values.shape[2])
-        sums = matmul(self._rounded(flat), self.columns.T).astype(values.dtype)
+        sums = matmul(self.columns, self._rounded(flat).T).T.astype(values.dtype)
         dense = jax.vmap(_to_model)(sums.reshape(*values.shape[:2], -1), centring)
         of_levels = self._by_level(flat.T, n_levels).T.reshape(*values.shape[:2], n_levels)
         return jnp.concatenate([dense, of_levels], axis=2)
@@ -85,17 +85,17 @@ class Block(NamedTuple):
         return jnp.sum(rotated**2, axis=0).astype(root.dense.dtype) + root.own[self.levels]
 
     def by_cell(self, values: Array) -> Array:
-        """From (..., b) to (..., C, rows in a cell)."""
+        """From (..., b) to (..., rows in a cell, C)."""
         assert self.cells is not None
-        return values.reshape(*values.shape[:-1], self.cells.shape[1], -1)
+        return values.reshape(*values.shape[:-1], -1, self.cells.shape[1])
 
     def coarse_gram(self, weights: Array, centring: Array, n_levels: int) -> Gram:
         """As `gram`, were the first L columns level within each cell. No factor is absorbed."""
         assert self.cells is not None
         rounded, rest = self._rounded(weights), self.columns[len(self.cells) :]
         weighted = rest * rounded
-        of_cells = gram_of_rows(self.cells * jnp.sqrt(self.by_cell(rounded).sum(axis=1)))
-        between = matmul(self.by_cell(weighted).sum(axis=2), self.cells.T)
+        of_cells = gram_of_rows(self.cells * jnp.sqrt(self.by_cell(rounded).sum(axis=0)))
+        between = matmul(self.cells, self.by_cell(weighted).sum(axis=1).T).T
         gram = jnp.block([[of_cells, between.T], [between, matmul(weighted, rest.T)]])
         return self._centred_gram(gram, gram[:0], centring)
 
@@ -105,7 +105,7 @@ class Block(NamedTuple):
         on_cells, on_rest = jnp.split(on_block, [len(self.cells)], axis=1)
         rest, rotated = self.columns[len(self.cells) :], matmul(on_cells, self.cells)
         within = self.by_cell(matmul(matmul(on_rest.T, on_rest), rest))
-        between = matmul(on_rest.T, rotated)[..., None]
+        between = matmul(on_rest.T, rotated)[:, None]
         of_rest = jnp.sum(self.by_cell(rest) * (within + 2 * between), axis=0)
-        leverages = jnp.sum(rotated**2, axis=0)[:, None] + of_rest
+        leverages = jnp.sum(rotated**2, axis=0) + of_rest
         return leverages.ravel().astype(root.dense.dtype)

@@ -53,7 +53,7 @@ class Shared(NamedTuple):
     structure: Structure
     ones: Array  # (K,) the coefficients that give a column of ones, if any do
     tolerances: Tolerances
-    accuracy: Array  # those that need another wait
+    accuracy: Array
     n_rounds: Array  # the most in a launch
 
 

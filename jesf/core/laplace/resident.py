@@ -1,7 +1,7 @@
 """The rounds for rows that stay on a device, as one program."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
 
@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jesf.core.algebra import map_active, tree_where, zeros_of
 from jesf.core.laplace.products import Block
-from jesf.core.laplace.records import Ending, Iterate, Model, Reached, Response, Shared
+from jesf.core.laplace.records import Accuracy, Ending, Iterate, Model, Reached, Response, Shared
 from jesf.core.laplace.rounds import one_round
 from jesf.core.laplace.sums import Columns, Sums
 from jesf.core.posterior import Gram
@@ -32,8 +32,9 @@ class Resident:
     def of_block(self, number: Array | int, is_active: Array) -> Sums:
         block = jax.tree.map(lambda array: array[number], self.blocks)
         columns = jax.tree.map(lambda array: array[:, number], self.columns)
-        accuracy = self.shared.accuracy
-        return Sums(self.model.family, block, columns, is_active, accuracy, self.vectorise)
+        return Sums(
+            self.model.family, block, columns, is_active, self.shared.accuracy, self.vectorise
+        )
 
     def total(self, add_up: Callable[..., Result], is_active: Array, *batch: object) -> Result:
         n_blocks = len(self.blocks.columns)
@@ -53,28 +54,33 @@ class Resident:
         return map_active(partial(step, self.model, self.shared), is_active, batch, self.vectorise)
 
     def rounds(self, responses: Response, is_real: Array) -> Reached:
-        """Until every response has ended or needs another accuracy, or the launch is over."""
+        """Until every response has ended or needs other columns, or the launch is over.
+
+        Those that need the lowest accuracy go first, so that none pays for another's.
+        """
         dtype = self.blocks.columns.dtype
+        highest = (Accuracy.FLOAT64 if dtype == jnp.float64 else Accuracy.EXACT).value
 
-        def are_active(at: Iterate) -> Array:
-            goes_on = at.ending == Ending.GOES_ON.value
-            return is_real & goes_on & (at.accuracy == self.shared.accuracy)
+        def are_open(at: Iterate) -> Array:
+            return is_real & (at.ending == Ending.GOES_ON.value) & (at.accuracy <= highest)
 
-        def advanced(at: Iterate) -> Reached:
-            is_active = are_active(at)
-            moved, found, gram = one_round(self, responses._replace(at=at), is_active)
-            return Reached(moved, found, Gram._make(part.astype(dtype) for part in gram))
+        def advanced(at: Iterate) -> tuple[Array, Reached]:
+            accuracy = at.accuracy.min(where=are_open(at), initial=highest)
+            is_active = are_open(at) & (at.accuracy == accuracy)
+            supplier = replace(self, shared=self.shared._replace(accuracy=accuracy))
+            moved, found, gram = one_round(supplier, responses._replace(at=at), is_active)
+            return is_active, Reached(moved, found, Gram._make(part.astype(dtype) for part in gram))
 
         def turn(carry: tuple[Array, Reached]) -> tuple[Array, Reached]:
             count, last = carry
-            is_active = are_active(last.at)
-            return count + 1, tree_where(is_active, traced(last.at), last)
+            return count + 1, tree_where(*traced(last.at), last)
 
         def is_unfinished(carry: tuple[Array, Reached]) -> Array:
-            return (carry[0] < self.shared.n_rounds) & are_active(carry[1].at).any()
+            count, last = carry
+            return (count < self.shared.n_rounds) & are_open(last.at).any()
 
         traced, blank = zeros_of(advanced, responses.at)
-        first = jnp.zeros((), int), blank._replace(at=responses.at)
+        first = jnp.zeros((), int), blank[1]._replace(at=responses.at)
         return lax.while_loop(is_unfinished, turn, first)[1]
 
     def coarse_parts(self, responses: Response, is_active: Array) -> tuple[Array, Array]:

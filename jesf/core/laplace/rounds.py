@@ -239,6 +239,7 @@ def _propose(
         newton_change=newton_change,
         inflation=jnp.sum(jnp.diag(gram.dense) * root.diagonal()[0])
         + 10 * jnp.sqrt(moments.totals.squared_score) / dispersion,
+        leverage=leverage * dispersion,
         nonlinearity=slopes.leverage_powers[1] * dispersion,
     )
     moved = moved._replace(

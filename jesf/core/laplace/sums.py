@@ -209,7 +209,7 @@ class Sums:
         def of_one(rows: _Rows, linear: Array, one: Response) -> tuple[Array, Array]:
             _, weights, _ = self._at(rows, linear, one).derivatives(one.at.point.working)
             gram = self.block.coarse_gram(weights, one.given.centring, 0)
-            return self.block.by_cell(weights).sum(axis=1), gram.dense[n_coarse:]
+            return self.block.by_cell(weights).sum(axis=0), gram.dense[n_coarse:]
 
         linear = self._linear(responses.at.effects, responses)
         return self._each(of_one, self._rows(), linear, responses)

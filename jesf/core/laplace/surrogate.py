@@ -113,15 +113,16 @@ class Surrogate(NamedTuple):
         ratios, own = jnp.exp(self.spread(at_shapes.T).T), self.spread(is_own)
         scales = jnp.asarray(np.exp(STRENGTHS)[:, None], jnp.float32)
 
-        def scaled(values: Array) -> Array:
-            return jnp.where(own, ratios * values, 0).astype(jnp.float32)[:, None] * scales
+        def rounded(values: Array, fill: float = 0) -> Array:
+            """Numbers that float32 could hold only as subnormal ones would be very slow."""
+            return jnp.where(own & (jnp.abs(values) > 1e-20), values, fill).astype(jnp.float32)
 
-        def held(values: Array, fill: float = 0) -> Array:
-            return jnp.where(own, values, fill).astype(jnp.float32)
+        def scaled(values: Array) -> Array:
+            return rounded(ratios * values)[:, None] * scales
 
         squares, (left, explained) = self.means * self.tilted, self.of_mode
-        fit = (scaled(squares) - held(squares)) / (held(left, 1) + scaled(explained))
-        excess = scaled(self.of_determinant.explained) - held(self.of_determinant.explained)
+        fit = (scaled(squares) - rounded(squares)) / (rounded(left, 1) + scaled(explained))
+        excess = scaled(self.of_determinant.explained) - rounded(self.of_determinant.explained)
         log_q = jnp.log1p(jnp.maximum(excess, -1 + 1e-6))
         return jnp.sum(fit - log_q, axis=2).astype(self.means.dtype) / 2
 

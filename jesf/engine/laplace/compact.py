@@ -9,6 +9,7 @@ from jesf.core.laplace.resident import Resident
 from jesf.engine.laplace.solver import Fits, Solver
 from jesf.engine.laplace.suppliers import OnDevices
 from jesf.passes.designs import CoarseGram
+from jesf.runtime.mapping import joined
 
 MAX_EXACT_BYTES = 2**27  # of all responses' triangles in float32
 
@@ -35,7 +36,7 @@ class Compactor:
     def designs(self, fits: Fits) -> np.ndarray:
         """A response that needed float64 keeps its whole matrix."""
         launcher = self._solver.launcher(fits.columns, Accuracy.COARSE)
-        weights, rest = self._rows.run(launcher, Resident.coarse_parts, fits.response)
+        weights, rest = joined(self._rows.run(launcher, Resident.coarse_parts, fits.response))
         random, designs = self._solver.problem.algebra.random, fits.designs.copy()
         n_padded = rest.shape[2]
         real = random.strip(np.arange(n_padded), 0)

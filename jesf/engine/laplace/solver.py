@@ -25,12 +25,12 @@ from jesf.engine.records import put, take
 from jesf.passes.columns import Arranger
 from jesf.passes.designs import Design, to_triangle
 from jesf.passes.sources import InMemory
-from jesf.runtime.mapping import Cost
+from jesf.runtime.mapping import Cost, joined
 from jesf.runtime.padding import bucket
 
 SMALL = 5e6  # n P², up to which the exact products cost less than the algebra
 BRIEF = 10**5  # values of y
-ROUNDS_A_LAUNCH = 8  # after which the unfinished responses are put together anew
+ROUNDS_A_LAUNCH = 12  # after which the unfinished responses are put together anew
 MAX_RESIDENT_BYTES = 2**29  # of the columns
 
 
@@ -130,33 +130,27 @@ class Solver:
         real = random.strip(np.arange(size), 0)
         return real, to_triangle(real[:, None] * size + real)
 
-    def _designs(self, columns: np.ndarray, gram: Gram) -> np.ndarray:
+    def _design(self, column: int, gram: Gram) -> Design:
         (real, in_triangle), n_levels = self._places, self.problem.layout.n_levels
-        dense, links, counts = map(np.asarray, gram)
-        of_levels = links[:, :n_levels, real].astype(np.float64), counts[:, :n_levels].astype(float)
-        each = zip(self.problem.sums.designs[columns], dense, *of_levels, strict=True)
-        return np.array(
-            [Design(d.n_rows, d.centre, own.take(in_triangle), *rest) for d, own, *rest in each]
-        )
+        like = self.problem.sums.designs[column]
+        links = np.asarray(gram.links[:n_levels, real], np.float64)
+        counts = np.asarray(gram.counts[:n_levels], np.float64)
+        return Design(like.n_rows, like.centre, np.take(gram.dense, in_triangle), links, counts)
 
     def solve(self, columns: np.ndarray, start: Response) -> Fits:
-        """Those that need the same accuracy are launched together, the lowest first."""
-        everyone = np.arange(len(columns))
-        response, fits = take(start, everyone), None
-        at = response.at
+        """Those that need float64 are launched apart, after the others."""
+        response, designs = take(start, np.arange(len(columns))), np.full(len(columns), None)
+        at, last_rounds = response.at, []
         at.ending[:] = Ending.GOES_ON
         while (goes_on := np.asarray(at.ending == Ending.GOES_ON)).any():
             accuracy = int(at.accuracy[goes_on].min())
-            own = np.flatnonzero(goes_on & (at.accuracy == accuracy))
+            is_exact = at.accuracy == Accuracy.FLOAT64
+            own = np.flatnonzero(goes_on & (is_exact == (accuracy == Accuracy.FLOAT64)))
             launcher = self.launcher(columns[own], accuracy)
-            reached = self._rows_at(accuracy).advance(launcher, take(response, own))
-            put(at, own, reached.at)
-            if fits is None:
-                found = take(reached.found, np.zeros_like(everyone))
-                fits = Fits(columns, response, found, np.full(len(columns), None))
-            put(fits.found, own, reached.found)
-            has_ended = np.asarray(reached.at.ending != Ending.GOES_ON)
-            ended = own[has_ended]
-            fits.designs[ended] = self._designs(columns[ended], take(reached.gram, has_ended))
-        assert fits is not None
-        return fits
+            for places, reached in self._rows_at(accuracy).advance(launcher, take(response, own)):
+                put(at, own[places], reached.at)
+                ended = np.flatnonzero(reached.at.ending != Ending.GOES_ON)
+                last_rounds.append((own[places[ended]], take(reached.found, ended)))
+                for lane, place in zip(ended, own[places[ended]], strict=True):
+                    designs[place] = self._design(columns[place], take(reached.gram, int(lane)))
+        return Fits(columns, response, joined(last_rounds), designs)

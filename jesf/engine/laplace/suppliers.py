@@ -1,6 +1,6 @@
 """Who supplies the rounds with their sums: rows that stay on the devices, or a source read anew."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar, cast
@@ -18,10 +18,11 @@ from jesf.core.laplace.sums import N_SHARES, Columns, Sums
 from jesf.inputs.rows import Rows
 from jesf.passes.columns import Arranged, Arranger
 from jesf.passes.sources import Partition, Source
-from jesf.runtime.mapping import Cost, map_lanes
+from jesf.runtime.mapping import Cost, joined, map_lanes
 from jesf.runtime.placement import Placement
 
 Result = TypeVar("Result")
+Parts = Iterator[tuple[np.ndarray, Result]]  # places in a batch, and their results
 
 
 def _on_blocks(
@@ -73,17 +74,14 @@ class Launcher:
         rows: Rows,
         placement: Placement,
         *batch: object,
-    ) -> Result:
+    ) -> Parts[Result]:
         columns = arranged.columns(rows, self.responses)
         _, n_columns, size = arranged.blocks.columns.shape
         # An accelerator weights a block's columns for all its responses at once.
         of_block = 8 * size * (16 if placement.algebra.is_cpu else 16 + 2 * n_columns)
         cost = self.cost._replace(bytes=self.cost.bytes + of_block + 8 * arranged.order.size)
         constants, options = (self.shared, arranged.blocks), {"model": self.model, "task": task}
-        result: Result = map_lanes(
-            _on_blocks, constants, (columns, batch), placement, cost, **options
-        )
-        return result
+        return map_lanes(_on_blocks, constants, (columns, batch), placement, cost, **options)
 
 
 @dataclass(frozen=True)
@@ -94,13 +92,13 @@ class OnDevices:
     rows: Rows
     placement: Placement
 
-    def run(self, launcher: Launcher, task: Callable[..., Result], *batch: object) -> Result:
+    def run(self, launcher: Launcher, task: Callable[..., Result], *batch: object) -> Parts[Result]:
         return launcher.on_blocks(task, self.arranged, self.rows, self.placement, *batch)
 
     def begin(self, launcher: Launcher, given: Given) -> Response:
-        return self.run(launcher, rounds.begin, given)
+        return joined(self.run(launcher, rounds.begin, given))
 
-    def advance(self, launcher: Launcher, responses: Response) -> Reached:
+    def advance(self, launcher: Launcher, responses: Response) -> Parts[Reached]:
         return self.run(launcher, Resident.rounds, responses)
 
 
@@ -123,7 +121,7 @@ def _of_partition(
     total = None
     for piece in arranger.pieces(partition.rows):
         sums = launcher.on_blocks(_Total(add_up), piece, partition.rows, placement, *batch)
-        total = _add(total, sums)
+        total = _add(total, joined(sums))
     return total
 
 
@@ -144,10 +142,10 @@ class _FromSource:
     def each(self, step: Callable[..., Result], is_active: Array, *batch: object) -> Result:
         launcher, placement = self.launcher, self.arranger.placement
         options = {"model": launcher.model, "task": step}
-        result: Result = map_lanes(
-            _each, launcher.shared, batch, placement, launcher.cost, **options
+        return cast(
+            Result,
+            joined(map_lanes(_each, launcher.shared, batch, placement, launcher.cost, **options)),
         )
-        return result
 
 
 @dataclass(frozen=True)
@@ -161,9 +159,10 @@ class Streamed:
         supplier = _FromSource(self.source, self.arranger, launcher)
         return rounds.begin(supplier, given, _everyone(launcher))
 
-    def advance(self, launcher: Launcher, responses: Response) -> Reached:
+    def advance(self, launcher: Launcher, responses: Response) -> Parts[Reached]:
         supplier = _FromSource(self.source, self.arranger, launcher)
-        return rounds.one_round(supplier, responses, _everyone(launcher))
+        reached = rounds.one_round(supplier, responses, _everyone(launcher))
+        yield np.arange(len(launcher.responses)), reached
 
 
 def _everyone(launcher: Launcher) -> Array:
