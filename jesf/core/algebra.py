@@ -19,19 +19,21 @@ def matmul(left: Array | np.ndarray, right: Array | np.ndarray) -> Array:
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
+def from_halves(top: Array, bottom: Array) -> Array:
+    """A symmetric matrix, from its upper left block and its lower rows."""
+    return jnp.concatenate([jnp.concatenate([top, bottom[:, : len(top)].T], axis=1), bottom])
+
+
 def gram(columns: Array) -> Array:
     """columns' columns, at three quarters of the cost: XLA does not use the symmetry."""
-    half = columns.shape[1] // 2
-    top = matmul(columns[:, :half].T, columns[:, :half])
-    bottom = matmul(columns[:, half:].T, columns)
-    return jnp.concatenate([jnp.concatenate([top, bottom[:, :half].T], axis=1), bottom])
+    first, last = jnp.split(columns, [columns.shape[1] // 2], axis=1)
+    return from_halves(matmul(first.T, first), matmul(last.T, columns))
 
 
 def gram_of_rows(rows: Array) -> Array:
     """rows rows', as `gram` would give it from the transpose."""
-    half = len(rows) // 2
-    top, bottom = matmul(rows[:half], rows[:half].T), matmul(rows[half:], rows.T)
-    return jnp.concatenate([jnp.concatenate([top, bottom[:, :half].T], axis=1), bottom])
+    first, last = jnp.split(rows, [len(rows) // 2])
+    return from_halves(matmul(first, first.T), matmul(last, rows.T))
 
 
 def gram_of_lower(lower: Array) -> Array:

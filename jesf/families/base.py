@@ -85,10 +85,14 @@ class Family(ABC):
 
     @abstractmethod
     def loglik(self, eta: Array, rows: Observed, parameters: Array) -> Array:
-        """Of each row, at unit dispersion, less `constant`. It must be concave in η."""
+        """Of each row at unit dispersion, less the two parts below. It must be concave in η."""
+
+    def normaliser(self, rows: Observed, parameters: Array) -> Array:
+        """Any part that holds the parameters and not η, so that a line search can skip it."""
+        return jnp.zeros_like(rows.y)
 
     def constant(self, rows: Observed) -> Array:
-        """Any part of each row's log-likelihood that depends on y alone. It is computed once."""
+        """Any part that depends on y alone. It is computed once."""
         return jnp.zeros_like(rows.y)
 
     def working(self, eta: Array, rows: Observed, parameters: Array) -> Working:

@@ -25,8 +25,12 @@ class Gamma(Family):
         return variance
 
     def loglik(self, eta: Array, rows: Observed, parameters: Array) -> Array:
-        shape, log_ratio = parameters[0] * rows.weights, jnp.log(rows.y) - eta
-        return shape * (jnp.log(shape) + log_ratio - jnp.exp(log_ratio)) - log_gamma(shape)
+        log_ratio = jnp.log(rows.y) - eta
+        return parameters[0] * rows.weights * (1 + log_ratio - jnp.exp(log_ratio))
+
+    def normaliser(self, rows: Observed, parameters: Array) -> Array:
+        shape = parameters[0] * rows.weights
+        return shape * (jnp.log(shape) - 1) - log_gamma(shape)
 
     def constant(self, rows: Observed) -> Array:
         return -jnp.log(rows.y)

@@ -46,8 +46,10 @@ class NegativeBinomial(Poisson):
 
     def loglik(self, eta: Array, rows: Observed, parameters: Array) -> Array:
         y, size = rows.y, parameters[0]
-        kernel = y * eta - (y + size) * jnp.log1p(jnp.exp(eta) / size)
-        return rows.weights * (kernel + log_rising_ratio(size, y))
+        return rows.weights * (y * eta - (y + size) * jnp.log1p(jnp.exp(eta) / size))
+
+    def normaliser(self, rows: Observed, parameters: Array) -> Array:
+        return rows.weights * log_rising_ratio(parameters[0], rows.y)
 
     def working(self, eta: Array, rows: Observed, parameters: Array) -> Working:
         """With the observed information as the weight, as the Laplace approximation needs."""

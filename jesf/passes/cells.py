@@ -31,18 +31,16 @@ def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
 
 
 def coarse_copy(vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The means of vectors (blocks, L, m, C) in C cells of m rows, stretched to keep their Gram.
-
-    `weights` are (blocks, m, C), and the result is (blocks, L, C).
-    """
-    totals = weights.sum(axis=1)
-    shares = (weights / np.maximum(totals, 1e-300)[:, None]).astype(vectors.dtype)
-    means = np.einsum("blmc,bmc->blc", vectors, shares)
-    exact, coarse = np.zeros((2, vectors.shape[1], vectors.shape[1]))
-    for block, roots in enumerate(np.sqrt(weights).astype(vectors.dtype)):
-        rooted = (vectors[block] * roots).reshape(len(exact), -1)
+    """The means (L, C) of vectors (L, m, C) in C cells of m rows, stretched to keep their Gram."""
+    totals = weights.sum(axis=0)
+    shares = (weights / np.maximum(totals, 1e-300)).astype(vectors.dtype)
+    means = np.einsum("lmc,mc->lc", vectors, shares)
+    exact, coarse = np.zeros((len(vectors), len(vectors))), (means * totals) @ means.T
+    for own, roots in zip(
+        vectors.swapaxes(0, 1), np.sqrt(weights).astype(vectors.dtype), strict=True
+    ):
+        rooted = own * roots
         exact += rooted @ rooted.T
-        coarse += (means[block] * totals[block]) @ means[block].T
     # Of all maps that do so, this one moves the means least.
     root, inverse = _power(coarse, 0.5), _power(coarse, -0.5)
     return np.asarray(inverse @ _power(root @ exact @ root, 0.5) @ inverse @ means, vectors.dtype)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jesf.core.algebra import map_batch, matmul
-from jesf.core.laplace.products import Block
+from jesf.core.laplace.products import STRIP_ROWS, Block
 from jesf.core.laplace.sums import Columns
 from jesf.families import Family
 from jesf.inputs.rows import Rows
@@ -22,7 +22,6 @@ from jesf.passes.features import Evaluator, Features
 from jesf.runtime.padding import Padding, coarse_size, power_of_two
 from jesf.runtime.placement import Placement
 
-BLOCK_ROWS = 8192  # the most, so that a block's weighted copy stays in cache
 LEAST_CELL = 2  # rows; with no more, cells save nothing
 
 
@@ -118,42 +117,45 @@ class Arranger:
             yield Arranged(self._blocks(rows, in_blocks, there.astype(self.dtype)), in_blocks)
 
     def _at_once(self, rows: Rows, order: np.ndarray) -> np.ndarray:
-        """(blocks, P + 1, b) for an order (blocks, b)."""
-        columns = aligned((len(order), len(self._to_model), order.shape[1]), self.dtype)
-        for block, own in zip(columns, order, strict=True):
-            start = 0
-            for _, piece in self._evaluated(rows, own):
-                for part in jax.device_get(piece):
-                    span = block[:, start : start + part.shape[1]]
-                    span[:] = part[:, : span.shape[1]]
-                    start += span.shape[1]
+        """(P + 1, n)"""
+        columns, start = aligned((len(self._to_model), len(order)), self.dtype), 0
+        for _, piece in self._evaluated(rows, order):
+            for block in jax.device_get(piece):
+                span = columns[:, start : start + block.shape[1]]
+                span[:] = block[:, : span.shape[1]]
+                start += span.shape[1]
         return columns
 
     def whole(self, rows: Rows, family: Family, n_coarse: int) -> Arranged:
-        """All rows. The first `n_coarse` columns, if any, are vectors and get a coarse copy."""
+        """All rows, as one block. The first `n_coarse` columns are vectors, and get cells."""
         kept = np.flatnonzero(rows.keep)
         n_cells = power_of_two(CELLS_PER_VECTOR * n_coarse)
         has_cells = n_coarse > 0 and len(kept) > LEAST_CELL * n_cells
+        places: np.ndarray
         if has_cells:
             points = on_host(self.features.vectors.locate(rows.sites[kept]))[:, :N_AXES]
-            places = in_cells(points, n_cells)
-            n_blocks = min(power_of_two(-(-len(places) // BLOCK_ROWS)), n_cells)
-            places = places.reshape(n_blocks, n_cells // n_blocks, -1).swapaxes(1, 2)
+            places = in_cells(points, n_cells).reshape(n_cells, -1).T
         else:
-            n_blocks = -(-len(kept) // BLOCK_ROWS)
-            size = n_blocks * coarse_size(-(-len(kept) // n_blocks))
-            places = np.append(np.arange(len(kept)), np.full(size - len(kept), NO_ROW))
-        order = np.where(places == NO_ROW, NO_ROW, kept[places]).reshape(n_blocks, -1)
-        columns = self._at_once(rows, order)
-        blocks = self._blocks(rows, order, columns)
+            places = np.append(
+                np.arange(len(kept)), np.full(_padded(len(kept)) - len(kept), NO_ROW)
+            )
+        order = np.where(places == NO_ROW, NO_ROW, kept[places]).reshape(1, -1)
+        columns = self._at_once(rows, order[0])
+        blocks = self._blocks(rows, order, columns[None])
         if has_cells:
             weights = _typical_weights(
                 family, np.asarray(blocks.weights), np.asarray(blocks.offset)
             )
-            vectors = columns[:, :n_coarse].reshape(n_blocks, n_coarse, *places.shape[1:])
+            vectors = columns[:n_coarse].reshape(n_coarse, *places.shape)
             cells = coarse_copy(vectors, weights.reshape(places.shape))
-            blocks = Block._make((columns, cells, *blocks[2:]))
+            blocks = Block._make((blocks.columns, cells[None], *blocks[2:]))
         return Arranged(self.placement.algebra.share(blocks), order)
+
+
+def _padded(n_rows: int) -> int:
+    """Whole strips, if there are several."""
+    size = coarse_size(n_rows)
+    return size if size <= 4 * STRIP_ROWS else -(-n_rows // STRIP_ROWS) * STRIP_ROWS
 
 
 def _typical_weights(family: Family, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from jesf.runtime.progress import STEPS_IN_FLIGHT, tracking
 from jesf.runtime.threads import Item, Result, in_threads, n_threads
 
 QUICK_BYTES = 2**22  # work on less is over sooner than an optimising compiler
-CPU_LANES = 16  # enough to make a product with the columns a matrix product
+CPU_LANES = 8  # enough to make a product with the columns a matrix product
 Options = tuple[tuple[str, Hashable], ...]
 
 

@@ -14,7 +14,9 @@ MAX_COARSE_ROUNDS = 24
 MAX_STRICT_ROUNDS = 40  # after which rounding is taken to be what keeps a small fit from ending
 STRICT = (1e-10, 1e-10, 1e-4)
 USUAL = (0.25, 0.005, 0.025)
-NEARLY = 32  # times the tolerances, from where one more round mostly reaches them
+FEW_EFFECTS = 15.0
+MAX_SLACK = 6.0
+NEARLY = 64  # times the tolerances, from where one more round mostly reaches them
 COARSE_EDF = 12.0  # the most at which the cells alone give the estimates
 COARSE_LEVERAGES = 8.0  # the most `nonlinearity` at which their leverages do
 ROUNDING = 0.05  # in log-likelihood, that float32 may cost
@@ -32,19 +34,22 @@ class Progress(NamedTuple):
     weight_change: Array
     newton_change: Array  # of the weights, had the hyperparameters stayed
     inflation: Array  # the sum of the coefficients' variance inflation factors
+    edf: Array  # of the random coefficients
     leverage: Array  # the typical variance of η, at rows that have weight
     nonlinearity: Array  # Σ w h², for leverages h: the size of the weights' slope in θ
 
     def is_within(self, tolerances: Tolerances) -> Array:
         is_short = self.length < tolerances.length
-        is_level = self.gain < tolerances.gain
+        # Many effects pin θ down, and average out what a step does to single weights.
+        slack = jnp.clip(self.edf / FEW_EFFECTS, 1, MAX_SLACK)
+        is_level = self.gain < slack * tolerances.gain
         # The less the rows say of η, the more the estimates move with what is left of θ.
         change = self.weight_change * jnp.sqrt(jnp.maximum(self.leverage, 1))
-        return is_short & is_level & (change < tolerances.weight_change)
+        return is_short & is_level & (change < slack * tolerances.weight_change)
 
 
-def _needed_accuracy(found: Found, progress: Progress) -> Array:
-    with_gram = jnp.where(found.term_edf.sum() > COARSE_EDF, Accuracy.EXACT_GRAM.value, 0)
+def _needed_accuracy(progress: Progress) -> Array:
+    with_gram = jnp.where(progress.edf > COARSE_EDF, Accuracy.EXACT_GRAM.value, 0)
     return jnp.where(progress.nonlinearity > COARSE_LEVERAGES, Accuracy.EXACT.value, with_gram)
 
 
@@ -62,7 +67,7 @@ def judge(
     is_nearly &= progress.newton_change < STILL_MOVING
     accuracy = jnp.select(
         [needs_float64, at.n_rounds >= MAX_COARSE_ROUNDS, is_nearly],
-        [Accuracy.FLOAT64.value, Accuracy.EXACT.value, _needed_accuracy(found, progress)],
+        [Accuracy.FLOAT64.value, Accuracy.EXACT.value, _needed_accuracy(progress)],
     )
     accuracy = jnp.maximum(accuracy.astype(at.accuracy.dtype), at.accuracy)
     is_patient = at.n_rounds < MAX_STRICT_ROUNDS

@@ -82,11 +82,3 @@ class Resident:
         traced, blank = zeros_of(advanced, responses.at)
         first = jnp.zeros((), int), blank[1]._replace(at=responses.at)
         return lax.while_loop(is_unfinished, turn, first)[1]
-
-    def coarse_parts(self, responses: Response, is_active: Array) -> tuple[Array, Array]:
-        """The weights by cell (R, C), and the coarse Gram matrices' rows below the vectors'."""
-        of_blocks = lax.map(
-            lambda number: self.of_block(number, is_active).coarse_parts(responses),
-            jnp.arange(len(self.blocks.columns)),
-        )
-        return jnp.hstack(list(of_blocks[0])), of_blocks[1].sum(axis=0)

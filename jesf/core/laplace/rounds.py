@@ -32,6 +32,7 @@ from jesf.families import Family
 SURELY_UPHILL = 0.1  # below this it needs no line search
 ON_MODE = 0.05  # below this the gradient in θ is known
 MAX_SPREAD = 100.0  # the standard deviation in η of one column's effect
+ROUNDING = 1e-6
 FEW_EVENTS = 30
 Result = TypeVar("Result")
 
@@ -123,6 +124,8 @@ def _advance(model: Model, shared: Shared, response: Response, logliks: Array) -
     at, shares = response.at, trial_shares(response.at.weight_change)
     variances = _spread(response, to_variances(_log_variances(model, shared, response)))
     heights = logliks - _penalty(at.effects + shares[:, None] * at.step, variances)
+    # The whole step stands unless another is better by more than float32's rounding.
+    heights += jnp.where(shares == 1, ROUNDING * jnp.abs(logliks[0]), 0)
     best = shares[jnp.nan_to_num(heights, nan=-jnp.inf).argmax()]
     share = jnp.where(at.weight_change > SURELY_UPHILL, best, 1)
     effects = jnp.where(variances > 0, at.effects + share * at.step, 0)
@@ -239,6 +242,7 @@ def _propose(
         newton_change=newton_change,
         inflation=jnp.sum(jnp.diag(gram.dense) * root.diagonal()[0])
         + 10 * jnp.sqrt(moments.totals.squared_score) / dispersion,
+        edf=term_edf.sum(),
         leverage=leverage * dispersion,
         nonlinearity=slopes.leverage_powers[1] * dispersion,
     )

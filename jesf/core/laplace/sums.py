@@ -68,6 +68,15 @@ class _Rows(NamedTuple):
     is_used: Array
     offset: Array
 
+    @staticmethod
+    def of(block: Block, columns: Columns) -> "_Rows":
+        y, own_weights, own_offset = columns
+        weights = block.weights * (1 if own_weights is None else own_weights)
+        offset = block.offset + (0 if own_offset is None else own_offset)
+        is_used = (weights > 0) & jnp.isfinite(offset) & ~jnp.isnan(y)
+        observed = Observed(jnp.where(is_used, y, ANY_SUPPORT), jnp.where(is_used, weights, 1))
+        return _Rows(observed, is_used, jnp.where(is_used, offset, 0))
+
     def masked(self, values: Array) -> Array:
         return jnp.where(self.is_used, values, 0)
 
@@ -103,8 +112,10 @@ class _AtParameters(NamedTuple):
         return parameter_values(self.family, working, self.mean)
 
     def loglik(self, working: Array) -> Array:
-        of_rows = self.family.loglik(self.eta, self.rows.observed, self.values(working))
-        return self.rows.total(of_rows)
+        given = self.rows.observed, self.values(working)
+        return self.rows.total(
+            self.family.loglik(self.eta, *given) + self.family.normaliser(*given)
+        )
 
     def derivatives(self, working: Array) -> tuple[Array, ...]:
         found = self.family.working(self.eta, self.rows.observed, self.values(working))
@@ -138,16 +149,13 @@ class Sums:
     accuracy: Array
     vectorise: bool
 
-    def _rows(self) -> _Rows:
-        y, own_weights, own_offset = self.columns
-        weights = self.block.weights * (1 if own_weights is None else own_weights)
-        offset = self.block.offset + (0 if own_offset is None else own_offset)
-        is_used = (weights > 0) & jnp.isfinite(offset) & ~jnp.isnan(y)
-        observed = Observed(jnp.where(is_used, y, ANY_SUPPORT), jnp.where(is_used, weights, 1))
-        return _Rows(observed, is_used, jnp.where(is_used, offset, 0))
-
     def _each(self, function: Callable[..., Result], *batch: object) -> Result:
-        return map_active(function, self.is_active, batch, self.vectorise)
+        """`function(rows, ...)` for each response."""
+
+        def of_one(columns: Columns, *own: object) -> Result:
+            return function(_Rows.of(self.block, columns), *own)
+
+        return map_active(of_one, self.is_active, (self.columns, *batch), self.vectorise)
 
     def _linear(self, effects: Array, responses: Response) -> Array:
         return self.block.times(effects, responses.given.centring)
@@ -157,7 +165,7 @@ class Sums:
         return self.block.transposed_times(values, responses.given.centring, n_levels)
 
     def _at(self, rows: _Rows, linear: Array, response: Response) -> _AtParameters:
-        eta = rows.masked(linear + rows.offset)
+        eta = rows.masked(linear.astype(rows.offset.dtype) + rows.offset)
         return _AtParameters(self.family, rows, eta, response.survey.mean)
 
     def _either(
@@ -169,18 +177,29 @@ class Sums:
         return chosen
 
     def survey(self) -> Survey:
-        return self._each(partial(_survey, self.family), self._rows())
+        return self._each(partial(_survey, self.family))
 
     def along_steps(self, responses: Response) -> Array:
-        """The rows' log-likelihood (R, S) at the trial shares of each response's step."""
+        """The rows' log-likelihood (R, S) at the trial shares of each response's step.
+
+        It is in the columns' precision, and lacks the parts that the step does not move.
+        """
 
         def of_one(rows: _Rows, start: Array, step: Array, one: Response) -> Array:
-            shares = trial_shares(one.at.weight_change)
-            return self._at(rows, start + shares[:, None] * step, one).loglik(one.at.point.working)
+            there, rounded = self._at(rows, start, one), self.block.rounded
+            values = there.values(one.at.point.working)
+            eta, *given = jax.tree.map(rounded, (there.eta, rows.observed, values))
+
+            def at_share(share: Array) -> Array:
+                return rows.total(self.family.loglik(eta + share * step, *given))
+
+            # Taken together, the shares would make one loop that XLA cannot vectorise.
+            logliks: Array = lax.map(at_share, rounded(trial_shares(one.at.weight_change)))
+            return logliks.astype(there.eta.dtype)
 
         start = self._linear(responses.at.effects, responses)
         step = self._linear(responses.at.step, responses)
-        return self._each(of_one, self._rows(), start, step, responses)
+        return self._each(of_one, start, step, responses)
 
     def _by_row(self, rows: _Rows, linear: Array, one: Response) -> tuple[Array, Array, RowTotals]:
         there, working = self._at(rows, linear, one), one.at.point.working
@@ -199,10 +218,10 @@ class Sums:
             hessian=_slopes(gradient, working),
             weight_gradient=weight_gradients.sum(axis=1),
         )
-        return weights, jnp.vstack([scores, score_gradients]), totals
+        return weights, self.block.rounded(jnp.vstack([scores, score_gradients])), totals
 
     def coarse_parts(self, responses: Response) -> tuple[Array, Array]:
-        """As in `Resident`. The weights are of this block's cells, and no sum."""
+        """Of a lone block: the weights by cell (R, C), and the Gram rows below the vectors'."""
         assert self.block.cells is not None
         n_coarse = len(self.block.cells)
 
@@ -212,7 +231,7 @@ class Sums:
             return self.block.by_cell(weights).sum(axis=0), gram.dense[n_coarse:]
 
         linear = self._linear(responses.at.effects, responses)
-        return self._each(of_one, self._rows(), linear, responses)
+        return self._each(of_one, linear, responses)
 
     def moments(self, responses: Response) -> Moments:
         n_levels = responses.at.effects.shape[1] - self.block.n_dense
@@ -227,7 +246,7 @@ class Sums:
             return self._either(Accuracy.EXACT_GRAM, exact, coarse), scores, totals
 
         linear = self._linear(responses.at.effects, responses)
-        gram, scores, totals = self._each(of_one, self._rows(), linear, responses)
+        gram, scores, totals = self._each(of_one, linear, responses)
         products = self._products(scores, responses)
         return Moments(gram, products[:, 0], products[:, 1:], totals)
 
@@ -238,13 +257,14 @@ class Sums:
             rows: _Rows, linear: Array, step: Array, root: Root, one: Response
         ) -> WeightSlopes:
             there, working = self._at(rows, linear, one), one.at.point.working
+            step = step.astype(working.dtype)
             _, weights, slopes = there.derivatives(working)
             _, weight_gradients, _ = _slopes(there.derivatives, working)
             exact = partial(self.block.leverages, root, one.given.centring)
             coarse = partial(self.block.coarse_leverages, root, one.given.centring)
             leverages = self._either(Accuracy.EXACT, exact, coarse)
             return WeightSlopes(
-                in_effects=slopes * leverages,  # still by row
+                in_effects=self.block.rounded(slopes * leverages),  # still by row
                 in_parameters=jnp.sum(weight_gradients * leverages, axis=1),
                 leverage_powers=jnp.sum(weights * jnp.stack([leverages, leverages**2]), axis=1),
                 step_powers=jnp.sum(weights * jnp.stack([step**2, step**4]), axis=1),
@@ -252,6 +272,6 @@ class Sums:
 
         linear = self._linear(responses.at.effects, responses)
         along = self._linear(steps, responses)
-        found = self._each(of_one, self._rows(), linear, along, roots, responses)
+        found = self._each(of_one, linear, along, roots, responses)
         in_effects = self._products(found.in_effects[:, None], responses)[:, 0]
         return found._replace(in_effects=in_effects)

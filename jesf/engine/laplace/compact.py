@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from jesf.core.laplace.records import Accuracy
-from jesf.core.laplace.resident import Resident
+from jesf.core.laplace.sums import Sums
 from jesf.engine.laplace.solver import Fits, Solver
 from jesf.engine.laplace.suppliers import OnDevices
 from jesf.passes.designs import CoarseGram
-from jesf.runtime.mapping import joined
 
 MAX_EXACT_BYTES = 2**27  # of all responses' triangles in float32
 
@@ -19,7 +18,7 @@ class Compactor:
 
     def __init__(self, solver: Solver, rows: OnDevices) -> None:
         centre = solver.problem.sums.complete.centre
-        cells = np.hstack(list(np.asarray(rows.arranged.blocks.cells)))
+        cells = np.asarray(rows.arranged.blocks.cells)[0]
         self._solver, self._rows = solver, rows
         self._vectors = cells[: len(centre)] + centre[:, None]
 
@@ -36,7 +35,7 @@ class Compactor:
     def designs(self, fits: Fits) -> np.ndarray:
         """A response that needed float64 keeps its whole matrix."""
         launcher = self._solver.launcher(fits.columns, Accuracy.COARSE)
-        weights, rest = joined(self._rows.run(launcher, Resident.coarse_parts, fits.response))
+        weights, rest = self._rows.total(launcher, Sums.coarse_parts, fits.response)
         random, designs = self._solver.problem.algebra.random, fits.designs.copy()
         n_padded = rest.shape[2]
         real = random.strip(np.arange(n_padded), 0)

@@ -11,7 +11,7 @@ from jax import Array
 
 from jesf.core.algebra import map_active
 from jesf.core.laplace import rounds
-from jesf.core.laplace.products import Block
+from jesf.core.laplace.products import STRIP_ROWS, Block
 from jesf.core.laplace.records import Given, Model, Reached, Response, Shared
 from jesf.core.laplace.resident import Resident
 from jesf.core.laplace.sums import N_SHARES, Columns, Sums
@@ -78,7 +78,9 @@ class Launcher:
         columns = arranged.columns(rows, self.responses)
         _, n_columns, size = arranged.blocks.columns.shape
         # An accelerator weights a block's columns for all its responses at once.
-        of_block = 8 * size * (16 if placement.algebra.is_cpu else 16 + 2 * n_columns)
+        of_block = (
+            8 * size * (4 if placement.algebra.is_cpu else 16 + 2 * STRIP_ROWS * n_columns // size)
+        )
         cost = self.cost._replace(bytes=self.cost.bytes + of_block + 8 * arranged.order.size)
         constants, options = (self.shared, arranged.blocks), {"model": self.model, "task": task}
         return map_lanes(_on_blocks, constants, (columns, batch), placement, cost, **options)
@@ -94,6 +96,9 @@ class OnDevices:
 
     def run(self, launcher: Launcher, task: Callable[..., Result], *batch: object) -> Parts[Result]:
         return launcher.on_blocks(task, self.arranged, self.rows, self.placement, *batch)
+
+    def total(self, launcher: Launcher, add_up: Callable[..., Result], *batch: object) -> Result:
+        return cast(Result, joined(self.run(launcher, _Total(add_up), *batch)))
 
     def begin(self, launcher: Launcher, given: Given) -> Response:
         return joined(self.run(launcher, rounds.begin, given))
