@@ -123,7 +123,8 @@ class Surrogate(NamedTuple):
         squares, (left, explained) = self.means * self.tilted, self.of_mode
         fit = (scaled(squares) - rounded(squares)) / (rounded(left, 1) + scaled(explained))
         excess = scaled(self.of_determinant.explained) - rounded(self.of_determinant.explained)
-        log_q = jnp.log1p(jnp.maximum(excess, -1 + 1e-6))
+        # Its series would pass through subnormal numbers too.
+        log_q = jnp.log1p(jnp.where(jnp.abs(excess) > 1e-9, jnp.maximum(excess, -1 + 1e-6), 0))
         return jnp.sum(fit - log_q, axis=2).astype(self.means.dtype) / 2
 
 
