@@ -164,7 +164,7 @@ def scan(
     prior: Prior,
     reml: bool,
 ) -> tuple[Peak, Array]:
-    """A term's highest point on a coarse grid with the others held, and its gain where it is.
+    """A term's highest point at each of its shapes, with the others held, and its present gain.
 
     At each shape it guesses the strength, and tries the exact likelihood there and to either
     side. That takes a seventh of the time of the spectra, which no other response would share.
@@ -194,6 +194,4 @@ def scan(
     values = lax.map(loglik_at, jnp.vstack(points))
     gains = jnp.nan_to_num(values[1:] - values[0], nan=-1e300)
     shifts, tops = parabola(*gains[1:].reshape(-1, 3).T)
-    best = tops.argmax()
-    peak = Peak(shapes[best], guesses[best] + shifts[best], tops[best], jnp.asarray(False))
-    return peak, gains[0]
+    return Peak(shapes, guesses + shifts, tops, jnp.asarray(False)), gains[0]

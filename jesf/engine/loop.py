@@ -48,7 +48,7 @@ def fit_all(problem: Problem, weighting: Weighting) -> Outcome:
     algebra = problem.algebra.quiet if is_iterative else problem.algebra
     status = problem.screen.status
     blank = Choice.none(problem.layout, len(status))
-    chooser: Chooser = VarianceSearch(algebra, problem.is_large_batch)
+    chooser: Chooser = VarianceSearch(algebra)
     if is_autoregressive(problem.spec, problem.layout):
         chooser = AutoregressiveSearch(algebra)
     if not problem.spec.is_random:

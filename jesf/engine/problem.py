@@ -7,7 +7,6 @@ from typing import Protocol
 
 import numpy as np
 
-from jesf.core.climbing import TOLERANCE
 from jesf.engine.aliasing import Aliasing
 from jesf.engine.autoregression import LagAlgebra
 from jesf.engine.records import Choice, Solved, Systems, Verdict
@@ -20,7 +19,6 @@ from jesf.spec import ModelSpec
 from jesf.terms.layout import Layout
 
 LARGE_BATCH = 8
-BATCH_TOLERANCE = 1e-4  # in log-likelihood
 
 
 @dataclass(frozen=True)
@@ -32,7 +30,7 @@ class Problem:
 
     @property
     def is_large_batch(self) -> bool:
-        """Its responses end near enough to their optimum, where a few end on it."""
+        """True for 8 or more responses, whose families are fitted to looser tolerances."""
         return len(self.source.gap_pattern) >= LARGE_BATCH
 
     @cached_property
@@ -61,9 +59,8 @@ class Problem:
 
     @cached_property
     def algebra(self) -> Algebra:
-        tolerance = BATCH_TOLERANCE if self.is_large_batch else TOLERANCE
         kind = Algebra if self.layout.lagged is None else LagAlgebra
-        return kind(self.layout, self.placement, self.spec.reml, tolerance)
+        return kind(self.layout, self.placement, self.spec.reml)
 
     def first_systems(self, responses: np.ndarray, n_error_parameters: int = 0) -> Systems:
         """Those of the linear model at the prior weights."""

@@ -4,6 +4,8 @@ The likelihood has several hills. Each term in turn is scanned with the others h
 method then moves all parameters together. That is no proof of the global maximum.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jesf.core.climbing import FAINT, NEGLIGIBLE_GAIN
@@ -16,6 +18,7 @@ from jesf.passes.designs import by_design, stand_ins
 from jesf.terms.layout import Layout
 
 WORTH_SPECTRA = 8  # responses that share them
+MANY_DESIGNS = 8
 MAX_SWEEPS = 6
 WORTH_A_SWEEP = 0.1  # in log-likelihood, as are the next two
 SURELY_HIGHER = 1e-3
@@ -40,9 +43,39 @@ def prices(layout: Layout, systems: Systems) -> np.ndarray:
     return np.outer(np.log(n_rows) / 2, layout.parameters_at_stake)
 
 
+def _on_spectra(systems: Systems) -> np.ndarray:
+    """(R,) whose designs are decomposed. With many designs, a scan is cheaper for a rare one."""
+    groups = by_design(stand_ins(systems.designs))
+    chosen = np.zeros(len(systems.designs), bool)
+    for own in groups.values():
+        chosen[own] = len(groups) < MANY_DESIGNS or len(own) >= WORTH_SPECTRA
+    return chosen
+
+
+class _Profile(NamedTuple):
+    """A term's best strength and its gain at each of its A shapes, with the other terms held."""
+
+    shapes: np.ndarray  # (R, A), as are the next two
+    strengths: np.ndarray
+    gains: np.ndarray
+    gain_now: np.ndarray  # (R,)
+
+    def highest(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """(R,) the shape, strength and gain. A faint strength is raised, for Newton's method."""
+        best = np.arange(len(self.gains)), self.gains.argmax(axis=1)
+        return self.shapes[best], np.maximum(self.strengths[best], FAINT), self.gains[best]
+
+    def other_peaks(self) -> "_Profile":
+        """With a gain of -inf but at the local maxima other than the highest."""
+        padded = np.pad(self.gains, ((0, 0), (1, 1)), constant_values=-np.inf)
+        is_peak = (self.gains >= padded[:, :-2]) & (self.gains > padded[:, 2:])
+        is_peak[np.arange(len(is_peak)), self.gains.argmax(axis=1)] = False
+        return self._replace(gains=np.where(is_peak, self.gains, -np.inf))
+
+
 class VarianceSearch:
-    def __init__(self, algebra: Algebra, is_large_batch: bool) -> None:
-        self._layout, self._is_large_batch = algebra.layout, is_large_batch
+    def __init__(self, algebra: Algebra) -> None:
+        self._layout = algebra.layout
         self._algebra, self._priors = algebra, algebra.layout.priors
         self._scanned = [term for term, prior in enumerate(self._priors) if len(prior.shapes)]
         self._unscanned = [term for term in range(len(self._priors)) if term not in self._scanned]
@@ -51,10 +84,7 @@ class VarianceSearch:
         if previous is not None or self._priors != (POWER,):
             return self._search(systems, previous)
         top = Choice.none(self._layout, len(systems.squares))
-        shared = np.ones(len(top.height), bool)
-        if self._is_large_batch:
-            for own in by_design(stand_ins(systems.designs)).values():
-                shared[own] = len(own) >= WORTH_SPECTRA
+        shared = _on_spectra(systems)
         if shared.any():
             put(top, shared, search_on_shared_spectra(self._algebra, take(systems, shared)))
         if not shared.all():
@@ -78,6 +108,9 @@ class VarianceSearch:
         top.height[(top.strengths < OFF / 2).all(axis=1)] = 0  # rounding may leave a trace
         return top
 
+    def _scan(self, systems: Systems, choice: Choice, term: int) -> _Profile:
+        return _Profile(*self._algebra.scan(systems, choice, term))
+
     def _try(
         self, systems: Systems, top: Choice, chosen: np.ndarray, start: Choice, margin: float = 0
     ) -> None:
@@ -93,20 +126,26 @@ class VarianceSearch:
             start.strengths[adds[:, term], term] = UNSCANNED_START
         blank = take(start, np.arange(len(start.height)))
         for term in self._scanned:
-            shape, strength, gain, _ = self._algebra.scan(systems, start, term)
+            profile = self._scan(systems, start, term)
+            shape, strength, gain = profile.highest()
             on = (gain > NEGLIGIBLE_GAIN) & adds[:, term]
-            start = _moved(start, term, np.where(on, np.maximum(strength, FAINT), OFF), on * shape)
+            start = _moved(start, term, np.where(on, strength, OFF), on * shape)
         top = self._algebra.climb(systems, start)
+        if self._priors == (POWER,):
+            # The shared spectra would find the higher of two hills that nearly tie.
+            shape, strength, gain = profile.other_peaks().highest()
+            contends = (gain > np.maximum(top.height + PERHAPS_HIGHER, NEGLIGIBLE_GAIN)) & adds[
+                :, 0
+            ]
+            rival = take(_moved(blank, 0, strength, shape), contends)
+            self._try(systems, top, np.flatnonzero(contends), rival)
         if len(self._scanned) > 1:
             # The first term scanned takes what the others explain as well, so share it out too.
             strongest = start.strengths[:, self._scanned].max(axis=1, keepdims=True)
             blank.strengths[:, self._scanned] = strongest - np.log(len(self._scanned))
             blank.strengths[~adds] = OFF
-            may_share = strongest[:, 0] > OFF / 2
-            if self._is_large_batch:
-                alike = likeness(self._layout, systems.designs, self._scanned) > MAY_SHARE
-                may_share &= alike.any(axis=1)
-            chosen = np.flatnonzero(may_share)
+            alike = likeness(self._layout, systems.designs, self._scanned) > MAY_SHARE
+            chosen = np.flatnonzero((strongest[:, 0] > OFF / 2) & alike.any(axis=1))
             self._try(systems, top, chosen, take(blank, chosen))
         return top
 
@@ -127,7 +166,9 @@ class VarianceSearch:
         own, before = np.flatnonzero(in_doubt), top.height.copy()
         for term in self._scanned if own.size else ():
             now, shapes = take(top, own), self._priors[term].shapes
-            shape, strength, gain, gain_now = self._algebra.scan(take(systems, own), now, term)
+            profile = self._scan(take(systems, own), now, term)
+            shape, strength, gain = profile.highest()
+            gain_now = profile.gain_now
             nodes = (
                 np.interp(s, shapes, np.arange(len(shapes))) for s in (shape, now.shapes[:, term])
             )
@@ -135,7 +176,7 @@ class VarianceSearch:
             margin = np.where(elsewhere & (gain > NEGLIGIBLE_GAIN), PERHAPS_HIGHER, SURELY_HIGHER)
             is_faint = (now.strengths[:, term] < FAINT) & (gain > gain_now + NEGLIGIBLE_GAIN)
             contends = ((gain > gain_now + margin) | is_faint) & adds[own, term]
-            start = _moved(now, term, np.maximum(strength, FAINT), shape)
+            start = _moved(now, term, strength, shape)
             self._try(systems, top, own[contends], take(start, contends), NEGLIGIBLE_GAIN)
         return np.asarray((top.height > before + WORTH_A_SWEEP) & (len(self._priors) > 1))
 
@@ -154,7 +195,7 @@ class VarianceSearch:
         for term, is_apart in zip(self._scanned, alike.T < MAY_REPLACE, strict=True):
             own = np.flatnonzero(is_apart & (price[:, term] > 0))
             if own.size:
-                *_, gain = self._algebra.scan(take(systems, own), take(top, own), term)
+                gain = self._scan(take(systems, own), take(top, own), term).gain_now
                 earned[own, term] = gain > SURELY_EARNED * price[own, term]
         return earned
 
@@ -162,7 +203,7 @@ class VarianceSearch:
         """Backward elimination by BIC: the term that costs least to lose goes first."""
         price = prices(self._layout, systems)
         is_open = (price > 0) & (top.strengths > OFF / 2)
-        if self._is_large_batch and is_open.any():
+        if is_open.any():
             is_open &= ~self._surely_earned(systems, top, price)
         while is_open.any():
             before = take(top, np.arange(len(top.height)))

@@ -197,7 +197,7 @@ class Algebra:
         return Choice(strengths, shapes, start.selected, height, converged)
 
     def scan(self, systems: Systems, choice: Choice, term: int) -> list[np.ndarray]:
-        """The shape, strength and gain of a term's highest peak, and its gain where it is."""
+        """A term's shapes, its best strength and gain at each (R, A), and its present gain."""
         columns, priors = self.layout.effects_of(term), self.layout.priors
         constants = self.structure, Padding(len(columns)).add(columns, 0, fill=-1)
         theta, cost = Theta._make((choice.strengths, choice.shapes)), self.cost(12, recurs=True)
