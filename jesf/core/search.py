@@ -72,6 +72,8 @@ def _climb(spectra: Spectra, table: Array, node: Array, height: Array, index: Ar
     gain = height + top.value
     settled = top.converged & inside & in_table & (missed < INTERPOLATION_TOLERANCE)
     strength += shift + (alphas[node] - jnp.exp(log_alpha)) * pivot
+    # Below the table the likelihood is at its limit, and any gain is one of extrapolation.
+    gain = jnp.where(strength < float(STRENGTHS[0]), jnp.minimum(gain, 0), gain)
     return Peak(log_alpha, strength, gain, settled | (gain < NEGLIGIBLE_GAIN))
 
 
