@@ -78,7 +78,12 @@ def map_batch(function: Callable[[Item], Result], batch: Item, vectorise: bool) 
     Accelerators want it vectorised. On a CPU a loop stays in cache, and batched LAPACK
     calls can deadlock the thread pool of JAX 0.10.
     """
-    results: Result = jax.vmap(function)(batch) if vectorise else lax.map(function, batch)
+    results: Result
+    if len(jax.tree.leaves(batch)[0]) == 1:  # either map would trace its loops again
+        only = function(jax.tree.map(lambda leaf: leaf[0], batch))
+        results = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), only)
+    else:
+        results = jax.vmap(function)(batch) if vectorise else lax.map(function, batch)
     return results
 
 
