@@ -161,7 +161,14 @@ class BlockReader:
 
 
 def _add_blocks(_: None, batch: tuple[Result, Result]) -> Result:
-    total: Result = jax.tree.map(lambda old, new: old + new.astype(old.dtype).sum(axis=0), *batch)
+    def add(old: Array, new: Array) -> Array:
+        # A product, since a CPU is slow to sum over the leading axis.
+        ones = jnp.ones(len(new), old.dtype)
+        return old + matmul(ones, new.astype(old.dtype).reshape(len(new), -1)).reshape(
+            new.shape[1:]
+        )
+
+    total: Result = jax.tree.map(add, *batch)
     return total
 
 
