@@ -31,6 +31,7 @@ from jesf.messages import check_between, check_choice, check_count, counted, war
 from jesf.runtime.compilation import compiled, float64
 from jesf.runtime.padding import bucket, pad
 from jesf.runtime.placement import Devices, place
+from jesf.runtime.threads import blas_for
 
 DEFAULT_VECTORS = 200
 MAX_AUTO_EXACT = 2000
@@ -135,7 +136,8 @@ def _decompose(
     function = KERNELS[kernel] if isinstance(kernel, str) else kernel
     padded = devices.share((pad(knots, size), pad(counts, size)))
     program = compiled(decompose, quick=size <= 300, kernel=function)
-    values, functions = jax.device_get(program(*padded))
+    with blas_for(size):
+        values, functions = jax.device_get(program(*padded))
     return values, jax.tree.map(lambda array: array[: len(knots)], functions)
 
 

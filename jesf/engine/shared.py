@@ -16,6 +16,7 @@ from jesf.engine.steps import Algebra
 from jesf.passes.designs import Design, by_design, stand_ins
 from jesf.runtime.compilation import compiled
 from jesf.runtime.mapping import Cost, Job, map_jobs
+from jesf.runtime.threads import blas_for
 
 
 class _Margin(NamedTuple):
@@ -67,10 +68,10 @@ def _candidates(algebra: Algebra, systems: Systems) -> _Peaks:
     for design, own in by_design(stand_ins(systems.designs)).items():
         shared = algebra.placement.algebra.share((without_response(algebra, design), spectrum))
         batch = algebra.padded_effects(systems.cross[own]), systems.squares[own]
-        job = Job((shared[0], decompose(*shared)), batch)
-        for whole, part in zip(
-            peaks, map_jobs(_search_one, [job], algebra.placement, cost), strict=True
-        ):
+        with blas_for(len(spectrum)):
+            job = Job((shared[0], decompose(*shared)), batch)
+            found = map_jobs(_search_one, [job], algebra.placement, cost)
+        for whole, part in zip(peaks, found, strict=True):
             whole[own] = part
     return peaks
 

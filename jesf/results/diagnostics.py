@@ -21,6 +21,7 @@ from jesf.passes.designs import by_design
 from jesf.results.model import Model
 from jesf.results.training import Training
 from jesf.runtime.placement import Placement
+from jesf.runtime.threads import serial_blas
 
 SUMMARY_NEIGHBOURS = 8
 SUMMARY_ROWS = 30_000
@@ -154,5 +155,6 @@ def summary_test(
     kind = "kernel" if on_graph else "knn"
     weights = read_weights(model.basis, kind, rows, SUMMARY_NEIGHBOURS, None)
     quiet = placement.quiet
-    statistic, z = residual_moran(model, estimates, columns, training, weights, quiet, keep)
+    with serial_blas():  # between these few products its threads would spin
+        statistic, z = residual_moran(model, estimates, columns, training, weights, quiet, keep)
     return ResidualTest(float(statistic[0]), float(z[0]), int(keep.sum()))

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, cached_property
 from typing import TypeVar
 
@@ -14,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 from jesf.runtime.compilation import float64
 
 MAX_THREADS = 16
+SMALL_MATRIX = 300  # rows
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -45,6 +46,11 @@ class _BlasLimit:
 
 
 serial_blas = _BlasLimit()
+
+
+def blas_for(size: int) -> AbstractContextManager[None]:
+    """One thread for a small matrix: more gain nothing, and then spin on the cores of JAX."""
+    return serial_blas() if size <= SMALL_MATRIX else nullcontext()
 
 
 @cache
