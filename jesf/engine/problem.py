@@ -18,8 +18,6 @@ from jesf.runtime.placement import Placement
 from jesf.spec import ModelSpec
 from jesf.terms.layout import Layout
 
-LARGE_BATCH = 8
-
 
 @dataclass(frozen=True)
 class Problem:
@@ -27,11 +25,6 @@ class Problem:
     layout: Layout
     source: Source
     placement: Placement
-
-    @property
-    def is_large_batch(self) -> bool:
-        """True for 8 or more responses, whose families are fitted to looser tolerances."""
-        return len(self.source.gap_pattern) >= LARGE_BATCH
 
     @cached_property
     def _gathered(self) -> MomentSums:

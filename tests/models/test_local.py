@@ -86,10 +86,9 @@ def test_it_removes_what_the_plain_fit_warns_of(case, medium):
     assert fit.glance()["local_range"][0] == pytest.approx(0.3, rel=0.4)
 
 
-def test_patches_and_probes_change_nothing_that_matters(case, medium, monkeypatch):
+def test_patches_change_nothing_that_matters(case, medium, monkeypatch):
     xy, x, y, fit = medium
     monkeypatch.setattr(neighbours, "BLOCK_ROWS", 400)
-    monkeypatch.setattr(rounds, "EXACT_ROWS", 0)
     monkeypatch.setattr(whitening, "CACHE_BYTES", 0)
     dense.assert_same_fit(jesf.resf(y, x, coords=xy, basis=case.basis, local=True), fit, 0.04)
 

@@ -18,7 +18,6 @@ from jesf.errors.local.kriging import Kriging
 from jesf.errors.local.lattice import Lattice
 from jesf.errors.local.neighbours import Process, make_patches, whitener
 from jesf.errors.local.rounds import N_PARAMETERS, Whitening
-from jesf.errors.local.sharing import SharedWhitening
 from jesf.errors.local.whitening import Neighbourhoods
 from jesf.families import Family
 from jesf.inputs.rows import Rows
@@ -75,17 +74,14 @@ class Local(Errors):
             alike = responses[positions]
             kept = np.flatnonzero(without(rows.keep, lacking[problem.source.gap_pattern[alike[0]]]))
             shared = Neighbourhoods(problem, rows.take(kept), alike[0])
-            lattice = Lattice(shared, problem.placement) if problem.is_large_batch else None
+            lattice = Lattice(shared, problem.placement)
             x = problem.layout.setting.standard.apply(on_host(shared.rows.x))
             each = 8 * (3 * (self.n_neighbors + 2) * len(kept) + 6 * problem.layout.n_dense**2)
             size = max(problem.placement.algebra.budget // each, 1)
             for own in np.split(alike, range(size, len(alike), size)):
                 y = on_host(less_offset(rows)[np.ix_(kept, own)]).T
                 y = (y - pilot.coef[own] @ x.T) / pilot.scale[own, None]
-                if lattice is None:
-                    yield Whitening(problem, own, shared, y)
-                else:
-                    yield SharedWhitening(problem, own, lattice, y)
+                yield Whitening(problem, own, lattice, y)
 
     def finish(self, problem: Problem, estimates: Estimates) -> tuple[Self, Estimates]:
         rows = problem.source.sample.rows

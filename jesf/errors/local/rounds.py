@@ -2,29 +2,39 @@
 
 The first is the fit with independent rows. Each later one whitens every row, maximises Eq. 20
 over θ, and takes a scoring step in the local parameters along the slope of that maximum.
+The steps keep to a lattice while they can, for responses share the work at its nodes.
 """
 
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jesf.core.climbing import FAINT
 from jesf.engine.problem import Problem
-from jesf.engine.records import Choice, Solved, Systems, Verdict, take
+from jesf.engine.records import Choice, Solved, Systems, Verdict
 from jesf.engine.reporting import UNRESOLVED
 from jesf.engine.search import prices
 from jesf.engine.status import GOES_ON, Status, statuses
-from jesf.errors.local.neighbours import Conditionals
-from jesf.errors.local.scoring import Ascent, Slope
-from jesf.errors.local.whitening import Neighbourhoods, WhiteSums, slope
+from jesf.errors.local.lattice import Lattice, Whitened
+from jesf.errors.local.neighbours import whitener
+from jesf.errors.local.scoring import NEARLY, Ascent, Slope
+from jesf.errors.local.whitening import WhiteSums, log_det, residual_slope, slope
+from jesf.runtime.threads import in_threads
 
 N_PARAMETERS = 2  # log τ and log ρ
 LEAST_GAIN = 3.0  # in log-likelihood: the 5% point for two parameters
 LOW_HILL = 0.1, 50.0  # the least and the greatest gain of one
-TOLERANCE = 0.02
+TOLERANCE = 0.01  # in log-likelihood, as is the next
+START_TOLERANCE = 0.5
+LONGER = np.array([2.0, 3.0])  # in log τ and log ρ, from a low hill to the next start
+HILL_WIDTH = 1.0  # in log ρ
 NEAR_BOUND = 0.05  # in log τ or log ρ
-PROBES = 15
-EXACT_ROWS = 5000  # up to here there is a probe for every column
+
+
+class _Restart(NamedTuple):
+    params: np.ndarray
+    searched_range: float  # the log of one below which an ascent would find the last hill again
 
 
 class Whitening:
@@ -33,21 +43,33 @@ class Whitening:
     start: Choice | None = None
 
     def __init__(
-        self, problem: Problem, responses: np.ndarray, shared: Neighbourhoods, y: np.ndarray
+        self, problem: Problem, responses: np.ndarray, lattice: Lattice, y: np.ndarray
     ) -> None:
-        self._problem, self.responses, self._shared, self._y = problem, responses, shared, y
+        self._problem, self.responses, self._y = problem, responses, y
+        self._lattice, self._shared = lattice, lattice.shared
         self._ascents: list[Ascent] = []
-        self._givens: dict[int, Sequence[Conditionals]] = {}
+        self._whitened: Sequence[Whitened] = ()  # for the responses of this round
         self._to_beat = np.zeros(len(responses))
-        self._is_second = np.zeros(len(responses), bool)
+        self._plain_loglik = np.zeros(len(responses))
+        self._searched_range = np.full(len(responses), -np.inf)  # of the last `_Restart`
         self._is_on_bound = np.zeros(len(responses), bool)
         self._afresh = np.ones(len(responses), bool)
 
     def _sums(self, moving: np.ndarray) -> Iterable[WhiteSums]:
-        """At each response's proposal."""
-        for own in moving.tolist():
-            givens = self._givens[own] = self._shared.condition(self._ascents[own].proposal)
-            yield self._shared.sums(self._y[own], givens)
+        shared, y = self._shared, self._y[moving]
+        self._whitened = self._lattice.at(np.array([self._ascents[own].proposal for own in moving]))
+        cross, squares = np.zeros((len(y), shared.features.n_evaluated)), np.zeros(len(y))
+        for number, patch in enumerate(shared.patches):
+            weighted = y[:, patch.needed]  # to become Σ⁻¹y, so that Z is never whitened for it
+            for place, whitened in enumerate(self._whitened):
+                operator = whitener(patch, whitened.givens[number])
+                white = operator @ weighted[place]
+                squares[place] += white @ white
+                weighted[place] = operator.T @ white
+            cross += weighted @ shared.columns(number)
+        cross = shared.to_model(cross)
+        for place, whitened in enumerate(self._whitened):
+            yield WhiteSums(whitened.design, cross[place], squares[place], log_det(whitened.givens))
 
     def systems(self, moving: np.ndarray) -> Systems:
         systems = self._problem.first_systems(self.responses[moving], N_PARAMETERS)
@@ -64,35 +86,38 @@ class Whitening:
         dof = self._y.shape[1] - self._problem.spec.reml * rank
         return np.asarray(np.sqrt((solved.residual_squares + solved.penalty) / dof))
 
-    def _slope(self, own: int, solved: Solved, root: np.ndarray) -> Slope:
-        shared, y, sigma = self._shared, self._y[own], self._sigma(solved)
-        # Draws of the effects' uncertainty stand in for the log-determinant of Eq. 20.
-        n_probes = len(root) if len(y) <= EXACT_ROWS else min(PROBES, len(root))
-        probes = np.linalg.qr(np.random.default_rng(0).standard_normal((len(root), n_probes)))[0]
-        draws = np.sqrt(len(root) / n_probes) * probes.T @ root
-        weights = shared.to_evaluated(np.vstack([-solved.effects / sigma, draws])).T
-
-        def values_at(number: int) -> np.ndarray:
-            values = np.asarray(shared.columns(number) @ weights)
-            values[:, 0] += y[shared.patches[number].needed] / sigma
-            return values
-
-        return slope(float(solved.loglik), shared.patches, self._givens.pop(own), values_at)
-
     def _slopes(self, moving: np.ndarray, solved: Solved, roots: np.ndarray) -> Iterable[Slope]:
-        """The `roots` are of the covariance of what the likelihood integrates over."""
-        for place, own in enumerate(moving.tolist()):
-            yield self._slope(own, take(solved, np.array(place)), roots[place])
+        patches = self._shared.patches
+        residuals = self._shared.residuals(self._y[moving], solved.effects)
+        standardised = residuals / self._sigma(solved)[:, None]
+        whitened, self._whitened = self._whitened, ()
+
+        def slope_of(place: int) -> Slope:
+            (givens, _, gram_slopes), root = whitened[place], roots[place]
+            found = slope(float(solved.loglik[place]), patches, givens, standardised[place])
+            of_determinant = np.tensordot(gram_slopes, root.T @ root)  # of Eq. 20
+            return found._replace(gradient=found.gradient - of_determinant / 2)
+
+        return in_threads(slope_of, range(len(moving)))
 
     def _starts(self, residuals: np.ndarray) -> Iterable[np.ndarray]:
-        """From those of the plain fit."""
-        return map(self._shared.start, residuals)
+        """The best node for each response's plain residuals, at a sample of rows."""
+        region, sample = self._shared.region, self._shared.sample
+        starts = [Ascent(region.guess, region, START_TOLERANCE) for _ in residuals]
+        moving = list(range(len(starts)))
+        while moving:
+            givens = self._lattice.sample_at(np.array([starts[own].proposal for own in moving]))
+            for own, given in zip(moving, givens, strict=True):
+                starts[own].observe(residual_slope(residuals[own], sample, given))
+            moving = [own for own in moving if starts[own].is_at_node and not starts[own].ended]
+        return [np.maximum(start.params, region.least_start) for start in starts]
 
     def _ascent(self, start: np.ndarray, to_beat: float) -> Ascent:
-        return Ascent(start, self._shared.region.bounds, TOLERANCE)
+        return Ascent(start, self._shared.region, TOLERANCE, to_beat)
 
     def _begin(self, systems: Systems, solved: Solved) -> Verdict:
         starts = self._starts(self._shared.residuals(self._y, solved.effects))
+        self._plain_loglik = solved.loglik
         self._to_beat = solved.loglik + LEAST_GAIN
         self._ascents = list(map(self._ascent, starts, self._to_beat))
         status = statuses(len(self._y), GOES_ON)
@@ -101,25 +126,41 @@ class Whitening:
         return Verdict(np.ones(len(self._y), bool), status)
 
     def _go_on(self, own: int) -> str:
-        """A response's status after a step.
-
-        A few close pairs of rows can raise a low hill at a short range, which the plain fit's
-        residuals favour. From there it tries once more, at a long range.
-        """
-        ascent, region, to_beat = self._ascents[own], self._shared.region, self._to_beat[own]
-        is_short, is_kept = ascent.params[1] < region.short_range, ascent.height > to_beat
-        if self._is_second[own] and is_short and not is_kept:
-            return Status.CONVERGED  # on its way back to the first hill
+        """A response's status after a step. From a low hill it starts again, at a longer range."""
+        ascent, to_beat = self._ascents[own], self._to_beat[own]
+        is_kept = ascent.height > to_beat
+        if not is_kept and ascent.params[1] < self._searched_range[own]:
+            return Status.CONVERGED  # on its way back to the last hill
         if not ascent.ended:
             return GOES_ON
         if is_kept and not ascent.converged:
             return Status.NOT_CONVERGED
-        is_low = LOW_HILL[0] < ascent.height - (to_beat - LEAST_GAIN) < LOW_HILL[1]
-        if self._is_second[own] or not (is_short and is_low):
+        is_first = np.isinf(self._searched_range[own])
+        restart = self._restart(own) if is_kept or is_first else None
+        if restart is None:
             return Status.CONVERGED
-        self._is_second[own], self._to_beat[own] = True, max(to_beat, ascent.height)
-        self._ascents[own] = self._ascent(region.second_start, self._to_beat[own])
+        self._searched_range[own] = restart.searched_range
+        self._to_beat[own] = max(to_beat, ascent.height)
+        self._ascents[own] = self._ascent(restart.params, self._to_beat[own])
+        self._afresh[own] = True
         return GOES_ON
+
+    def _restart(self, own: int) -> _Restart | None:
+        """Where to look for a higher hill than the one that a response's ascent has ended on."""
+        ascent, region = self._ascents[own], self._shared.region
+        gain = ascent.height - self._plain_loglik[own]
+        log_range = ascent.params[1]
+        is_low = LOW_HILL[0] < gain < LOW_HILL[1]
+        has_room = self._searched_range[own] <= log_range < region.bounds[1, 1] - HILL_WIDTH
+        if not (is_low and has_room):
+            return None
+        # A few close pairs of rows can raise a hill at a short range.
+        if log_range < region.short_range:
+            return _Restart(region.second_start, region.short_range)
+        # A longer and stronger process may do the work of the vectors as well as its own.
+        if gain > LEAST_GAIN - NEARLY:
+            return _Restart(ascent.params + LONGER, log_range + HILL_WIDTH)
+        return None
 
     def judge(
         self, moving: np.ndarray, systems: Systems, choice: Choice, solved: Solved
@@ -132,6 +173,7 @@ class Whitening:
             return self._begin(systems, solved)
         roots = algebra.roots(systems.designs, solved.variances).dense
         roots = roots if self._problem.spec.reml else roots[:, : layout.n_random]
+        self._afresh[moving] = False
         keep, status = np.zeros(len(moving), bool), statuses(len(moving), GOES_ON)
         for place, found in enumerate(self._slopes(moving, solved, roots)):
             own = moving[place]
@@ -145,5 +187,8 @@ class Whitening:
         lengths = np.array([np.diag(design.gram)[: layout.n_random] for design in systems.designs])
         signal = lengths * solved.variances[:, :-1]
         strengths = [signal[:, layout.effects_of(k)].max(axis=1) for k in range(len(layout.terms))]
-        self._afresh[moving] = np.min(strengths, axis=0) < np.exp(FAINT)
+        self._afresh[moving] |= np.min(strengths, axis=0) < np.exp(FAINT)
+        # Near its end, a response may find that another hill of θ has become the highest.
+        region = self._shared.region
+        self._afresh[moving] |= [not region.is_node(self._ascents[own].proposal) for own in moving]
         return Verdict(keep, status)

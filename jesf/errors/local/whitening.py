@@ -1,6 +1,6 @@
 """The whitened moments of one set of rows, and their slope in the two local parameters."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -17,37 +17,35 @@ from jesf.errors.local.neighbours import (
     make_patches,
     whitener,
 )
-from jesf.errors.local.scoring import Ascent, Slope
+from jesf.errors.local.region import Region
+from jesf.errors.local.scoring import Slope
 from jesf.inputs.rows import Rows
 from jesf.inputs.values import sample_rows
 from jesf.passes.blocks import BlockReader
 from jesf.passes.designs import Design
 
 START_ROWS = 4000
-START_TOLERANCE = 0.5  # in log-likelihood
 CACHE_BYTES = 2**28
 LOG_RATIO_BOUNDS = np.array([-7.0, 9.0])  # of the process's variance to a typical nugget
 SMOOTH_LOG_RATIO_BOUNDS = np.array([-7.0, 16.0])  # its neighbours leave far less of a smooth one
 
 
 def slope(
-    value: float,
-    patches: Sequence[Patch],
-    givens: Sequence[Conditionals],
-    values_at: Callable[[int], np.ndarray],
+    value: float, patches: Sequence[Patch], givens: Sequence[Conditionals], residuals: np.ndarray
 ) -> Slope:
-    """The gradient and information of -(log|Σ| + tr U'Σ⁻¹U) / 2, with σ² profiled out.
+    """The gradient and information of -(log|Σ| + r'Σ⁻¹r) / 2, with σ² profiled out.
 
-    `values_at` gives U at a patch's needed rows. Its first column is the standardised residual.
+    The `residuals` r (n,) are in units of σ.
     """
     gradient, information, of_variance = np.zeros(2), np.zeros((2, 2)), np.zeros(2)
-    for number, (patch, given) in enumerate(zip(patches, givens, strict=True)):
-        own, slopes = values_at(number), given.variance_slopes
-        white, unit = whitener(patch, given) @ own, np.exp(-given.log_variance / 2)[:, None]
-        moves = np.pad(given.weight_slopes, ((0, 0), (0, 0), (0, 1)))
-        moved = np.stack([patch.combine(moves[:, k] * unit) @ own for k in range(2)])
-        gradient += np.einsum("knc,nc->k", moved, white) + (np.sum(white**2, 1) - 1) @ slopes / 2
-        information += slopes.T @ slopes / 2 + moved[..., 0] @ moved[..., 0].T
+    for patch, given in zip(patches, givens, strict=True):
+        members = residuals[patch.needed][patch.places]
+        unit = np.exp(-given.log_variance / 2)
+        white = unit * (members[:, -1] - np.einsum("nm,nm->n", given.weights, members[:, :-1]))
+        moved = unit * np.einsum("nkm,nm->kn", given.weight_slopes, members[:, :-1])
+        slopes = given.variance_slopes
+        gradient += moved @ white + (white**2 - 1) @ slopes / 2
+        information += slopes.T @ slopes / 2 + moved @ moved.T
         of_variance += slopes.sum(axis=0)
     n_rows = sum(len(patch.rows) for patch in patches)
     return Slope(value, gradient, information - np.outer(of_variance, of_variance) / (2 * n_rows))
@@ -55,10 +53,9 @@ def slope(
 
 def residual_slope(residuals: np.ndarray, patch: Patch, given: Conditionals) -> Slope:
     """Of the likelihood of a patch's rows, were the residuals (n,) the errors themselves."""
-    own = residuals[patch.needed, None]
-    variance = np.mean((whitener(patch, given) @ own) ** 2)
+    variance = np.mean((whitener(patch, given) @ residuals[patch.needed]) ** 2)
     value = -(given.log_variance.sum() + len(patch.rows) * np.log(variance)) / 2
-    return slope(value, [patch], [given], lambda _: own / variance**0.5)
+    return slope(value, [patch], [given], residuals / variance**0.5)
 
 
 def log_det(givens: Sequence[Conditionals]) -> float:
@@ -74,22 +71,12 @@ class WhiteSums(NamedTuple):
     log_det: float
 
 
-class Region(NamedTuple):
-    """Where the two parameters are sought."""
-
-    bounds: np.ndarray  # (2, 2) the lower, then the upper
-    guess: np.ndarray
-    least_start: np.ndarray  # a plain fit takes up some local dependence, so never start from none
-    second_start: np.ndarray  # at a range beyond the neighbours
-    short_range: float  # the log of one that little but close pairs of rows can show
-
-
 class Neighbourhoods:
     """The neighbours and the columns that all responses with these rows share."""
 
     def __init__(self, problem: Problem, rows: Rows, response: int) -> None:
         """`response` is any of them."""
-        self.rows, self._placement = rows, problem.placement
+        self.rows = rows
         self._centre = problem.sums.designs[response].centre
         self._pinned = partial(problem.aliasing.pinned, response=response)
         self.features = problem.layout.features(defer=True)
@@ -107,9 +94,6 @@ class Neighbourhoods:
             self._cache[number] = columns
         return columns
 
-    def condition(self, params: np.ndarray) -> list[Conditionals]:
-        return [self.process.condition(params, p, self._placement) for p in self.patches]
-
     def to_model(self, sums: np.ndarray) -> np.ndarray:
         return self.features.to_model(sums, self._centre)
 
@@ -119,17 +103,6 @@ class Neighbourhoods:
     def design(self, gram: np.ndarray) -> Design:
         design = Design.of(self.features, len(self.rows.keep), self._centre, gram, gram[:0])
         return self._pinned(design)
-
-    def sums(self, y: np.ndarray, givens: Sequence[Conditionals]) -> WhiteSums:
-        size = self.features.n_evaluated
-        gram, cross, squares = np.zeros((size, size)), np.zeros(size), 0.0
-        for number, (patch, given) in enumerate(zip(self.patches, givens, strict=True)):
-            operator = whitener(patch, given)
-            z, white = operator @ self.columns(number), operator @ y[patch.needed]
-            gram += z.T @ z
-            cross += white @ z
-            squares += white @ white
-        return WhiteSums(self.design(gram), self.to_model(cross), squares, log_det(givens))
 
     def residuals(self, y: np.ndarray, effects: np.ndarray) -> np.ndarray:
         """Of responses (R, n), at effects (R, P)."""
@@ -166,11 +139,3 @@ class Neighbourhoods:
             second_start=np.array([log_nugget - 1, np.log(typical)]),
             short_range=np.log(typical / 6),
         )
-
-    def start(self, residuals: np.ndarray) -> np.ndarray:
-        """The maximum for a plain fit's residuals, at a sample of rows."""
-        ascent = Ascent(self.region.guess, self.region.bounds, START_TOLERANCE)
-        while not ascent.ended:
-            given = self.process.condition(ascent.proposal, self.sample, self._placement)
-            ascent.observe(residual_slope(residuals, self.sample, given))
-        return np.asarray(np.maximum(ascent.params, self.region.least_start))
