@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 
 import jesf
+from tests import vecchia
 from tests.release import interface, saved
 from tests.release.cases import RELEASES
-from tests.release.cases_0_1 import CLOSED_FORM, FLOAT32, LOCAL, SEARCHED
+from tests.release.cases_0_1 import CLOSED_FORM, FLOAT32, LOCAL, SEARCHED, TABLE, basis
 from tests.release.cases_0_2 import NEAR_OPTIMUM
-from tests.release.observing import DATA, plain
+from tests.release.observing import DATA, UV, plain
 
 pytestmark = pytest.mark.filterwarnings("ignore::jesf.JesfWarning")
 
@@ -38,7 +39,7 @@ TOLERANCES = {
     LOCAL: Tolerance(0.02, 0.2, 0.02),
     NEAR_OPTIMUM: Tolerance(0.05, 0.3, 0.03),
 }
-TESTS_IN_FLOAT32 = 1e-6  # of z: the releases summed them so, and their records hold that rounding
+TESTS_IN_FLOAT32 = 1e-6  # the releases summed them so, and their records hold that rounding
 FROM_A_FILE = Tolerance(1e-9, 1e-9, 1e-9)
 MOVED_DEFAULTS = {  # which docs/upgrading.md explains
     ("jesf.resf", "variance"): "None",
@@ -50,6 +51,13 @@ SLOW_CASES = {  # of the first release
     "resf with a slope and a group",
     "resf with a local error",
     "the core",
+}
+# The releases stopped short on a ridge of these likelihoods, with standard errors up to 3.6% low.
+STOPPED_SHORT = {
+    "resf with a local error": {"gamma", "tidy.std_error", "glance.edf", "vcov"},
+    "resf with a local error and a group": {"gamma", "tidy.std_error", "glance.edf", "vcov"},
+    "resf with few neighbours": {"gamma"},
+    "resf with a smoother local error": {"gamma", "glance.edf", "vcov", "moran.statistic", "moran.z"},
 }
 FROZEN = {
     1: "11ee9ee3d251452ace39e45edbea9403d18a9eccff2237431d64fee7cc56e43c",
@@ -65,7 +73,8 @@ def allowed(name, expected, tolerance):
     is_variance = any(word in name for word in ("alpha", "sigma_", "sigma[", "local_range"))
     size = np.abs(expected).max(initial=0, where=np.isfinite(expected))
     size = 1 if name.endswith(("p_value", "spatial_p", "spatial_q")) else size
-    rest = max(tolerance.rest, TESTS_IN_FLOAT32) if "spatial_z" in name else tolerance.rest
+    is_test = name.endswith(("spatial_z", "spatial_p", "spatial_q"))
+    rest = max(tolerance.rest, TESTS_IN_FLOAT32) if is_test else tolerance.rest
     return size * (tolerance.variances if is_variance else rest)
 
 
@@ -93,7 +102,22 @@ def with_marks(release, name):
 )
 def test_results_are_those_of_the_release(release, name):
     accuracy, run = RELEASES[release][name]
-    assert_as_recorded(run(), record(release, "results")[name], TOLERANCES[accuracy])
+    found, recorded = run(), record(release, "results")[name]
+    corrected = STOPPED_SHORT.get(name, set())
+    unchanged = {key: values for key, values in recorded.items() if key not in corrected}
+    assert_as_recorded(found, unchanged, TOLERANCES[accuracy])
+    if corrected:
+        assert np.sum(plain(found)["glance.loglik"]) > np.sum(recorded["glance.loglik"])
+
+
+@pytest.mark.slow
+def test_a_corrected_local_fit_is_the_optimum_and_its_record_is_not():
+    recorded = record("0.2.0", "results")["resf with a local error"]["tidy.std_error"]
+    found = plain(RELEASES["0.2.0"]["resf with a local error"][1]())["tidy.std_error"]
+    y, x, sites = (TABLE[names].to_numpy() for names in ("rough", ["a", "b"], UV))
+    expected = vecchia.optimum(y, x, sites, basis()).se
+    assert np.abs(found / expected - 1).max() < 0.005
+    assert np.abs(recorded / expected - 1).max() > 0.02
 
 
 @pytest.mark.parametrize("release", RELEASES)
