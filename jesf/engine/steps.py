@@ -61,10 +61,9 @@ def _on_system(
 
 
 def _climb(
-    system: System, constants: tuple[Structure, Array], start: Theta, *, priors: Priors, reml: bool
+    system: System, structure: Structure, start: Theta, *, priors: Priors, reml: bool
 ) -> Top:
-    structure, tolerance = constants
-    top = climbing.climb(system, priors, structure, start, reml, tolerance)
+    top = climbing.climb(system, priors, structure, start, reml)
     dense = system.gram.dense
     moments = Moments(system.n_rows, dense, system.cross[: len(dense)], system.squares)
     return top._replace(loglik=top.loglik - null_loglik(moments, len(structure.owners) - 1, reml))
@@ -113,7 +112,6 @@ class Algebra:
     layout: Layout
     placement: Placement
     reml: bool = True
-    tolerance: float = climbing.TOLERANCE
 
     @property
     def quiet(self) -> "Algebra":
@@ -189,10 +187,9 @@ class Algebra:
 
     def climb(self, systems: Systems, start: Choice) -> Choice:
         """To the top of the nearest hill. Its height is the gain over X alone."""
-        constants = self.structure, np.float64(self.tolerance)
         theta, cost = Theta._make((start.strengths, start.shapes)), self.cost(8, recurs=True)
         strengths, shapes, height, converged = self.on_systems(
-            _climb, systems, constants, theta, cost, priors=self.layout.priors, reml=self.reml
+            _climb, systems, self.structure, theta, cost, priors=self.layout.priors, reml=self.reml
         )
         return Choice(strengths, shapes, start.selected, height, converged)
 
