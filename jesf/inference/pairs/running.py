@@ -32,6 +32,7 @@ from jesf.runtime.progress import tracking
 from jesf.runtime.threads import in_threads
 
 LEAST_ROWS = 10
+LARGE_COUNT = 1e4
 SPARSE_ENOUGH = 0.04  # the share of stored values below which they alone are the quicker
 STORED_VALUES = 2**19  # that one thread sums at once
 BYTES_EACH = 80  # on a device, for each value of y
@@ -106,6 +107,8 @@ class _Test:
         return StoredSums(self.sites, exposure, tables.diagonals, strata)
 
     def _of_dense(self, values: np.ndarray) -> Forms:
+        if not self.family.is_discrete:  # an amount has no unit, and nor has a large count's score
+            values = values * (LARGE_COUNT / values[self.order != NO_ROW].mean(axis=0))
         bytes_each = BYTES_EACH * len(self.order)
         if not self._has_covariates:
             return self._run(_of_values, Job(self._shared, values.T), bytes_each)
