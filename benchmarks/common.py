@@ -13,12 +13,14 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from pathlib import Path
+from unittest.mock import patch
 
 import jax
 import numpy as np
 import pandas as pd
 
 import jesf
+from jesf.runtime import compilation
 
 OUTPUT = Path(__file__).parent / "output"
 FLOOR = """
@@ -41,6 +43,26 @@ def warm_seconds(*jobs, repeats=3):
     """For each job, (first run, best of the later runs). Jobs take turns, to share any noise."""
     times = [[seconds(job) for job in jobs] for _ in range(1 + repeats)]
     return [(own[0], min(own[1:])) for own in zip(*times, strict=True)]
+
+
+def outside_programs(work):
+    """The share of the time in which no compiled program runs, if each is waited for."""
+    spans, jitted = [], compilation._jitted
+
+    def waited_for(*key):
+        def run(*arguments):
+            start = time.perf_counter()
+            result = jax.block_until_ready(jitted(*key)(*arguments))
+            spans.append((start, time.perf_counter()))
+            return result
+
+        return run
+
+    with patch.object(compilation, "_jitted", waited_for):
+        total = seconds(work)
+    starts, ends = np.transpose(sorted(spans))
+    ends = np.maximum.accumulate(ends)
+    return 1 - np.sum(ends - np.maximum(starts, np.r_[0, ends[:-1]])) / total
 
 
 @cache

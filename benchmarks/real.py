@@ -30,6 +30,18 @@ def cortex(path):
     return real._replace(offset=np.log(real.table["total"].to_numpy(float)))
 
 
+def swiss_trees(path):
+    """30 species at 10,013 sites, from Zimmermann, Wohlgemuth and Abegg in R's disdat."""
+    real = _read(path, r"^swi\d")
+    return real._replace(x=real.table[["ddeg", "precyy", "slope", "calc"]].to_numpy(float))
+
+
+def nz_plants(path):
+    """22 species at 19,120 sites, from the NCEAS data of Elith and others in R's disdat."""
+    real = _read(path, r"^nz\d")
+    return real._replace(x=real.table.drop(columns=[*real.names, "x", "y"]).to_numpy(float))
+
+
 def transcriptome(real, copies=36):
     """Each gene many times, thinned to between 1 and 100% of its reads."""
     rng = np.random.default_rng(0)
