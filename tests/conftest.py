@@ -22,6 +22,8 @@ from jesf.runtime.compilation import float64
 from jesf.runtime.threads import serial_blas
 from tests.dense import make_case
 
+# A plugin of pytest may have imported JAX already.
+jax.config.update("jax_numpy_dtype_promotion", os.environ["JAX_NUMPY_DTYPE_PROMOTION"])
 jax.config.update("jax_num_cpu_devices", 4)  # for the tests of sharding
 settings.register_profile(
     "quick",

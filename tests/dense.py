@@ -148,19 +148,24 @@ def laplace(
 ):
     """A generalised mixed model at given prior variances, by Newton's method on all columns.
 
-    The variances and the covariance are relative to the dispersion.
+    The variances and the covariance are relative to the dispersion. A gamma's shape is `size`.
     """
     scales = np.r_[np.sqrt(variances), np.ones(x.shape[1])]
     z, ridge = np.hstack([random, x]) * scales, np.diag(np.arange(len(scales)) < len(variances))
     mode, binomial = np.zeros(len(scales)), family in ("binomial", "quasibinomial")
+    is_gamma = family == "gamma"
     for _ in range(30):
         mean = (special.expit if binomial else np.exp)(z @ mode + offset)
-        slope, excess = mean * (1 - mean * binomial), 1 + mean / size
-        hessian = z.T * (weights * slope * (1 + y / size) / excess**2) @ z + ridge
+        slope = mean * (1 - mean * binomial)
+        excess = (not is_gamma) + mean / size  # the variance over the slope
+        information = slope * ((not is_gamma) + y / size) / excess**2
+        hessian = z.T * (weights * information) @ z + ridge
         step = np.linalg.solve(hessian, z.T @ (weights * (y - mean) / excess) - ridge @ mode)
         mode += step / max(1, np.abs(z @ step).max() / 2)
     if binomial:
         of_rows = stats.binom.logpmf(np.rint(y * weights), weights, mean)
+    elif is_gamma:
+        of_rows = stats.gamma.logpdf(y, size * weights, scale=mean / (size * weights))
     elif np.isfinite(size):
         of_rows = weights * stats.nbinom.logpmf(y, size, 1 / excess)
     else:

@@ -103,6 +103,7 @@ def table(case):
         binomial=rng.binomial(weights, special.expit(eta + offset)) / weights,
         negative_binomial=rng.negative_binomial(3, 3 / (3 + mean)),
         quasibinomial=rng.binomial(1, special.expit(eta + offset)).astype(float),
+        gamma=rng.gamma(2 * weights, mean / (2 * weights)),
     )
 
 
@@ -123,7 +124,7 @@ def textbook(case, table, family, options, row, sigma):
     y, weights, offset = (table[name].to_numpy(float) for name in (family, "w", "known"))
     x, variances = case.design[table.index], variances / sigma**2
     if family != "gaussian":
-        size = row.get("size", np.inf)
+        size = row.get("size", row.get("shape", np.inf))
         return dense.laplace(y, x, random, variances, family, weights, offset, sigma**2, size=size)
     found = dense.gls(y - offset, x, np.diag(1 / weights) + random * variances @ random.T)
     z, scales = np.hstack([random, x]), np.r_[np.sqrt(variances), 1, 1, 1]
@@ -143,7 +144,7 @@ def textbook(case, table, family, options, row, sigma):
 def assert_at_a_maximum(loglik_at, row, tolerance=1e-6):
     """No variance parameter gains from a small move within its bounds."""
     top = loglik_at(row)
-    for name in row.index[row.index.str.match(r"alpha|sigma_|sigma\[|local_range|size")]:
+    for name in row.index[row.index.str.match(r"alpha|sigma_|sigma\[|local_range|size|shape")]:
         for moved in (0.97 * row[name], 1.03 * row[name] + 1e-3):
             if not name.startswith("alpha") or 0.05 <= moved <= 10:
                 assert loglik_at(pd.Series({**row, name: moved})) < top + tolerance, name

@@ -241,3 +241,13 @@ def test_large_counts_rounded_by_float32_are_whole():
     rescaled = counts / np.float32(7.3) * np.float32(7.3)
     assert np.abs(rescaled - counts).max() > 1e-3
     warn_of_fractions(rescaled, np.ones(300, bool), ["y"])  # a warning fails a test
+
+
+@pytest.mark.filterwarnings("ignore:The offset reaches")
+def test_an_overflow_is_no_separation_and_stops_no_other(case):
+    y, offset, _ = draw(case, "poisson")
+    offsets = np.column_stack([offset, 2000 * offset])
+    with pytest.warns(jesf.JesfWarning, match="1 numerical failure"):
+        fits = jesf.resf(np.c_[y, y], case.x, family="poisson", offset=offsets, **case.given)
+    assert list(fits.status) == ["converged", "numerical failure"]
+    assert np.isnan(fits.coef[1]).all()

@@ -57,7 +57,13 @@ STOPPED_SHORT = {
     "resf with a local error": {"gamma", "tidy.std_error", "glance.edf", "vcov"},
     "resf with a local error and a group": {"gamma", "tidy.std_error", "glance.edf", "vcov"},
     "resf with few neighbours": {"gamma"},
-    "resf with a smoother local error": {"gamma", "glance.edf", "vcov", "moran.statistic", "moran.z"},
+    "resf with a smoother local error": {
+        "gamma",
+        "glance.edf",
+        "vcov",
+        "moran.statistic",
+        "moran.z",
+    },
 }
 FROZEN = {
     1: "11ee9ee3d251452ace39e45edbea9403d18a9eccff2237431d64fee7cc56e43c",

@@ -44,7 +44,7 @@ def _fit(model: Model, columns: Columns, x: Array, vectors: Array, eigenvalues: 
         structure=Structure(owners, jnp.append(eigenvalues / eigenvalues.max(), 1)),
         ones=jnp.linalg.solve(matmul(x.T, x), x.sum(axis=0)),
         tolerances=Tolerances._make(map(jnp.asarray, STRICT)),
-        accuracy=jnp.asarray(Accuracy.FLOAT64.value, jnp.int32),
+        accuracy=jnp.asarray(Accuracy.FLOAT64.value, int),
         n_rounds=jnp.asarray(MAX_ROUNDS),
     )
     given = Given(

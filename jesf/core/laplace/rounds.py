@@ -102,7 +102,7 @@ def _first_iterate(model: Model, shared: Shared, given: Given, survey: Survey) -
     effects = jnp.pad(level * shared.ones, (n_random, model.n_levels))
     theta = Theta(jnp.full(n_priors, OFF, level.dtype), jnp.zeros(n_priors))
     point = Point(theta, jnp.array(working, level.dtype))
-    zero = jnp.zeros((), jnp.int32)
+    zero = jnp.zeros((), int)
     return Iterate(
         effects=effects,
         step=jnp.zeros_like(effects),

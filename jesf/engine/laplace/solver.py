@@ -114,7 +114,7 @@ class Solver:
         tolerances = Tolerances._make(np.array(STRICT if self._is_small else USUAL))
         ones = self.problem.layout.setting.standard.ones
         shared = Shared._make(
-            (algebra.structure, ones, tolerances, np.int32(accuracy), ROUNDS_A_LAUNCH)
+            (algebra.structure, ones, tolerances, np.int64(accuracy), ROUNDS_A_LAUNCH)
         )
         return Launcher(self.model, shared, self._cost, columns)
 
