@@ -1,5 +1,6 @@
 """When a response has ended, and when it needs more accurate products."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,14 +13,17 @@ from jesf.core.laplace.records import Accuracy, Ending, Found, Iterate, Response
 MAX_ROUNDS = 200
 MAX_COARSE_ROUNDS = 24
 MAX_STRICT_ROUNDS = 40  # after which rounding is taken to be what keeps a small fit from ending
+# As `Tolerances`: for a small fit, and for any other.
 STRICT = (1e-10, 1e-10, 1e-4)
 USUAL = (0.25, 0.005, 0.025)
-FEW_EFFECTS = 15.0
+FEW_EFFECTS = 15.0  # beyond this edf the tolerances grow with it
 MAX_SLACK = 6.0
 NEARLY = 64  # times the tolerances, from where one more round mostly reaches them
 COARSE_EDF = 12.0  # the most at which the cells alone give the estimates
 COARSE_LEVERAGES = 8.0  # the most `nonlinearity` at which their leverages do
 ROUNDING = 0.05  # in log-likelihood, that float32 may cost
+FLOAT32_EPS = float(np.finfo(np.float32).eps)
+LARGE_ETA = 10.0  # whose rounding, times each row's score, is that of the log-likelihood
 VANISHED = 1e-9  # the squared length of a step that runs off, in standard errors
 STILL_MOVING = 0.3  # and the least that it changes the weights
 EVIDENCE = 1.645  # the z at which a rare response is overdispersed
@@ -48,35 +52,40 @@ class Progress(NamedTuple):
         return is_short & is_level & (change < slack * tolerances.weight_change)
 
 
-def _needed_accuracy(progress: Progress) -> Array:
-    with_gram = jnp.where(progress.edf > COARSE_EDF, Accuracy.EXACT_GRAM.value, 0)
-    return jnp.where(progress.nonlinearity > COARSE_LEVERAGES, Accuracy.EXACT.value, with_gram)
+def _needed_accuracy(shared: Shared, at: Iterate, found: Found, progress: Progress) -> Array:
+    """The cells serve every response until it is nearly there."""
+    is_nearly = progress.gain < NEARLY * shared.tolerances.gain
+    is_nearly &= progress.length < NEARLY * shared.tolerances.length
+    is_nearly &= progress.newton_change < STILL_MOVING
+    of_loglik = LARGE_ETA * jnp.sqrt(found.totals.squared_score) / found.dispersion
+    is_slow = at.n_rounds >= MAX_COARSE_ROUNDS
+    rounding = FLOAT32_EPS * (progress.inflation + jnp.where(is_nearly | is_slow, of_loglik, 0))
+    needs = {
+        Accuracy.FLOAT64: rounding > ROUNDING,
+        Accuracy.EXACT: is_slow | (is_nearly & (progress.nonlinearity > COARSE_LEVERAGES)),
+        Accuracy.EXACT_GRAM: is_nearly & (progress.edf > COARSE_EDF),
+    }
+    return jnp.maximum(_first(needs), at.accuracy)
+
+
+def _first(conditions: Mapping[Accuracy, Array] | Mapping[Ending, Array]) -> Array:
+    """The value of the first that holds, or zero."""
+    return jnp.select(list(conditions.values()), [kind.value for kind in conditions]).astype(int)
 
 
 def judge(
     shared: Shared, response: Response, at: Iterate, found: Found, progress: Progress
 ) -> Iterate:
     """`at` with its accuracy and its ending. If the round failed, it stays where it was."""
-    before = response.at
     is_finite = jnp.isfinite(at.step.sum() + found.penalised + found.volume)
-    rounding = float(np.finfo(np.float32).eps) * progress.inflation
-    needs_float64 = ~(is_finite & (rounding < ROUNDING))
-    is_nearly = (progress.gain < NEARLY * shared.tolerances.gain) & (
-        progress.length < NEARLY * shared.tolerances.length
-    )
-    is_nearly &= progress.newton_change < STILL_MOVING
-    accuracy = jnp.select(
-        [needs_float64, at.n_rounds >= MAX_COARSE_ROUNDS, is_nearly],
-        [Accuracy.FLOAT64.value, Accuracy.EXACT.value, _needed_accuracy(progress)],
-    )
-    accuracy = jnp.maximum(accuracy.astype(at.accuracy.dtype), at.accuracy)
-    is_patient = at.n_rounds < MAX_STRICT_ROUNDS
-    usual = Tolerances._make(map(jnp.asarray, USUAL))
-    has_settled = progress.is_within(shared.tolerances) | (~is_patient & progress.is_within(usual))
+    needed = _needed_accuracy(shared, at, found, progress)
+    accuracy = jnp.where(is_finite, needed, Accuracy.FLOAT64.value)
+    is_usual = progress.is_within(Tolerances._make(map(jnp.asarray, USUAL)))
+    has_settled = progress.is_within(shared.tolerances)
+    has_settled |= is_usual & (at.n_rounds >= MAX_STRICT_ROUNDS)
     has_evidence = (response.survey.multiples > 0) & (found.totals.excess_z > EVIDENCE)
     is_freed = has_settled & at.is_plain & has_evidence
     is_changed = is_freed | (accuracy > at.accuracy)
-    at = at._replace(is_plain=at.is_plain & ~is_freed)
     endings = {
         Ending.GOES_ON: is_changed,
         Ending.NO_RESIDUAL: found.dispersion <= NO_DISPERSION,
@@ -85,10 +94,12 @@ def judge(
         Ending.CONVERGED: has_settled,
         Ending.OUT_OF_ROUNDS: at.n_rounds >= response.given.most_rounds,
     }
-    ending = jnp.select(list(endings.values()), [kind.value for kind in endings])
-
+    before = response.at
     still = before._replace(step=0 * before.effects, weight_change=0 * before.weight_change)
     at = tree_where(is_finite, at, still)
-    # The gradient at another accuracy says nothing of the curvature.
-    trust = at.trust.forgetting(is_changed)
-    return at._replace(trust=trust, accuracy=accuracy, ending=ending.astype(at.ending.dtype))
+    return at._replace(
+        trust=at.trust.forgetting(is_changed),  # the last gradient was of another surface
+        is_plain=at.is_plain & ~is_freed,
+        accuracy=accuracy,
+        ending=_first(endings),
+    )

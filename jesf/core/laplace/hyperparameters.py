@@ -139,7 +139,7 @@ def step(
     at, priors, structure = response.at, model.priors, shared.structure
     now = log_variances(priors, structure, at.lengths, at.point.theta)
     seen = hills(surrogate, priors, structure, at.lengths, at.point.theta, now)
-    owned = surrogate.spread(structure.owned(len(priors)).T).T
+    owned = surrogate.owned(structure, len(priors))
     is_weak = jnp.where(owned, surrogate.of_mode.explained, 0).max(axis=1) < WEAK
     theta, revives, fades = _switched(response, seen, is_weak)
     has_switched, origin = jnp.any(revives | fades), Point(theta, at.point.working)

@@ -48,6 +48,16 @@ class WeightSlopes(NamedTuple):
     leverage_powers: Array  # (2,)
     step_powers: Array  # (2,)
 
+    @property
+    def leverage(self) -> Array:
+        """A typical one, at the rows that tell most."""
+        return self.leverage_powers[1] / jnp.maximum(self.leverage_powers[0], 1e-300)
+
+    @property
+    def step_size(self) -> Array:
+        """The step's typical change in η, and so the relative one in the weights."""
+        return jnp.sqrt(self.step_powers[1] / jnp.maximum(self.step_powers[0], 1e-300))
+
 
 def parameter_values(family: Family, working: Array, mean: Array) -> Array:
     pairs = zip(family.parameters, working, strict=True)

@@ -78,6 +78,10 @@ class Surrogate(NamedTuple):
         """From one for each variance (N + 1, ...) to one for each coefficient."""
         return values[np.minimum(np.arange(len(self.means)), len(values) - 1)]
 
+    def owned(self, structure: Structure, n_priors: int) -> Array:
+        """(B, P + Q) each term's coefficients. X's, which are neutral, go with the last one's."""
+        return self.spread(structure.owned(n_priors).T).T
+
     def gains(self, log_ratios: Array) -> Array:
         """(P + Q,) of each coefficient, if the variances (N + 1,) change by these ratios."""
         spread = self.spread(log_ratios)

@@ -51,7 +51,9 @@ class Search:
             column, unweighted = fits.columns[place], sums.designs[fits.columns[place]]
             spread = unweighted.gram[fixed, fixed] / sums.total_weight[column]
             information = fits.designs[place].gram[fixed, fixed] + given.pins[place]
-            pin, self.separations[place] = separated(information, spread, unweighted.n_rows)
+            pin, self.separations[place], exists = separated(information, spread, unweighted.n_rows)
+            if self._problem.spec.is_random and not exists:  # ESF's vectors can separate too
+                fits.response.at.ending[place] = Ending.OUT_OF_ROUNDS
             if pin.any():
                 given.pins[place] += pin
                 given.is_separated[place] = True

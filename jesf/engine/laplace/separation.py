@@ -16,10 +16,11 @@ INVOLVED = 1e-3  # of a coefficient's own direction, above the rounding of a fla
 
 
 class Separated(NamedTuple):
-    """(K, K), or zeros where X does not separate the rows or separates them all."""
+    """The arrays are (K, K), and zeros where X does not separate the rows or separates them all."""
 
     pin: np.ndarray
     projection: np.ndarray  # on the directions that run off
+    exists: bool
 
 
 def separated(information: np.ndarray, spread: np.ndarray, n_rows: int) -> Separated:
@@ -27,6 +28,7 @@ def separated(information: np.ndarray, spread: np.ndarray, n_rows: int) -> Separ
     root = np.linalg.cholesky(spread)
     whiten = np.linalg.inv(root)
     values, axes = np.linalg.eigh(whiten @ information @ whiten.T)
-    is_flat = (values < np.clip(FLAT_FOR_A_ROW * n_rows, *FLAT)) & (values[-1] > SUBSTANTIAL)
+    lacks_information = values < np.clip(FLAT_FOR_A_ROW * n_rows, *FLAT)
+    is_flat = lacks_information & (values[-1] > SUBSTANTIAL)
     pins, moves = root @ axes * is_flat, whiten.T @ axes * is_flat
-    return Separated(pins @ pins.T, moves @ np.linalg.pinv(moves))
+    return Separated(pins @ pins.T, moves @ np.linalg.pinv(moves), bool(lacks_information.any()))

@@ -1,0 +1,79 @@
+"""The weighted linear model that stands for a family at one response's current effects."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jesf.core.algebra import invert_lower, matmul, tree_where
+from jesf.core.laplace.records import Model, Response, Shared
+from jesf.core.laplace.sums import Moments
+from jesf.core.posterior import Gram, Posterior, Root, factorise, posterior
+from jesf.core.priors import log_variances, to_variances
+
+MAX_SPREAD = 100.0  # the standard deviation in η of one column's effect
+
+
+class Variances(NamedTuple):
+    """The priors' at a response's θ, over the dispersion. Fixed effects have infinite ones."""
+
+    logs: Array  # (N + 1,)
+    of_effects: Array  # (P + Q,) tiny but positive for a term that is off
+    is_on: Array  # (P + Q,)
+
+    @staticmethod
+    def of(model: Model, shared: Shared, response: Response) -> "Variances":
+        at, given = response.at, response.given
+        logs = log_variances(model.priors, shared.structure, at.lengths, at.point.theta)
+        logs = jnp.where(jnp.append(given.selected, False), jnp.inf, logs)
+        of_x = jnp.full(len(given.pins), jnp.inf, logs.dtype)
+        of_effects = jnp.concatenate([logs[:-1], of_x, jnp.full(model.n_levels, logs[-1])])
+        return Variances(logs, jnp.exp(of_effects), to_variances(of_effects) > 0)
+
+    def penalty(self, effects: Array) -> Array:
+        """Of effects (..., P + Q)."""
+        return jnp.sum(effects**2 / self.of_effects, axis=-1, where=self.is_on) / 2
+
+
+class Linearised(NamedTuple):
+    there: Posterior
+    step: Array  # (P + Q,) Newton's, at the current variances
+    length: Array  # its square in standard errors, times the dispersion
+
+
+def with_units(response: Response, moments: Moments) -> Response:
+    """θ's unit and its ceiling come from the weights of the first round."""
+    at = response.at
+    lengths = moments.gram.lengths(len(at.lengths) - 1)
+    ceiling = jnp.log(moments.totals.weight * MAX_SPREAD**2)
+    lengths, ceiling = tree_where(at.n_rounds > 0, (at.lengths, at.ceiling), (lengths, ceiling))
+    return response._replace(at=at._replace(lengths=lengths, ceiling=ceiling))
+
+
+def pinned(gram: Gram, response: Response) -> Gram:
+    fixed = slice(-len(response.given.pins), None)
+    return gram._replace(dense=gram.dense.at[fixed, fixed].add(response.given.pins))
+
+
+def linearise(
+    model: Model, shared: Shared, response: Response, moments: Moments
+) -> tuple[Linearised, Root]:
+    """Also the root of the covariance that the likelihood integrates over."""
+    variances = Variances.of(model, shared, with_units(response, moments))
+    there = posterior(pinned(moments.gram, response), jnp.exp(variances.logs))
+    root = there.root()
+    rotated = root.times(moments.score - response.at.effects / variances.of_effects)
+    linear = Linearised(there, root.transposed_times(rotated), jnp.sum(rotated**2))
+    return linear, there.integrated(root, model.reml)
+
+
+def newton_step(gram: Gram, variances: Variances, slope: Array) -> tuple[Array, Array]:
+    """From the slope (P + Q,) of the penalised likelihood. It also gives β's covariance."""
+    scales, level_variance = jnp.exp(variances.logs[:-1] / 2), jnp.exp(variances.logs[-1])
+    factor = factorise(gram.absorbed(level_variance), scales)
+    of_dense, of_levels = jnp.split(slope, [len(gram.dense)])
+    shrinkage = gram.shrinkage(level_variance)
+    dense = factor.solve(of_dense - matmul(shrinkage * of_levels, gram.links))
+    levels = shrinkage * (of_levels - matmul(gram.links, dense))
+    root = invert_lower(factor.lower[len(scales) :, len(scales) :])
+    return jnp.append(dense, levels), matmul(root.T, root)

@@ -1,0 +1,153 @@
+"""The last part of a round: one step in all unknowns, and the estimates that it gives."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jesf.core.algebra import matmul, tree_where
+from jesf.core.laplace import hyperparameters
+from jesf.core.laplace.endings import Progress, judge
+from jesf.core.laplace.hyperparameters import Move, Parabola, ceiling_penalty
+from jesf.core.laplace.linear import Linearised, Variances, newton_step, pinned, with_units
+from jesf.core.laplace.records import Found, Iterate, Model, Response, Shared
+from jesf.core.laplace.sums import Moments, WeightSlopes, parameter_values
+from jesf.core.laplace.surrogate import Surrogate
+from jesf.core.posterior import Gram
+from jesf.core.priors import OFF, to_variances
+
+ON_MODE = 0.05  # the relative change in the weights below which the gradient in θ is known
+
+
+@dataclass(frozen=True)
+class _Expansion:
+    """The Laplace approximation about one response's current point."""
+
+    model: Model
+    response: Response
+    moments: Moments
+    linear: Linearised
+    slopes: WeightSlopes
+    variances: Variances
+
+    @cached_property
+    def gram(self) -> Gram:
+        return pinned(self.moments.gram, self.response)
+
+    @cached_property
+    def dispersion(self) -> Array:
+        """Pearson's. Separated rows say nothing of it."""
+        given, totals = self.response.given, self.moments.totals
+        n_rows = given.n_rows - jnp.where(given.is_separated, totals.n_certain, 0)
+        pearson = totals.pearson / jnp.maximum(n_rows - self.linear.there.edf(), 1)
+        return jnp.where(self.model.family.has_dispersion & ~self.response.at.is_plain, pearson, 1)
+
+    @cached_property
+    def surrogate(self) -> Surrogate:
+        there, root = self.linear.there, self.linear.there.root()
+        mode, unit = (
+            self.response.at.effects + self.linear.step,
+            there.scales * self.dispersion**0.5,
+        )
+        tilted = mode - self.dispersion * root.transposed_times(root.times(self.slopes.in_effects))
+        variances = jnp.exp(self.variances.logs)
+        return Surrogate.of(
+            self.gram, variances, there, mode / unit, tilted / unit, self.model.reml
+        )
+
+    @property
+    def parabola(self) -> Parabola:
+        """The effects follow the family's parameters as they would follow a score."""
+        root, (_, _, gradients, totals) = self.linear.there.root(), self.moments
+        pushes = jax.vmap(root.times)(gradients)
+        through_effects = matmul(pushes, root.times(self.slopes.in_effects))
+        at_mode = totals.gradient + matmul(gradients, self.linear.step)
+        gradient = at_mode - (self.slopes.in_parameters + through_effects) / 2
+        return Parabola(gradient, totals.hessian + matmul(pushes, pushes.T))
+
+    @property
+    def penalised(self) -> Array:
+        """At the mode, as is the next."""
+        penalty = self.variances.penalty(self.response.at.effects)
+        return self.moments.totals.loglik - penalty + self.linear.length / 2
+
+    @property
+    def volume(self) -> Array:
+        of_levels = jnp.log1p(jnp.exp(self.variances.logs[-1]) * self.gram.counts).sum()
+        log_det = self.linear.there.factor.log_det(self.model.reml) + of_levels
+        log_det += jnp.sum(self.slopes.in_effects * self.linear.step)
+        return -log_det / 2 - ceiling_penalty(
+            self.response.at.point.theta, self.response.at.ceiling
+        )
+
+    def allowed(self, move: Move) -> Move:
+        """The hyperparameters wait until what they promise stands out from its error."""
+        at, change = self.response.at, self.slopes.step_size
+        error = 2 * change**2 * jnp.maximum(self.linear.length / self.dispersion, 1)
+        is_clear = (move.gain > error) | (change < ON_MODE) | (at.n_rounds == 0)
+        return tree_where(is_clear, move, Move(at.point, jnp.zeros(()), at.trust, at.n_revivals))
+
+    def progress(self, step: Array, in_parameters: Array, gain: Array, edf: Array) -> Progress:
+        slopes, totals, beyond = self.slopes, self.moments.totals, step - self.linear.step
+        further = jnp.sum(beyond * self.gram.times(beyond))
+        by_family = jnp.sum(in_parameters * totals.weight_gradient) / totals.weight
+        of_effects, _ = self.linear.there.root().diagonal()
+        return Progress(
+            length=(self.linear.length + further) / self.dispersion,
+            gain=jnp.abs(gain),
+            weight_change=jnp.sqrt(slopes.step_size**2 + slopes.leverage * further + by_family**2),
+            newton_change=slopes.step_size,
+            inflation=jnp.sum(jnp.diag(self.gram.dense) * of_effects),
+            edf=edf,
+            leverage=slopes.leverage * self.dispersion,
+            nonlinearity=slopes.leverage_powers[1] * self.dispersion,
+        )
+
+
+def propose(
+    model: Model,
+    shared: Shared,
+    response: Response,
+    moments: Moments,
+    linear: Linearised,
+    slopes: WeightSlopes,
+) -> tuple[Iterate, Found]:
+    response = with_units(response, moments)
+    at, before = response.at, Variances.of(model, shared, response)
+    here = _Expansion(model, response, moments, linear, slopes, before)
+    wanted, hills = hyperparameters.step(model, shared, response, here.surrogate, here.parabola)
+    move = here.allowed(wanted)
+
+    moved = at._replace(point=move.point, trust=move.trust, n_revivals=move.n_revivals)
+    after = Variances.of(model, shared, response._replace(at=moved))
+    in_parameters = move.point.working - at.point.working
+    score = moments.score + matmul(in_parameters, moments.score_gradients)
+    step, covariance = newton_step(here.gram, after, score - at.effects / after.of_effects)
+
+    edfs = here.surrogate.edf(jnp.nan_to_num(after.logs - before.logs))
+    owned = here.surrogate.owned(shared.structure, len(model.priors))
+    term_edf = jnp.sum(jnp.where(owned & after.is_on, edfs, 0), axis=1)
+    found = Found(
+        variances=to_variances(after.logs),
+        parameters=parameter_values(model.family, move.point.working, response.survey.mean),
+        covariance=covariance,
+        dispersion=here.dispersion,
+        penalised=here.penalised,
+        volume=here.volume + move.gain,
+        edf=jnp.sum(1 - linear.there.factor.ridge) + term_edf.sum(),
+        term_edf=term_edf,
+        totals=moments.totals,
+        score=moments.score,
+        rival=hills.rival,
+        has_rival=hills.has_rival & (move.point.theta.strengths > OFF / 2),
+        is_capped=ceiling_penalty(move.point.theta, at.ceiling) > 0,
+    )
+    progress = here.progress(step, in_parameters, wanted.gain, term_edf.sum())
+    moved = moved._replace(
+        step=jnp.where(after.is_on, step, -at.effects),
+        weight_change=progress.weight_change,
+        n_rounds=at.n_rounds + 1,
+    )
+    return judge(shared, response, moved, found, progress), found

@@ -1,0 +1,47 @@
+"""Where the rounds begin: at the mean of y, with no variance in any term."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jesf.core.laplace.hyperparameters import first_trust
+from jesf.core.laplace.records import Given, Iterate, Model, Point, Response, Shared, Survey
+from jesf.core.priors import OFF, Theta
+from jesf.families import Family
+
+FEW_EVENTS = 30
+
+
+def _is_rare(family: Family, survey: Survey) -> Array:
+    """With so few events a dispersion or a size has two solutions, or none."""
+    is_overdispersed = family.has_dispersion or any(own.plain for own in family.parameters)
+    has_few = (survey.off_bounds.min() < FEW_EVENTS) & (survey.fractions == 0)
+    return has_few & (family.is_discrete and is_overdispersed)
+
+
+def start(model: Model, shared: Shared, given: Given, survey: Survey) -> Response:
+    family, n_random, n_priors = model.family, len(given.selected), len(model.priors)
+    of_offset = family.link.predictor(survey.exposure / survey.weight)
+    level = family.link.predictor(survey.mean) - jnp.where(jnp.isfinite(of_offset), of_offset, 0)
+    effects = jnp.pad(level * shared.ones, (n_random, model.n_levels))
+    is_plain = _is_rare(family, survey)
+    working = [
+        own.to_working(jnp.where(is_plain, own.plain or own.start, own.start), survey.mean)
+        for own in family.parameters
+    ]
+    theta = Theta(jnp.full(n_priors, OFF, level.dtype), jnp.zeros(n_priors))
+    point, zero = Point(theta, jnp.array(working, level.dtype)), jnp.zeros((), int)
+    at = Iterate(
+        effects=effects,
+        step=jnp.zeros_like(effects),
+        weight_change=jnp.zeros_like(level),
+        point=point,
+        lengths=jnp.ones(n_random + 1),
+        ceiling=jnp.zeros_like(level),
+        trust=first_trust(point),
+        is_plain=is_plain,
+        n_revivals=zero,
+        n_rounds=zero,
+        accuracy=shared.accuracy,
+        ending=zero,
+    )
+    return Response(given, survey, at)
