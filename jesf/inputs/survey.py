@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from jesf.families.base import ANY_SUPPORT
 from jesf.inputs import formulas
 from jesf.inputs.formulas import Side
 from jesf.inputs.groups import Grouping, unite
@@ -129,7 +130,10 @@ def _survey_part(arguments: Arguments, reader: SiteReader, part: Part, number: i
         x = np.where(np.logical_and.reduce(present), 0, np.nan)
     if isinstance(y, Side) and not arguments.library_size:  # which needs the counts themselves
         names = tuple(map(":".join, y.terms))  # by which a table of offsets or weights is matched
-        y = Columns(np.where(formulas.responses_present(y, frame), 0, np.nan), names, flat=False)
+        value = ANY_SUPPORT if arguments.family.support.is_open else 0
+        y = Columns(
+            np.where(formulas.responses_present(y, frame), value, np.nan), names, flat=False
+        )
     inputs = read_inputs(replace(replace(arguments, y=y, x=x), **part), reader, report=False)
     keep = inputs.rows.keep
     missing = inputs.missing
