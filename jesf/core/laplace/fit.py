@@ -43,6 +43,7 @@ def _fit(model: Model, columns: Columns, x: Array, vectors: Array, eigenvalues: 
     shared = Shared(
         structure=Structure(owners, jnp.append(eigenvalues / eigenvalues.max(), 1)),
         ones=jnp.linalg.solve(matmul(x.T, x), x.sum(axis=0)),
+        has_dispersion=jnp.asarray(model.family.has_dispersion),
         tolerances=Tolerances._make(map(jnp.asarray, STRICT)),
         accuracy=jnp.asarray(Accuracy.FLOAT64.value, int),
         n_rounds=jnp.asarray(MAX_ROUNDS),
@@ -51,7 +52,6 @@ def _fit(model: Model, columns: Columns, x: Array, vectors: Array, eigenvalues: 
         n_rows=jnp.sum(~jnp.isnan(columns.y), axis=1).astype(x.dtype),
         centring=jnp.zeros((count, n_terms + 1, n_vectors)),
         pins=jnp.zeros((count, n_terms, n_terms)),
-        is_separated=jnp.zeros(count, bool),
         selected=jnp.zeros((count, n_vectors), bool),
         is_barred=jnp.zeros((count, 1), bool),
         most_rounds=jnp.full(count, MAX_ROUNDS),

@@ -26,6 +26,7 @@ class _Expansion:
     """The Laplace approximation about one response's current point."""
 
     model: Model
+    shared: Shared
     response: Response
     moments: Moments
     linear: Linearised
@@ -38,11 +39,10 @@ class _Expansion:
 
     @cached_property
     def dispersion(self) -> Array:
-        """Pearson's. Separated rows say nothing of it."""
-        given, totals = self.response.given, self.moments.totals
-        n_rows = given.n_rows - jnp.where(given.is_separated, totals.n_certain, 0)
-        pearson = totals.pearson / jnp.maximum(n_rows - self.linear.there.edf(), 1)
-        return jnp.where(self.model.family.has_dispersion & ~self.response.at.is_plain, pearson, 1)
+        pearson = self.moments.totals.dispersion(
+            self.response.given.n_rows, self.linear.there.edf()
+        )
+        return jnp.where(self.shared.has_dispersion & ~self.response.at.is_plain, pearson, 1)
 
     @cached_property
     def surrogate(self) -> Surrogate:
@@ -92,12 +92,15 @@ class _Expansion:
     def progress(self, step: Array, in_parameters: Array, gain: Array, edf: Array) -> Progress:
         slopes, totals, beyond = self.slopes, self.moments.totals, step - self.linear.step
         further = jnp.sum(beyond * self.gram.times(beyond))
+        of_steps = slopes.step_size**2 + slopes.leverage * further
         by_family = jnp.sum(in_parameters * totals.weight_gradient) / totals.weight
+        # Pearson's dispersion has no slope at hand, so its last change stands for its next.
+        of_dispersion = jnp.log(self.dispersion / self.response.at.dispersion) / 2
         of_effects, _ = self.linear.there.root().diagonal()
         return Progress(
             length=(self.linear.length + further) / self.dispersion,
             gain=jnp.abs(gain),
-            weight_change=jnp.sqrt(slopes.step_size**2 + slopes.leverage * further + by_family**2),
+            weight_change=jnp.sqrt(of_steps + by_family**2 + of_dispersion**2),
             newton_change=slopes.step_size,
             inflation=jnp.sum(jnp.diag(self.gram.dense) * of_effects),
             edf=edf,
@@ -116,7 +119,7 @@ def propose(
 ) -> tuple[Iterate, Found]:
     response = with_units(response, moments)
     at, before = response.at, Variances.of(model, shared, response)
-    here = _Expansion(model, response, moments, linear, slopes, before)
+    here = _Expansion(model, shared, response, moments, linear, slopes, before)
     wanted, hills = hyperparameters.step(model, shared, response, here.surrogate, here.parabola)
     move = here.allowed(wanted)
 
@@ -148,6 +151,7 @@ def propose(
     moved = moved._replace(
         step=jnp.where(after.is_on, step, -at.effects),
         weight_change=progress.weight_change,
+        dispersion=here.dispersion,
         n_rounds=at.n_rounds + 1,
     )
     return judge(shared, response, moved, found, progress), found

@@ -52,6 +52,7 @@ class Shared(NamedTuple):
 
     structure: Structure
     ones: Array  # (K,) the coefficients that give a column of ones, if any do
+    has_dispersion: Array  # so that a quasi family shares the programs of its plain one
     tolerances: Tolerances
     accuracy: Array
     n_rounds: Array  # the most in a launch
@@ -63,7 +64,6 @@ class Given(NamedTuple):
     n_rows: Array
     centring: Array  # (K + 1, N) multiples of [X, 1] that centre the vectors on its own rows
     pins: Array  # (K, K) added to X'WX, where the rows say nothing of a direction
-    is_separated: Array
     selected: Array  # (N,) ESF's vectors
     is_barred: Array  # (B,) terms that get no variance
     most_rounds: Array
@@ -116,6 +116,7 @@ class Iterate(NamedTuple):
     lengths: Array  # (N + 1,) of the columns at the first weights, which are the unit of θ
     ceiling: Array  # of a term's strength
     trust: Trust
+    dispersion: Array  # of the last round
     is_plain: Array  # it is rare, and has shown no overdispersion
     n_revivals: Array  # of terms without variance
     n_rounds: Array
@@ -140,6 +141,11 @@ class RowTotals(NamedTuple):
     gradient: Array  # (k,) of the log-likelihood
     hessian: Array  # (k, k)
     weight_gradient: Array  # (k,) of `weight`
+
+    def dispersion(self, n_rows: Array, edf: Array) -> Array:
+        """Pearson's. Rows whose outcome is certain say nothing of it."""
+        spare = n_rows - self.n_certain - edf
+        return self.pearson / spare.clip(min=1)
 
     @property
     def excess_z(self) -> Array:

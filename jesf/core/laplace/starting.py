@@ -11,11 +11,11 @@ from jesf.families import Family
 FEW_EVENTS = 30
 
 
-def _is_rare(family: Family, survey: Survey) -> Array:
+def _is_rare(family: Family, shared: Shared, survey: Survey) -> Array:
     """With so few events a dispersion or a size has two solutions, or none."""
-    is_overdispersed = family.has_dispersion or any(own.plain for own in family.parameters)
+    is_overdispersed = shared.has_dispersion | any(own.plain for own in family.parameters)
     has_few = (survey.off_bounds.min() < FEW_EVENTS) & (survey.fractions == 0)
-    return has_few & (family.is_discrete and is_overdispersed)
+    return has_few & is_overdispersed & family.is_discrete
 
 
 def start(model: Model, shared: Shared, given: Given, survey: Survey) -> Response:
@@ -23,7 +23,7 @@ def start(model: Model, shared: Shared, given: Given, survey: Survey) -> Respons
     of_offset = family.link.predictor(survey.exposure / survey.weight)
     level = family.link.predictor(survey.mean) - jnp.where(jnp.isfinite(of_offset), of_offset, 0)
     effects = jnp.pad(level * shared.ones, (n_random, model.n_levels))
-    is_plain = _is_rare(family, survey)
+    is_plain = _is_rare(family, shared, survey)
     working = [
         own.to_working(jnp.where(is_plain, own.plain or own.start, own.start), survey.mean)
         for own in family.parameters
@@ -38,6 +38,7 @@ def start(model: Model, shared: Shared, given: Given, survey: Survey) -> Respons
         lengths=jnp.ones(n_random + 1),
         ceiling=jnp.zeros_like(level),
         trust=first_trust(point),
+        dispersion=jnp.ones_like(level),
         is_plain=is_plain,
         n_revivals=zero,
         n_rounds=zero,

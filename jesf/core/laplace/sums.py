@@ -16,7 +16,7 @@ from jesf.core.posterior import Gram, Root
 from jesf.families import Family
 from jesf.families.base import ANY_SUPPORT, Observed
 
-CERTAIN = 1e-4  # of a row's working weight; a separated row's ends far below it
+CERTAIN = 1e-4  # of a typical working weight; rows that are separated or out of range have less
 WHOLE = 1e-3  # from a whole number, as by rounding
 DAMPED_SHARES = (0, 1 / 64, 1 / 8, 1 / 2, 1)
 WHOLE_SHARES = (1.0, 2.0)
@@ -216,11 +216,14 @@ class Sums:
         scores, weights, _ = there.derivatives(working)
         score_gradients, weight_gradients, _ = _slopes(there.derivatives, working)
         gradient = partial(_slopes, there.loglik)
-        is_certain = weights < CERTAIN * rows.observed.weights
+        link = self.family.link
+        typical = rows.observed.weights * jnp.minimum(link.slope(link.predictor(there.mean)), 1)
+        # A smooth count, or a row on the threshold would keep the dispersion from settling.
+        certainty = 1 / (1 + (weights / (CERTAIN * typical)) ** 4)
         totals = RowTotals(
             loglik=there.loglik(working),
             pearson=there.pearson(working),
-            n_certain=rows.total(is_certain.astype(weights.dtype)),
+            n_certain=rows.total(certainty) * float(self.family.is_discrete),
             weight=weights.sum(),
             squared_weight=jnp.sum(weights**2),
             squared_score=jnp.sum(scores**2),

@@ -43,7 +43,6 @@ def _given(problem: Problem, columns: np.ndarray, selection: Selection | None) -
             np.array([design.n_rows for design in designs], float),
             random.add(layout.features(defer=False).centring(shifts), 2),
             np.zeros((count, layout.n_terms, layout.n_terms)) if pins is None else pins[columns],
-            np.zeros(count, bool),
             random.add(selected, 1),
             is_barred,
             np.full(count, MAX_ROUNDS),
@@ -72,8 +71,7 @@ def _outcome(problem: Problem, fits: Fits, separations: np.ndarray) -> Outcome:
     designs, pins = fits.designs.copy(), np.asarray(given.pins)
     for place in np.flatnonzero(pins.any(axis=(1, 2))):
         designs[place] = with_pin(designs[place], pins[place])
-    spare = given.n_rows - given.is_separated * found.totals.n_certain - found.edf
-    pearson = found.totals.pearson / np.maximum(spare, 1)
+    pearson = found.totals.dispersion(given.n_rows, found.edf)
     dispersion = np.where(problem.spec.family.has_dispersion, found.dispersion, pearson)
     status = np.array([STATUSES[ending] for ending in at.ending], object)
     status[fits.has_converged & found.is_capped] = Status.ON_A_BOUND

@@ -56,7 +56,6 @@ class Search:
                 fits.response.at.ending[place] = Ending.OUT_OF_ROUNDS
             if pin.any():
                 given.pins[place] += pin
-                given.is_separated[place] = True
                 pinned.append(place)
         self._go_on(fits, np.array(pinned, int))
 

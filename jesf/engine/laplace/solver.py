@@ -63,7 +63,8 @@ class Solver:
     @cached_property
     def model(self) -> Model:
         layout, spec = self.problem.layout, self.problem.spec
-        return Model(spec.family, layout.priors, spec.reml, bucket(layout.n_levels))
+        plain = type(spec.family)(name="")
+        return Model(plain, layout.priors, spec.reml, bucket(layout.n_levels))
 
     @property
     def _is_small(self) -> bool:
@@ -113,9 +114,9 @@ class Solver:
         algebra = self.problem.algebra
         tolerances = Tolerances._make(np.array(STRICT if self._is_small else USUAL))
         ones = self.problem.layout.setting.standard.ones
-        shared = Shared._make(
-            (algebra.structure, ones, tolerances, np.int64(accuracy), ROUNDS_A_LAUNCH)
-        )
+        has_dispersion = np.bool(self.problem.spec.family.has_dispersion)
+        of_model = algebra.structure, ones, has_dispersion
+        shared = Shared._make((*of_model, tolerances, np.int64(accuracy), ROUNDS_A_LAUNCH))
         return Launcher(self.model, shared, self._cost, columns)
 
     def begin(self, columns: np.ndarray, given: Given) -> Response:
