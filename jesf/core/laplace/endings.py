@@ -18,6 +18,7 @@ STRICT = (1e-10, 1e-10, 1e-4)
 USUAL = (0.25, 0.005, 0.025)
 FEW_EFFECTS = 15.0  # beyond this edf the tolerances grow with it
 MAX_SLACK = 6.0
+DISPERSION_LAG = 0.2  # of the weights' tolerance: it follows the effects a round behind
 NEARLY = 64  # times the tolerances, from where one more round mostly reaches them
 COARSE_EDF = 12.0  # the most at which the cells alone give the estimates
 COARSE_LEVERAGES = 8.0  # the most `nonlinearity` at which their leverages do
@@ -36,6 +37,7 @@ class Progress(NamedTuple):
     length: Array
     gain: Array
     weight_change: Array
+    dispersion_change: Array  # the last one, for Pearson's has no slope that would give the next
     newton_change: Array  # of the weights, had the hyperparameters stayed
     inflation: Array  # the sum of the coefficients' variance inflation factors
     edf: Array  # of the random coefficients
@@ -49,7 +51,8 @@ class Progress(NamedTuple):
         is_level = self.gain < slack * tolerances.gain
         # The less the rows say of η, the more the estimates move with what is left of θ.
         change = self.weight_change * jnp.sqrt(jnp.maximum(self.leverage, 1))
-        return is_short & is_level & (change < slack * tolerances.weight_change)
+        is_steady = self.dispersion_change < DISPERSION_LAG * tolerances.weight_change
+        return is_short & is_level & is_steady & (change < slack * tolerances.weight_change)
 
 
 def _needed_accuracy(shared: Shared, at: Iterate, found: Found, progress: Progress) -> Array:

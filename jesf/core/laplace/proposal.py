@@ -94,13 +94,12 @@ class _Expansion:
         further = jnp.sum(beyond * self.gram.times(beyond))
         of_steps = slopes.step_size**2 + slopes.leverage * further
         by_family = jnp.sum(in_parameters * totals.weight_gradient) / totals.weight
-        # Pearson's dispersion has no slope at hand, so its last change stands for its next.
-        of_dispersion = jnp.log(self.dispersion / self.response.at.dispersion) / 2
         of_effects, _ = self.linear.there.root().diagonal()
         return Progress(
             length=(self.linear.length + further) / self.dispersion,
             gain=jnp.abs(gain),
-            weight_change=jnp.sqrt(of_steps + by_family**2 + of_dispersion**2),
+            weight_change=jnp.sqrt(of_steps + by_family**2),
+            dispersion_change=jnp.abs(jnp.log(self.dispersion / self.response.at.dispersion)),
             newton_change=slopes.step_size,
             inflation=jnp.sum(jnp.diag(self.gram.dense) * of_effects),
             edf=edf,
