@@ -24,11 +24,11 @@ from jesf.runtime import compilation
 
 OUTPUT = Path(__file__).parent / "output"
 FLOOR = """
-import sys, timeit, numpy, scipy.linalg, threadpoolctl
+import sys, timeit, numpy, threadpoolctl
 columns, copy = numpy.ones((2, int(sys.argv[1]), 205))  # or NumPy would use the symmetry
 matrix = numpy.eye(200) + 1
-work = lambda: [columns.T @ copy, *(scipy.linalg.cholesky(matrix) for _ in range(10))]
-print(min(timeit.repeat(work, number=1, repeat=50)))
+best = lambda work: min(timeit.repeat(work, number=1, repeat=100))
+print(best(lambda: columns.T @ copy) + 10 * best(lambda: numpy.linalg.cholesky(matrix)))
 print({own.get("architecture") for own in threadpoolctl.threadpool_info()} - {None})
 """
 
@@ -69,7 +69,8 @@ def outside_programs(work):
 def floor(n_rows):
     """The seconds of one Gram matrix of 205 columns and ten Cholesky factors, in NumPy.
 
-    Variables such as OPENBLAS_CORETYPE would keep it from the processor's best kernels.
+    Variables such as OPENBLAS_CORETYPE would keep it from the processor's best kernels. Each part
+    is timed by itself, since the idle threads of one slow the other down.
     """
     environment = {name: own for name, own in os.environ.items() if "OPENBLAS_" not in name}
     command = [sys.executable, "-c", FLOOR, str(n_rows)]
