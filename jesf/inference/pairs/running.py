@@ -77,7 +77,10 @@ class _Test:
 
     def _width(self, bytes_each: int) -> int:
         """One for all slabs, so that they share a program."""
-        return chunk_width(self.n_responses, self.placement, Cost(bytes_each, CPU_WIDTHS))
+        widths = CPU_WIDTHS
+        if self._has_covariates and self.n_responses < widths[-1]:
+            widths = widths[:-1]  # each lane fits a model, so a padded one costs in full
+        return chunk_width(self.n_responses, self.placement, Cost(bytes_each, widths))
 
     def _run(
         self, step: Callable[..., Forms], job: Job, bytes_each: int, **options: Hashable
