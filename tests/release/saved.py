@@ -1,5 +1,7 @@
 """Fits for the files of each format version, and how each is read again."""
 
+from unittest.mock import patch
+
 import geopandas
 import numpy as np
 import pandas as pd
@@ -7,6 +9,7 @@ import xarray as xr
 from sklearn.neighbors import kneighbors_graph
 
 import jesf
+from jesf.engine.laplace import compact, solver
 from tests.release.observing import (
     COUNTS,
     LEVELS,
@@ -111,7 +114,21 @@ def batches():
     }
 
 
-FOLDERS = {"plots": plots, "batches": batches}
+def families():
+    """What format 2 could not hold."""
+    rows = table()
+    given = {"data": rows, "coords": UV, "basis": small_basis(rows, n_vectors=12)}
+    counts = {"family": "negative_binomial", **given}
+    with patch.object(solver, "SMALL", 0), patch.object(compact, "MAX_EXACT_BYTES", 0):
+        by_cell = jesf.resf(COUNTS, "~ a + b", offset="exposure", **counts)
+    return {
+        "gamma": jesf.resf("exp(y / 3) ~ a + b", family="gamma", **given),
+        "by-cell": by_cell,
+        "own-offsets": jesf.resf("count + spread ~ a + b", offset=["exposure", "log(w)"], **counts),
+    }
+
+
+FOLDERS = {"plots": plots, "batches": batches, "families": families}
 
 
 def cube(rows):
