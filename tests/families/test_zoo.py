@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal, assert_array_less
 from scipy import optimize
+from scipy.spatial.distance import cdist
 
 import jesf
 from jesf.core.laplace.records import Accuracy
@@ -151,3 +152,19 @@ def test_a_large_batch_keeps_weights_by_cell(monkeypatch, tmp_path):
     # Each response keeps 512 cells and 3 rows for a triangle of 63, and all share the cells' means.
     assert sizes[0] - sizes[1] > 0.9 * (100 * 4 * (63 * 32 - 512 - 3 * 63) - 8 * 60 * 512)
     assert_array_equal(jesf.load(tmp_path / "fits.jesf").predict(**new), fits.predict(**new))
+
+
+@pytest.mark.parametrize("is_absent", [False, True])
+def test_a_range_that_the_field_separates_is_never_lost(is_absent, monkeypatch):
+    """Certain presence in a disc, with a rare level that it may be absent from."""
+    monkeypatch.setattr(solver, "BRIEF", 0)
+    sites, rng = zoo.survey(False, n_rows=600, n_vectors=25), np.random.default_rng(0)
+    x = np.column_stack([sites.x[:, 0], rng.random(600) < 0.1])
+    y = cdist(sites.xy, rng.uniform(1, 9, (40, 2))) < rng.uniform(0.7, 2.5, 40)
+    y = (y & ~(is_absent & (x[:, 1:] > 0))).astype(float)
+    fits = jesf.resf(y, x, coords=sites.xy, basis=sites.basis, family="binomial")
+    separated = np.array([is_separated(own, x, is_binary=True) for own in y.T])
+    assert_array_equal(fits.status == "separation", separated)
+    assert_array_equal(fits.converged, ~separated)
+    assert np.isfinite(fits.coef[:, 1]).all()
+    assert_array_equal(np.isinf(fits.coef[:, 2]), separated)

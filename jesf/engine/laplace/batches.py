@@ -94,7 +94,7 @@ def _outcome(problem: Problem, fits: Fits, separations: np.ndarray) -> Outcome:
 def _fit_batch(solver: Solver, columns: np.ndarray, selection: Selection | None) -> Search:
     start = solver.begin(columns, _given(solver.problem, columns, selection))
     search = Search(solver, solver.solve(columns, start))
-    search.pin_separated()
+    search.mend_unfinished()
     if selection is not None and selection.is_by_criterion:
         search.select_vectors(selection)
     search.try_other_hills()

@@ -8,6 +8,7 @@ import numpy as np
 from jesf.core.climbing import NEGLIGIBLE_GAIN
 from jesf.core.laplace.endings import MAX_ROUNDS
 from jesf.core.laplace.hyperparameters import MAX_RADIUS
+from jesf.core.laplace.linear import MAX_SPREAD
 from jesf.core.laplace.records import Accuracy, Ending
 from jesf.core.priors import OFF
 from jesf.engine.aliasing import with_pin
@@ -16,6 +17,8 @@ from jesf.engine.laplace.solver import Fits, Solver
 from jesf.engine.records import Systems, put, take
 from jesf.engine.selection import Selection
 
+LOWER_SPREADS = 10.0, 3.0, 1.0
+FURTHER = 7  # times as far as the GLM ran off, so that no field brings those rows back
 TRIAL_ROUNDS = 10  # in which another hill must show that it is higher
 MAX_SWEEPS = 6
 WORTH_A_SWEEP = 0.1  # in log-likelihood
@@ -44,20 +47,54 @@ class Search:
         if chosen.size:
             put(fits, chosen, self._solved(take(fits, chosen)))
 
-    def pin_separated(self) -> None:
-        fits, sums, fixed = self.fits, self._problem.sums, self._layout.fixed
-        given, pinned = fits.response.given, []
-        for place in np.flatnonzero(fits.response.at.ending == Ending.RUNS_OFF):
-            column, unweighted = fits.columns[place], sums.designs[fits.columns[place]]
+    def _without_terms(self, chosen: np.ndarray) -> Fits:
+        """The GLM, after which the terms may come in again."""
+        columns, given = self.fits.columns[chosen], take(self.fits.response.given, chosen)
+        barred = given._replace(is_barred=np.ones_like(given.is_barred))
+        glm = self._solver.solve(columns, self._solver.begin(columns, barred))
+        glm.response.given.is_barred[:] = given.is_barred
+        return glm
+
+    def _pin_separated(self, glm: Fits, chosen: np.ndarray) -> np.ndarray:
+        """Returns whether each has anything left to estimate."""
+        sums, fixed, pins = self._problem.sums, self._layout.fixed, glm.response.given.pins
+        has_rest, n_padded = np.ones(len(chosen), bool), glm.response.given.selected.shape[1]
+        for place in np.flatnonzero(glm.response.at.ending == Ending.RUNS_OFF):
+            column, unweighted = glm.columns[place], sums.designs[glm.columns[place]]
             spread = unweighted.gram[fixed, fixed] / sums.total_weight[column]
-            information = fits.designs[place].gram[fixed, fixed] + given.pins[place]
-            pin, self.separations[place], exists = separated(information, spread, unweighted.n_rows)
-            if self._problem.spec.is_random and not exists:  # ESF's vectors can separate too
-                fits.response.at.ending[place] = Ending.OUT_OF_ROUNDS
-            if pin.any():
-                given.pins[place] += pin
-                pinned.append(place)
-        self._go_on(fits, np.array(pinned, int))
+            information = glm.designs[place].gram[fixed, fixed] + pins[place]
+            pin, projection, exists = separated(information, spread, unweighted.n_rows)
+            pins[place] += pin
+            self.separations[chosen[place]] = projection
+            coef = glm.response.at.effects[place, n_padded : n_padded + len(pin)]
+            coef += FURTHER * projection @ coef
+            # ESF's vectors can separate too.
+            has_rest[place] = pin.any() or (self._problem.spec.is_random and not exists)
+        return has_rest
+
+    def mend_unfinished(self) -> None:
+        """Start again from the GLM, which shows whether X separates the rows.
+
+        Where a term all but separates them, the Laplace approximation is too rugged for the
+        rounds. Its variance is then held lower and lower, until they end.
+        """
+        fits, endings = self.fits, self.fits.response.at.ending
+        chosen = np.flatnonzero(~np.isin(endings, (Ending.CONVERGED, Ending.NO_RESIDUAL)))
+        if not chosen.size:
+            return
+        glm = self._without_terms(chosen)
+        is_open = self._pin_separated(glm, chosen)
+        put(fits, chosen[~is_open], take(glm, ~is_open))
+        has_pins = self.separations[chosen].any(axis=(1, 2))
+        for spread in (MAX_SPREAD, *LOWER_SPREADS):
+            places = np.flatnonzero(is_open & (has_pins | (spread < MAX_SPREAD)))
+            if places.size:
+                start = take(glm, places)
+                start.response.at.ceiling[:] += 2 * np.log(spread / MAX_SPREAD)
+                put(fits, chosen[places], self._solved(start))
+                is_open[places] = ~fits.has_converged[chosen[places]]
+        if self._problem.spec.is_random:
+            endings[chosen[is_open & (endings[chosen] == Ending.RUNS_OFF)]] = Ending.OUT_OF_ROUNDS
 
     def _on_rival_hill(self, fits: Fits, term: int) -> Fits:
         trial = take(fits, np.arange(len(fits.columns)))
