@@ -42,3 +42,9 @@ def test_under_jit_and_vmap_it_maximises_the_laplace_approximation(case):
 def test_the_gaussian_family_is_refused(case):
     with pytest.raises(ValueError, match="family must be one of 'poisson'"):
         core.fit_family(case.y, case.design, case.vectors, np.ones(30), family="gaussian")
+
+
+def test_float32_is_refused(case):
+    enable_x64 = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64
+    with enable_x64(False), pytest.raises(ValueError, match="needs float64"):
+        core.fit_family(case.y > 0, case.design, case.vectors, np.ones(30), family="binomial")

@@ -94,8 +94,8 @@ def fit_family(
 ) -> FamilyFit:
     """Fit RE-ESF with a family, under your own `jit` or `vmap`. It is not differentiable.
 
-    It takes the rounds of `jesf.resf`, in float64. It tries no second hill of the likelihood,
-    and a response that X separates ends with `converged` false.
+    It takes the rounds of `jesf.resf`, and needs JAX's float64 to be enabled. It tries no second
+    hill of the likelihood, and a response that X separates ends with `converged` false.
 
     Args:
         y: (n,) or (n, R), with NaN in any gaps.
@@ -116,6 +116,11 @@ def fit_family(
     if family not in FAMILIES or FAMILIES[family].is_linear:
         names = ", ".join(repr(name) for name, own in FAMILIES.items() if not own.is_linear)
         raise ValueError(f"family must be one of {names}; got {family!r}.")
+    if jnp.zeros(()).dtype != jnp.float64:
+        raise ValueError(
+            'fit_family needs float64: call jax.config.update("jax_enable_x64", True).'
+        )
+    x, vectors, eigenvalues = (jnp.asarray(own, float) for own in (x, vectors, eigenvalues))
 
     def by_response(values: Array) -> Array:
         return jnp.broadcast_to(jnp.atleast_2d(values.T), jnp.atleast_2d(y.T).shape).astype(x.dtype)
