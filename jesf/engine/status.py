@@ -34,7 +34,7 @@ MEANINGS = {
     Status.TOO_FEW_ROWS: "the response has too few values for this model",
     Status.COLLINEAR: "X is collinear on the rows that the response has",
     Status.SEPARATION: "some rows can be fitted exactly, so an estimate runs to infinity",
-    Status.NUMERICAL_FAILURE: "the weights overflow or span too wide a range; check the offset",
+    Status.NUMERICAL_FAILURE: "the weights overflow or span too wide a range; check y and offset",
 }
 
 

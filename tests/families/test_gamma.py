@@ -54,3 +54,11 @@ def test_y_must_be_positive(case, container, value):
     y[7, 1] = value
     with pytest.raises(ValueError, match=f"positive numbers, but 'y1' is {value} at row 7"):
         jesf.resf(container(y), family="gamma", **case.given)
+
+
+@pytest.mark.filterwarnings("ignore:overflow encountered")
+def test_amounts_whose_squares_overflow_are_a_failure(case):
+    y = np.random.default_rng(0).gamma(3, size=300)
+    with pytest.warns(jesf.JesfWarning, match="1 numerical failure"):
+        fits = jesf.resf(np.column_stack([y, 1e200 * y]), case.x, family="gamma", **case.given)
+    assert fits.converged.tolist() == [True, False]

@@ -75,6 +75,7 @@ def _outcome(problem: Problem, fits: Fits, separations: np.ndarray) -> Outcome:
     dispersion = np.where(problem.spec.family.has_dispersion, found.dispersion, pearson)
     status = np.array([STATUSES[ending] for ending in at.ending], object)
     status[fits.has_converged & found.is_capped] = Status.ON_A_BOUND
+    status[fits.has_converged & ~np.isfinite(dispersion)] = Status.NUMERICAL_FAILURE
     parameters = np.asarray(found.parameters)
     with np.errstate(divide="ignore", invalid="ignore"):  # of responses that have no fit
         excess_p = special.ndtr(-found.totals.excess_z)
