@@ -45,6 +45,6 @@ def test_the_gaussian_family_is_refused(case):
 
 
 def test_float32_is_refused(case):
-    enable_x64 = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64
-    with enable_x64(False), pytest.raises(ValueError, match="needs float64"):
+    home = jax if hasattr(jax, "enable_x64") else jax.experimental  # before JAX 0.8
+    with home.enable_x64(False), pytest.raises(ValueError, match="needs float64"):
         core.fit_family(case.y > 0, case.design, case.vectors, np.ones(30), family="binomial")

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import jesf
-from jesf.engine.laplace import batches
+from jesf.engine.laplace import batches, search
 from jesf.inputs.values import warn_of_fractions
 from tests import dense
 
@@ -211,6 +211,7 @@ def test_counts_that_are_not_overdispersed_get_poissons_fit(case):
 def test_rounds_that_run_out_are_no_separation(case, monkeypatch):
     """Counts that are all positive have a finite optimum."""
     monkeypatch.setattr(batches, "MAX_ROUNDS", 2)
+    monkeypatch.setattr(search, "MAX_ROUNDS", 2)
     y = 1 + draw(case, "poisson")[0] ** 2
     with pytest.warns(jesf.JesfWarning):
         fit = jesf.resf(y, case.x, family="poisson", **case.given)

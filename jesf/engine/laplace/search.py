@@ -32,7 +32,7 @@ class Search:
         self._layout, self._random = solver.problem.layout, solver.problem.algebra.random
         self.separations = np.zeros(fits.response.given.pins.shape)
 
-    def _solved(self, changed: Fits, most_rounds: int = MAX_ROUNDS) -> Fits:
+    def _solved(self, changed: Fits, most_rounds: int) -> Fits:
         """The point stays, and what the steps had learnt goes."""
         at = changed.response.at
         at.effects[:] += at.step
@@ -45,7 +45,7 @@ class Search:
 
     def _go_on(self, fits: Fits, chosen: np.ndarray) -> None:
         if chosen.size:
-            put(fits, chosen, self._solved(take(fits, chosen)))
+            put(fits, chosen, self._solved(take(fits, chosen), MAX_ROUNDS))
 
     def _without_terms(self, chosen: np.ndarray) -> Fits:
         """The GLM, after which the terms may come in again."""
@@ -91,7 +91,7 @@ class Search:
             if places.size:
                 start = take(glm, places)
                 start.response.at.ceiling[:] += 2 * np.log(spread / MAX_SPREAD)
-                put(fits, chosen[places], self._solved(start))
+                put(fits, chosen[places], self._solved(start, MAX_ROUNDS))
                 is_open[places] = ~fits.has_converged[chosen[places]]
         if self._problem.spec.is_random:
             endings[chosen[is_open & (endings[chosen] == Ending.RUNS_OFF)]] = Ending.OUT_OF_ROUNDS
@@ -135,7 +135,7 @@ class Search:
                 without.response.given.is_barred[:, term] = True
                 theta = without.response.at.point.theta
                 theta.strengths[:, term], theta.shapes[:, term] = OFF, 0
-                without = self._solved(without)
+                without = self._solved(without, MAX_ROUNDS)
                 saving = price[chosen, term] + without.rise_over(take(fits, chosen))
                 saving[~without.has_converged] = -np.inf
                 is_open[chosen, term] = saving > 0  # the loss of another only makes it dearer
