@@ -18,6 +18,7 @@ def fitter(case):
     return fit
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_it_finds_the_maximum(case):
     y = dense.responses(case, [0, 0.1, 1, 10] * 2)
     x = np.stack([case.design * scale for scale in range(1, 9)])

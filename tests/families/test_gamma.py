@@ -24,6 +24,7 @@ def test_against_mgcv(boston):
     assert_allclose(fit.se, [0.12029111, 0.01696481, 0.00074192], rtol=0.05)
 
 
+@pytest.mark.slow
 def test_the_unit_of_y_moves_the_intercept_alone(case):
     y = amounts(case)[:, None] * [1e-9, 1, 1e9]
     fits = jesf.resf(y, case.x, family="gamma", **case.given)
@@ -56,6 +57,7 @@ def test_y_must_be_positive(case, container, value):
         jesf.resf(container(y), family="gamma", **case.given)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:overflow encountered")
 def test_amounts_whose_squares_overflow_are_a_failure(case):
     y = np.random.default_rng(0).gamma(3, size=300)

@@ -93,6 +93,7 @@ def test_q_values_are_adjusted_within_each_term(given):
 
 @pytest.mark.filterwarnings("ignore::jesf.JesfWarning")
 @pytest.mark.parametrize(("absent", "estimate"), [(0, -np.inf), (np.nan, np.nan)])
+@pytest.mark.slow
 def test_an_empty_or_lacking_reference_level_leaves_the_others(
     table, given, absent, estimate, tmp_path
 ):

@@ -90,6 +90,7 @@ def test_site_effects_cover_a_covariate_of_the_site(visits):
 
 
 @pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.slow
 def test_site_effects_are_a_grouping_by_site(case, visits, lazy, tmp_path):
     y, x, site, given = visits
     grouped = jesf.resf(y[:, 0], x, groups=site, **given)

@@ -39,6 +39,7 @@ def test_esf_has_the_press_residuals_of_statsmodels(case):
     assert_allclose(fits[2].loo_residuals, expected[:, 2], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_weights_and_groups(case):
     rng = np.random.default_rng(0)
     groups, weights = rng.integers(100, size=300), rng.uniform(0.5, 2, 300)
@@ -65,6 +66,7 @@ def test_counts_are_one_step_from_their_refits(case):
 
 
 @pytest.mark.parametrize(("n_neighbors", "tolerance"), [(70, 1e-7), (15, 0.02)])
+@pytest.mark.slow
 def test_a_local_error_is_exact_with_every_row_as_a_neighbour(case, n_neighbors, tolerance):
     rows = np.argsort(case.xy.sum(axis=1))[:70]
     sites, x = case.xy[rows], case.design[rows]

@@ -30,6 +30,7 @@ def test_esf_has_the_hc2_of_statsmodels_for_each_response(case):
 @pytest.mark.parametrize(
     ("family", "lazy"), [("gaussian", False), ("gaussian", True), ("negative_binomial", False)]
 )
+@pytest.mark.slow
 def test_resf_with_groups_against_the_dense_sandwich(case, family, lazy):
     rng, groups = np.random.default_rng(1), np.arange(300) % 12
     offset = rng.normal(0, 0.2, 300)

@@ -57,6 +57,7 @@ def dense_p(scores, weights, tested, null_columns, null_ridge, eigenvalues):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.slow
 def test_against_the_dense_test_with_weights_and_gaps(case, family):
     rng = np.random.default_rng(0)
     weights, offset = rng.uniform(0.5, 2, 300), rng.normal(0, 0.3, 300)

@@ -7,7 +7,7 @@ from scipy import special
 
 import jesf
 
-pytestmark = pytest.mark.filterwarnings("ignore:No ordinary fit")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:No ordinary fit")]
 
 
 @pytest.fixture(scope="module")

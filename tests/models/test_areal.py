@@ -100,6 +100,7 @@ def test_the_intervals_of_impacts_cover(case, areas):
     assert fits.glance()["rho_se"].mean() == pytest.approx(fits.rho.std(), rel=0.15)
 
 
+@pytest.mark.slow
 def test_an_error_model_of_counts(case, areas):
     y = np.random.default_rng(0).poisson(np.exp(areas.draw(0.6, 1)[:, 0] / 3))
     fit = jesf.spatial_error(y, case.x, neighbors=areas.matrix, family="poisson")

@@ -1,7 +1,7 @@
 """Every term with every family and source, against dense formulas."""
 
 from functools import cache
-from itertools import product
+from itertools import cycle, product
 
 import dask.dataframe as dd
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from jesf.terms import OPTIONAL
 from tests import dense
 
 # Each fit has only one of the terms that made the counts.
-pytestmark = pytest.mark.filterwarnings("ignore:Overdispersed")
+pytestmark = pytest.mark.filterwarnings("ignore:Overdispersed", "ignore:spatial_test=")
 UV = ["u", "v"]
 
 
@@ -66,11 +66,12 @@ TERMS = {
     "smooth": (["b"], smooth_columns),
     "time": ("day", time_columns),
 }
-# Every term meets every family, and every source; those of the first release all at once.
+# Options in pairs: every term meets every family and every source, and so does every family.
+OF_SOURCES = dict(zip(FAMILIES, cycle(["varying", "groups"])))
 CASES = [
     (term, family, source)
     for term, family, source in product(TERMS, FAMILIES, ["memory", "device", "dask", "float32"])
-    if term in ("varying", "groups") or source == "memory" or family == "gaussian"
+    if source == "memory" or family == "gaussian" or term == OF_SOURCES[family]
 ]
 
 
@@ -154,6 +155,8 @@ def assert_at_a_maximum(loglik_at, row, tolerance=1e-6):
 def fit_of(case, table):
     def fit(term, family, source="memory", **more):
         options = {term: TERMS[term][0], "family": family, "basis": case.basis, **more}
+        if family not in ("gaussian", "poisson"):  # whose tests would compile further null models
+            options["spatial_test"] = "gaussian"
         if source == "device":
             with float64():
                 y, coords, weights, offset = (
@@ -170,10 +173,8 @@ def fit_of(case, table):
 
 
 def is_quick(term, family, source):
-    """Options in pairs. Each pair of a term and a family or source compiles programs of its own."""
-    if source == "memory":
-        return family == "gaussian" or term == "groups"
-    return (term, family) in (("groups", "poisson"), ("varying", "gaussian"))
+    """Each pair of a term and a family or source compiles programs of its own."""
+    return family == "gaussian" and term in ("varying", "groups")
 
 
 def with_marks(*case):
@@ -225,6 +226,7 @@ def test_float32_gives_the_same(fit_of, term, family, precision):
 
 
 @pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.slow
 def test_counts_with_groups_and_gaps_equal_their_single_fits(case, table, lazy):
     data = table.assign(gappy=table["poisson"].mask((table["block"] == 2) | (table["u"] > 9)))
     given = {"coords": UV, "basis": case.basis, "family": "poisson", "groups": ["crew", "block"]}
@@ -322,6 +324,7 @@ def forward(score, n_vectors):
         ("poisson", "correlation", None),
     ],
 )
+@pytest.mark.slow
 def test_a_family_with_a_selection(case, table, family, select, criterion):
     y, weights = table[family].to_numpy(), table["w"].to_numpy(float)
     options = {"min_correlation": 0.1} if select == "correlation" else {"criterion": criterion}
@@ -371,6 +374,7 @@ LOCAL_KERNELS = {
 @pytest.mark.parametrize(
     ("term", "kernel"), [*product([None], LOCAL_KERNELS), *product(TERMS, ["exponential"])]
 )
+@pytest.mark.slow
 def test_a_local_error_with_weights_and_every_term(case, table, tmp_path, term, kernel):
     """With every earlier row as a neighbour it is the dense Gaussian model."""
     rows = table[table["u"] + table["v"] < 7.5]

@@ -175,6 +175,7 @@ def test_quasipoisson_with_nothing_left_over_has_a_status(case):
 
 # From mgcv 1.8-41, with E the exact vectors times Λ(α)^½ at the α given here:
 #   gam(y ~ RM + CMEDV + E, family = ..., method = "REML", paraPen = list(E = list(diag(ncol(E)))))
+@pytest.mark.slow
 def test_the_negative_binomial_against_mgcv(boston):
     """`family = nb()`. Its standard errors come from the expected information."""
     given = {"data": boston, "coords": ["x", "y"], "family": "negative_binomial"}

@@ -100,6 +100,7 @@ def test_boston_towns_against_spmoran(boston, spmoran):
     assert "TOWN" in str(fit)
 
 
+@pytest.mark.slow
 def test_many_responses_with_weights_and_gaps_equal_single_fits(case, grouped):
     table = grouped[0].assign(gappy=lambda t: t["y"].mask(t["school"] < 3), flat=1.0)
     given = {"data": table, "groups": "school", "weights": "w", **case.given}
@@ -155,6 +156,7 @@ def test_bad_groups(case, grouped):
 
 
 @pytest.mark.parametrize(("family", "precision"), [("gaussian", "float64"), ("poisson", "float32")])
+@pytest.mark.slow
 def test_groups_that_the_covariates_span_have_no_variance(case, grouped, family, precision):
     table = grouped[0].assign(count=np.random.default_rng(0).poisson(np.exp(case.y / 4)))
     given = {"data": table, "coords": ["u", "v"], "basis": case.basis, "family": family}
@@ -164,6 +166,7 @@ def test_groups_that_the_covariates_span_have_no_variance(case, grouped, family,
     dense.assert_same_fit(fit, jesf.resf("count ~ a + team", **given), 1e-3)
 
 
+@pytest.mark.slow
 def test_a_response_that_its_groups_fit_exactly_gets_no_local_error(case):
     groups = np.arange(300) % 7
     with pytest.warns(jesf.JesfWarning, match="perfect fit"):

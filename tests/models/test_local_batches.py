@@ -69,6 +69,7 @@ def hard_response(case, seed, reach, spread):
 
 @pytest.mark.filterwarnings("ignore:The local error ends on a bound")
 @pytest.mark.parametrize("name", HARD)
+@pytest.mark.slow
 def test_a_hard_response_ends_at_its_optimum_alone_and_in_a_batch(case, name):
     y = hard_response(case, *HARD[name])
     others = dense.responses(case, np.linspace(0, 2, 8))
@@ -97,6 +98,7 @@ def test_a_hard_response_adds_no_rounds_to_the_others(case, monkeypatch):
     assert rounds_of == without
 
 
+@pytest.mark.slow
 def test_company_patches_and_memory_change_nothing(batch, monkeypatch):
     y, given = batch
     fits, chosen = jesf.resf(y, **given), [5, 1, 3]

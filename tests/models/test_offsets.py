@@ -145,6 +145,7 @@ def survey(case):
         pytest.param(jesf.resf, "negative_binomial", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_each_response_is_fitted_as_if_alone_with_its_offset(survey, on, model, family):
     table, offset = survey[0], survey[1].copy()
     offset[:4, 1] = np.nan

@@ -30,6 +30,8 @@ def test_a_moving_wave_is_recovered_with_a_bounded_number_of_columns(wave):
     assert fit._model.layout.n_random == 30 + 40 + 200
 
 
+@pytest.mark.slow
+@pytest.mark.slow
 def test_dates_of_any_kind_are_their_days(wave, tmp_path):
     table, given, fit = wave
     dates = pd.Timestamp("2024-02-01", tz="UTC") + pd.to_timedelta(table["day"], "D")
@@ -45,6 +47,7 @@ def test_dates_of_any_kind_are_their_days(wave, tmp_path):
         loaded.predict(data=table)
 
 
+@pytest.mark.slow
 def test_new_times_have_a_wider_se(wave):
     table, _, fit = wave
     sites = table.head(50)

@@ -26,6 +26,7 @@ def dense_fit(case, table, alphas, sigmas, reml):
 
 
 @pytest.mark.parametrize("method", ["reml", "ml"])
+@pytest.mark.slow
 def test_against_the_dense_formulas_and_another_optimiser(case, table, method):
     fit = jesf.resf("y ~ a + b", data=table, varying=["a", "b"], method=method, **case.given)
     row, reml = fit.glance().iloc[0], method == "reml"
@@ -80,6 +81,7 @@ def test_a_coefficient_that_does_not_vary_is_constant(case, table):
     assert [cells[0] for cells in rows if "constant" in cells] == ["b"]
 
 
+@pytest.mark.slow
 def test_units_many_responses_and_groups(case, table):
     given = {"varying": ["a"], "groups": np.arange(300) % 7, **case.given}
     table = table.assign(y=table["y"] + np.arange(300) % 7)
@@ -143,6 +145,7 @@ def test_bic_finds_which_coefficients_vary(case):
     assert np.mean((found == varies).all(axis=1)) >= 0.95
 
 
+@pytest.mark.slow
 def test_the_selection_is_the_subset_with_the_least_bic(case):
     """Signals on either side of the threshold."""
     rng, slope = np.random.default_rng(5), np.sin(case.xy[:, :1] / 2)

@@ -58,6 +58,7 @@ def test_area_weights_in_float32_are_zero_at_the_poles(case, southmost, unit):
         jesf.esf(case.y, weights=np.r_[exact[:-1], -1e-5 * unit], **case.given)
 
 
+@pytest.mark.slow
 def test_a_share_of_no_trials_is_dropped(case):
     rng = np.random.default_rng(1)
     trials = np.r_[np.zeros(100, int), rng.integers(0, 6, 200)]  # so a whole partition has none
@@ -270,6 +271,7 @@ def test_the_spatial_test_takes_trials_for_each_response(shares):
 
 @pytest.mark.parametrize("model", [jesf.esf, pytest.param(jesf.resf, marks=pytest.mark.slow)])
 @pytest.mark.filterwarnings("ignore:Overdispersed")
+@pytest.mark.slow
 def test_each_share_is_fitted_as_if_alone_with_its_trials(shares, model, tmp_path):
     fits = model(SHARES, weights=TRIALS, **shares)
     for k, fit in enumerate(fits):

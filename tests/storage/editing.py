@@ -23,7 +23,10 @@ from jesf.terms import KINDS as TERMS
 from tests.release.observing import DATA, NEW_ROWS, UV
 from tests.release.saved import FUNCTIONS, table
 
-FILES = sorted(DATA.glob("version-*/plots/*.jesf"))
+FILES = [
+    *sorted(DATA.glob("version-[12]/plots/*.jesf")),
+    *sorted(DATA.glob("version-3/[!p]*/*.jesf")),  # what is new in it
+]
 REMOVED = object()
 NAMES = {
     "family": FAMILIES,

@@ -58,6 +58,7 @@ def test_x_and_its_views(adata, basis, kind):
     assert view.is_view
 
 
+@pytest.mark.slow
 def test_a_layer_with_an_offset_and_groups_leaves_the_object_alone(adata, basis):
     before = adata.copy()
     more = {"family": "poisson", "offset": "log_total", "groups": "zone"}
