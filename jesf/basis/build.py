@@ -15,17 +15,19 @@ from jesf.basis.knots import (
     kmeans_knots,
 )
 from jesf.basis.limits import check_knots, max_knots
-from jesf.basis.record import Basis, KernelBasis
+from jesf.basis.record import Basis, KernelBasis, NoPatternError
+from jesf.basis.samples import build_samples
 from jesf.basis.strays import find_strays, stray_rows, warn_of_strays
 from jesf.basis.tree import longest_edge
 from jesf.core.kernels import KERNELS, Kernel
 from jesf.core.nystrom import Eigenfunctions, decompose, extend
 from jesf.inputs.containers import annotated
+from jesf.inputs.groups import encode, find_groups, learn_groupings, one_factor
 from jesf.inputs.kernels import check_kernel
 from jesf.inputs.libraries import is_anndata
 from jesf.inputs.sites import Sites, check_degrees, decide_lonlat, read_sites, to_degrees, to_space
 from jesf.inputs.survey import sample_sites
-from jesf.inputs.tables import is_lazy, to_pandas
+from jesf.inputs.tables import check_lengths, is_lazy, to_pandas
 from jesf.inputs.values import sample_rows
 from jesf.messages import check_between, check_choice, check_count, counted, warn
 from jesf.runtime.compilation import compiled, float64
@@ -48,6 +50,7 @@ def moran_basis(
     knots: Any = None,
     kernel_range: float | None = None,
     lonlat: bool | None = None,
+    samples: Any = None,
     seed: int = 0,
     devices: Any = None,
 ) -> Basis:
@@ -63,6 +66,8 @@ def moran_basis(
         knots: Your own knots for Nyström, in place of k-means centres.
         kernel_range: By default the longest edge of the knots' minimum spanning tree.
         lonlat: Whether coords are degrees of longitude and latitude. Ranges are then in km.
+        samples: A label for each site, or for an AnnData a column of `obs`. Each sample then gets
+            a basis of its own, with these options, for the `samples` of `resf`.
         seed: For k-means and its sample of sites.
         devices: Where the knots' matrix is decomposed, as for `resf`.
     """
@@ -74,7 +79,9 @@ def moran_basis(
         check_between("kernel_range", kernel_range, 0, np.inf)
     if knots is not None and method == "exact":
         raise ValueError("An exact basis has every site as a knot: drop knots= or method='exact'.")
-    algebra = place(devices).algebra
+    if samples is not None and (knots is not None or is_lazy(coords)):
+        raise ValueError("samples is not supported together with knots or Dask input.")
+    placement = place(devices, progress=False)
     with float64():
         check_kernel(kernel)
         if is_lazy(coords):
@@ -85,11 +92,20 @@ def moran_basis(
             n_rows = len(sites.complete)
         if n_sites < n_rows:
             warn(f"The basis leaves out {counted(n_rows - n_sites, 'row')} without coords.")
-        options = n_vectors, kernel, method, knots, kernel_range, seed
-        lonlat = decide_lonlat(sites, lonlat)
-        return build_basis(
-            sites, sites.complete, lonlat, *options, n_sites=n_sites, devices=algebra
-        )
+        options = decide_lonlat(sites, lonlat), n_vectors, kernel, method, knots, kernel_range, seed
+
+        def build(keep: np.ndarray, n_sites: int) -> KernelBasis:
+            return build_basis(sites, keep, *options, n_sites=n_sites, devices=placement.algebra)
+
+        if samples is None:
+            return build(sites.complete, n_sites)
+        frame = annotated.obs_of(coords) if is_anndata(coords) else None
+        labels = one_factor(find_groups(samples, frame, argument="samples"), "samples")
+        check_lengths({"coords": sites.values.shape, "samples": labels.shape[:1]})
+        keep = sites.complete & labels.notna().all(axis=1).to_numpy()
+        [grouping] = learn_groupings(labels, keep)
+        levels = encode(labels, [grouping])[:, 0]
+        return build_samples(build, sites, keep, levels, grouping.levels, keep.sum(), placement)
 
 
 def _own_knots(knots: object, sites: Sites, lonlat: bool) -> np.ndarray:
@@ -173,7 +189,7 @@ def build_basis(
     *,
     n_sites: int,
     devices: Devices,
-) -> Basis:
+) -> KernelBasis:
     """The basis of the kept sites, which may be a sample of `n_sites`."""
     n_knots = (n_vectors or DEFAULT_VECTORS) + 1
     sampled = n_sites > int(keep.sum())
@@ -187,7 +203,7 @@ def build_basis(
         counts = None
     if len(points) < 2:
         source = "coords" if knots is None else "knots"
-        raise ValueError(
+        raise NoPatternError(
             f"{source} has {counted(len(points), 'distinct site')}; "
             "a spatial model needs sites that differ."
         )
@@ -202,7 +218,7 @@ def build_basis(
             ranges = reach, strays.kernel_range
             warn_of_strays(rows, sites, sampled, ranges, (len(eigenvalues), possible))
     if not len(eigenvalues):
-        raise ValueError(
+        raise NoPatternError(
             f"At range {reach:g} these {len(points):,} sites have no pattern of positive "
             "dependence. Use more sites, or another kernel or kernel_range."
         )

@@ -1,7 +1,7 @@
 """The Basis record, and its two kinds."""
 
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -19,7 +19,7 @@ from jesf.inputs.sites import Sites, check_same_system, on_sphere, read_sites
 from jesf.inputs.tables import Matrix, to_pandas
 from jesf.inputs.values import on_host
 from jesf.messages import check_choice, counted, listed
-from jesf.passes.features import Vectors
+from jesf.passes.features import Vectors, as_located
 from jesf.passes.products import evaluate_vectors
 from jesf.runtime.compilation import compiled, float64
 from jesf.runtime.padding import bucket, pad
@@ -31,13 +31,18 @@ from jesf.storage.files import write_file
 MAX_CONDITION_TO_DEFER = 1e4
 
 
+class NoPatternError(ValueError):
+    """The sites are too few for any vector."""
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Basis:
     """Moran eigenvectors. Made by `moran_basis` or `graph_basis`.
 
     Attributes:
         eigenvalues: (L,), descending.
-        method: "exact", "nystrom" or "graph". A graph has none of the following.
+        method: "exact", "nystrom" or "graph". A graph has none of the following. With
+            "samples", `basis[sample]` is each one's own, or None if it is too small for a field.
         knots: (m, D), in the units of the coordinates.
         kernel_range: In the units of the coordinates; with `lonlat`, in km.
         kernel: Its name, or your function.
@@ -81,6 +86,10 @@ class Basis:
     def _recipe(self, *, defer: bool) -> Vectors:
         """`defer` leaves any rotation until after the sums, where that is safe and cheaper."""
         raise NotImplementedError
+
+    def _of_levels(self, count: int) -> Sequence["Basis | None"]:
+        """That of each sample or replicate."""
+        return [self] * count
 
     def _to_record(self) -> Record:
         raise NotImplementedError
@@ -129,14 +138,15 @@ class KernelBasis(Basis):
             f"range {self.kernel_range:.5g}{' km' if self.lonlat else ''}"
         )
 
-    def _read(self, coords: object) -> Sites:
+    def _read(self, coords: object, known: np.ndarray | None = None) -> Sites:
+        """`known` are sites that they should lie near, by default the knots."""
         sites = read_sites(coords, self._crs)
         if sites.values.shape[1] != self.knots.shape[1]:
             raise ValueError(
                 f"coords has shape {sites.values.shape}, but the basis was built on "
                 f"{self.knots.shape[1]} coordinates a site."
             )
-        check_same_system(sites, self.knots, self._crs, self.lonlat)
+        check_same_system(sites, self.knots if known is None else known, self._crs, self.lonlat)
         return sites
 
     def _locate(self, sites: Matrix) -> Matrix:
@@ -215,10 +225,6 @@ class KernelBasis(Basis):
         )
 
 
-def _as_located(constants: tuple[Array, ...], vectors: Array) -> Array:
-    return vectors
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class GraphBasis(Basis):
     """Tied to the areas of a neighbour graph, whose row numbers stand in for sites."""
@@ -254,7 +260,7 @@ class GraphBasis(Basis):
         return pad(self._vectors[areas[:, 0].astype(int)], bucket(self.n_vectors), axis=1)
 
     def _recipe(self, *, defer: bool) -> Vectors:
-        return Vectors(self.eigenvalues, self._locate, _as_located, (), bucket(self.n_vectors))
+        return Vectors(self.eigenvalues, self._locate, as_located, (), bucket(self.n_vectors))
 
     def _to_record(self) -> Record:
         return {
@@ -291,7 +297,7 @@ class GraphBasis(Basis):
         )
 
 
-def read_basis(fields: Fields) -> Basis:
+def read_single_basis(fields: Fields) -> Basis:
     kind = GraphBasis if fields.get("method", str) == "graph" else KernelBasis
     eigenvalues = fields.finite_array("eigenvalues", None)
     require(eigenvalues.any(), "the basis has no vectors")

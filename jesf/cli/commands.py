@@ -48,6 +48,8 @@ def _new_basis(options: Namespace, table: pd.DataFrame) -> jesf.Basis | None:
         arguments["method"] = arguments.pop("basis_method")
     if options.knots:
         arguments["knots"] = read_knots(options)
+    if options.samples:
+        arguments["samples"] = read_factors([options.samples], table)
     sites = find_coords(options.coords, table)
     return jesf.moran_basis(sites, **arguments, **_given(options, ["lonlat", "devices"]))
 
@@ -97,7 +99,7 @@ def _test(options: Namespace) -> None:
     if out:
         check_table_path(out)
     basis = _saved_basis(options) if options.basis else None
-    table, responses = read_for_fit(options, [options.by] if options.by else [])
+    table, responses = read_for_fit(options, list(filter(None, [options.by, options.samples])))
     _check_sites(options, table, basis)
     basis = _new_basis(options, table) if basis is None else basis
     formula = (responses, options.formula) if responses else (options.formula,)
@@ -118,7 +120,8 @@ def _fit(options: Namespace) -> None:
     basis = _saved_basis(options, PARAMETERS[options.model]) if options.basis else None
     if options.neighbors:
         arguments["neighbors"] = _read_neighbors(options.neighbors)
-    table, responses = read_for_fit(options, options.groups or [], options.time)
+    factors = list(filter(None, [*(options.groups or ()), options.samples, options.replicates]))
+    table, responses = read_for_fit(options, factors, options.time)
     if not options.neighbors:
         _check_sites(options, table, basis)
     if folder:
@@ -129,7 +132,7 @@ def _fit(options: Namespace) -> None:
     fit = getattr(jesf, options.model)(*formula, data=table, **arguments)
 
     tables = {"tidy": fit.tidy(), "glance": fit.glance()}
-    if options.groups or options.site_effects:
+    if factors or options.site_effects:
         tables["group_effects"] = fit.group_effects
     if options.neighbors:
         tables["impacts"] = fit.impacts()

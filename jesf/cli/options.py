@@ -16,15 +16,19 @@ OF_MODELS = (
     *("family", "weights", "offset", "library_size", "cov_type", "spatial_test", "lonlat"),
     *("coords", "intercept", "missing", "precision", "devices", "progress"),
     *("method", "variance", "transform", "groups", "site_effects", "smooth", "time"),
+    *("samples", "replicates"),
     *("varying", "center_varying", "varying_select", "local", "n_neighbors", "local_kernel"),
     *("select", "criterion", "min_correlation", "max_vif", "quantiles", "n_boot"),
     *("neighbors", "center_lag"),
 )
 OF_TEST = (
     *("family", "weights", "offset", "library_size", "by", "lonlat", "coords", "missing"),
-    *("devices", "progress"),
+    *("samples", "devices", "progress"),
 )
-PREDICTION = ("coords", "se", "interval", "widen", "weights", "offset", "groups", "time")
+PREDICTION = (
+    *("coords", "se", "interval", "widen", "weights", "offset"),
+    *("groups", "samples", "replicates", "time"),
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -76,6 +80,7 @@ def _add_shared(group: "argparse._ArgumentGroup") -> None:
 def _add_test(parser: argparse.ArgumentParser) -> None:
     _add_table(parser, formula_is_optional=True)
     parser.add_argument("--by", metavar="COLUMN", help="test within each level")
+    parser.add_argument("--samples", metavar="COLUMN", help="slides with coords of their own")
     parser.add_argument("--out", metavar="FILE", help=".csv, .tsv or .parquet; or CSV is printed")
     _add_basis(parser)
     _add_shared(parser.add_argument_group("the model without space"))
@@ -103,6 +108,8 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--variance", choices=["paper", "reml"])
     add("--transform", choices=TRANSFORMS, help="fit an estimated power of y")
     add("--groups", nargs="+", metavar="COLUMN", help="random intercepts; A/B nests B in A")
+    add("--samples", metavar="COLUMN", help="slides or islands, each with a map of its own")
+    add("--replicates", metavar="COLUMN", help="years on one map, each with a field of its own")
     add("--site-effects", action="store_true", default=None, help="for repeated visits to sites")
     add("--varying", nargs="+", metavar="TERM", help="coefficients that vary over space")
     add("--center-varying", action=argparse.BooleanOptionalAction, help="about their means")
@@ -140,6 +147,8 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
     add("--weights", metavar="COLUMN", help="of the new observations, for --se; by default one")
     add("--offset", metavar="COLUMN", help="by default the fit's")
     add("--groups", nargs="+", metavar="COLUMN", help="in the fit's order; by default its own")
+    add("--samples", metavar="COLUMN", help="by default the fit's")
+    add("--replicates", metavar="COLUMN", help="by default the fit's")
     add("--time", metavar="COLUMN", help="by default the fit's")
     add("--out", metavar="FILE", help=".csv, .tsv or .parquet; by default CSV is printed")
     _add_file_options(parser)

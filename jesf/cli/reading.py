@@ -119,17 +119,22 @@ def read_for_fit(
     return table, picked
 
 
+def _blocks(options: Namespace, labels: Labels) -> list[Hashable]:
+    """The name of the new rows' samples or replicates, if the fit has any."""
+    return [options.samples or options.replicates or own.name for own in labels.block_groups]
+
+
 def _levels_of_groups(
     options: Namespace, labels: Labels, table: pd.DataFrame
 ) -> dict[Hashable, Sequence[Hashable]]:
     """For each column that the groups of new rows are made of, the fit's labels."""
-    fitted = [grouping.name for grouping in labels.groups]
+    fitted = [grouping.name for grouping in labels.plain_groups]
     factors = factor_names(options.groups, table) if options.groups else fitted
     if factors and not fitted:
         raise ValueError("--groups was passed, but the fit has no groups.")
     if len(factors) != len(fitted):
         raise ValueError(f"--groups must name a column for each of the fit's: {listed(fitted)}.")
-    return levels_by_column(factors, labels.groups, table)
+    return levels_by_column([*factors, *_blocks(options, labels)], labels.groups, table)
 
 
 def read_for_prediction(options: Namespace, labels: Labels) -> tuple[Sheet, pd.DataFrame]:
@@ -137,7 +142,8 @@ def read_for_prediction(options: Namespace, labels: Labels) -> tuple[Sheet, pd.D
     side = labels.covariates.formula
     uses = _numbers(side.columns if side else labels.covariates.labels)
     uses |= _texts(side)
-    groups = options.groups or [grouping.name for grouping in labels.groups]
+    groups = options.groups or [grouping.name for grouping in labels.plain_groups]
+    groups = [*groups, *_blocks(options, labels)]
     offsets = as_names(options.offset or labels.offset)
     uses = _numbers([options.weights, *labels.named]) | uses
     if time := options.time or (labels.time if isinstance(labels.time, str) else None):

@@ -24,10 +24,11 @@ def from_halves(top: Array, bottom: Array) -> Array:
     return jnp.concatenate([jnp.concatenate([top, bottom[:, : len(top)].T], axis=1), bottom])
 
 
-def gram(columns: Array) -> Array:
-    """columns' columns, at three quarters of the cost: XLA does not use the symmetry."""
-    first, last = jnp.split(columns, [columns.shape[1] // 2], axis=1)
-    return from_halves(matmul(first.T, first), matmul(last.T, columns))
+def gram(columns: Array, weights: Array | None = None) -> Array:
+    """columns' diag(weights) columns, at three quarters of the cost: XLA ignores the symmetry."""
+    half = columns.shape[1] // 2
+    first, last = jnp.split(columns if weights is None else weights[:, None] * columns, [half], 1)
+    return from_halves(matmul(first.T, columns[:, :half]), matmul(last.T, columns))
 
 
 def gram_of_rows(rows: Array) -> Array:

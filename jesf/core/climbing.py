@@ -68,13 +68,12 @@ class Ridge:
         start: Theta,
         signal: Array | None = None,
     ) -> None:
-        """`signal` (N + 1,) is as in `information_shares`; by default, of each column alone."""
+        """`signal` (N + Q,) is as in `information_shares`; by default, of each column alone."""
         self._priors, self._structure, self._lengths = priors, structure, lengths
         if signal is None:
             signal = lengths * jnp.exp(log_variances(priors, structure, lengths, start))
-        owned = structure.owned(len(priors))
-        self._shares = information_shares(jnp.where(owned, signal, 0))
-        self._spectra = jnp.where(owned, structure.spectrum, 1)
+        self._owned = structure.owned(len(priors))
+        self._shares = information_shares(jnp.where(self._owned, signal, 0))
         self.start = self.params(start)
         of_shapes = [prior.shapes[[0, -1]] if len(prior.shapes) else (0, 0) for prior in priors]
         bounds = np.transpose([STRENGTH_BOUNDS] * len(priors) + of_shapes).astype(signal.dtype)
@@ -82,7 +81,8 @@ class Ridge:
         self.bounds = lower, upper
 
     def _rise(self, shapes: Array) -> Array:
-        relative = [p.relative(self._spectra[k], shapes[k]) for k, p in enumerate(self._priors)]
+        of_priors = zip(self._priors, self._owned, shapes, strict=True)
+        relative = [prior.among(self._structure.spectrum, *own) for prior, *own in of_priors]
         return jnp.sum(self._shares * jnp.stack(relative), axis=1)
 
     def params(self, theta: Theta) -> Array:
@@ -105,10 +105,11 @@ def climb(
     tolerance: Array | float = TOLERANCE,
 ) -> Top:
     """Newton's method on all parameters together."""
-    ridge = Ridge(priors, structure, system.gram.lengths(len(structure.owners) - 1), start)
+    ridge = Ridge(priors, structure, system.gram.lengths(len(structure.owners)), start)
+    in_blocks = jnp.append(structure.absorbed, len(priors) + structure.absorbed[:-1])
 
     def loglik(params: Array) -> Array:
-        return expanded_loglik(system, ridge.log_variances(params), reml)
+        return expanded_loglik(system, ridge.log_variances, params, in_blocks, reml)
 
     top = maximise(loglik, ridge.start, *ridge.bounds, tolerance)
     return Top(ridge.theta(top.params), top.value, top.converged)
@@ -164,21 +165,22 @@ def scan(
     prior: Prior,
     reml: bool,
 ) -> tuple[Peak, Array]:
-    """A term's highest point at each of its shapes, with the others held, and its present gain.
+    """A dense term's highest point at each of its shapes, with the others held, and its gain now.
 
     At each shape it guesses the strength, and tries the exact likelihood there and to either
     side. That takes a seventh of the time of the spectra, which no other response would share.
     `columns` are its positions, of which the first is real and any others may be -1.
     """
-    n_random, n_dense = len(structure.owners) - 1, len(system.gram.dense)
+    n_variances, n_dense = len(structure.owners), len(system.gram.dense)
     number = structure.owners[columns[0]]
-    diagonal = log_variances(priors, structure, system.gram.lengths(n_random), theta)
+    diagonal = log_variances(priors, structure, system.gram.lengths(n_variances), theta)
     others = jnp.where(structure.owners == number, 0, to_variances(diagonal))
+    of_dense, of_blocks = system.gram.split(others)
 
-    is_alone = len(priors) == 1 + bool(len(system.gram.counts))
-    with_terms = jnp.concatenate([columns, jnp.arange(n_random, n_dense)])
-    absorbed = system.absorbed(others[-1])
-    moments = _hold_others(absorbed, with_terms, None if is_alone else others[:-1])
+    is_alone = len(priors) == 1 + len(structure.absorbed)
+    with_terms = jnp.concatenate([columns, jnp.arange(len(of_dense), n_dense)])
+    dense = system.without(system.gram.absorb(jnp.sqrt(of_blocks)))
+    moments = _hold_others(dense, with_terms, None if is_alone else of_dense)
 
     used = columns >= 0
     unit = unit_log_variance(jnp.where(used, jnp.diag(system.gram.dense)[columns], 0))

@@ -1,13 +1,16 @@
 """The one likelihood (Eqs. 20 to 23), for one response and any diagonal V(θ)."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jesf.core.algebra import gram_of_lower, invert_lower, matmul, solve_lower
+from jesf.core import blocks
+from jesf.core.algebra import gram, gram_of_lower, invert_lower, matmul, solve_lower
 from jesf.core.moments import Moments
-from jesf.core.posterior import Gram, Root, factorise, posterior
+from jesf.core.posterior import Absorbed, Gram, Root, eliminate, posterior
 
 
 class System(NamedTuple):
@@ -22,15 +25,15 @@ class System(NamedTuple):
     def of(moments: Moments) -> "System":
         return System(moments.n_rows, Gram.of(moments.gram), moments.cross, moments.squares)
 
-    def absorbed(self, variance: Array) -> Moments:
-        """The moments with the levels integrated out. `cross` may have a leading axis."""
-        dense, totals = jnp.split(self.cross, [len(self.gram.dense)], axis=-1)
-        shrunk = self.gram.shrinkage(variance) * totals
+    def without(self, absorbed: Absorbed) -> Moments:
+        """The moments of the dense columns, with the blocks integrated out."""
+        dense, totals = self.gram.split(self.cross)
+        rotated = absorbed.rotated(totals)
         return Moments(
             n_rows=self.n_rows,
-            gram=self.gram.absorbed(variance),
-            cross=dense - matmul(shrunk, self.gram.links),
-            squares=self.squares - jnp.sum(shrunk * totals, axis=-1),
+            gram=absorbed.dense,
+            cross=dense - matmul(rotated, absorbed.links),
+            squares=self.squares - jnp.sum(rotated**2),
         )
 
 
@@ -57,18 +60,17 @@ def loglik(system: System, n_terms: int, log_det: Array, squares: Array, reml: b
 
 
 def solve(system: System, scales: Array, reml: bool) -> tuple[Estimate, Array]:
-    """Eqs. 20 to 22 at the prior standard deviations (N + 1,), and the levels' effects (Q,)."""
-    n_random, variance, gram = len(scales) - 1, scales[-1] ** 2, system.gram
-    moments = system.absorbed(variance)
-    factor = factorise(moments.gram, scales[:-1])
+    """Eqs. 20 to 22 at the prior standard deviations (N + Q,), and the blocks' effects (Q,)."""
+    n_random = len(scales) - len(system.gram.links)
+    absorbed, factor = eliminate(system.gram, scales)
+    moments = system.without(absorbed)
     rotated = solve_lower(factor.lower, factor.scales * moments.cross)
     u = solve_lower(factor.lower, rotated, transpose=True)
     effects = factor.scales * u
-    unexplained = system.cross[len(u) :] - matmul(gram.links, effects)
-    of_levels = scales[-1] / (1 + variance * gram.counts) * unexplained
+    of_blocks = absorbed.solve(absorbed.rotated(system.cross[len(u) :]), effects)
     squares = moments.squares - jnp.sum(rotated**2)
-    penalty = jnp.sum(factor.ridge * u**2) + jnp.sum(of_levels**2)
-    log_det = factor.log_det(reml) + jnp.log1p(variance * gram.counts).sum()
+    penalty = jnp.sum(factor.ridge * u**2) + jnp.sum(of_blocks**2)
+    log_det = factor.log_det(reml) + absorbed.log_det()
 
     root = invert_lower(factor.lower[n_random:, n_random:])
     n_terms = len(root)
@@ -88,49 +90,76 @@ def solve(system: System, scales: Array, reml: bool) -> tuple[Estimate, Array]:
         loglik=loglik(system, n_terms, log_det, squares, reml),
         edf=edf,
     )
-    return found, scales[-1] * of_levels
+    return found, absorbed.scales * of_blocks
 
 
 def estimate(moments: Moments, scales: Array, *, reml: bool = True) -> Estimate:
     """Eqs. 20 to 22 and 24 for one response, at the diagonal `scales` (L,) of V(θ)."""
-    return solve(System.of(moments), jnp.pad(scales, (0, 1)), reml)[0]
+    return solve(System.of(moments), scales, reml)[0]
 
 
-def determinant_slopes(root: Root, n_random: int) -> tuple[Array, Array]:
-    """The diagonal (N + 1,) of u's covariance and its squared entries, with the levels summed."""
-    dense, offsets, own = root.dense[:, :n_random], root.offsets, root.own
-    of_dense, of_levels = root.diagonal()
-    between = jnp.sum(matmul(offsets, dense) ** 2, axis=0)
-    shorter = offsets if len(offsets) < offsets.shape[1] else offsets.T
-    among = jnp.sum(matmul(shorter, shorter.T) ** 2) + jnp.sum(own * (2 * of_levels - own))
-    squared = jnp.block([[gram_of_lower(dense) ** 2, between[:, None]], [between, among]])
-    return jnp.append(of_dense[:n_random], of_levels.sum()), squared
+def _among_blocks(root: Root, directions: Array) -> Array:
+    """The part of `curvatures` that lies in the blocks, for directions (Q, d)."""
+    offsets, own = root.offsets, root.own
+    through_dense = lax.map(lambda along: gram(offsets, along), directions.T)
+    flat = through_dense.reshape(len(through_dense), -1)
+    within = blocks.outer_products(own.mT)
+    squared = within * (within + 2 * blocks.outer_products(blocks.in_blocks(own, offsets)))
+    return matmul(flat, flat.T) + matmul(directions.T, blocks.times(squared, directions))
 
 
-def expanded_loglik(system: System, log_variances: Array, reml: bool) -> Array:
-    """Eq. 20 as a function of log V² (N + 1,), true in its value and first two derivatives.
+def curvatures(root: Root, directions: Array, in_blocks: Array) -> Array:
+    """tr(C diag(a) C diag(b)), (D, D), for u's covariance C and every two directions (N + Q, D).
+
+    `in_blocks` (d,) numbers the directions that are not zero in the blocks, which cost more.
+    """
+    n_random = len(directions) - len(root.offsets)
+    dense, (of_dense, of_blocks) = root.dense[:, :n_random], jnp.split(directions, [n_random])
+    among_dense = matmul(of_dense.T, matmul(gram_of_lower(dense) ** 2, of_dense))
+    if not len(of_blocks):
+        return among_dense
+    between = matmul(of_blocks.T, matmul(matmul(root.offsets, dense) ** 2, of_dense))
+    total = among_dense + between + between.T
+    among_blocks = _among_blocks(root, of_blocks[:, in_blocks])
+    return total.at[in_blocks[:, None], in_blocks].add(among_blocks)
+
+
+def random_diagonal(root: Root, n_variances: int) -> Array:
+    """(N + Q,) of a covariance."""
+    dense, absorbed = root.diagonal()
+    return jnp.append(dense[: n_variances - len(absorbed)], absorbed)
+
+
+def expanded_loglik(
+    system: System,
+    log_variances: Callable[[Array], Array],
+    params: Array,
+    in_blocks: Array,
+    reml: bool,
+) -> Array:
+    """Eq. 20 at log V² = `log_variances(params)`, true in its value and first two derivatives.
 
     θ moves only a diagonal, so one inverse holds every derivative. Differentiating this
     expansion costs O(N²) a parameter; differentiating the factorisation costs O(N³).
+    `in_blocks` numbers the parameters that move the blocks' variances.
     """
-    gram, centre = system.gram, lax.stop_gradient(log_variances)
-    n_random, n_levels = len(centre) - 1, len(gram.counts)
-    n_terms = len(gram.dense) - n_random
-    there = posterior(gram, jnp.exp(centre))
-    step = log_variances - centre
+    origin = lax.stop_gradient(params)
+    centre, move = log_variances(origin), params - origin
+    n_terms = len(system.cross) - len(centre)
+    there = posterior(system.gram, jnp.exp(centre))
+    step = log_variances(params) - centre
     change = jnp.expm1(-step)  # in the ridge of Eq. 22
 
-    diagonal, squared = determinant_slopes(there.integrated(there.standard, reml), n_random)
+    root = there.integrated(there.standard, reml)
+    curvature = curvatures(root, jax.jacfwd(log_variances)(origin), in_blocks)
     log_det = (
-        there.factor.log_det(reml)
-        + jnp.log1p(jnp.exp(centre[-1]) * gram.counts).sum()
-        + step[:-1].sum()
-        + n_levels * step[-1]
-        + jnp.sum(diagonal * change)
-        - jnp.sum(change * matmul(squared, change)) / 2
+        there.log_det(reml)
+        + jnp.sum(step + random_diagonal(root, len(centre)) * change)
+        - jnp.sum(move * matmul(curvature, move)) / 2
     )
 
-    ridge = jnp.append(jnp.pad(change[:-1], (0, n_terms)), jnp.full(n_levels, change[-1]))
+    of_dense, of_blocks = system.gram.split(change)
+    ridge = jnp.append(jnp.pad(of_dense, (0, n_terms)), of_blocks)
     rotated = there.standard.times(there.scales * system.cross)
     u = there.standard.transposed_times(rotated)
     second_order = jnp.sum(there.standard.times(ridge * u) ** 2)

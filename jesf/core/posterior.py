@@ -1,8 +1,9 @@
 """Eqs. 22 and 24: what the data say of the coefficients, given the prior variances.
 
-There are P dense columns, N random ones and then X. One grouping factor may stand apart: the
-Gram matrix of its Q levels is diagonal, so it is *absorbed* at a cost linear in Q.
-`variances` (N + 1,) are relative to σ², and the last is that of the absorbed levels.
+There are P dense columns, N random ones and then X. Q further random columns may form J blocks of
+M, which share no row: the levels of a factor, or the fields of slides. Their Gram matrix is
+block-diagonal, so they are *absorbed* at a cost linear in J. The prior `variances` (N + Q,) are
+relative to σ².
 """
 
 from typing import NamedTuple
@@ -10,38 +11,68 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jesf.core import algebra, blocks
 from jesf.core.algebra import cholesky, invert_lower, matmul, solve_lower
 
 
+class Absorbed(NamedTuple):
+    """The blocks' part of the Cholesky factor of Eq. 22, in which they stand first."""
+
+    scales: Array  # (Q,) their prior standard deviations
+    lower: Array  # (J, M, M)
+    inverse: Array  # (J, M, M) of that
+    links: Array  # (Q, P) G'Z, rotated
+    dense: Array  # (P, P) Z'Z with the blocks integrated out
+
+    def rotated(self, totals: Array) -> Array:
+        """From the blocks' cross-products (Q,) with y."""
+        return blocks.times(self.inverse, self.scales * totals)
+
+    def solve(self, rotated: Array, dense_effects: Array) -> Array:
+        """The blocks' effects (Q,) over their scales, given the dense ones (P,)."""
+        return blocks.transposed_times(self.inverse, rotated - matmul(self.links, dense_effects))
+
+    def log_det(self) -> Array:
+        return 2 * jnp.log(blocks.diagonal(self.lower)).sum()
+
+
 class Gram(NamedTuple):
-    """The cross-products of the columns Z and of the absorbed levels' indicators G."""
+    """The cross-products of the dense columns Z and of the absorbed ones G."""
 
     dense: Array  # (P, P) Z'Z
     links: Array  # (Q, P) G'Z
-    counts: Array  # (Q,) the diagonal of G'G
+    blocks: Array  # (J, M, M) G'G
 
     @staticmethod
     def of(dense: Array) -> "Gram":
-        """With no absorbed levels."""
-        return Gram(dense, dense[:0], dense[:0, 0])
+        """With no blocks."""
+        return Gram(dense, dense[:0], dense[:0, :1, None])
 
-    def lengths(self, n_random: int) -> Array:
-        """(N + 1,) the squared length of each random column, and of the largest level."""
-        return jnp.append(jnp.diag(self.dense)[:n_random], self.counts.max(initial=0))
+    def lengths(self, n_variances: int) -> Array:
+        """(N + Q,) the squared length of each random column."""
+        n_random = n_variances - len(self.links)
+        return jnp.append(jnp.diag(self.dense)[:n_random], blocks.diagonal(self.blocks))
 
-    def times(self, vector: Array) -> Array:
-        """The whole matrix times a vector (P + Q,)."""
-        dense, levels = jnp.split(vector, [len(self.dense)])
-        of_levels = matmul(self.links, dense) + self.counts * levels
-        return jnp.append(matmul(self.dense, dense) + matmul(levels, self.links), of_levels)
+    def split(self, values: Array) -> list[Array]:
+        """Values (N + Q, ...) or (P + Q, ...) into those of dense columns and those of blocks."""
+        return jnp.split(values, [len(values) - len(self.links)])
 
-    def shrinkage(self, variance: Array) -> Array:
-        """(Q,) each level's variance, were all other coefficients known."""
-        return variance / (1 + variance * self.counts)
+    def times(self, values: Array) -> Array:
+        """The whole matrix times (P + Q,) or (P + Q, d)."""
+        dense, absorbed = self.split(values)
+        of_dense = matmul(self.dense, dense) + matmul(absorbed.T, self.links).T
+        of_absorbed = matmul(self.links, dense) + blocks.times(self.blocks, absorbed)
+        return jnp.concatenate([of_dense, of_absorbed])
 
-    def absorbed(self, variance: Array) -> Array:
-        """Z'Z with the levels integrated out."""
-        return self.dense - matmul(self.links.T * self.shrinkage(variance), self.links)
+    def absorb(self, scales: Array) -> Absorbed:
+        """At the blocks' prior standard deviations (Q,)."""
+        by_block = blocks.in_blocks(self.blocks, scales)
+        identity = jnp.eye(self.blocks.shape[1], dtype=scales.dtype)
+        lower, inverse = blocks.factors_and_inverses(
+            by_block * self.blocks * by_block.mT + identity
+        )
+        links = blocks.times(inverse, scales[:, None] * self.links)
+        return Absorbed(scales, lower, inverse, links, self.dense - algebra.gram(links))
 
 
 class Factor(NamedTuple):
@@ -70,75 +101,89 @@ def factorise(gram: Array, scales: Array) -> Factor:
     return Factor(cholesky(scales[:, None] * gram * scales + jnp.diag(ridge)), scales, ridge)
 
 
-class Root(NamedTuple):
-    """A root of a covariance, relative to σ²: [dense, offsets']' [dense, offsets'] + diag(own).
+def eliminate(gram: Gram, scales: Array) -> tuple[Absorbed, Factor]:
+    """The whole factor of Eq. 22, at the prior standard deviations (N + Q,)."""
+    of_dense, of_blocks = gram.split(scales)
+    absorbed = gram.absorb(of_blocks)
+    return absorbed, factorise(absorbed.dense, of_dense)
 
-    `own` adds to the levels alone.
+
+class Root(NamedTuple):
+    """A root R of the covariance R'R of all P + Q effects, relative to σ².
+
+    R = [ dense  offsets' ]
+        [   0      own    ]
     """
 
     dense: Array  # (P, P)
     offsets: Array  # (Q, P)
-    own: Array  # (Q,)
+    own: Array  # (J, M, M)
 
     def diagonal(self) -> tuple[Array, Array]:
-        """The variances of the dense coefficients (P,) and of the levels (Q,)."""
-        return (self.dense**2).sum(axis=-2), (self.offsets**2).sum(axis=-1) + self.own
+        """The variances of the dense coefficients (P,) and of the absorbed ones (Q,)."""
+        through_dense = (self.offsets**2).sum(axis=-1)
+        within = (self.own**2).sum(axis=-2).reshape(through_dense.shape)
+        return (self.dense**2).sum(axis=-2), through_dense + within
 
     def times(self, vector: Array) -> Array:
         """For a vector (P + Q,), one whose squared length is its quadratic form."""
-        dense, levels = jnp.split(vector, [self.dense.shape[1]])
-        rotated = matmul(self.dense, dense) + matmul(levels, self.offsets)
-        return jnp.concatenate([rotated, jnp.sqrt(self.own) * levels])
+        dense, absorbed = jnp.split(vector, [self.dense.shape[1]])
+        rotated = matmul(self.dense, dense) + matmul(absorbed, self.offsets)
+        return jnp.concatenate([rotated, blocks.times(self.own, absorbed)])
 
     def transposed_times(self, vector: Array) -> Array:
-        rotated, levels = jnp.split(vector, [len(self.dense)])
-        of_levels = matmul(self.offsets, rotated) + jnp.sqrt(self.own) * levels
-        return jnp.concatenate([matmul(rotated, self.dense), of_levels])
+        rotated, absorbed = jnp.split(vector, [len(self.dense)])
+        of_blocks = matmul(self.offsets, rotated) + blocks.transposed_times(self.own, absorbed)
+        return jnp.concatenate([matmul(rotated, self.dense), of_blocks])
 
     def of_rows(self, columns: Array, levels: Array | None) -> Array:
-        """The variance (n,) of the mean at rows with these columns and absorbed levels."""
+        """The variance (n,) of the mean at rows with these columns and levels of a factor."""
         rotated = matmul(columns, self.dense.T)
         if levels is None:
             return jnp.sum(rotated**2, axis=1)
-        return jnp.sum((rotated + self.offsets[levels]) ** 2, axis=1) + self.own[levels]
+        return jnp.sum((rotated + self.offsets[levels]) ** 2, axis=1) + self.own[levels, 0, 0] ** 2
 
 
 class Posterior(NamedTuple):
+    absorbed: Absorbed
     factor: Factor
-    level_scale: Array  # ()
     standard: Root  # of the covariance of u
 
     @property
     def scales(self) -> Array:
         """(P + Q,)"""
-        return jnp.append(self.factor.scales, jnp.full_like(self.standard.own, self.level_scale))
+        return jnp.append(self.factor.scales, self.absorbed.scales)
+
+    def log_det(self, reml: bool) -> Array:
+        """Of Eq. 20."""
+        return self.factor.log_det(reml) + self.absorbed.log_det()
 
     def root(self) -> Root:
         """Eq. 24, for the coefficients themselves."""
         dense, offsets, own = self.standard
-        scale = self.level_scale
-        return Root(dense * self.factor.scales, scale * offsets, scale**2 * own)
+        scales = self.absorbed.scales
+        by_column = blocks.in_blocks(own, scales).mT
+        return Root(dense * self.factor.scales, scales[:, None] * offsets, own * by_column)
 
     def integrated(self, root: Root, reml: bool) -> Root:
         """The part of a root that belongs to the determinant of Eq. 20. ML holds β fixed."""
         ridge = self.factor.ridge
         return root if reml else Root(ridge[:, None] * root.dense, ridge * root.offsets, root.own)
 
-    def random_edf(self) -> Array:
-        """(P + 1,) each random column's part of `edf`, and last that of the absorbed levels."""
-        dense, levels = self.standard.diagonal()
-        return jnp.append(self.factor.ridge * (1 - dense), jnp.sum(1 - levels))
+    def random_edf(self, n_random: int) -> Array:
+        """(N + Q,) each random column's part of `edf`."""
+        dense, absorbed = self.standard.diagonal()
+        return jnp.append((self.factor.ridge * (1 - dense))[:n_random], 1 - absorbed)
 
     def edf(self) -> Array:
         """The trace of the hat matrix."""
-        dense, levels = self.standard.diagonal()
-        return jnp.sum(1 - self.factor.ridge * dense) + jnp.sum(1 - levels)
+        dense, absorbed = self.standard.diagonal()
+        return jnp.sum(1 - self.factor.ridge * dense) + jnp.sum(1 - absorbed)
 
 
 def posterior(gram: Gram, variances: Array) -> Posterior:
-    variance, scales = variances[-1], jnp.sqrt(variances)
-    factor = factorise(gram.absorbed(variance), scales[:-1])
+    absorbed, factor = eliminate(gram, jnp.sqrt(variances))
     inverse = invert_lower(factor.lower)
-    own = 1 / (1 + variance * gram.counts)
-    offsets = -(scales[-1] * own)[:, None] * matmul(gram.links * factor.scales, inverse.T)
-    return Posterior(factor, scales[-1], Root(inverse, offsets, own))
+    through_dense = matmul(absorbed.links * factor.scales, inverse.T)
+    offsets = -blocks.transposed_times(absorbed.inverse, through_dense)
+    return Posterior(absorbed, factor, Root(inverse, offsets, absorbed.inverse))

@@ -38,6 +38,10 @@ class Prior:
         """Each column's log variance less the strength. The spectrum's largest value is one."""
         return jnp.zeros_like(spectrum)
 
+    def among(self, spectrum: Array, is_own: Array, shape: Array) -> Array:
+        """The same, where its columns are some of the N + Q. The others' values mean nothing."""
+        return self.relative(jnp.where(is_own, spectrum, 1), shape)
+
 
 @dataclass(frozen=True)
 class Roughness(Prior):
@@ -58,6 +62,25 @@ class EigenvaluePower(Prior):
 
     def relative(self, spectrum: Array, shape: Array) -> Array:
         return jnp.exp(shape) * jnp.log(spectrum)
+
+
+@dataclass(frozen=True)
+class PowerInBlocks(EigenvaluePower):
+    """Eq. 4 in each of J blocks of M columns, so that all have one σγ whatever their spectra."""
+
+    n_blocks: int
+    size: int
+
+    def among(self, spectrum: Array, is_own: Array, shape: Array) -> Array:
+        n_dense = len(spectrum) - self.n_blocks * self.size
+        powers = super().among(spectrum, is_own, shape)
+
+        def log_totals(values: Array) -> Array:
+            own = jnp.where(is_own, values, 0)[n_dense:].reshape(self.n_blocks, self.size)
+            return jnp.log(own.sum(axis=1) + np.finfo(own.dtype).tiny ** 0.5)
+
+        of_blocks = log_totals(spectrum) - log_totals(jnp.exp(powers))
+        return powers + jnp.pad(jnp.repeat(of_blocks, self.size), (n_dense, 0))
 
 
 @dataclass(frozen=True)
@@ -93,13 +116,20 @@ class Theta(NamedTuple):
 
 
 class Structure(NamedTuple):
-    """What the priors know of the N random columns, and last of the absorbed levels."""
+    """What the priors know of the N + Q random columns."""
 
-    owners: Array  # (N + 1,) the prior that each has; -1 for none
-    spectrum: Array  # (N + 1,)
+    owners: Array  # (N + Q,) the prior that each has; -1 for none
+    spectrum: Array  # (N + Q,)
+    absorbed: Array  # the priors of the blocks' columns
+
+    @staticmethod
+    def of_one(spectrum: Array) -> "Structure":
+        """Of one prior, and no blocks."""
+        owners = jnp.zeros(len(spectrum), jnp.int32)
+        return Structure(owners, spectrum, owners[:0])
 
     def owned(self, n_priors: int) -> Array:
-        """(B, N + 1) whether each prior is that of each column."""
+        """(B, N + Q) whether each prior is that of each column."""
         return jnp.equal(self.owners, jnp.arange(n_priors, dtype=self.owners.dtype)[:, None])
 
 
@@ -111,12 +141,12 @@ def unit_log_variance(lengths: Array) -> Array:
 def log_variances(
     priors: Sequence[Prior], structure: Structure, lengths: Array, theta: Theta
 ) -> Array:
-    """log V(θ)², (N + 1,), for columns with those squared lengths."""
+    """log V(θ)², (N + Q,), for columns with those squared lengths."""
     values = jnp.full_like(lengths, OFF)
     for number, prior in enumerate(priors):
         own = structure.owners == number
         unit = unit_log_variance(jnp.where(own, lengths, 0))
-        relative = prior.relative(jnp.where(own, structure.spectrum, 1), theta.shapes[number])
+        relative = prior.among(structure.spectrum, own, theta.shapes[number])
         values = jnp.where(own, unit + theta.strengths[number] + relative, values)
     return values
 

@@ -96,29 +96,22 @@ def spatial_share(
     return slope * excess / jnp.maximum(n_rows - by_chance, 1)
 
 
-def _times(matrix: Gram, weights: Array) -> Array:
-    """The whole Gram matrix times (P + Q, L)."""
-    dense, levels = jnp.split(weights, [len(matrix.dense)])
-    of_dense = matmul(matrix.dense, dense) + matmul(matrix.links.T, levels)
-    return jnp.vstack([of_dense, matmul(matrix.links, dense) + matrix.counts[:, None] * levels])
-
-
 def form_on_rows(
     information: Gram, noise: Gram, variances: Array, score: Array, columns: Array, spectrum: Array
 ) -> tuple[Form, Array]:
     """Against any other terms. Also the share of the covariance that comes from the rows.
 
     The two Gram matrices have the working weights and the scores' variances as their weights.
-    The `variances` (N + 1,) of the priors are zero at the tested `columns`, which may end in -1.
+    The `variances` (N + Q,) of the priors are zero at the tested `columns`, which may end in -1.
     """
     root = posterior(information, variances).root()
-    size = len(information.dense) + len(information.counts)
+    size = len(information.dense) + len(information.links)
     tested = (jnp.arange(size)[:, None] == columns).astype(score.dtype)
-    with_tested = _times(information, tested)
+    with_tested = information.times(tested)
     explained = jax.vmap(lambda own: root.transposed_times(root.times(own)), 1, 1)(with_tested)
     left = tested - explained
-    of_rows = matmul(left.T, _times(noise, left))
-    of_priors = matmul(explained.T, _times(information, left))
+    of_rows = matmul(left.T, noise.times(left))
+    of_priors = matmul(explained.T, information.times(left))
     rounding = ROUNDING * jnp.diag(jnp.sum(tested * with_tested, axis=0))
     covariance = of_rows + of_priors + rounding
     total = jnp.trace(covariance)

@@ -95,9 +95,7 @@ def search(moments: Moments, spectra: Spectra) -> Peak:
 
 def polish(moments: Moments, spectrum: Array, start: Peak, reml: bool) -> Peak:
     """Climb the exact likelihood of one response from `start`."""
-    owners = jnp.append(jnp.zeros(len(spectrum), jnp.int32), -1)
-    structure = Structure(owners, jnp.append(spectrum, 1))
     theta = Theta(jnp.maximum(start.strength, FAINT)[None], start.shape[None])
-    top = climb(System.of(moments), [POWER], structure, theta, reml)
+    top = climb(System.of(moments), [POWER], Structure.of_one(spectrum), theta, reml)
     gain = top.loglik - null_loglik(moments, len(spectrum), reml)
     return Peak(top.theta.shapes[0], top.theta.strengths[0], gain, top.converged)

@@ -4,7 +4,7 @@ Moran's coefficient sees only U = (W + W') / 2, with a zero diagonal.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -22,7 +22,9 @@ from jesf.core.algebra import matmul
 from jesf.core.kernels import KERNELS, Kernel, distances
 from jesf.inputs.graphs import read_graph
 from jesf.inputs.kernels import check_kernel
+from jesf.inputs.sites import set_apart
 from jesf.messages import check_between, check_choice, check_count
+from jesf.passes.levels import rows_by_level
 from jesf.runtime.compilation import compiled
 from jesf.runtime.padding import bucket, pad
 from jesf.runtime.placement import Placement
@@ -151,6 +153,19 @@ class Weights:
     @property
     def needs_sites(self) -> bool:
         return isinstance(self.kind, str)
+
+    def within(self, points: np.ndarray, levels: np.ndarray) -> tuple["Weights", np.ndarray]:
+        """These weights and points, changed so that only the rows of one level are neighbours.
+
+        A kernel with no range given takes that of each level's own sites.
+        """
+        if self.kernel_range or not (self.needs_sites and self.kind == "kernel"):
+            return self, set_apart(points, levels)
+        scaled = np.zeros_like(points)
+        for _, own in rows_by_level(levels, np.ones(len(levels), bool)):
+            if len(sites := distinct(points[own])[0]) > 1:
+                scaled[own] = (points[own] - sites[0]) / longest_edge(sites).length
+        return replace(self, kernel_range=1.0), set_apart(scaled, levels)
 
     def among(
         self, rows: np.ndarray, points: np.ndarray, placement: Placement

@@ -40,7 +40,7 @@ def _is_orthogonal(layout: Layout, design: Design) -> bool:
 def _areas(algebra: Algebra) -> Areas:
     layout = algebra.layout
     lagged = np.zeros((layout.n_random, layout.n_terms)) if layout.lagged is None else layout.lagged
-    return Areas._make((algebra.structure.spectrum[:-1], algebra.random.add(lagged, 0)))
+    return Areas._make((algebra.structure.spectrum, algebra.random.add(lagged, 0)))
 
 
 def on_areas(

@@ -28,7 +28,7 @@ class Estimates:
     # What the posterior and the errors need:
     designs: np.ndarray
     effects: np.ndarray  # (R, P + Q), with X in standard form
-    variances: np.ndarray  # (R, N + 1)
+    variances: np.ndarray  # (R, N + Q)
     error_parameters: np.ndarray  # (R, any)
     error_residuals: np.ndarray | None = None  # (R, n)
     correlation: np.ndarray | None = None  # (R, K, K) of `coef`; format 1 lacks it

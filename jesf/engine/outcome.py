@@ -39,8 +39,8 @@ class Outcome(NamedTuple):
             return np.full((len(status), *shape), np.nan)
 
         solved = Solved(
-            variances=np.zeros((len(status), layout.n_random + 1)),
-            effects=unknown(layout.n_dense + layout.n_levels),
+            variances=np.zeros((len(status), len(layout.owners))),
+            effects=unknown(layout.n_effects),
             covariance=unknown(layout.n_terms, layout.n_terms),
             residual_squares=unknown(),
             penalty=unknown(),

@@ -25,10 +25,13 @@ def adds_to_x(layout: Layout, designs: np.ndarray) -> np.ndarray:
 
 
 def likeness(layout: Layout, designs: np.ndarray, terms: Sequence[int]) -> np.ndarray:
-    """(R, T) for each of these dense terms, its largest RV coefficient with another.
+    """(R, T) for each of these terms, its largest RV coefficient with another.
 
-    Escoufier's RV is a squared correlation between sets of columns.
+    Escoufier's RV is a squared correlation between sets of columns. It is taken as one where a
+    term is nested, and so has much of any dense term on the same vectors.
     """
+    if layout.nested:
+        return np.full((len(designs), len(terms)), float(len(terms) > 1))
     largest = np.zeros((len(designs), len(terms)))
     blocks = [layout.effects_of(term) for term in terms]
     for design, own in by_design(designs).items():

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jesf.basis.record import Basis
+from jesf.basis.samples import SampleBasis
 from jesf.core.posterior import Root
 from jesf.engine.aliasing import OUTSIDE, is_pinned
 from jesf.engine.autoregression import lagged_roots, shifts
@@ -13,6 +15,7 @@ from jesf.engine.steps import Algebra
 from jesf.inputs.rows import Rows, by_response
 from jesf.inputs.values import on_host, row_blocks
 from jesf.passes.features import Features
+from jesf.passes.levels import absorbed_products, nested_levels, nested_variances
 from jesf.passes.products import Roots, evaluate_vectors, multiply, row_variances
 from jesf.runtime.placement import Placement
 from jesf.terms.layout import Layout
@@ -28,7 +31,7 @@ class Posterior:
     placement: Placement
     designs: np.ndarray  # (R,)
     effects: np.ndarray  # (R, P + Q)
-    variances: np.ndarray  # (R, N + 1) of the prior
+    variances: np.ndarray  # (R, N + Q) of the prior
     rho: np.ndarray | None = None  # (R,) of a lag
     pins: np.ndarray | None = None  # (R, K, K) as in `Aliasing`
     shifts: np.ndarray | None = None  # (R,) any (K, N) by which X's coefficients include others
@@ -44,7 +47,10 @@ class Posterior:
 
     def chunks(self) -> list[slice]:
         """Of as many responses as may hold their roots together."""
-        return [slice(at, at + ROOTS_AT_ONCE) for at in range(0, len(self.designs), ROOTS_AT_ONCE)]
+        layout = self.layout
+        of_blocks = 8 * layout.n_absorbed * (layout.n_dense + layout.block_size)
+        size = int(np.clip(self.placement.algebra.budget // max(of_blocks, 1), 1, ROOTS_AT_ONCE))
+        return [slice(at, at + size) for at in range(0, len(self.designs), size)]
 
     @property
     def features(self) -> Features:
@@ -121,30 +127,62 @@ class Posterior:
         for block in row_blocks(len(values), sum(coef.shape)):
             values[block] += features.standard.apply(on_host(rows.x[block])) @ coef
         if features.read_levels is not None:
-            with_unseen = np.pad(self.effects[:, layout.n_dense :].T, ((0, 1), (0, 0)))
-            values += with_unseen[features.read_levels(rows)]
+            of_blocks = self.effects[:, layout.n_dense :]
+            values += absorbed_products(rows, features, self.placement, of_blocks)
         if rows.offset is not None:
             values += by_response(rows.offset)
         return self.blank_unknown(rows, values)
 
+    def _unmodelled(
+        self, rows: Rows, basis: Basis, variances: dict[int, np.ndarray]
+    ) -> np.ndarray | float:
+        """Of some terms, from their prior variances."""
+        vectors = basis._recipe(defer=False)
+        vectors_at = partial(evaluate_vectors, vectors, placement=self.placement.quiet)
+        terms = self.layout.terms
+        return sum(
+            (terms[k].unmodelled(rows, own, vectors_at) for k, own in variances.items()), 0.0
+        )
+
+    def _of_samples(self, rows: Rows, basis: SampleBasis) -> np.ndarray:
+        """Each has its own vectors. A new one gets the fields' mean variance at a known row."""
+        layout, features = self.layout, self.features
+        added = np.zeros((len(rows.keep), len(self.designs)))
+        of_blocks = self.variances[:, layout.n_random :]
+        for number, level, own in nested_levels(rows, features):
+            if (part := basis._parts[number]) is not None:
+                block = of_blocks[:, level.span(number)]
+                variances = {k: block[:, layout.in_block(k, number)] for k in layout.nested}
+                added[own] += self._unmodelled(rows.take(own), part, variances)
+        assert features.read_levels is not None
+        new = np.flatnonzero(rows.keep & (features.read_levels(rows) < 0))
+        n_sites = basis._n_sites @ [part is not None for part in basis._parts]
+        for number in layout.nested if new.size else ():
+            typical = self.variances[:, layout.variances_of(number)].sum(axis=1) / n_sites
+            added[new] += np.outer(layout.carrier_at(number, rows.take(new)) ** 2, typical)
+        return added
+
     def unmodelled_variance(self, rows: Rows) -> np.ndarray | float:
         """(n, R) what new rows have of the priors beyond their columns, as with an unseen level."""
-        layout = self.layout
-        total: np.ndarray | float = 0.0
-        vectors = layout.basis._recipe(defer=False)
-        vectors_at = partial(evaluate_vectors, vectors, placement=self.placement.quiet)
-        for number, term in enumerate(layout.terms):
-            variances = self.variances[:, np.unique(layout.variances_of(number))]
-            total = total + term.unmodelled(rows, variances, vectors_at)
-        return total
+        layout, basis = self.layout, self.layout.basis
+        variances = {k: self.variances[:, layout.variances_of(k)] for k in range(len(layout.terms))}
+        if not isinstance(basis, SampleBasis):
+            return self._unmodelled(rows, basis, variances)
+        shared = {k: own for k, own in variances.items() if k not in layout.nested}
+        return np.asarray(self._unmodelled(rows, basis, shared) + self._of_samples(rows, basis))
 
     def variance(self, rows: Rows) -> np.ndarray:
         """Of `mean`, (n, R)."""
-        features = self.features
+        features, count = self.features, len(self.designs)
 
         def roots_of(chunk: slice) -> Roots:
             return self.take(chunk).roots(features)
 
-        values = row_variances(rows, features, self.placement, roots_of, len(self.designs))
+        if features.nested:
+            values = np.empty((len(rows.keep), count))
+            for chunk in self.chunks():
+                values[:, chunk] = nested_variances(rows, features, self.placement, roots_of(chunk))
+        else:
+            values = row_variances(rows, features, self.placement, roots_of, count)
         values += self.unmodelled_variance(rows)
         return self.blank_unknown(rows, values)

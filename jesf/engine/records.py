@@ -56,7 +56,7 @@ class Choice(NamedTuple):
 class Solved(NamedTuple):
     """Eqs. 20 to 24 for some systems, in the scale of their moments."""
 
-    variances: np.ndarray  # (N + 1,)
+    variances: np.ndarray  # (N + Q,)
     effects: np.ndarray  # (P + Q,)
     covariance: np.ndarray  # (K, K)
     residual_squares: np.ndarray

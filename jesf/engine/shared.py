@@ -61,13 +61,13 @@ def without_response(algebra: Algebra, design: Design) -> Moments:
 
 def _candidates(algebra: Algebra, systems: Systems) -> _Peaks:
     """The local maxima on the spectra of each design, or of its stand-in."""
-    shape, spectrum = (len(systems.squares), N_STARTS), algebra.structure.spectrum[:-1]
+    shape, spectrum = (len(systems.squares), N_STARTS), algebra.structure.spectrum
     peaks = _Peaks(*(np.full(shape, value) for value in (0.0, 0.0, -np.inf, True)))
     cost = Cost(32 * len(ALPHAS) * (len(spectrum) + len(STRENGTHS)), (1, 64), factorises=False)
     decompose = compiled(shared_spectra, quick=len(spectrum) < 300, reml=algebra.reml)
     for design, own in by_design(stand_ins(systems.designs)).items():
         shared = algebra.placement.algebra.share((without_response(algebra, design), spectrum))
-        batch = algebra.padded_effects(systems.cross[own]), systems.squares[own]
+        batch = algebra.padded_columns(systems.cross[own]), systems.squares[own]
         with blas_for(len(spectrum)):
             job = Job((shared[0], decompose(*shared)), batch)
             found = map_jobs(_search_one, [job], algebra.placement, cost)
@@ -88,7 +88,7 @@ def _in_doubt(peaks: _Peaks, rows_differ: np.ndarray) -> np.ndarray:
 
 def search_on_shared_spectra(algebra: Algebra, systems: Systems) -> Choice:
     """Finishes on the exact likelihood where the spectra leave doubt. The height is the gain."""
-    peaks, spectrum = _candidates(algebra, systems), algebra.structure.spectrum[:-1]
+    peaks, spectrum = _candidates(algebra, systems), algebra.structure.spectrum
     rows_differ = np.array([design.stand_in is not None for design in systems.designs])
     doubtful = np.nonzero(_in_doubt(peaks, rows_differ))
     if doubtful[0].size:

@@ -2,21 +2,23 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
-from jesf.core import climbing
+from jesf.core import blocks, climbing
 from jesf.core.climbing import Peak, Top
 from jesf.core.likelihood import System, solve
 from jesf.core.moments import Moments
 from jesf.core.posterior import Gram, Root, posterior
 from jesf.core.priors import Prior, Structure, Theta, log_variances, to_variances
 from jesf.core.spectra import null_loglik
+from jesf.core.surrogate import scan_absorbed
 from jesf.engine.records import Choice, Solved, Systems, take
 from jesf.passes.designs import Design, by_design
 from jesf.passes.products import Roots
@@ -66,7 +68,8 @@ def _climb(
     top = climbing.climb(system, priors, structure, start, reml)
     dense = system.gram.dense
     moments = Moments(system.n_rows, dense, system.cross[: len(dense)], system.squares)
-    return top._replace(loglik=top.loglik - null_loglik(moments, len(structure.owners) - 1, reml))
+    n_random = len(structure.owners) - len(system.gram.links)
+    return top._replace(loglik=top.loglik - null_loglik(moments, n_random, reml))
 
 
 def _scan(
@@ -82,27 +85,34 @@ def _scan(
     return climbing.scan(system, priors, structure, theta, columns, prior, reml)
 
 
+def _scan_absorbed(
+    system: System, structure: Structure, theta: Theta, *, priors: Priors, term: int, reml: bool
+) -> tuple[Peak, Array]:
+    return scan_absorbed(system, priors, structure, theta, term, reml)
+
+
 def solve_system(
     system: System, structure: Structure, choice: tuple[Theta, Array], *, priors: Priors, reml: bool
 ) -> tuple[Array, ...]:
     theta, selected = choice
-    diagonal = log_variances(priors, structure, system.gram.lengths(len(selected)), theta)
-    variances = jnp.where(jnp.append(selected, False), jnp.inf, to_variances(diagonal))
-    found, of_levels = solve(system, jnp.sqrt(variances), reml)
-    effects = jnp.concatenate([found.gamma, found.coef, of_levels])
+    diagonal = log_variances(priors, structure, system.gram.lengths(len(structure.owners)), theta)
+    is_fixed = jnp.pad(selected, (0, len(system.gram.links)))
+    variances = jnp.where(is_fixed, jnp.inf, to_variances(diagonal))
+    found, of_blocks = solve(system, jnp.sqrt(variances), reml)
+    effects = jnp.concatenate([found.gamma, found.coef, of_blocks])
     loglik, edf = found.loglik, found.edf
     term_edf = edf[None] - len(found.coef)
     if len(priors) > 1:  # where the trace has no short cut
         there = posterior(system.gram, variances)
-        edf, of_columns = there.edf(), there.random_edf()
-        of_random = jnp.append(of_columns[: len(selected)], of_columns[-1])
+        edf, of_random = there.edf(), there.random_edf(len(selected))
         term_edf = jnp.where(structure.owned(len(priors)), of_random, 0).sum(axis=1)
     squares = found.residual_squares, found.penalty
     return variances, effects, found.covariance, *squares, loglik, edf, term_edf
 
 
-def _root(design: tuple[Array, Gram], _: None, given: tuple[Array]) -> Root:
-    return posterior(design[1], *given).root()
+def _root(design: tuple[Array, Gram], _: None, given: tuple[Array], *, block_size: int) -> Root:
+    root = posterior(design[1], *given).root()
+    return root._replace(own=blocks.widened(root.own, block_size))
 
 
 @dataclass(frozen=True)
@@ -122,29 +132,44 @@ class Algebra:
         """Of the random columns, which come first."""
         return Padding(self.layout.n_random)
 
+    @property
+    def n_blocks(self) -> int:
+        """With any padding. Large blocks would cost their full price, and get none."""
+        count = self.layout.n_levels
+        return bucket(count) if self.layout.block_size == 1 else count
+
+    def padded_columns(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
+        """Of variances (..., N + Q) or of effects (..., P + Q)."""
+        extra = (self.n_blocks - self.layout.n_levels) * self.layout.block_size
+        widths = [(0, 0)] * (values.ndim - 1) + [(0, extra)]
+        padded = self.random.add(values, -1, fill=fill)
+        return np.pad(padded, widths, constant_values=fill) if extra else padded
+
+    def real_columns(self, values: ArrayLike) -> np.ndarray:
+        """The inverse of `padded_columns`."""
+        stripped = self.random.strip(values, -1)
+        extra = (self.n_blocks - self.layout.n_levels) * self.layout.block_size
+        return stripped[..., : stripped.shape[-1] - extra]
+
     @cached_property
     def structure(self) -> Structure:
-        owners = self.random.add(self.layout.owners.astype(np.int32), 0, fill=-1)
-        return Structure._make((owners, self.random.add(self.layout.spectrum, 0, fill=1)))
+        layout = self.layout
+        owners = self.padded_columns(layout.owners.astype(np.int32), fill=-1)
+        absorbed = np.array(layout.in_blocks, np.int32)
+        return Structure._make((owners, self.padded_columns(layout.spectrum, fill=1), absorbed))
 
     def cost(self, n_matrices: float, *cpu_widths: int, recurs: bool = False) -> Cost:
         """Of a step that holds this many Gram matrices."""
-        size = self.layout.n_dense + self.random.extra
-        return Cost(
-            int(n_matrices * 8 * size * (size + self.layout.n_levels)),
-            cpu_widths or (1,),
-            recurs=recurs,
-        )
+        layout, size = self.layout, self.layout.n_dense + self.random.extra
+        n_values = size**2 + layout.n_absorbed * (size + layout.block_size)
+        return Cost(int(n_matrices * 8 * n_values), cpu_widths or (1,), recurs=recurs)
 
     def padded(self, design: Design) -> tuple[np.float64, Gram]:
-        n_levels = bucket(self.layout.n_levels)
-        links = pad(self.random.add(design.links, 1), n_levels)
-        gram = Gram._make((self.random.add(design.gram, 0, 1), links, pad(design.counts, n_levels)))
+        links, stack = self.random.add(design.links, 1), design.stack
+        if self.layout.block_size == 1:
+            links, stack = pad(links, self.n_blocks), pad(stack, self.n_blocks)
+        gram = Gram._make((self.random.add(design.gram, 0, 1), links, stack))
         return np.float64(design.n_rows), gram
-
-    def padded_effects(self, values: np.ndarray) -> np.ndarray:
-        size = self.layout.n_dense + self.random.extra + bucket(self.layout.n_levels)
-        return pad(self.random.add(values, 1), size, axis=1)
 
     def on_designs(
         self,
@@ -157,7 +182,8 @@ class Algebra:
     ) -> list[np.ndarray]:
         """The leaves of `task(design, constants, given)` for each response."""
         groups = by_design(designs)
-        if self.placement.algebra.is_cpu or len(groups) <= FEW_DESIGNS:
+        is_mixed = len({design.blocks is None for design in groups}) > 1  # and so of two shapes
+        if self.placement.algebra.is_cpu or len(groups) <= FEW_DESIGNS or is_mixed:
             order = np.concatenate(list(groups.values()))
             jobs = [
                 Job((constants, self.padded(design)), (None, take(given, own)))
@@ -180,7 +206,7 @@ class Algebra:
         **static: Hashable,
     ) -> list[np.ndarray]:
         """The leaves of `step(system, constants, more)` for each response."""
-        own = _Own._make((self.padded_effects(systems.cross), systems.squares))
+        own = _Own._make((self.padded_columns(systems.cross), systems.squares))
         return self.on_designs(
             _on_system, systems.designs, constants, (own, more), cost, step_of_core=step, **static
         )
@@ -195,19 +221,16 @@ class Algebra:
 
     def scan(self, systems: Systems, choice: Choice, term: int) -> list[np.ndarray]:
         """A term's shapes, its best strength and gain at each (R, A), and its present gain."""
-        columns, priors = self.layout.effects_of(term), self.layout.priors
-        constants = self.structure, Padding(len(columns)).add(columns, 0, fill=-1)
+        priors = self.layout.priors
         theta, cost = Theta._make((choice.strengths, choice.shapes)), self.cost(12, recurs=True)
-        shape, strength, gain, _, now = self.on_systems(
-            _scan,
-            systems,
-            constants,
-            theta,
-            cost,
-            priors=priors,
-            prior=priors[term],
-            reml=self.reml,
-        )
+        run = partial(self.on_systems, systems=systems, more=theta, cost=cost, priors=priors)
+        if term in self.layout.in_blocks:
+            found = run(_scan_absorbed, constants=self.structure, term=term, reml=self.reml)
+        else:
+            columns = self.layout.effects_of(term)
+            constants = self.structure, Padding(len(columns)).add(columns, 0, fill=-1)
+            found = run(_scan, constants=constants, prior=priors[term], reml=self.reml)
+        shape, strength, gain, _, now = found
         return [shape, strength, gain, now]
 
     def _solutions(self, systems: Systems, given: object, cost: Cost) -> list[np.ndarray]:
@@ -215,18 +238,16 @@ class Algebra:
         return self.on_systems(solve_system, systems, self.structure, given, cost, **static)
 
     def solve(self, systems: Systems, choice: Choice) -> Solved:
-        layout = self.layout
         given = Theta._make((choice.strengths, choice.shapes)), self.random.add(choice.selected, 1)
         cost = self.cost(3, 1, 16)
         variances, effects, *rest = self._solutions(systems, given, cost)
-        effects = self.random.strip(effects, 1)[:, : layout.n_dense + layout.n_levels]
-        solved = Solved(self.random.strip(variances, 1), effects, *rest)
+        solved = Solved(self.real_columns(variances), self.real_columns(effects), *rest)
         return solved._replace(loglik=solved.loglik + systems.constant)
 
     def roots(self, designs: np.ndarray, variances: np.ndarray) -> Roots:
         """Eq. 24."""
-        given, cost = self.random.add(variances, 1), self.cost(4, recurs=True)
-        dense, offsets, own = self.on_designs(_root, designs, None, (given,), cost)
-        n_levels = self.layout.n_levels
-        offsets = self.random.strip(offsets[:, :n_levels], 2)
-        return Roots(self.random.strip(dense, 1, 2), offsets, own[:, :n_levels])
+        layout, given = self.layout, (self.padded_columns(variances),)
+        cost, size = self.cost(4, recurs=True), layout.block_size
+        dense, offsets, own = self.on_designs(_root, designs, None, given, cost, block_size=size)
+        offsets = self.random.strip(offsets[:, : layout.n_absorbed], 2)
+        return Roots(self.random.strip(dense, 1, 2), offsets, own[:, : layout.n_levels])

@@ -16,7 +16,8 @@ from jesf.inference.discoveries import false_discovery_rates
 from jesf.inference.repeats import Repeats, combinations_of, jitter_radius, near_sites, same_sites
 from jesf.inference.residuals import Predictors, Residuals
 from jesf.inputs.rows import Rows
-from jesf.inputs.values import sample_rows
+from jesf.inputs.sites import set_apart
+from jesf.inputs.values import on_host, sample_rows
 from jesf.messages import warn, which
 from jesf.terms.group import Group
 from jesf.terms.site import Site
@@ -31,7 +32,7 @@ def _predictors(problem: Problem, estimates: Estimates) -> Predictors:
     return Predictors.of(problem.layout, problem.spec.family, estimates, problem.placement)
 
 
-def _some_rows(rows: Rows, chosen: np.ndarray) -> Rows:
+def some_rows(rows: Rows, chosen: np.ndarray) -> Rows:
     return rows if len(chosen) == len(rows.keep) else replace(rows.take(chosen), y=rows.y[chosen])
 
 
@@ -55,12 +56,12 @@ def check_dispersion(problem: Problem, estimates: Estimates) -> Estimates:
     return replace(estimates, is_overdispersed=flagged)
 
 
-def _cell_sums(cells: np.ndarray) -> sparse.csr_array:
+def cell_sums(cells: np.ndarray) -> sparse.csr_array:
     """(cells, n) which sums rows by their cell."""
     return sparse.csr_array((np.ones(len(cells)), (cells, np.arange(len(cells)))))
 
 
-def _agreement(found: Residuals, by_cell: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+def agreement(found: Residuals, by_cell: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     """The correlation of Pearson's residuals within cells, and its p-value."""
     residuals = found.pearson
     counts, squares = by_cell @ (found.weights > 0).astype(float), by_cell @ residuals**2
@@ -107,6 +108,12 @@ def _edf_of(problem: Problem, estimates: Estimates, terms: Sequence[int]) -> np.
     return np.asarray(n_fixed + share * (estimates.edf - estimates.ranks))
 
 
+def to_name(p: np.ndarray) -> np.ndarray:
+    """(R,) the responses that a warning names: none unless Simes's test of the batch rejects."""
+    q = false_discovery_rates(p)
+    return np.asarray((q <= FALSELY_NAMED) & (q.min() <= FALSE_ALARMS))
+
+
 def _agree_within(
     problem: Problem, estimates: Estimates, repeats: Repeats, terms: Sequence[int]
 ) -> np.ndarray:
@@ -115,32 +122,34 @@ def _agree_within(
     if repeats.n_rows <= NOTABLE_RATIO:
         return p < 0
     chosen = sample_rows(repeats.cells >= 0, SAMPLE_ROWS)
-    by_cell, some_rows = _cell_sums(repeats.cells[chosen]), _some_rows(rows, chosen)
+    by_cell, sample = cell_sums(repeats.cells[chosen]), some_rows(rows, chosen)
     # A sample has only some of a cell's rows, and so only that share of its leverage.
     sampled = len(chosen) / np.count_nonzero(repeats.cells >= 0)
     sampled *= np.count_nonzero(rows.keep) / problem.sums.complete.n_rows
     with np.errstate(divide="ignore", invalid="ignore"):  # of responses without fit or repeats
         leverage = sampled * _edf_of(problem, estimates, terms) / repeats.n_cells
         for chunk in _predictors(problem, estimates).chunks(len(chosen)):
-            found = chunk.residuals(some_rows)
-            correlation, of_pairs = _agreement(found, by_cell)
+            found = chunk.residuals(sample)
+            correlation, of_pairs = agreement(found, by_cell)
             ratio, of_means = _lack_of_fit(found, by_cell, leverage[chunk.columns])
             of_pairs[~(1 + correlation * (repeats.n_rows - 1) > NOTABLE_RATIO)] = 1
             of_means[~(ratio > NOTABLE_RATIO)] = 1
             p[chunk.columns] = np.fmin(np.fmin(of_pairs, of_means), 1)
-    q = false_discovery_rates(p)
-    return np.asarray((q <= FALSELY_NAMED) & (q.min() <= FALSE_ALARMS))  # Simes's test of the batch
+    return to_name(p)
 
 
 def check_repeated_sites(problem: Problem, estimates: Estimates) -> None:
-    rows = problem.source.sample.rows
+    rows, remedy = problem.source.sample.rows, "resf(..., site_effects=True)"
+    if problem.layout.setting.labels.blocks == "samples":
+        apart, remedy = set_apart(on_host(rows.sites), rows.blocks), "groups='sample:site'"
+        rows = replace(rows, sites=apart)
     has_site_effects = any(isinstance(term, Site) for term in problem.layout.terms)
     visits = None if has_site_effects else same_sites(rows)
     if visits and (flagged := _agree_within(problem, estimates, visits, [0])).any():
         warn(
             f"Sites have about {visits.n_rows:.3g} rows each, and the residuals of "
             f"{_which(problem, flagged)} agree within them, so the standard errors are too small. "
-            "resf(..., site_effects=True) allows for that."
+            f"{remedy} allows for that."
         )
         return
     if (radius := jitter_radius(rows)) is None:

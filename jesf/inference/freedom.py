@@ -7,16 +7,21 @@ from jax import Array
 
 from jesf.core.freedom import satterthwaite
 from jesf.core.posterior import Gram
+from jesf.core.priors import Structure
 from jesf.engine.estimates import Estimates
 from jesf.engine.problem import Problem
 from jesf.inference.shifts import shifted_design
 
 
 def _of_design(
-    design: tuple[Array, Gram], constants: tuple[Array, Array], given: tuple[Array, Array]
+    design: tuple[Array, Gram],
+    constants: tuple[Structure, Array],
+    given: tuple[Array, Array],
+    *,
+    n_priors: int,
 ) -> Array:
-    (_, gram), (owned, contrasts), (variances, noise_dof) = design, constants, given
-    return satterthwaite(gram, variances, owned, contrasts, noise_dof)
+    (_, gram), (structure, contrasts), (variances, noise_dof) = design, constants, given
+    return satterthwaite(gram, variances, structure, n_priors, contrasts, noise_dof)
 
 
 def with_freedom(problem: Problem, estimates: Estimates) -> Estimates:
@@ -25,15 +30,16 @@ def with_freedom(problem: Problem, estimates: Estimates) -> Estimates:
     fitted = np.flatnonzero(estimates.sigma > 0)
     if not (layout.factors and fitted.size) or spec.has_paper_variance:
         return estimates
-    owned = algebra.structure.owners == np.arange(len(layout.terms))[:, None]
-    constants = np.asarray(owned, float), layout.setting.standard.directions()[0]
+    constants = algebra.structure, layout.setting.standard.directions()[0]
     noise_dof = (estimates.n_obs - estimates.ranks)[fitted] * float(spec.family.has_dispersion)
-    given = algebra.random.add(estimates.variances[fitted], 1), noise_dof
+    given = algebra.padded_columns(estimates.variances[fitted]), noise_dof
     cost = algebra.cost(5, recurs=True)
     designs = estimates.designs[fitted]
     if estimates.shifts is not None:
         designs = np.array(list(map(shifted_design, designs, estimates.shifts[fitted])))
-    [found] = algebra.on_designs(_of_design, designs, constants, given, cost)
+    [found] = algebra.on_designs(
+        _of_design, designs, constants, given, cost, n_priors=len(layout.terms)
+    )
     dof = np.full(estimates.coef.shape, np.inf)
     dof[fitted] = np.maximum(found, 1)
     return replace(estimates, dof=dof)

@@ -30,7 +30,7 @@ def _normal_points(dimensions: int) -> np.ndarray:
 
 
 def _draw_null(algebra: Algebra, design: Design) -> np.ndarray:
-    spectrum = algebra.structure.spectrum[:-1]
+    spectrum = algebra.structure.spectrum
     placement = algebra.placement
     build = compiled(null_model, quick=len(spectrum) < 300, reml=algebra.reml)
     null = build(*placement.algebra.share((without_response(algebra, design), spectrum)))

@@ -19,7 +19,7 @@ from jesf.core.cell_scores import CellSums, forms_on_cells
 from jesf.core.scores import Form
 from jesf.engine.problem import Problem
 from jesf.engine.status import Status
-from jesf.inference.tails import Forms, Tested, log_p, own_shares
+from jesf.inference.tails import Forms, own_shares
 from jesf.inputs.rows import Rows
 from jesf.inputs.values import on_host, row_blocks, sample_rows
 from jesf.passes.by_cell import CellPass
@@ -118,8 +118,11 @@ class _Test:
         job = Job(self._shared, (sums, n_rows))
         return map_chunks(_of_chunk, job, self._placement, cost)
 
-    def run(self, columns: np.ndarray, tested: Tested) -> None:
-        """Fill in some responses that have residuals."""
+    def run(
+        self,
+        columns: np.ndarray,
+    ) -> tuple[Forms, np.ndarray]:
+        """For some responses that have residuals. It also gives their spatial shares."""
         null = jax.tree.map(itemgetter(columns), self._null)
         patterns, firsts, pattern = np.unique(
             self._source.gap_pattern[columns], return_index=True, return_inverse=True
@@ -134,19 +137,21 @@ class _Test:
         sums = totals.scores.T, noise, x[..., -1], x[..., :-1], null.x_grams
         values, power_sums, shares = self._forms(CellSums._make(sums), n_rows)
         of_rows = own_shares(squares.sum(axis=1), totals.fourth_powers, n_rows)
-        tested.log_p[columns] = log_p(Forms(values, power_sums, of_rows))
-        tested.shares[columns] = shares
+        return Forms.of(values, power_sums, of_rows), shares
 
 
-def tests_on_cells(problem: Problem, null: LeastSquares | None = None) -> Tested:
-    """Of the spatial term of a linear model that has no other."""
+def statistics_on_cells(
+    problem: Problem, null: LeastSquares | None = None
+) -> tuple[Forms, np.ndarray]:
+    """Of the spatial term of a linear model that has no other, and its spatial shares."""
     problem = replace(problem, spec=ModelSpec("resf"), layout=problem.layout.without(0))
     count = len(problem.source.gap_pattern)
     null = null or LeastSquares.of(problem)
     usable = np.flatnonzero(null.has_residuals)
-    test, tested = _Test(problem, null), Tested.blank(count)
+    test, forms, shares = _Test(problem, null), Forms.blank(count), np.full(count, np.nan)
     with tracking(len(usable), "tests", problem.placement.progress) as progress:
         for chunk in row_blocks(len(usable), test.n_cells * (problem.layout.n_terms + 3) // 8):
-            test.run(usable[chunk], tested)
+            found, shares[usable[chunk]] = test.run(usable[chunk])
+            forms.put(usable[chunk], found)
             progress.finished(len(usable[chunk]))
-    return tested
+    return forms, shares

@@ -15,7 +15,7 @@ from jesf.engine.problem import Problem
 from jesf.engine.reporting import to_estimates
 from jesf.errors import Independent
 from jesf.inference.residuals import Predictors
-from jesf.inference.tails import Forms, log_p, own_shares
+from jesf.inference.tails import Forms, own_shares
 from jesf.passes.designs import Design
 from jesf.passes.features import Features
 from jesf.passes.sources import Partition
@@ -36,8 +36,8 @@ def _null_fit(problem: Problem, term: int) -> Predictors:
 
 
 def _variances_in(layout: Layout, null: Predictors) -> np.ndarray:
-    """The priors' (R, N + 1), with zeros for the term that it lacks."""
-    variances = np.zeros((len(null.columns), layout.n_random + 1))
+    """The priors' (R, N + Q), with zeros for the term that it lacks."""
+    variances = np.zeros((len(null.columns), len(layout.owners)))
     places = {id(term): layout.variances_of(k) for k, term in enumerate(layout.terms)}
     for number, term in enumerate(null.posterior.layout.terms):
         if id(term) in places:
@@ -64,8 +64,9 @@ def _add_up(
 
 
 def _designs(features: Features, like: np.ndarray, sums: WeightedSums) -> np.ndarray:
-    parts = zip(like, sums.gram, sums.links, strict=True)
-    return np.array([Design.of(features, own.n_rows, own.centre, *more) for own, *more in parts])
+    grams = map(Gram._make, zip(sums.gram, sums.links, sums.blocks, strict=True))
+    parts = zip(like, grams, strict=True)
+    return np.array([Design.of(features, own.n_rows, own.centre, gram) for own, gram in parts])
 
 
 def _of_design(
@@ -90,13 +91,13 @@ def _forms(problem: Problem, null: Predictors, term: int) -> Forms:
     centres = np.array([design.centre for design in designs])
     given = (
         jax.tree.map(lambda *parts: np.stack(parts), *noises),
-        algebra.random.add(_variances_in(layout, null), 1),
+        algebra.padded_columns(_variances_in(layout, null)),
         padding.add(features.to_model(at_noise.products, centres)[:, columns], 1),
     )
     cost = algebra.cost(12, recurs=True)
     values, power_sums, of_rows = algebra.on_designs(_of_design, designs, constants, given, cost)
     shares = own_shares(at_noise.gram[:, -1, -1], totals.squared_noise, null.n_obs)
-    return Forms(values, power_sums, shares * of_rows**2)
+    return Forms.of(values, power_sums, shares * of_rows**2)
 
 
 def log_p_on_rows(problem: Problem, term: int) -> np.ndarray:
@@ -104,9 +105,9 @@ def log_p_on_rows(problem: Problem, term: int) -> np.ndarray:
     layout, null = problem.layout, _null_fit(problem, term)
     found = np.full(len(problem.source.gap_pattern), np.nan)
     n_rows = len(problem.source.sample.rows.keep)
-    each = layout.n_dense * (layout.n_dense + layout.n_levels) + n_rows
+    each = layout.n_effects * (layout.n_dense + layout.block_size) + n_rows
     with tracking(len(null.columns), "tests", problem.placement.progress) as progress:
         for chunk in null.chunks(each // 2):
-            found[chunk.columns] = log_p(_forms(problem, chunk, term))
+            found[chunk.columns] = _forms(problem, chunk, term).log_p()
             progress.finished(len(chunk.columns))
     return found

@@ -4,16 +4,22 @@ Beyond the knots the vectors fade, and with them the posterior's doubt about the
 it should grow. So the field's own variance is added back, as far as they have faded.
 """
 
+from dataclasses import replace
+from functools import cache
+
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
 from jesf.basis.record import Basis, KernelBasis
+from jesf.basis.samples import SampleBasis
 from jesf.engine.posterior import Posterior
 from jesf.inputs.rows import Rows
 from jesf.inputs.values import on_host, row_blocks, sample_rows
 from jesf.messages import counted, listed, warn
+from jesf.passes.levels import rows_by_level
 from jesf.passes.products import evaluate_vectors
+from jesf.terms.levels import ReplicateField
 
 SAMPLE_ROWS = 20_000
 N_NEAREST = 4
@@ -28,6 +34,10 @@ BEYOND_THE_MAP = 1.5  # a field strays further from its mean on a map than it do
 
 def knot_radii(basis: Basis, rows: Rows) -> np.ndarray | None:
     """(m,) how far the data reach around each knot, in ranges of the kernel."""
+    if isinstance(basis, SampleBasis):
+        parts = ((level, part) for level, part in enumerate(basis._parts) if part is not None)
+        own = ((part, replace(rows, keep=rows.keep & (rows.blocks == k))) for k, part in parts)
+        return np.concatenate([knot_radii(*one) for one in own])
     if not isinstance(basis, KernelBasis):
         return None
     tree = KDTree(basis._functions.knots)
@@ -55,6 +65,12 @@ def _enclosure(tree: KDTree, points: np.ndarray) -> np.ndarray:
 def distance_from_data(basis: Basis, radii: np.ndarray | None, rows: Rows) -> np.ndarray:
     """(n,) in ranges of the kernel. Zero among the data, and for a fit that has no radii."""
     beyond = np.zeros(len(rows.keep))
+    if radii is not None and isinstance(basis, SampleBasis):
+        ends = np.cumsum([0 if part is None else len(part.knots) for part in basis._parts])
+        of_samples = np.split(radii, ends[:-1])
+        for level, own in rows_by_level(rows.blocks, rows.keep & (rows.blocks >= 0)):
+            if (part := basis._parts[level]) is not None:
+                beyond[own] = distance_from_data(part, of_samples[level], rows.take(own))
     if radii is None or not isinstance(basis, KernelBasis):
         return beyond
     tree = KDTree(basis._functions.knots)
@@ -86,20 +102,30 @@ def faded_share(beyond: np.ndarray) -> np.ndarray:
 
 
 def field_variances(posterior: Posterior) -> dict[int, np.ndarray]:
-    """For each term on the vectors, its field's variance (R,) over the knots."""
-    layout = posterior.layout
-    assert layout.basis.knots is not None
-    vectors = layout.basis._recipe(defer=False)
-    at_knots = evaluate_vectors(vectors, layout.basis.knots, posterior.placement.quiet)
-    return {
-        term: np.var(at_knots @ posterior.effects[:, layout.effects_of(term)].T, axis=0)
-        for term in layout.on_vectors
-    }
+    """For each field, its variance (R,) over the knots. If nested, the mean over its levels."""
+    layout, placement = posterior.layout, posterior.placement.quiet
+
+    @cache
+    def at_knots(basis: Basis) -> np.ndarray:
+        return evaluate_vectors(basis._recipe(defer=False), basis.knots, placement)
+
+    def variance(basis: Basis, gammas: np.ndarray) -> np.ndarray:
+        return np.asarray(np.var(at_knots(basis) @ gammas.T, axis=0))
+
+    def of_term(term: int) -> np.ndarray:
+        gammas = posterior.effects[:, layout.effects_of(term)]
+        if term not in layout.nested:
+            return variance(layout.basis, gammas)
+        bases = list(filter(None, layout.basis._of_levels(layout.n_levels)))
+        parts = np.split(gammas, np.cumsum([basis.n_vectors for basis in bases])[:-1], axis=1)
+        return np.asarray(np.mean(list(map(variance, bases, parts)), axis=0))
+
+    of_replicates = (k for k, term in enumerate(layout.terms) if isinstance(term, ReplicateField))
+    return {term: of_term(term) for term in (*layout.on_vectors, *of_replicates)}
 
 
 def faded_variance(posterior: Posterior, rows: Rows, beyond: np.ndarray) -> np.ndarray:
     """(n, R) of the linear predictor, in the units of the effects."""
-    layout, of_fields = posterior.layout, field_variances(posterior)
-    x = np.column_stack([layout.setting.standard.apply(on_host(rows.x)), np.ones(len(beyond))])
-    carriers = np.array([layout.recipes[term].carrier for term in of_fields])
-    return np.asarray(faded_share(beyond) * (x @ carriers.T) ** 2 @ np.array([*of_fields.values()]))
+    of_fields = field_variances(posterior)
+    carriers = np.column_stack([posterior.layout.carrier_at(term, rows) for term in of_fields])
+    return np.asarray(faded_share(beyond) * carriers**2 @ np.array([*of_fields.values()]))

@@ -52,7 +52,7 @@ def _of_priors(predictors: Predictors) -> np.ndarray:
 def with_covariance(estimates: Estimates, predictors: Predictors, of_rows: np.ndarray) -> Estimates:
     """From what the rows' noise gives X's coefficients (R, K, K), relative to σ²."""
     layout = predictors.posterior.layout
-    chunks = predictors.chunks(layout.n_terms * (layout.n_dense + layout.n_levels))
+    chunks = predictors.chunks(layout.n_terms * layout.n_effects)
     covariance = of_rows + np.vstack([_of_priors(chunk) for chunk in chunks])
     assert estimates.correlation is not None
     se, correlation, own = estimates.se.copy(), estimates.correlation.copy(), predictors.columns

@@ -8,11 +8,10 @@ from jesf.engine.estimates import Estimates
 from jesf.engine.problem import Problem
 from jesf.inference.discoveries import false_discovery_rates
 from jesf.inference.gaussian import gaussian_p
-from jesf.inference.on_cells import LeastSquares, tests_on_cells
+from jesf.inference.null_model import against_x_alone
+from jesf.inference.on_cells import LeastSquares, statistics_on_cells
 from jesf.inference.on_rows import log_p_on_rows
-from jesf.inference.pairs.running import pair_tests
 from jesf.inference.tails import Tested
-from jesf.passes.collecting import collect
 from jesf.terms.layout import Layout
 
 Tests = dict[str, np.ndarray]
@@ -26,14 +25,6 @@ def columns_of(log_p: np.ndarray, label: str = "") -> Tests:
         f"spatial_p{label}": p,
         f"spatial_q{label}": false_discovery_rates(p),
     }
-
-
-def against_x_alone(problem: Problem) -> Tested:
-    """The test of a model's one term, which is the spatial one. It fits no more than X."""
-    family, layout = problem.spec.family, problem.layout
-    if family.is_linear:
-        return tests_on_cells(problem)
-    return pair_tests(layout.basis, family, collect(problem.source), problem.placement)
 
 
 def gaussian_tests(problem: Problem, estimates: Estimates) -> Tests:
@@ -59,13 +50,13 @@ def spatial_tests(problem: Problem, estimates: Estimates, null: LeastSquares | N
     if spec.spatial_test == "gaussian" or spec.local:
         return gaussian_tests(problem, estimates)
     if null is not None:  # the share then comes from the fit
-        return columns_of(tests_on_cells(problem, null).log_p)
+        return columns_of(Tested.of(*statistics_on_cells(problem, null)).log_p)
     is_paired = spec.spatial_test is None and estimates.n_obs.max() <= MAX_PAIRED_ROWS
-    if is_paired and _has_one_term(layout):
+    if (is_paired and _has_one_term(layout)) or 0 in layout.nested:
         tested = against_x_alone(problem)
         return {"spatial_share": tested.shares, **columns_of(tested.log_p)}
     tests: Tests = {}
-    for term in layout.spatial_terms:
+    for term in (term for term in layout.spatial_terms if term not in layout.nested):
         label = f"[{layout.terms[term].name}]" if term else ""
         tests |= columns_of(log_p_on_rows(problem, term), label)
     return tests

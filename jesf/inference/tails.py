@@ -1,9 +1,13 @@
 """From the quadratic forms of a score test to one p-value."""
 
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import special
+
+from jesf.core.scores import TESTED_ALPHAS
 
 GAUSSIAN_KURTOSIS = 3.0
 LEAST_SPREAD = 1e-5  # of the eigenvalues, relative to their mean; float32 resolves no less
@@ -21,13 +25,95 @@ class Tested(NamedTuple):
     def blank(count: int) -> "Tested":
         return Tested(np.full(count, np.nan), np.full(count, np.nan))
 
+    @staticmethod
+    def of(statistics: "Statistics", shares: np.ndarray) -> "Tested":
+        log_p = np.full(len(shares), np.nan)
+        log_p[statistics.exists] = statistics.take(statistics.exists).log_p()
+        return Tested(log_p, shares)
 
-class Forms(NamedTuple):
-    """A `Form` for each of R responses."""
 
-    values: np.ndarray  # (R, A)
+@dataclass(frozen=True)
+class Statistics(ABC):
+    """Of R responses, with what their null distributions need. Those of independent rows add."""
+
+    values: np.ndarray  # (R, A) NaN for a response that has none
+
+    @property
+    def exists(self) -> np.ndarray:
+        return np.asarray(~np.isnan(self.values).all(axis=1))
+
+    @abstractmethod
+    def log_p(self) -> np.ndarray:
+        """(R,) of each response's statistics together."""
+
+    @abstractmethod
+    def weighted(self, weights: np.ndarray) -> Self:
+        """Each response's times its weight (R,). The weight zero takes away any NaN."""
+
+    def take(self, chosen: np.ndarray) -> Self:
+        return type(self)(*(array[chosen] for array in vars(self).values()))
+
+    def put(self, chosen: np.ndarray, part: Self) -> None:
+        for whole, new in zip(vars(self).values(), vars(part).values(), strict=True):
+            whole[chosen] = new
+
+    def plus(self, other: Self | None) -> Self:
+        if other is None:
+            return self
+        return type(self)(*map(np.add, vars(self).values(), vars(other).values()))
+
+
+@dataclass(frozen=True)
+class Forms(Statistics):
+    """A `Form` for each response."""
+
     power_sums: np.ndarray  # (R, A, 4)
-    own_shares: np.ndarray  # (R,) as `own_shares` gives them
+    own_squares: np.ndarray  # (R, A) the part of Σ λ² that `own_shares` gives
+
+    @staticmethod
+    def of(values: np.ndarray, power_sums: np.ndarray, own_shares: np.ndarray) -> "Forms":
+        power_sums = np.asarray(power_sums, np.float64)
+        return Forms(values, power_sums, own_shares[:, None] * power_sums[..., 0] ** 2)
+
+    @staticmethod
+    def blank(count: int) -> "Forms":
+        shape = count, len(TESTED_ALPHAS)
+        return Forms(np.full(shape, np.nan), np.zeros((*shape, 4)), np.zeros(shape))
+
+    def weighted(self, weights: np.ndarray) -> "Forms":
+        powers = weights[:, None, None] ** np.arange(1, 5)
+        return Forms(
+            np.nan_to_num(self.values) * powers[..., 0],
+            np.nan_to_num(self.power_sums) * powers,
+            np.nan_to_num(self.own_squares) * powers[..., 1],
+        )
+
+    def log_p(self) -> np.ndarray:
+        mean, squares = self.power_sums[..., 0], self.power_sums[..., 1]
+        varying = np.maximum(squares - self.own_squares, squares / 2)
+        stretched = mean + (self.values - mean) * np.sqrt(squares / varying)
+        return _by_cauchy(special.log_ndtr(-normal_scores(stretched, self.power_sums)))
+
+
+@dataclass(frozen=True)
+class PairSums(Statistics):
+    """Centred sums over pairs of rows: one for each α, and last that of the nearest neighbours."""
+
+    variances: np.ndarray
+    third_cumulants: np.ndarray
+
+    @staticmethod
+    def blank(count: int) -> "PairSums":
+        return PairSums(*np.full((3, count, len(TESTED_ALPHAS) + 1), np.nan))
+
+    def weighted(self, weights: np.ndarray) -> "PairSums":
+        """The neighbours' sum grows with the rows by itself, so it is only kept or dropped."""
+        factors = np.column_stack([*[weights] * len(TESTED_ALPHAS), weights > 0])
+        cumulants = map(np.nan_to_num, vars(self).values())
+        return PairSums(*(own * factors**order for order, own in enumerate(cumulants, 1)))
+
+    def log_p(self) -> np.ndarray:
+        return log_p_by_cumulants(self.values, self.variances, self.third_cumulants)
 
 
 def own_shares(noise: np.ndarray, squared_noise: np.ndarray, n_rows: np.ndarray) -> np.ndarray:
@@ -96,12 +182,3 @@ def log_p_by_cumulants(values: np.ndarray, variances: np.ndarray, third: np.ndar
     each = np.maximum(_log_chi_square_tail(as_chi_square, dof), special.log_ndtr(-values / spread))
     each = np.where(varies, each, np.log(0.5))
     return np.where(varies.any(axis=1), _by_cauchy(each), np.nan)
-
-
-def log_p(forms: Forms) -> np.ndarray:
-    """(R,)"""
-    power_sums = np.asarray(forms.power_sums, np.float64)
-    mean, squares = power_sums[..., 0], power_sums[..., 1]
-    varying = np.maximum(squares - forms.own_shares[:, None] * mean**2, squares / 2)
-    stretched = mean + (forms.values - mean) * np.sqrt(squares / varying)
-    return _by_cauchy(special.log_ndtr(-normal_scores(stretched, power_sums)))

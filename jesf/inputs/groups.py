@@ -17,6 +17,7 @@ from jesf.inputs.frames import Table, is_table
 from jesf.inputs.tables import (
     as_names,
     check_known,
+    check_lengths,
     has_names,
     holds_numbers,
     resolve,
@@ -127,11 +128,14 @@ def group_columns(
 
 
 def find_groups(
-    groups: object, frame: pd.DataFrame | None, known: Sequence[Grouping] = ()
+    groups: object,
+    frame: pd.DataFrame | None,
+    known: Sequence[Grouping] = (),
+    argument: str = "groups",
 ) -> object:
     """The labels themselves."""
     if frame is None and isinstance(groups, str):
-        return resolve(groups, frame, "groups")  # which asks for the table
+        return resolve(groups, frame, argument)  # which asks for the table
     if groups is None or frame is None or not group_columns(groups, frame, known):
         return to_pandas(groups)
     return read_factors(as_names(groups), frame)
@@ -149,17 +153,39 @@ def _as_array(groups: object) -> np.ndarray:
     return np.asarray(groups)
 
 
-def as_table(groups: object) -> pd.DataFrame:
+def as_table(groups: object, argument: str = "groups") -> pd.DataFrame:
     """A column of labels for each factor."""
     if isinstance(groups, pd.Series):
         return groups.to_frame("group" if groups.name is None else groups.name)
     if isinstance(groups, pd.DataFrame) and groups.shape[1]:
-        return select(groups, list(dict.fromkeys(groups.columns)), "groups")
+        return select(groups, list(dict.fromkeys(groups.columns)), argument)
     values = _as_array(groups)
     if values.ndim not in (1, 2) or not values.size:
-        raise ValueError(f"groups must have a label for each row; got shape {values.shape}.")
+        raise ValueError(f"{argument} must have a label for each row; got shape {values.shape}.")
     names = ["group"] if values.ndim == 1 else [f"group{k}" for k in range(values.shape[1])]
     return pd.DataFrame(values, columns=names)
+
+
+def one_factor(labels: object, argument: str) -> pd.DataFrame:
+    """A table of one column, for `samples` or `replicates`."""
+    is_named = isinstance(labels, pd.DataFrame) or getattr(labels, "name", None) is not None
+    table = as_table(labels, argument)
+    if table.shape[1] > 1:
+        raise ValueError(
+            f"{argument} takes one factor, but got {listed(table)}. Combine two as 'a:b'."
+        )
+    return table if is_named else table.set_axis([argument.removesuffix("s")], axis=1)
+
+
+def side_by_side(groups: object, blocks: object, argument: str) -> pd.DataFrame | None:
+    """The labels of the groups, and then of the samples or replicates, which `argument` names."""
+    tables = {} if groups is None else {"groups": as_table(groups)}
+    if blocks is not None:
+        tables[argument] = one_factor(blocks, argument)
+    if len(tables) < 2:
+        return next(iter(tables.values()), None)
+    check_lengths({name: table.shape[:1] for name, table in tables.items()})
+    return pd.concat([table.reset_index(drop=True) for table in tables.values()], axis=1)
 
 
 def _in_order(labels: pd.Series) -> tuple[Hashable, ...]:
@@ -201,19 +227,23 @@ def encode(table: pd.DataFrame, groupings: Sequence[Grouping]) -> np.ndarray:
     return np.column_stack(codes)
 
 
-def new_groups(groups: object, frame: pd.DataFrame | None, groupings: Sequence[Grouping]) -> object:
-    """The labels of new rows, in the order of the fit's factors."""
+def new_groups(
+    groups: object, frame: pd.DataFrame | None, groupings: Sequence[Grouping], argument: str
+) -> object:
+    """The labels of new rows, in the order of the fit's factors. None if it has none."""
+    if not groupings:
+        return None
     names = [grouping.name for grouping in groupings]
     if groups is None and frame is None:
-        raise ValueError(f"The fit has the groups {listed(names)}: pass groups= or data=.")
+        raise ValueError(f"The fit has the {argument} {listed(names)}: pass {argument}= or data=.")
     if groups is None and frame is not None:
         return _labels(names, frame)
-    groups = find_groups(groups, frame, groupings)
+    groups = find_groups(groups, frame, groupings, argument)
     if is_table(groups):
         outline = Table(groups).outline
         columns = _columns(names, outline)
         if has_names(outline, columns):
             return _labels(names, Table(groups).pick(columns, "groups"))
     if as_table(groups).shape[1] != len(names):
-        raise ValueError(f"groups must have a column for each of {listed(names)}.")
+        raise ValueError(f"{argument} must have a column for each of {listed(names)}.")
     return groups

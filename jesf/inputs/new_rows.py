@@ -12,7 +12,7 @@ from jesf.inputs.dates import NUMBERS, as_gregorian, check_clock, read_time
 from jesf.inputs.exposures import find_weights, for_responses, read_columns
 from jesf.inputs.frames import Table, is_table, pick_if_present
 from jesf.inputs.geometry import active_geometry
-from jesf.inputs.groups import as_table, encode, group_columns, new_groups
+from jesf.inputs.groups import encode, group_columns, new_groups, side_by_side
 from jesf.inputs.offsets import find_offset, offset_columns, without_infinities
 from jesf.inputs.partitions import is_partitioned
 from jesf.inputs.reading import SiteReader, read_named, used_columns
@@ -67,14 +67,18 @@ def needed_columns(
         needed["offset"] = offset_columns(labels.offset, outline)
     if arguments.time is None and isinstance(labels.time, str):
         needed["time"] = [labels.time]
-    needed["groups"] = group_columns(arguments.groups, outline, labels.groups)
+    needed["groups"] = group_columns(arguments.groups, outline, labels.plain_groups)
+    if labels.blocks:
+        needed[labels.blocks] = group_columns(arguments.blocks, outline, labels.block_groups)
     return needed
 
 
 def cut_to_fit(labels: Labels, arguments: Arguments) -> Arguments:
     """The same arguments, with each table, Dask's too, cut down to what the fit uses."""
-    if arguments.groups is not None and not labels.groups:
+    if arguments.groups is not None and not labels.plain_groups:
         raise ValueError("groups= was passed, but the fit has no groups.")
+    if arguments.blocks is not None and labels.blocks != (name := arguments.blocks_label):
+        raise ValueError(f"{name}= was passed, but the fit has no {name}.")
     if arguments.time is not None and not labels.time:
         raise ValueError("time= was passed, but the fit has no time.")
     if labels.covariates.named and is_table(arguments.x):
@@ -88,7 +92,7 @@ def cut_to_fit(labels: Labels, arguments: Arguments) -> Arguments:
         table = Table(arguments.data)
         needed = needed_columns(labels, arguments, table.outline)
         arguments = replace(arguments, data=decoded_frame(table, needed))
-    factors = [grouping.name for grouping in labels.groups]
+    factors = [grouping.name for grouping in labels.plain_groups]
     return replace(
         arguments,
         coords=pick_if_present(arguments.coords, labels.coords, "coords"),
@@ -151,7 +155,8 @@ def read_new_rows(
     table = x if frame is None and isinstance(x, pd.DataFrame) else frame
     x = resolve(x, frame, "X")
     coords = new_coords(labels, arguments.coords, table)
-    groups = new_groups(arguments.groups, table, labels.groups) if labels.groups else None
+    groups = new_groups(arguments.groups, table, labels.plain_groups, "groups")
+    blocks = new_groups(arguments.blocks, table, labels.block_groups, str(labels.blocks))
     if labels.library and not labels.library.is_covariate and arguments.offset is None:
         raise ValueError(
             f"The fit has library_size=True, over {labels.library.n_responses:,} responses. Pass "
@@ -162,7 +167,8 @@ def read_new_rows(
         "offset": find_offset(_as_in_fit("offset", labels.offset, arguments.offset, table), table),
     }
     time = resolve(_as_in_fit("time", labels.time, arguments.time, table), table, "time")
-    shared_index({"data": frame, "X": x, "coords": coords, "groups": groups, "time": time, **given})
+    by_row = {"data": frame, "X": x, "coords": coords, "groups": groups, "time": time, **given}
+    shared_index(by_row | {str(labels.blocks): blocks})
 
     sites = read_sites(coords)
     n_rows = len(sites.complete)
@@ -182,9 +188,9 @@ def read_new_rows(
     if (named := read_named(labels.named, table)) is not None:
         more["named"] = named
         present.append(~np.isnan(named).any(axis=1))
-    if groups is not None:
-        more["groups"] = encode(as_table(groups), labels.groups)
-        present.append(as_table(groups).notna().all(axis=1).to_numpy())
+    if (factors := side_by_side(groups, blocks, str(labels.blocks))) is not None:
+        more["groups"] = encode(factors, labels.groups)
+        present.append(factors.notna().all(axis=1).to_numpy())
     check_lengths({n: a.shape for n, a in {"coords": sites.values, "X": matrix, **more}.items()})
     present += [sites.complete, complete_rows(matrix, "X", labels.covariates.labels)]
     keep = np.logical_and.reduce(present)

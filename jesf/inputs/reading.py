@@ -13,7 +13,7 @@ from jesf.inputs.dates import NUMBERS, read_time
 from jesf.inputs.exposures import Unusable, find_weights, for_responses, read_columns
 from jesf.inputs.frames import Table
 from jesf.inputs.grids import Grid
-from jesf.inputs.groups import as_table, encode, find_groups, group_columns, learn_groupings
+from jesf.inputs.groups import encode, find_groups, group_columns, learn_groupings, side_by_side
 from jesf.inputs.missing import EMPTY, Missing, sift
 from jesf.inputs.offsets import (
     check_nothing_counted,
@@ -59,6 +59,8 @@ def used_columns(arguments: Arguments, outline: pd.DataFrame) -> dict[str, Seque
     }
     used["offset"] = offset_columns(arguments.offset, outline)
     used[arguments.groups_label] = group_columns(arguments.groups, outline)
+    used[arguments.blocks_label] = group_columns(arguments.blocks, outline)
+    del used["blocks"]
     sides = [side for side in (arguments.y, arguments.x) if isinstance(side, formulas.Side)]
     used["The formula"] = [name for side in sides for name in side.columns]
     return used
@@ -169,6 +171,14 @@ def _library(arguments: Arguments, n_responses: int) -> Library | None:
     )
 
 
+def _check_distinct(factors: pd.DataFrame, argument: str) -> None:
+    if factors.columns.has_duplicates:
+        raise ValueError(
+            f"{factors.columns[-1]!r} is named twice. {argument} already treats each of its "
+            "levels by itself, so leave it out of the other argument."
+        )
+
+
 def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = True) -> Inputs:
     """Check everything that has rows, and with `report` say what is missing."""
     check_choice("intercept", arguments.intercept, (True, False))
@@ -179,13 +189,14 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
     x = resolve(parsed.x, frame, "X")
     coords = find_coords(parsed.coords, frame)
     groups = find_groups(parsed.groups, frame)
+    blocks = find_groups(parsed.blocks, frame, argument=arguments.blocks_label)
     given = {
         "weights": find_weights(parsed.weights, frame),
         "offset": find_offset(parsed.offset, frame),
     }
     time = resolve(parsed.time, frame, "time")
     by_row = {"data": frame, "y": y, "X": x, "coords": coords, arguments.groups_label: groups}
-    by_row |= {**given, "time": time}
+    by_row |= {**given, "time": time, arguments.blocks_label: blocks}
     index = own_index(shared_index(by_row), arguments.by_row().values())
 
     sites = read_sites(coords)
@@ -215,10 +226,16 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
     shapes["y"] = responses.values.shape[: 2 - responses.flat]
     shapes |= {name: values.shape for name, values in exposures.items()}
     shapes |= {} if times is None else {"time": times.shape}
-    if groups is not None:
-        groups = as_table(groups)
-        shapes[arguments.groups_label] = groups.shape
-        lacking[arguments.groups_label] = groups.isna().any(axis=1).to_numpy()
+    factors = side_by_side(groups, blocks, arguments.blocks_label)
+    if factors is not None:
+        _check_distinct(factors, arguments.blocks_label)
+        of_rows = factors.isna().to_numpy()
+        if blocks is not None:
+            shapes[arguments.blocks_label] = factors.shape[:1]
+            lacking[arguments.blocks_label], of_rows = of_rows[:, -1], of_rows[:, :-1]
+        if groups is not None:
+            shapes[arguments.groups_label] = of_rows.shape
+            lacking[arguments.groups_label] = of_rows.any(axis=1)
     named = read_named(arguments.named, frame)
     if named is not None:
         lacking |= dict(zip(map(repr, arguments.named), np.isnan(named).T, strict=True))
@@ -254,12 +271,12 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
             keep, gaps, missing = sift(lacking, all_gaps, unusable, len(names))
     if not missing.n_kept:
         used = None if frame is None else only_used(parsed, frame)
-        missing = missing.by_columns_of([used, y, x, coords, groups, *given.values()])
+        missing = missing.by_columns_of([used, y, x, coords, factors, *given.values()])
     if report:
         missing.report(arguments.missing, "row" if arguments.grid is None else "cell")
     check_domain(values, keep, names, arguments.family)
-    groupings = arguments.groupings or (() if groups is None else learn_groupings(groups, keep))
-    codes = None if groups is None else encode(groups, groupings)
+    groupings = arguments.groupings or (() if factors is None else learn_groupings(factors, keep))
+    codes = None if factors is None else encode(factors, groupings)
     coords_names = sites.names or tuple(as_names(arguments.coords)) or None  # also of geometry
     labels = Labels(
         responses=names,
@@ -274,6 +291,7 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
         clock=clock,
         stacking=arguments.stacking,
         library=_library(arguments, len(names)),
+        blocks=None if blocks is None else arguments.blocks_label,
     )
     rows = Rows(
         matrix,

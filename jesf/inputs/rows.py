@@ -46,6 +46,8 @@ class Arguments:
     time: Any = None
     layer: str | None = None
     library_size: bool | None = False
+    blocks: Any = None  # the samples or the replicates
+    blocks_label: str = "samples"  # which of those
     # Not the user's own, but what follows from them:
     family: Family = GAUSSIAN
     named: tuple[str, ...] = ()  # further numeric columns of `data`, for the terms
@@ -60,13 +62,23 @@ class Arguments:
     totals: np.ndarray | None = None  # the library sizes, where they are not those of y
     offset_name: str | None = None  # if a cube's variable or expression became its values
 
+    def with_blocks(self, samples: object, replicates: object) -> "Arguments":
+        if samples is not None and replicates is not None:
+            raise ValueError(
+                "samples is not supported together with replicates. Combine the two as "
+                "samples='a:b', which gives every pair a field of its own."
+            )
+        if replicates is None:
+            return replace(self, blocks=samples)
+        return replace(self, blocks=replicates, blocks_label="replicates")
+
     def by_row(self) -> dict[str, Any]:
-        names = "y", "x", "data", "coords", "weights", "offset", "groups", "time"
+        names = "y", "x", "data", "coords", "weights", "offset", "groups", "blocks", "time"
         return {name: getattr(self, name) for name in names} | {"named": self.named or None}
 
     def decoded(self) -> "Arguments":
         """With the fill values and the packing of any DataArray undone."""
-        names = "y", "x", "coords", "weights", "offset", "groups", "time"
+        names = "y", "x", "coords", "weights", "offset", "groups", "blocks", "time"
         return replace(self, **{name: decoded_values(getattr(self, name)) for name in names})
 
 
@@ -101,6 +113,12 @@ class Rows:
     def at(sites: Matrix, keep: np.ndarray) -> "Rows":
         """Sites alone."""
         return Rows(np.empty((len(keep), 0)), sites, keep)
+
+    @property
+    def blocks(self) -> np.ndarray:
+        """(n,) each row's sample or replicate, in a fit that has them."""
+        assert self.groups is not None
+        return self.groups[:, -1]
 
     @property
     def kept_weights(self) -> np.ndarray:
@@ -149,6 +167,17 @@ class Labels:
     parent: Hashable = None  # the one y whose quantiles the responses are
     stacking: Stacking | None = None  # if y was a cube
     library: Library | None = None
+    blocks: str | None = None  # "samples" or "replicates", which are then the last of `groups`
+
+    @property
+    def plain_groups(self) -> tuple[Grouping, ...]:
+        """Those of the argument `groups`."""
+        return self.groups[:-1] if self.blocks else self.groups
+
+    @property
+    def block_groups(self) -> tuple[Grouping, ...]:
+        """That of `samples` or `replicates`, if any."""
+        return self.groups[-1:] if self.blocks else ()
 
     def of_responses(self, columns: Sequence[int]) -> "Labels":
         offset = self.offset

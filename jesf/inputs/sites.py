@@ -24,6 +24,7 @@ MAX_LATITUDE = 90 + 1e-4  # a pole that was reached by adding up steps may be of
 LONGITUDE = re.compile(r"(.*[_ .])?(decimal)?(lon|long|lng|longitude)([_ .].*)?", re.IGNORECASE)
 LATITUDE = re.compile(r"(.*[_ .])?(decimal)?(lat|latitude)([_ .].*)?", re.IGNORECASE)
 HEIGHT = re.compile(r"(.*[_ .])?(z|depth|height|elev(ation)?|alt(itude)?)([_ .].*)?", re.IGNORECASE)
+GAP = 30  # widths of a map, at which every kernel has faded
 STEEP = 10  # times the span of what could be degrees: a third coordinate beyond it is no angle
 
 
@@ -195,6 +196,13 @@ def to_space(values: Matrix, lonlat: bool) -> np.ndarray:
     """Float64 points whose Euclidean distances are those we use: chords, in km, for degrees."""
     points = on_host(values)
     return on_sphere(points) if lonlat else points
+
+
+def set_apart(points: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """With each level's map moved along the first axis, so that neighbours share a level."""
+    moved = points.copy()
+    moved[:, 0] += GAP * levels * np.nanmax(np.nanmax(points, axis=0) - np.nanmin(points, axis=0))
+    return moved
 
 
 def on_sphere(values: Matrix) -> Matrix:

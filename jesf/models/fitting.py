@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from jesf.basis.build import build_basis
 from jesf.basis.record import Basis, GraphBasis
+from jesf.basis.samples import SampleBasis, build_samples
 from jesf.engine.estimates import Estimates
 from jesf.engine.loop import fit_all
 from jesf.engine.problem import Problem
@@ -22,6 +24,7 @@ from jesf.inference.rho import with_doubt_of_rho
 from jesf.inference.sandwich import with_sandwich
 from jesf.inference.shifts import with_shifts
 from jesf.inference.significance import null_model, spatial_tests
+from jesf.inference.unmodelled_fields import check_fields_of_levels
 from jesf.inputs.containers import unpack
 from jesf.inputs.covariates import standardise
 from jesf.inputs.graphs import Graph
@@ -33,7 +36,7 @@ from jesf.inputs.survey import survey
 from jesf.inputs.values import warn_of_fractions, warn_of_shares, warn_of_unlogged_offset
 from jesf.messages import check_choice, counted
 from jesf.models.library_size import warn_of_library_size, with_library_size
-from jesf.models.memory import check_columns_of_x, check_layout
+from jesf.models.memory import check_block_count, check_columns_of_x, check_layout
 from jesf.models.options import Asked
 from jesf.models.powers import at_powers, find_powers, survey_sizes, with_powers
 from jesf.passes.sources import InMemory, OnDask, Source
@@ -42,7 +45,7 @@ from jesf.results.model import Model
 from jesf.results.responses import Notes
 from jesf.results.training import Training
 from jesf.runtime.compilation import float64
-from jesf.runtime.placement import Devices, Placement
+from jesf.runtime.placement import Placement
 from jesf.spec import ModelSpec
 from jesf.terms import Spatial, Term
 from jesf.terms.base import Setting
@@ -67,6 +70,20 @@ def _check_basis(spec: ModelSpec, basis: object, lonlat: bool | None, on_dask: b
             "resf takes its prior variances from the eigenvalues, and this basis has negative "
             "ones. Use esf, or a graph basis with sign='positive'."
         )
+
+
+def _check_blocks(spec: ModelSpec, arguments: Arguments, basis: Basis | None) -> None:
+    kind = None if arguments.blocks is None else arguments.blocks_label
+    if kind and spec.local:
+        raise ValueError(f"local=True is not supported together with {kind}.")
+    if basis is None or isinstance(basis, SampleBasis) == (kind == "samples"):
+        return
+    if kind != "samples":
+        raise ValueError("This basis has one for each sample. Pass samples=, or basis[sample].")
+    raise ValueError(
+        "With samples each has a basis of its own: leave basis out, or make it by "
+        "moran_basis(coords, samples=labels). For sections on one map pass replicates=."
+    )
 
 
 def read_areas(arguments: Arguments, graph: Graph, label: str) -> Inputs:
@@ -129,11 +146,14 @@ def _terms(spec: ModelSpec, setting: Setting, asked: Asked, inputs: Inputs) -> t
     return tuple(terms)
 
 
-def _default_basis(inputs: Inputs, lonlat: bool | None, devices: Devices) -> Basis:
-    lonlat = decide_lonlat(inputs.sites, lonlat)
-    return build_basis(
-        inputs.sites, inputs.rows.keep, lonlat, n_sites=inputs.missing.n_kept, devices=devices
-    )
+def _default_basis(inputs: Inputs, lonlat: bool | None, placement: Placement) -> Basis:
+    sites, rows, n_sites = inputs.sites, inputs.rows, inputs.missing.n_kept
+    lonlat = decide_lonlat(sites, lonlat)
+    build = partial(build_basis, sites, lonlat=lonlat, devices=placement.algebra)
+    if inputs.labels.blocks != "samples":
+        return build(rows.keep, n_sites=n_sites)
+    samples = inputs.labels.groups[-1].levels
+    return build_samples(build, sites, rows.keep, rows.blocks, samples, n_sites, placement.quiet)
 
 
 def _check_room_for_vectors(spec: ModelSpec, layout: Layout, n_rows: int) -> None:
@@ -162,6 +182,7 @@ class Request:
     def read(self) -> tuple[Inputs, Source]:
         spec, on_dask = self.spec, is_partitioned(self.arguments)
         _check_basis(spec, self.basis, self.lonlat, on_dask)
+        _check_blocks(spec, self.arguments, self.basis)
         _errors(spec).check(spec.family, self.basis, self.placement.precision, 0, on_dask)
         named = (name for kind, value in self.asked.items() for name in kind.columns_named(value))
         arguments = replace(self.arguments, family=spec.family, named=tuple(dict.fromkeys(named)))
@@ -178,11 +199,14 @@ class Request:
 
     def spatial_part(self, setting: Setting, inputs: Inputs) -> tuple[Basis, Sequence[Term]]:
         """The basis and its own term, which wait until all else is checked."""
-        basis = self.basis or _default_basis(inputs, self.lonlat, self.placement.algebra)
+        basis = self.basis or _default_basis(inputs, self.lonlat, self.placement)
+        if isinstance(basis, SampleBasis):
+            basis = basis._for_samples(inputs.labels.groups[-1].levels)
         return basis, Spatial.build(None, setting, inputs.rows)
 
     def pose(self, inputs: Inputs, source: Source) -> Problem:
         spec, placement, errors = self.spec, self.placement, _errors(self.spec)
+        check_block_count(inputs.labels)
         setting = _setting(spec, inputs, self.arguments.intercept)
         asked = {kind: kind.survey(value, source, placement) for kind, value in self.asked.items()}
         terms = _terms(spec, setting, asked, inputs)
@@ -200,6 +224,7 @@ class Request:
         if not spec.local:  # whose process the rows of a site share, and the residuals keep
             check_repeated_sites(problem, estimates)
             check_crossed_groups(problem, estimates)
+            check_fields_of_levels(problem, estimates)
         # A fit holds no Dask rows, so it cannot leave its tests until they are asked for.
         null = null_model(problem)
         notes = Notes(spatial_tests(problem, estimates, null)) if on_dask else Notes(null=null)

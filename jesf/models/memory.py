@@ -3,10 +3,12 @@
 import math
 
 from jesf.basis.limits import values_in_memory
+from jesf.inputs.rows import Labels
 from jesf.terms.layout import Layout
 
 # Arrays of P × (P + Q) that a fit holds at once. With two factors of 1,500 levels the peak is 11.
 COPIES = 10
+MAX_BLOCKS = 5000  # each takes passes of its own, of some milliseconds however few its rows
 
 
 def max_columns(n_levels: int, n_patterns: int) -> int:
@@ -23,11 +25,34 @@ def check_columns_of_x(n_terms: int) -> None:
         )
 
 
+def check_block_count(labels: Labels) -> None:
+    """Before any basis is built."""
+    for name, levels in labels.block_groups:
+        if len(levels) > MAX_BLOCKS:
+            raise ValueError(
+                f"{labels.blocks}: {name!r} has {len(levels):,} levels, and the limit is "
+                f"{MAX_BLOCKS:,}. Merge them; or for a random intercept alone, pass groups=."
+            )
+
+
+def _check_blocks(layout: Layout, n_patterns: int) -> None:
+    size, kind = layout.block_size, layout.setting.labels.blocks
+    limit = values_in_memory() // ((COPIES + n_patterns - 1) * size * (size + layout.n_dense))
+    if layout.n_levels > limit:
+        patterns = f", with {n_patterns:,} patterns of gaps or weights," * (n_patterns > COPIES)
+        raise ValueError(
+            f"{layout.n_levels:,} {kind} of {size:,} columns each{patterns} do not fit in this "
+            f"machine's memory: the limit is {limit:,} of that size. Use fewer vectors."
+        )
+
+
 def check_layout(layout: Layout, n_patterns: int) -> None:
-    limit = max_columns(layout.n_levels, n_patterns)
+    if layout.nested:
+        _check_blocks(layout, n_patterns)
+    limit = max_columns(layout.n_absorbed, n_patterns)
     if layout.n_dense <= limit:
         return
-    dense = (number for number in range(len(layout.terms)) if number != layout.absorbed)
+    dense = (number for number in range(len(layout.terms)) if number not in layout.in_blocks)
     sizes = [(layout.recipes[number].n_columns, str(layout.terms[number].name)) for number in dense]
     size, name = max([*sizes, (layout.n_terms, "X")])
     message = (

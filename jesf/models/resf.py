@@ -28,6 +28,8 @@ def resf(
     offset: Any = None,
     library_size: bool | None = None,
     groups: Any = None,
+    samples: Any = None,
+    replicates: Any = None,
     site_effects: bool = False,
     varying: Any = None,
     center_varying: bool | None = None,
@@ -73,6 +75,10 @@ def resf(
             that needs it gets a warning.
         groups: Labels of one or more factors with random intercepts, or their names. Several
             are crossed; "block/plot" nests plots in blocks, and "a:b" is one combined factor.
+        samples: Labels of slides, cores or islands, or their name. Each has its own coordinates,
+            basis, field and random intercept, and they share X, α and σγ.
+        replicates: Labels of years, dates or aligned sections on one map, or their name. Each adds
+            an independent field and a random intercept to the common field.
         site_effects: Give each distinct site a random intercept, as repeated visits need.
         varying: The terms whose coefficients vary over space.
         center_varying: Let the vectors multiply each of those less its mean. By default they
@@ -112,6 +118,6 @@ def resf(
     warn_of_idle(idle_variance(spec, variance) | idle_of_terms(options) | idle_in(spec, asked))
     arguments = Arguments(
         y, X, data, coords, weights, offset, groups, intercept, missing, time, layer, library_size
-    )
+    ).with_blocks(samples, replicates)
     placement = place(devices, precision, progress)
     return fit_model(Request(spec, arguments, basis, lonlat, placement, asked))

@@ -6,37 +6,33 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from jesf.basis.record import Basis, GraphBasis
 from jesf.engine.problem import Problem
 from jesf.families import FAMILIES, Family
+from jesf.inference.null_model import against_x_alone
 from jesf.inference.pairs.running import LEAST_ROWS
-from jesf.inference.significance import against_x_alone, columns_of
+from jesf.inference.significance import columns_of
 from jesf.inference.tails import Tested
 from jesf.inputs.containers import unpack
-from jesf.inputs.covariates import standardise
 from jesf.inputs.detection import detect_family
 from jesf.inputs.frames import Table
 from jesf.inputs.groups import group_columns
 from jesf.inputs.reading import Inputs
-from jesf.inputs.rows import Arguments, Rows
+from jesf.inputs.rows import Arguments
 from jesf.inputs.tables import as_names, check_names, is_names
-from jesf.inputs.values import on_host
 from jesf.messages import check_choice, counted, listed, warn, which
 from jesf.models.fitting import Request
 from jesf.models.library_size import warn_of_few_genes
+from jesf.models.options import Asked
 from jesf.passes.collecting import collect
-from jesf.passes.sources import InMemory
 from jesf.results.tables import as_labels
 from jesf.runtime.compilation import float64
 from jesf.runtime.placement import place
 from jesf.spec import ModelSpec
-from jesf.terms.base import Setting
-from jesf.terms.layout import Layout
+from jesf.terms.levels import Samples
 
 COLUMNS = ("response", "n_obs", "spatial_share", "spatial_z", "spatial_p", "spatial_q")
-DEPENDENT = 1e-4  # what other columns leave of one, relative to its length
 
 
 def _by_columns(by: object, data: object) -> Sequence[Hashable]:
@@ -53,27 +49,6 @@ def _check_by(by: object, data: object) -> None:
         check_names(Table(data).outline, columns, "by")
 
 
-def _independent_columns(x: np.ndarray) -> np.ndarray:
-    """The positions of some that span x together with a column of ones."""
-    varying = np.flatnonzero(np.ptp(x, axis=0))
-    centred = x[:, varying] - x[:, varying].mean(axis=0)
-    if not varying.size:
-        return varying
-    triangle, order = linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r", pivoting=True)
-    return np.sort(varying[order[: np.sum(np.abs(np.diag(triangle)) > DEPENDENT)]])
-
-
-def _within(problem: Problem, rows: Rows, gaps: dict[int, np.ndarray]) -> Problem:
-    """The problem of the kept rows alone, on which some covariates may be constant."""
-    x = on_host(rows.x)
-    x = x[:, _independent_columns(x[rows.keep])]
-    names, standard = standardise(x, rows.keep, tuple(range(x.shape[1])), intercept=True)
-    layout = problem.layout
-    setting = Setting(layout.setting.labels, names, standard, is_random=True)
-    source = InMemory(replace(rows, x=x), gaps)
-    return replace(problem, layout=Layout(setting, layout.basis, layout.terms), source=source)
-
-
 def _table(responses: tuple[Hashable, ...], n_obs: np.ndarray, tested: Tested) -> pd.DataFrame:
     log_p, shares = (np.where(n_obs < LEAST_ROWS, np.nan, values) for values in tested)
     columns = {"response": as_labels(responses), "n_obs": n_obs, "spatial_share": shares}
@@ -86,23 +61,19 @@ def _of_all_rows(problem: Problem, inputs: Inputs) -> pd.DataFrame:
 
 
 def _by_level(problem: Problem, inputs: Inputs) -> pd.DataFrame:
-    responses, groupings = inputs.labels.responses, inputs.labels.groups
+    responses, groupings = inputs.labels.responses, inputs.labels.plain_groups
     if len(groupings) > 1:
         names = listed(grouping.name for grouping in groupings)
         raise ValueError(f"by takes one factor, but got {names}. Combine two as by='a:b'.")
     source, [(name, levels)] = collect(problem.source), groupings
     rows, lacking = source.sample
     assert rows.groups is not None
-    tables = []
+    problem, tables = replace(problem, source=source), []
     for code, level in enumerate(levels):
         keep = rows.keep & (rows.groups[:, 0] == code)
-        own = [missing[keep[missing]] for missing in lacking]
-        n_obs = np.count_nonzero(keep) - np.array(list(map(len, own)))[source.gap_pattern]
-        gaps = {response: own[pattern] for response, pattern in enumerate(source.gap_pattern)}
-        tested = Tested.blank(len(responses))
-        if n_obs.max() >= LEAST_ROWS:
-            tested = against_x_alone(_within(problem, replace(rows, keep=keep), gaps))
-        tables.append(_table(responses, n_obs, tested))
+        n_gaps = np.array([np.count_nonzero(keep[missing]) for missing in lacking])
+        n_obs = np.count_nonzero(keep) - n_gaps[source.gap_pattern]
+        tables.append(_table(responses, n_obs, against_x_alone(problem, np.flatnonzero(keep))))
         label = "level" if name in (*COLUMNS, "group") else name
         tables[-1].insert(1, label, as_labels([level] * len(responses)))
     return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True).infer_objects()
@@ -141,6 +112,7 @@ def spatial_test(
     family: str | None = None,
     library_size: bool | None = None,
     by: Any = None,
+    samples: Any = None,
     weights: Any = None,
     lonlat: bool | None = None,
     missing: str = "drop",
@@ -158,6 +130,8 @@ def spatial_test(
             for overdispersion.
         library_size: As in `resf`. By default it is on for an AnnData's counts with no `offset`.
         by: Labels of the rows, or their column's name. Each level is tested on its own rows.
+        samples: Labels of slides with coordinates of their own, or their column's name. Each has
+            its own basis and coefficients of X, and their statistics add to one test.
 
     The other arguments are those of `resf`.
 
@@ -176,6 +150,7 @@ def spatial_test(
     check_choice("family", family, (None, *FAMILIES))
     placement = place(devices, None, progress)
     given = Arguments(y, X, data, coords, weights, offset, by, missing=missing, layer=layer)
+    given = given.with_blocks(samples, None)
     with float64():
         arguments = unpack(given, needs_sites=not isinstance(basis, GraphBasis))
         _check_by(by, arguments.data)
@@ -183,7 +158,10 @@ def spatial_test(
         is_assumed = library_size is None and _needs_library_size(arguments, chosen)
         library_size = True if is_assumed else library_size
         arguments = replace(arguments, library_size=library_size, groups_label="by")
-        request = Request(ModelSpec("resf", chosen.name), arguments, basis, lonlat, placement, {})
+        asked: Asked = {} if samples is None else {Samples: samples}
+        request = Request(
+            ModelSpec("resf", chosen.name), arguments, basis, lonlat, placement, asked
+        )
         inputs, source = request.read()
         if is_assumed:
             warn_of_few_genes(len(inputs.labels.responses))
@@ -193,6 +171,7 @@ def spatial_test(
     table.attrs = {"family": chosen.name, "library_size": bool(library_size)}
     # By these `plot.top` finds the values again.
     named = {"y": y, "layer": layer, "coords": coords, "offset": offset}
+    named["samples"] = samples if isinstance(samples, str) else None
     named["by"] = inputs.labels.groups[0].name if _by_columns(by, arguments.data) else None
     table.attrs |= {name: _names(value) for name, value in named.items() if is_names(value)}
     return table

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jesf.core.algebra import map_batch, matmul
+from jesf.core.laplace.absorbed import Indicators
 from jesf.core.laplace.products import STRIP_ROWS, Block
 from jesf.core.laplace.sums import Columns
 from jesf.families import Family
@@ -78,7 +79,7 @@ class Arranger:
     placement: Placement
 
     @cached_property
-    def _to_model(self) -> np.ndarray:
+    def to_model(self) -> np.ndarray:
         """(P + 1, W)"""
         identity = np.eye(self.features.n_evaluated)
         model = Padding(self.features.n_random).add(
@@ -91,21 +92,21 @@ class Arranger:
         reader = BlockReader(self.features, self.placement, len(order))
         dtype = min(self.dtype, self.placement.precision)
         program = reader.heavy(_model_columns, evaluate=self.features.evaluator, dtype=dtype)
-        shared = reader.constants, self.placement.rows.share(self._to_model)
+        shared = reader.constants, self.placement.rows.share(self.to_model)
         for piece in reader.pieces(replace(rows, weights=None, offset=None), order):
             yield np.asarray(piece.rows), program(shared, piece.blocks)
 
-    def _blocks(self, rows: Rows, order: np.ndarray, columns: Array | np.ndarray) -> Block:
+    def blocks(self, rows: Rows, order: np.ndarray, columns: Array | np.ndarray) -> Block:
         is_used, read_levels = (order != NO_ROW) & rows.keep[order], self.features.read_levels
 
         def in_order(values: np.ndarray | None, default: float) -> np.ndarray:
             return np.where(is_used, values[order] if _is_shared(values) else default, 0.0)  # type: ignore[index]
 
-        levels = None
+        indicators = None
         if read_levels is not None:
             of_rows = read_levels(rows.take(order.ravel())).reshape(order.shape)
-            levels = np.where(is_used, of_rows, 0).astype(np.int32)
-        by_row = levels, in_order(rows.weights, 1), in_order(rows.offset, 0)
+            indicators = Indicators._make([np.where(is_used, of_rows, 0).astype(np.int32)])
+        by_row = indicators, in_order(rows.weights, 1), in_order(rows.offset, 0)
         return Block._make((columns, None, *by_row))
 
     def pieces(self, rows: Rows) -> Iterator[Arranged]:
@@ -114,11 +115,11 @@ class Arranger:
             count, _, size = columns.shape
             padded = np.append(order, np.full(count * size - len(order), NO_ROW))
             in_blocks, there = padded.reshape(count, size), self.placement.algebra.share(columns)
-            yield Arranged(self._blocks(rows, in_blocks, there.astype(self.dtype)), in_blocks)
+            yield Arranged(self.blocks(rows, in_blocks, there.astype(self.dtype)), in_blocks)
 
-    def _at_once(self, rows: Rows, order: np.ndarray) -> np.ndarray:
+    def at_once(self, rows: Rows, order: np.ndarray) -> np.ndarray:
         """(P + 1, n)"""
-        columns, start = aligned((len(self._to_model), len(order)), self.dtype), 0
+        columns, start = aligned((len(self.to_model), len(order)), self.dtype), 0
         for _, piece in self._evaluated(rows, order):
             for block in jax.device_get(piece):
                 span = columns[:, start : start + block.shape[1]]
@@ -140,12 +141,10 @@ class Arranger:
                 np.arange(len(kept)), np.full(_padded(len(kept)) - len(kept), NO_ROW)
             )
         order = np.where(places == NO_ROW, NO_ROW, kept[places]).reshape(1, -1)
-        columns = self._at_once(rows, order[0])
-        blocks = self._blocks(rows, order, columns[None])
+        columns = self.at_once(rows, order[0])
+        blocks = self.blocks(rows, order, columns[None])
         if has_cells:
-            weights = _typical_weights(
-                family, np.asarray(blocks.weights), np.asarray(blocks.offset)
-            )
+            weights = typical_weights(family, np.asarray(blocks.weights), np.asarray(blocks.offset))
             vectors = columns[:n_coarse].reshape(n_coarse, *places.shape)
             cells = coarse_copy(vectors, weights.reshape(places.shape))
             blocks = Block._make((blocks.columns, cells[None], *blocks[2:]))
@@ -158,7 +157,7 @@ def _padded(n_rows: int) -> int:
     return size if size <= 4 * STRIP_ROWS else -(-n_rows // STRIP_ROWS) * STRIP_ROWS
 
 
-def _typical_weights(family: Family, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:
+def typical_weights(family: Family, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:
     """The working weights, up to a factor, of a response with no signal."""
     if not family.is_discrete:
         return weights

@@ -6,7 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jesf.core.posterior import Gram
 from jesf.passes.features import Features
+
+ORTHOGONAL = 1e-7  # the correlation of two columns that is rounding
 
 
 def to_triangle(gram: np.ndarray) -> np.ndarray:
@@ -14,7 +17,7 @@ def to_triangle(gram: np.ndarray) -> np.ndarray:
     return np.asarray(gram[..., np.tri(gram.shape[-1], dtype=bool)])
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=4)
 def _places_in_triangle(size: int) -> np.ndarray:
     places = np.zeros((size, size), np.intp)
     places[np.tri(size, dtype=bool)] = np.arange(size * (size + 1) // 2)
@@ -34,37 +37,67 @@ class CoarseGram(NamedTuple):
         return np.vstack([of_vectors, self.rest])
 
 
+class CoarseBlocks(NamedTuple):
+    """The same for the blocks."""
+
+    columns: np.ndarray  # (J, M, C) one array for all responses
+    weights: np.ndarray  # (J, C)
+
+    def whole(self) -> np.ndarray:
+        rooted = self.columns * np.sqrt(self.weights, dtype=np.float64)[:, None]
+        return np.asarray(rooted @ rooted.mT)
+
+
+def _from_triangle(triangles: np.ndarray, size: int) -> np.ndarray:
+    return np.asarray(triangles.take(_places_in_triangle(size), axis=-1), np.float64)
+
+
+def pack_blocks(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """The diagonal (Q,) of blocks (J, M, M), and their triangles unless that is all they have."""
+    diagonals = np.diagonal(stack, axis1=1, axis2=2)
+    counts, size = diagonals.astype(np.float64).ravel(), stack.shape[1]
+    if size == 1:
+        return counts, None
+    limits = ORTHOGONAL * np.sqrt(np.abs(diagonals[:, :, None] * diagonals[:, None]))
+    is_diagonal = np.all((np.abs(stack) <= limits) | np.eye(size, dtype=bool))
+    return counts, None if is_diagonal else to_triangle(stack)
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     """Responses with the same weights share one. A family has one for each, so it is kept small."""
 
     n_rows: int
-    centre: np.ndarray  # (L,) the means that were taken off the vectors
-    triangle: np.ndarray | CoarseGram  # of the Gram matrix; it may be in float32
-    links: np.ndarray  # (Q, P) with the absorbed levels
-    counts: np.ndarray  # (Q,) their total weights
+    centre: np.ndarray  # (L,) the means that were taken off the dense vectors
+    triangle: np.ndarray | CoarseGram  # of the dense Gram matrix; it may be in float32
+    links: np.ndarray  # (Q, P) with the absorbed columns
+    counts: np.ndarray  # (Q,) their squared lengths: for a level, its total weight
+    blocks: np.ndarray | CoarseBlocks | None = None  # (J, triangle); None if they are diagonal
     stand_in: "Design | None" = None  # one with nearly its spectra
 
     @staticmethod
-    def of(
-        features: Features, n_rows: int, centre: np.ndarray, gram: np.ndarray, links: np.ndarray
-    ) -> "Design":
+    def of(features: Features, n_rows: int, centre: np.ndarray, sums: Gram) -> "Design":
         """From sums over the evaluated columns."""
-        triangle, counts = to_triangle(features.gram_to_model(gram, centre)), links[:, -1].copy()
-        return Design(n_rows, centre, triangle, features.to_model(links, centre), counts)
+        dense, links, stack = map(np.asarray, sums)
+        triangle = to_triangle(features.gram_to_model(dense, centre))
+        links = features.to_model(links, centre)
+        return Design(n_rows, centre, triangle, links, *pack_blocks(stack))
 
     @property
     def gram(self) -> np.ndarray:
         """(P, P)"""
         if isinstance(self.triangle, CoarseGram):
             return self.triangle.whole(self.centre)
-        return np.asarray(self.triangle.take(_places_in_triangle(self.links.shape[1])), np.float64)
+        return _from_triangle(self.triangle, self.links.shape[1])
 
-    def times(self, vector: np.ndarray) -> np.ndarray:
-        """The whole Gram matrix times a vector (P + Q,)."""
-        dense, levels = np.split(vector, [self.links.shape[1]])
-        of_levels = self.links @ dense + self.counts * levels
-        return np.concatenate([self.gram @ dense + levels @ self.links, of_levels])
+    @property
+    def stack(self) -> np.ndarray:
+        """The blocks (J, M, M). Diagonal ones are Q blocks of one, which need no factorisation."""
+        if self.blocks is None:
+            return self.counts[:, None, None]
+        if isinstance(self.blocks, CoarseBlocks):
+            return self.blocks.whole()
+        return _from_triangle(self.blocks, len(self.counts) // len(self.blocks))
 
 
 def by_design(designs: np.ndarray) -> dict[Design, np.ndarray]:

@@ -54,6 +54,17 @@ class Vectors:
     n_scratch: int = 0  # other values that `evaluate` holds for a row, as its kernel at the knots
 
 
+def _no_sites(sites: Matrix) -> np.ndarray:
+    return np.zeros((sites.shape[0], 0))
+
+
+def as_located(constants: tuple[Array, ...], vectors: Array) -> Array:
+    return vectors
+
+
+NO_VECTORS = Vectors(np.zeros(0), _no_sites, as_located, (), 0)
+
+
 @dataclass(frozen=True)
 class Recipe:
     """The columns of one term: evaluate(given) @ rotation."""
@@ -116,13 +127,14 @@ class Evaluator:
 
 @dataclass(frozen=True)
 class Features:
-    """The first recipe gives the vectors themselves."""
+    """Of the dense columns. The first recipe gives the vectors themselves, if there are any."""
 
     vectors: Vectors
     recipes: tuple[Recipe, ...]
     standard: Standard = NO_TERMS
     read_levels: RowReader | None = None  # (n,) of the absorbed factor; -1 if unseen
     n_levels: int = 0
+    nested: tuple["Level", ...] = ()  # for each level, if terms are nested in that factor
 
     @staticmethod
     def of(vectors: Vectors) -> "Features":
@@ -138,6 +150,10 @@ class Features:
         return tuple(tuple(array.astype(precision) for array in group) for group in groups)
 
     @property
+    def block_size(self) -> int:
+        return self.nested[0].size if self.nested else 1
+
+    @property
     def n_terms(self) -> int:
         return len(self.standard.constant)
 
@@ -151,13 +167,17 @@ class Features:
 
     @cached_property
     def _carriers(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each random column, its carrier (N, K + 1) or zeros, and its vector (N,)."""
-        carriers, vectors = [], []
+        """For each random column, its carrier (N, K + 1) or zeros, and its vector (N,) or -1."""
+        carriers, vectors = [np.zeros((0, self.n_terms + 1))], [np.zeros(0, int)]
         for recipe in self.recipes:
             carrier = np.zeros(self.n_terms + 1) if recipe.carrier is None else recipe.carrier
             carriers.append(np.tile(carrier, (recipe.n_columns, 1)))
-            vectors.append(np.arange(recipe.n_columns) * (recipe.carrier is not None))
+            vectors.append(np.where(recipe.carrier is None, -1, np.arange(recipe.n_columns)))
         return np.vstack(carriers), np.concatenate(vectors)
+
+    def _by_column(self, centre: np.ndarray) -> np.ndarray:
+        """From (..., L) to (..., N), with zero for a column that is no vector."""
+        return np.insert(centre, centre.shape[-1], 0, axis=-1)[..., self._carriers[1]]
 
     def rotate(self, sums: np.ndarray) -> np.ndarray:
         """Along the last axis, from the evaluated columns to the random ones, X and ones."""
@@ -170,14 +190,13 @@ class Features:
 
     def to_model(self, sums: np.ndarray, centre: np.ndarray) -> np.ndarray:
         """From sums (..., W) to (..., P), for vectors whose means are `centre` (..., L)."""
-        rotated, n_random, (carriers, vectors) = self.rotate(sums), self.n_random, self._carriers
-        rotated[..., :n_random] -= rotated[..., n_random:] @ carriers.T * centre[..., vectors]
+        rotated, n_random, (carriers, _) = self.rotate(sums), self.n_random, self._carriers
+        rotated[..., :n_random] -= rotated[..., n_random:] @ carriers.T * self._by_column(centre)
         return rotated[..., :-1]
 
     def centring(self, shifts: np.ndarray) -> np.ndarray:
         """(R, K + 1, N) the multiples of [X, 1] that take `shifts` (R, L) off the vectors."""
-        carriers, vectors = self._carriers
-        return np.asarray(carriers.T * shifts[:, None, vectors])
+        return np.asarray(self._carriers[0].T * self._by_column(shifts)[:, None])
 
     def gram_to_model(self, gram: np.ndarray, centre: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(self.to_model(self.to_model(gram, centre).T, centre))
@@ -185,7 +204,6 @@ class Features:
     def to_evaluated(self, weights: np.ndarray, centre: np.ndarray) -> np.ndarray:
         """The transpose of `to_model`: from weights (..., P) of the model's columns to (..., W)."""
         random, fixed = np.split(weights, [self.n_random], axis=-1)
-        carriers, vectors = self._carriers
         evaluated = np.zeros((*weights.shape[:-1], self.n_evaluated))
         source = target = 0
         for recipe in self.recipes:
@@ -194,5 +212,43 @@ class Features:
             evaluated[..., target : target + own.shape[-1]] = own
             source, target = source + recipe.n_columns, target + recipe.n_evaluated
         evaluated[..., target:-1] = fixed
-        evaluated[..., target:] -= (random * centre[..., vectors]) @ carriers
+        evaluated[..., target:] -= (random * self._by_column(centre)) @ self._carriers[0]
         return evaluated
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """The columns at the rows of one level: the dense ones, and those of the terms nested in it."""
+
+    features: Features  # evaluates them all
+    dense: np.ndarray  # (W,) the dense ones' places among those
+    to_block: np.ndarray  # (evaluated, M) what gives the level's absorbed columns
+
+    @staticmethod
+    def of(dense: Features, own: Features, places: np.ndarray, size: int) -> "Level":
+        """`places` are those of its own columns and its intercept in a block of `size`."""
+        n_shared = dense.n_evaluated - dense.n_terms - 1
+        features = Features(own.vectors, dense.recipes + own.recipes, dense.standard)
+        columns = own.rotate(np.eye(own.n_evaluated))
+        to_block = np.zeros((features.n_evaluated, size))
+        to_block[n_shared:, places] = np.column_stack([columns[:, : own.n_random], columns[:, -1]])
+        rest = np.arange(features.n_evaluated - dense.n_terms - 1, features.n_evaluated)
+        return Level(features, np.append(np.arange(n_shared), rest), to_block)
+
+    @property
+    def size(self) -> int:
+        return int(self.to_block.shape[1])
+
+    def span(self, number: int) -> slice:
+        """Its block among the Q absorbed columns, as the level of that number."""
+        return slice(number * self.size, (number + 1) * self.size)
+
+    def split(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From its evaluated columns to the dense ones (..., W) and its block (..., M)."""
+        return sums[..., self.dense], sums @ self.to_block
+
+    def join(self, of_dense: np.ndarray, of_block: np.ndarray) -> np.ndarray:
+        """The transpose of `split`."""
+        weights: np.ndarray = of_block @ self.to_block.T
+        weights[..., self.dense] += of_dense
+        return weights

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jesf.core.posterior import Gram
 from jesf.inputs.rows import Rows
 from jesf.passes.designs import Design
 from jesf.passes.features import Features
-from jesf.passes.levels import level_links, level_totals
+from jesf.passes.levels import BlockGrams, level_links, level_totals, nested_levels
 from jesf.passes.pilot import Pilot, fit_pilot, less_offset
 from jesf.passes.sources import NO_ROWS, Partition, Source, without
 from jesf.passes.subsets import subset_sums
@@ -42,6 +43,7 @@ class _Totals(NamedTuple):
     log_weights: np.ndarray  # (D,)
     grams: np.ndarray  # (D, W, W)
     links: np.ndarray  # (D, Q, W)
+    blocks: np.ndarray  # (D, J, M, M)
     cross: np.ndarray  # (R, W)
     level_totals: np.ndarray  # (R, Q)
     squares: np.ndarray  # (R,)
@@ -50,6 +52,8 @@ class _Totals(NamedTuple):
 def _add_up(
     features: Features, pilot: Pilot, with_offset: bool, partition: Partition, placement: Placement
 ) -> _Totals:
+    if features.nested:
+        return _add_up_by_level(features, pilot, with_offset, partition, placement)
     rows, lacking = partition
     rows = replace(rows, y=less_offset(rows)) if with_offset else rows
     n_kept = np.count_nonzero(rows.keep)
@@ -72,7 +76,33 @@ def _add_up(
         total = np.log(rows.weights[rows.keep]).sum()
         log_weights[:] = [total - np.log(rows.weights[missing]).sum() for missing in lacking]
     of_levels = level_totals(rows, features, pilot)
-    return _Totals(counts, log_weights, grams, links, sums.cross, of_levels, sums.squares)
+    of_designs = counts, log_weights, grams, links, links[..., -1:, None]
+    return _Totals(*of_designs, sums.cross, of_levels, sums.squares)
+
+
+def _add_up_by_level(
+    features: Features, pilot: Pilot, with_offset: bool, partition: Partition, placement: Placement
+) -> _Totals:
+    """For nested terms: a pass over each level's rows, with its own columns."""
+    count, n_patterns = len(pilot.scale), len(partition.lacking)
+    grams, squares = BlockGrams(features, n_patterns), np.zeros(count)
+    n_rows, log_weights = np.zeros(n_patterns, int), np.zeros(n_patterns)
+    cross, of_blocks = (
+        np.zeros((count, features.n_evaluated)),
+        np.zeros((count, grams.links.shape[1])),
+    )
+    with tracking(len(partition.rows.keep), "rows", placement.progress) as progress:
+        for number, level, own in nested_levels(partition.rows, features):
+            sums = _add_up(level.features, pilot, with_offset, partition.take(own), placement.quiet)
+            grams.add(number, level, sums.grams)
+            with_dense, of_blocks[:, level.span(number)] = level.split(sums.cross)
+            cross += with_dense
+            squares += sums.squares
+            n_rows += sums.n_rows
+            log_weights += sums.log_weights
+            progress.finished(len(own))
+    of_designs = n_rows, log_weights, grams.dense, grams.links, grams.blocks
+    return _Totals(*of_designs, cross, of_blocks, squares)
 
 
 def _add_up_by_pattern(
@@ -128,7 +158,8 @@ def gather(
     divisor = np.where(totals.n_rows > 0, total_weight, np.inf)[:, None]
     means = features.rotate(totals.grams[:, -1]) / divisor
     centres = means[:, : len(features.vectors.eigenvalues)]
-    parts = zip(totals.n_rows.tolist(), centres, totals.grams, totals.links, strict=True)
+    grams = map(Gram._make, zip(totals.grams, totals.links, totals.blocks, strict=True))
+    parts = zip(totals.n_rows.tolist(), centres, grams, strict=True)
     designs = [Design.of(features, *own) for own in parts]
     if shares_weights:  # other weights may give the same trace, but not the same spectra
         designs = [_with_stand_in(design, designs[0]) for design in designs]

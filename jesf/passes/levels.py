@@ -1,4 +1,12 @@
-"""Sums by level of the absorbed factor. They are sparse, and always in float64 on the host."""
+"""Passes over the absorbed columns: a factor's indicators, and any terms nested in it.
+
+A factor's sums are sparse, and in float64 on the host. With nested terms each level takes an
+ordinary pass over its own rows.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -6,8 +14,9 @@ from scipy import sparse
 from jesf.inputs.rows import Rows
 from jesf.inputs.values import on_host, row_blocks
 from jesf.passes.blocks import BlockReader
-from jesf.passes.features import Features
+from jesf.passes.features import Features, Level
 from jesf.passes.pilot import Pilot
+from jesf.passes.products import Roots, multiply, row_variances
 from jesf.runtime.placement import Placement
 
 
@@ -21,7 +30,7 @@ def add_by_level(
 
 
 def level_links(rows: Rows, features: Features, placement: Placement) -> np.ndarray:
-    """G'Z, (Q, W)."""
+    """G'Z, (Q, W), for a factor."""
     links = np.zeros((features.n_levels, features.n_evaluated))
     if features.read_levels is None or not len(rows.keep):
         return links
@@ -33,7 +42,7 @@ def level_links(rows: Rows, features: Features, placement: Placement) -> np.ndar
 
 
 def level_totals(rows: Rows, features: Features, pilot: Pilot) -> np.ndarray:
-    """r'G, (R, Q), for r = (y - X pilot) / scale."""
+    """r'G, (R, Q), for a factor and r = (y - X pilot) / scale."""
     totals = np.zeros((features.n_levels, len(pilot.scale)))
     if features.read_levels is None:
         return totals.T
@@ -43,3 +52,81 @@ def level_totals(rows: Rows, features: Features, pilot: Pilot) -> np.ndarray:
         residuals = np.nan_to_num((on_host(rows.y[block, :]) - fitted) / pilot.scale)
         add_by_level(totals, features.read_levels(part), part.kept_weights, residuals)
     return totals.T
+
+
+def rows_by_level(levels: np.ndarray, keep: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each level that has kept rows, and their positions in order."""
+    kept = np.flatnonzero(keep)
+    order = kept[np.argsort(levels[kept], kind="stable")]
+    present, starts = np.unique(levels[order], return_index=True)
+    return zip(present.tolist(), np.split(order, starts[1:]), strict=False)
+
+
+def nested_levels(rows: Rows, features: Features) -> Iterator[tuple[int, Level, np.ndarray]]:
+    """The same, with each one's columns. Rows of an unseen level are left out."""
+    assert features.read_levels is not None
+    levels = features.read_levels(rows)
+    for number, own in rows_by_level(levels, rows.keep & (levels >= 0)):
+        yield number, features.nested[number], own
+
+
+class BlockGrams:
+    """D Gram matrices over the dense evaluated columns and the blocks, filled level by level."""
+
+    def __init__(self, features: Features, count: int) -> None:
+        width, size = features.n_evaluated, features.block_size
+        self.dense = np.zeros((count, width, width))
+        self.links = np.zeros((count, features.n_levels * size, width))
+        self.blocks = np.zeros((count, features.n_levels, size, size))
+
+    def add(self, number: int, level: Level, grams: np.ndarray) -> None:
+        """`grams` are over the level's evaluated columns."""
+        with_dense, with_own = level.split(grams)
+        self.dense += level.split(with_dense.mT)[0]
+        links, self.blocks[:, number] = level.split(with_own.mT)
+        self.links[:, level.span(number)] = links
+
+
+def absorbed_products(
+    rows: Rows, features: Features, placement: Placement, effects: np.ndarray
+) -> np.ndarray:
+    """G @ effects.T, (n, R), for effects (R, Q). It is zero at an unseen level."""
+    assert features.read_levels is not None
+    if not features.nested:
+        return np.asarray(np.pad(effects.T, ((0, 1), (0, 0)))[features.read_levels(rows)])
+    values, no_dense = np.zeros((len(rows.keep), len(effects))), np.zeros(features.n_evaluated)
+    for number, level, own in nested_levels(rows, features):
+        weights = level.join(no_dense, effects[:, level.span(number)])
+        values[own] = multiply(rows.take(own), level.features, placement.quiet, weights)
+    return values
+
+
+def root_of_level(roots: Roots, number: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows (R, P + M, ...) of a root that one level's effects need: by dense and own column."""
+    offsets = roots.offsets[:, number * size : (number + 1) * size].mT
+    return np.pad(roots.dense, ((0, 0), (0, size), (0, 0))), np.hstack(
+        [offsets, roots.own[:, number]]
+    )
+
+
+def _of_level(roots: Roots, number: int, level: Level, chunk: slice) -> Roots:
+    return Roots.of(level.join(*root_of_level(roots.take(chunk), number, level.size)))
+
+
+def nested_variances(
+    rows: Rows, features: Features, placement: Placement, roots: Roots
+) -> np.ndarray:
+    """As `row_variances`, where terms are nested. An unseen level has its dense columns alone."""
+    assert features.read_levels is not None
+    count = len(roots.dense)
+    values = np.full((len(rows.keep), count), np.nan)
+    for number, own in rows_by_level(features.read_levels(rows), rows.keep):
+        roots_of: Callable[[slice], Roots]
+        if number < 0:
+            columns = replace(features, read_levels=None, n_levels=0, nested=())
+            roots_of = Roots.of(roots.dense).take
+        else:
+            columns = features.nested[number].features
+            roots_of = partial(_of_level, roots, number, features.nested[number])
+        values[own] = row_variances(rows.take(own), columns, placement.quiet, roots_of, count)
+    return values

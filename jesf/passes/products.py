@@ -24,7 +24,15 @@ class Roots(NamedTuple):
 
     dense: np.ndarray  # (R, P, columns)
     offsets: np.ndarray  # (R, Q, P)
-    own: np.ndarray  # (R, Q)
+    own: np.ndarray  # (R, J, M, M)
+
+    @staticmethod
+    def of(dense: np.ndarray) -> "Roots":
+        """With no blocks."""
+        return Roots(dense, dense[:, :0, :0], dense[:, :0, :1, None])
+
+    def take(self, chunk: slice) -> "Roots":
+        return Roots._make(part[chunk] for part in self)
 
     def for_pass(self, width: int, precision: str) -> Root:
         """Over the evaluated columns. Level -1, which is unseen, finds zeros."""

@@ -31,6 +31,12 @@ class Partition(NamedTuple):
     rows: Rows
     lacking: Sequence[np.ndarray]  # for each gap pattern, the kept rows that it lacks
 
+    def take(self, chosen: np.ndarray) -> "Partition":
+        """Some of the rows, by their sorted positions."""
+        rows = replace(self.rows.take(chosen), y=self.rows.y[chosen])
+        shared = (np.intersect1d(missing, chosen, assume_unique=True) for missing in self.lacking)
+        return Partition(rows, [np.searchsorted(chosen, missing) for missing in shared])
+
 
 class Source(Protocol):
     @property
@@ -95,6 +101,23 @@ class InMemory:
                 lacking, self.gap_pattern, rows.kept_weights
             )
         self.sample = Partition(rows, lacking)
+
+    @property
+    def gaps(self) -> dict[int, np.ndarray]:
+        """For each response that lacks some kept rows, those."""
+        lacking = (self.sample.lacking[pattern] for pattern in self.gap_pattern)
+        return {response: rows for response, rows in enumerate(lacking) if len(rows)}
+
+    @property
+    def n_obs(self) -> np.ndarray:
+        """(R,)"""
+        rows, lacking = self.sample
+        return np.asarray(rows.keep.sum() - np.array(list(map(len, lacking)))[self.gap_pattern])
+
+    def take(self, chosen: np.ndarray) -> "InMemory":
+        """Some of the rows, by their sorted positions."""
+        rows, lacking = self.sample.take(chosen)
+        return InMemory(rows, {k: lacking[pattern] for k, pattern in enumerate(self.gap_pattern)})
 
     def total(
         self,

@@ -10,7 +10,7 @@ from jesf.core.algebra import gram, map_batch, matmul
 from jesf.inputs.rows import Rows
 from jesf.passes.blocks import Accumulator, BlockReader
 from jesf.passes.features import Features
-from jesf.passes.levels import add_by_level
+from jesf.passes.levels import BlockGrams, add_by_level, nested_levels
 from jesf.runtime.placement import FLOAT32_BLOCK_ROWS, Placement
 from jesf.runtime.progress import tracking
 
@@ -20,6 +20,7 @@ class WeightedSums(NamedTuple):
 
     gram: np.ndarray  # (M, W, W)
     links: np.ndarray  # (M, Q, W)
+    blocks: np.ndarray  # (M, J, size, size)
     products: np.ndarray  # (M, W)
 
 
@@ -34,14 +35,29 @@ def _block_sums(
     return map_batch(of_block, batch, vectorise)
 
 
+def _by_level(
+    rows: Rows, features: Features, weights: np.ndarray, values: np.ndarray, placement: Placement
+) -> WeightedSums:
+    grams = BlockGrams(features, weights.shape[1])
+    products = np.zeros((weights.shape[1], features.n_evaluated))
+    for number, level, own in nested_levels(rows, features):
+        sums = weighted_sums(rows.take(own), level.features, weights[own], values[own], placement)
+        grams.add(number, level, sums.gram)
+        products += level.split(sums.products)[0]
+    return WeightedSums(grams.dense, grams.links, grams.blocks, products)
+
+
 def weighted_sums(
     rows: Rows, features: Features, weights: np.ndarray, values: np.ndarray, placement: Placement
 ) -> WeightedSums:
     """Both are (n, M). The rows' own weights are not used."""
+    if features.nested:
+        return _by_level(rows, features, weights, values, placement)
     devices, size, count = placement.rows, features.n_evaluated, weights.shape[1]
     links = np.zeros((count, features.n_levels, size))
+    blocks = links[..., -1:, None]  # a view
     if not len(rows.keep):
-        return WeightedSums(np.zeros((count, size, size)), links, np.zeros((count, size)))
+        return WeightedSums(np.zeros((count, size, size)), links, blocks, np.zeros((count, size)))
     each = 24 * size * ((0 if devices.is_cpu else FLOAT32_BLOCK_ROWS) + size)
     width = devices.width(count * devices.count, each, (1, 8)) // devices.count
     reader = BlockReader(features, placement, len(rows.keep), 2 * width * size)
@@ -63,4 +79,4 @@ def weighted_sums(
                 for own_links, own in zip(links, weights[piece.rows].T, strict=True):
                     add_by_level(own_links, levels, own, z)
     grams, products = zip(*(sums.total() for sums in chunks.values()), strict=True)
-    return WeightedSums(np.vstack(grams)[:count], links, np.vstack(products)[:count])
+    return WeightedSums(np.vstack(grams)[:count], links, blocks, np.vstack(products)[:count])

@@ -100,6 +100,10 @@ def _of_one(fit: Fit, coords: object, figure: FigureBase | None) -> FigureBase:
             _spread(of_noise, fitted, residuals[used])
     draw_map(of_map, places, residuals, "Where does it miss?")
     points = to_space(places.sites[used], places.lonlat)
+    if places.panels is not None:  # distances have a meaning only within one
+        levels = places.panels.levels[used]
+        used[used] = is_largest = levels == np.bincount(levels).argmax()
+        points = points[is_largest]
     _correlogram(of_distance, points, residuals[used], places.lonlat)
     figure.suptitle(short(fit.responses[0], 70), **PLAIN)
     return figure

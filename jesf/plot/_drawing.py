@@ -11,6 +11,8 @@ from matplotlib.ticker import MaxNLocator
 from jesf.basis.knots import distinct
 from jesf.plot._canvas import PLAIN, axes
 from jesf.plot._places import Places
+from jesf.plot._side_by_side import SideBySide
+from jesf.runtime.padding import pad
 
 
 class Colours(TypedDict):
@@ -158,6 +160,12 @@ def _colours(values: np.ndarray, middle: float | None) -> Colours:
     return Colours(cmap="coolwarm", vmin=middle - reach, vmax=middle + reach)
 
 
+def _on_a_plane(places: Places) -> np.ndarray:
+    """(n, 2) in the map's own proportions."""
+    sites = unwrap(places.sites, places.sites) if places.lonlat else places.sites[:, :2]
+    return np.asarray(pad(sites, 2, axis=1) * (1, aspect(places)))
+
+
 def draw_map(
     ax: Axes | None, places: Places, values: np.ndarray, title: str, middle: float | None = 0
 ) -> Axes:
@@ -165,6 +173,11 @@ def draw_map(
 
     The colours diverge from `middle`, if there is one.
     """
+    if places.panels is not None:
+        panels = SideBySide(places, _on_a_plane(places))
+        ax = draw_map(ax, panels.places, values, title, middle)
+        panels.label(ax)
+        return ax
     places, values, is_mean = _over_time(places, values)
     places, values = _across_the_seam(places, values)
     title += "\n(mean over time)" if is_mean else ""

@@ -15,6 +15,7 @@ from jesf.basis.record import Basis, GraphBasis
 from jesf.inputs.rows import Rows
 from jesf.inputs.tables import check_lengths
 from jesf.messages import check_count, listed
+from jesf.passes.levels import rows_by_level
 from jesf.passes.products import combine_vectors
 from jesf.plot._canvas import PLAIN, axes, short, single
 from jesf.plot._drawing import draw_map, draw_sites, label_axes, unwrap
@@ -44,8 +45,29 @@ def _pattern(
         return combine_vectors(vectors, rows, gamma[None], placement)[:, 0]
 
 
+def _of_levels(fit: Fit, places: Places) -> np.ndarray:
+    """The field of each row's sample, or what its replicate adds to the common one."""
+    assert places.panels is not None
+    layout, levels = fit._model.layout, places.panels.levels
+    term = layout.nested[0]
+    effects = fit._estimates.effects[0, layout.n_dense :].reshape(layout.n_levels, -1)
+    values, bases = np.zeros(len(levels)), fit.basis._of_levels(layout.n_levels)
+    for level, own in rows_by_level(levels, levels >= 0):
+        if (basis := bases[level]) is not None:
+            gamma = effects[level, layout.in_block(term, level)]
+            values[own] = _pattern(basis, places.sites[own], gamma, fit._placed())
+    return values
+
+
 def spatial_component(fit: Fit, places: Places, coords: object) -> np.ndarray:
     """(n,) of one response."""
+    if places.panels is None:
+        return _common_field(fit, places, coords)
+    common = 0 if fit._model.labels.blocks == "samples" else _common_field(fit, places, coords)
+    return np.where(places.panels.levels >= 0, common + _of_levels(fit, places), np.nan)
+
+
+def _common_field(fit: Fit, places: Places, coords: object) -> np.ndarray:
     if isinstance(fit.basis, GraphBasis):
         values = (fit.basis._vectors @ fit.gamma)[_areas(fit.basis, coords, fit._training)]
     else:
@@ -56,7 +78,10 @@ def spatial_component(fit: Fit, places: Places, coords: object) -> np.ndarray:
 
 
 def spatial(fit: Fit, coords: Any = None, *, ax: Axes | None = None) -> Axes:
-    """The spatial component Eγ."""
+    """The spatial component Eγ, with a panel for each sample or replicate.
+
+    With `coords`, a fit with replicates shows its common field alone.
+    """
     fit = single(fit)
     places = find_places(fit, coords)
     title = f"Spatial component of {short(fit.responses[0])}"
@@ -66,7 +91,8 @@ def spatial(fit: Fit, coords: Any = None, *, ax: Axes | None = None) -> Axes:
 def training_places(fit: Fit, coords: object) -> Places:
     places = find_places(fit, coords)
     check_lengths({"The fit": fit._trained().rows.keep.shape, "coords": places.sites.shape})
-    if coords is not None and places.shape and not isinstance(fit.basis, GraphBasis):
+    is_own = places.shape or fit._model.labels.blocks
+    if coords is not None and is_own and not isinstance(fit.basis, GraphBasis):
         return find_places(fit, None)  # another cube may have its cells in another order
     return places
 
@@ -84,7 +110,11 @@ def varying(fit: Fit, term: Hashable, coords: Any = None, *, ax: Axes | None = N
     places = find_places(fit, coords)
     on_areas = isinstance(fit.basis, GraphBasis)
     shown = np.where(np.reshape(places.shown, (-1, 1)), places.sites, np.nan)
-    surfaces, _ = fit.varying_coef(None if on_areas else shown)
+    if fit._model.labels.blocks == "samples":
+        surfaces, _ = fit.varying_coef(coords)
+    else:  # replicates share their coefficients
+        surfaces, _ = fit.varying_coef(None if on_areas else shown)
+        places = places._replace(panels=None)
     if term not in surfaces:
         raise ValueError(f"term must be one that varies: {listed(surfaces)}; got {term!r}.")
     mean = fit.coef[fit.terms.index(term)]

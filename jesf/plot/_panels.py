@@ -18,7 +18,8 @@ from jesf.messages import check_choice, check_count, listed, number, warn_of_idl
 from jesf.plot._canvas import PLAIN, canvas, short, single
 from jesf.plot._drawing import draw_map, proportion
 from jesf.plot._maps import spatial_component, training_places
-from jesf.plot._places import Places, find_places, places_of
+from jesf.plot._places import Panels, Places, find_places, places_of
+from jesf.plot._side_by_side import WIDER
 from jesf.plot._tested import Maps, check_table, maps_of_table
 from jesf.results.fit import Fit
 from jesf.results.prediction import Wanted, predict
@@ -34,7 +35,7 @@ WIDTH = 10  # inches
 
 
 def _panels(figure: FigureBase | None, count: int, places: Places) -> list[Axes]:
-    shape = proportion(places)
+    shape = proportion(places) if places.panels is None else 1 / WIDER
 
     def misfit(n_columns: int) -> float:
         """The whole should be a little wider than it is high, with few empty places."""
@@ -145,7 +146,9 @@ def _rows_to_predict(fit: Fit, arguments: Arguments) -> tuple[Rows, Places]:
         raise ValueError("A map needs its rows in memory. Compute the Dask input first.")
     rows, sites = read_new_rows(labels, arguments, fit.basis._read)
     places = places_of(fit.basis, sites, arguments.grid)
-    return rows, places._replace(shown=has_values(container, arguments.grid))
+    return rows, places._replace(
+        shown=has_values(container, arguments.grid), panels=Panels.of(labels, rows)
+    )
 
 
 def prediction(
@@ -157,6 +160,8 @@ def prediction(
     interval: str = "mean",
     offset: Any = None,
     groups: Any = None,
+    samples: Any = None,
+    replicates: Any = None,
     time: Any = None,
     figure: FigureBase | None = None,
 ) -> FigureBase:
@@ -166,6 +171,7 @@ def prediction(
     """
     fit, wanted = single(fit), Wanted(True, interval)
     arguments = Arguments(None, X, data, coords, None, offset, groups, time=time)
+    arguments = arguments.with_blocks(samples, replicates)
     with float64():
         rows, places = _rows_to_predict(fit, arguments)
         mean, se = predict(fit._model, fit._estimates, rows, fit._placed(), wanted)

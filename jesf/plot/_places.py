@@ -1,14 +1,15 @@
 """Where a map's values lie, and what its axes are called."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jesf.basis.record import Basis, GraphBasis
-from jesf.inputs.containers import has_values, sites_in
+from jesf.inputs.containers import has_values, sites_in, sites_in_samples
 from jesf.inputs.geometry import crs_unit
 from jesf.inputs.grids import Grid
+from jesf.inputs.rows import Labels, Rows
 from jesf.inputs.sites import Sites, read_sites
 from jesf.inputs.tables import check_lengths, to_pandas
 from jesf.inputs.values import on_host
@@ -19,12 +20,24 @@ from jesf.runtime.compilation import float64
 DEGREES = ("longitude", "latitude")
 
 
+class Panels(NamedTuple):
+    """Samples or replicates, which are drawn side by side."""
+
+    levels: np.ndarray  # (n,) -1 for a row that is in none
+    titles: Sequence[Hashable]
+
+    @staticmethod
+    def of(labels: Labels, rows: Rows) -> "Panels | None":
+        return Panels(rows.blocks, labels.groups[-1].levels) if labels.blocks else None
+
+
 class Places(NamedTuple):
     sites: np.ndarray  # (n, D)
     lonlat: bool
     axis_labels: tuple[str, ...]
     shape: tuple[int, ...] = ()  # of the grid whose cells they are
     shown: np.ndarray | bool = True  # (n,)
+    panels: Panels | None = None
 
 
 def _cf_label(name: Hashable, grid: Grid | None) -> str:
@@ -66,10 +79,15 @@ def read_places(basis: Basis, coords: object, grid: Grid | None = None) -> Place
 def find_places(fit: Fit, coords: object) -> Places:
     """By default the training sites. Cells that are always missing, as land, stay blank."""
     labels, training = fit._model.labels, fit._training
+    if coords is not None and labels.blocks == "samples":
+        with float64():
+            rows, sites = sites_in_samples(labels, coords, None, fit.basis._read)
+        return places_of(fit.basis, sites)._replace(panels=Panels.of(labels, rows))
     if coords is not None or training is None or isinstance(fit.basis, GraphBasis):
-        sites, grid = (None, None) if coords is None else sites_in(labels, coords)
-        return read_places(fit.basis, sites, grid)._replace(shown=has_values(coords, grid))
+        found, grid = (None, None) if coords is None else sites_in(labels, coords)
+        return read_places(fit.basis, found, grid)._replace(shown=has_values(coords, grid))
     with float64():
         sites = fit.basis._read(training.checked().sites)._replace(names=labels.coords)
         places = places_of(fit.basis, sites, training.grid)
+    places = places._replace(panels=Panels.of(labels, training.rows))
     return places if training.grid is None else places._replace(shown=training.rows.keep)

@@ -20,7 +20,7 @@ from jesf.inputs.sites import read_sites
 from jesf.inputs.tables import as_names, has_names, is_names
 from jesf.inputs.values import on_host
 from jesf.messages import listed, warn
-from jesf.plot._places import Places, places_at
+from jesf.plot._places import Panels, Places, places_at
 from jesf.runtime.compilation import float64
 
 
@@ -50,6 +50,7 @@ def _arguments(table: pd.DataFrame, data: Any, coords: object) -> Arguments:
     recalled = table.attrs
     coords = (recalled.get("coords") or None) if coords is None else coords
     arguments = Arguments(data, coords=coords, offset=recalled.get("offset"))
+    arguments = arguments.with_blocks(recalled.get("samples"), None)
     by = recalled.get("by")
     if is_anndata(data):
         return replace(arguments, layer=recalled.get("layer"), groups=by)
@@ -114,14 +115,15 @@ def maps_of_table(table: pd.DataFrame, data: object, coords: object) -> Maps:
         columns = np.array([positions[name] for name in names])
         values = on_host(rows.y[:, columns]).T
         places = places_at(inputs.sites, bool(inputs.sites.geographic), inputs.grid)
+    places = places._replace(panels=Panels.of(inputs.labels, rows))
     values[:, ~rows.keep] = np.nan
     subject = "Observed values"
     if are_counts and rows.offset is not None:
         subject, values = "Normalised counts", values / _exposures(rows.of_responses(columns))
-    if rows.groups is not None:
-        [grouping] = inputs.labels.groups
+    for grouping in inputs.labels.plain_groups:
+        assert rows.groups is not None
         own = _levels(table, grouping)
         codes = np.array(list(map(grouping.levels.index, own)))
-        values[codes[:, None] != rows.groups.T] = np.nan
+        values[codes[:, None] != rows.groups[:, 0]] = np.nan
         names = [f"{name} in {level}" for name, level in zip(names, own, strict=True)]
     return Maps(subject, places, names, list(values))

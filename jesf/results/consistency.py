@@ -8,6 +8,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from jesf.basis.record import GraphBasis
+from jesf.basis.samples import SampleBasis
 from jesf.engine.estimates import Estimates
 from jesf.errors import Local
 from jesf.inputs.formulas import Side
@@ -19,6 +20,7 @@ from jesf.terms import SPATIAL, Spatial, Term
 from jesf.terms.autoregressive import Autoregressive, Lag
 from jesf.terms.base import Found, Setting
 from jesf.terms.layout import Layout
+from jesf.terms.levels import Blocks
 from jesf.terms.site import Site
 from jesf.terms.smooth import Smooth
 from jesf.terms.time import SpaceTime, Time
@@ -50,6 +52,8 @@ def _check_formula(formula: Side, columns: tuple[Hashable, ...]) -> None:
 def _check_labels(labels: Labels) -> None:
     require(len(labels.responses) == 1 or not labels.flat, "a single fit has not one response")
     require(_are_distinct([group.name for group in labels.groups]), "a grouping is repeated")
+    check_choice("blocks", labels.blocks, (None, "samples", "replicates"))
+    require(bool(labels.groups) or not labels.blocks, f"the {labels.blocks} have no labels")
     for group in labels.groups:
         require(_are_distinct(group.levels), f"a level of {group.name!r} is repeated")
     if labels.covariates.formula is not None:
@@ -92,6 +96,17 @@ def _check_term(term: Term, layout: Layout) -> None:
             _check_knots(term.timeline.knots)
 
 
+def _check_blocks(layout: Layout) -> None:
+    labels, basis = layout.setting.labels, layout.basis
+    of_basis = basis._samples if isinstance(basis, SampleBasis) else None
+    samples = labels.groups[-1].levels if labels.blocks == "samples" else None
+    require(of_basis == samples, "the basis is not that of the samples")
+    blocks = [k for k, term in enumerate(layout.terms) if isinstance(term, Blocks)]
+    require(blocks == [layout.absorbed] * bool(labels.blocks), "the blocks are not absorbed")
+    require(bool(layout.nested) == bool(labels.blocks), "the blocks have no field")
+    require(layout.setting.is_random or not labels.blocks, "esf has no blocks")
+
+
 def check_layout(layout: Layout, model_name: str) -> None:
     first, *others = layout.terms
     is_right = type(first) is FIRST_TERMS.get(model_name, Spatial)
@@ -100,6 +115,7 @@ def check_layout(layout: Layout, model_name: str) -> None:
     if model_name in FIRST_TERMS:
         require(isinstance(layout.basis, GraphBasis), f"{model_name} lacks its graph")
     require(layout.absorbed in (None, *layout.factors), "the absorbed term is no factor")
+    _check_blocks(layout)
     for term in layout.terms:
         _check_term(term, layout)
 

@@ -119,7 +119,10 @@ def residual_moran(
         part = rows.of_design(columns[responses]).take(chosen)
         y = on_host(rows.y[np.ix_(chosen, columns[responses])])
         points = on_host(to_space(part.sites, model.basis.lonlat))
-        strips = partial(weights.strips, chosen, points, placement=placement)
+        own, points = (
+            weights.within(points, part.blocks) if model.labels.blocks else (weights, points)
+        )
+        strips = partial(own.strips, chosen, points, placement=placement)
         found = _test_design(model, estimates.take(responses), part, y, strips, placement.quiet)
         statistic[responses], z[responses] = found
     return statistic, z

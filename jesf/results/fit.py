@@ -14,7 +14,7 @@ from jesf.dependence.moran import ALTERNATIVES, MoranTest
 from jesf.engine.status import SUCCESSES
 from jesf.families import PARAMETERS
 from jesf.inference.reach import distance_from_data, warn_of_far_sites
-from jesf.inputs.containers import sites_in, unpack_new
+from jesf.inputs.containers import sites_in, sites_in_samples, unpack_new
 from jesf.inputs.new_rows import cut_to_fit, read_new_rows
 from jesf.inputs.partitions import is_partitioned
 from jesf.inputs.rows import Arguments, Rows
@@ -80,8 +80,13 @@ class Fit(Responses):
 
     @property
     def gamma(self) -> np.ndarray:
-        """The coefficients of the vectors, (L,); for ESF zero where not selected."""
-        return self._shaped(self._estimates.effects[:, : self.basis.n_vectors])
+        """The coefficients of the vectors, (L,); for ESF zero where not selected.
+
+        With `samples` it holds those of one sample after the other.
+        """
+        gamma = self._estimates.effects[:, self._model.layout.effects_of(0)]
+        gamma.flags.writeable = False
+        return self._shaped(gamma)
 
     @property
     def selected(self) -> np.ndarray:
@@ -209,6 +214,8 @@ class Fit(Responses):
         weights: Any = None,
         offset: Any = None,
         groups: Any = None,
+        samples: Any = None,
+        replicates: Any = None,
         time: Any = None,
     ) -> Any:
         """The mean at new rows, shaped like y; with `se`, also a standard error.
@@ -221,13 +228,15 @@ class Fit(Responses):
             widen: Let `se` grow away from the data, where the vectors fade.
             weights: Of the new observations, one by default. They affect only `se`.
             offset: Like `weights`, it may have a column for each of this fit's responses.
+            samples: Of the new rows. One that the fit never saw has no field, and a wider `se`.
+            replicates: Likewise. A new one has the common field alone.
         """
         wanted = Wanted(se, interval, widen)
         warn_of_idle(wanted.idle(has_weights=weights is not None))
         if isinstance(self.basis, GraphBasis):
             self.basis._read(coords)  # which explains why not
         arguments = Arguments(None, X, data, coords, weights, offset, groups, time=time)
-        arguments = unpack_new(self._labels, arguments)
+        arguments = unpack_new(self._labels, arguments.with_blocks(samples, replicates))
         if is_partitioned(arguments):
             light = self._of(self._model, self._all, None, self._address, self._columns, self._flat)
             predict = partial(light._read_and_predict, wanted=wanted)
@@ -245,38 +254,52 @@ class Fit(Responses):
 
     @property
     def group_effects(self) -> pd.DataFrame:
-        """Of `groups` and `site_effects`: a row for each response and level."""
+        """The random intercepts of any factor: a row for each response and level."""
         if not self._model.layout.factors:
             raise AttributeError("This fit has no group_effects: it was made without groups=.")
         with float64():
             return tables.group_effects(self._posterior(), self._estimates.sigma, self.responses)
 
     def varying_coef(
-        self, coords: Any = None, *, widen: bool = True
+        self, coords: Any = None, *, widen: bool = True, samples: Any = None
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The intercept and the `varying` coefficients at any sites, and their standard errors.
 
         Each table has a column for each term; with many responses, for each (response, term).
         The sites are by default those of the training rows. `widen` is that of `predict`.
+        With `samples` each has its own surfaces, so give the sites' labels, unless a table of
+        them has that column. With `replicates` the intercept's is that of the common field.
         """
         check_choice("widen", widen, (True, False))
         names = surfaces.names(self._model.layout)
         if not names:
             raise ValueError("This fit has neither an intercept nor varying coefficients.")
         with float64():
-            if coords is None:
-                sites = read_sites(self._trained().checked().sites)
-            else:
-                coords, _ = sites_in(self._model.labels, coords)
-                sites = self.basis._read(coords)
-            rows = Rows.at(sites.values, sites.complete)
+            rows, index = self._sites(coords, samples)
             beyond = distance_from_data(self.basis, self._model.radii, rows)
             warn_of_far_sites(beyond)
             found = self._posterior(), self._estimates.sigma
             coef, se = surfaces.surfaces(*found, rows, beyond * widen)
         columns = names if self._flat else pd.MultiIndex.from_product([self.responses, names])
-        index = coords.index if isinstance(coords, pd.Series | pd.DataFrame) else None
         return pd.DataFrame(coef, index, columns), pd.DataFrame(se, index, columns)
+
+    def _sites(self, coords: Any, samples: Any) -> tuple[Rows, pd.Index | None]:
+        """By default those of the training rows. It also gives their labels."""
+        labels = self._model.labels
+        if samples is not None and (coords is None or labels.blocks != "samples"):
+            raise ValueError("samples= labels the sites in coords, for a fit that has samples.")
+        if coords is None:
+            trained = self._trained().checked()
+            sites = read_sites(trained.sites)
+            keep = sites.complete & (trained.blocks >= 0 if labels.blocks == "samples" else True)
+            return replace(Rows.at(sites.values, keep), groups=trained.groups), None
+        if labels.blocks == "samples":
+            rows, _ = sites_in_samples(labels, coords, samples, self.basis._read)
+        else:
+            coords, _ = sites_in(labels, coords)
+            sites = self.basis._read(coords)
+            rows = Rows.at(sites.values, sites.complete)
+        return rows, coords.index if isinstance(coords, pd.Series | pd.DataFrame) else None
 
     def smooth_effect(
         self, term: Hashable, values: Any = None, level: float = 0.95

@@ -3,7 +3,8 @@
 import os
 from collections.abc import Callable, Mapping
 
-from jesf.basis.record import Basis, read_basis
+from jesf.basis.record import Basis
+from jesf.basis.samples import read_basis
 from jesf.results.fit import Fit
 from jesf.results.responses import Notes
 from jesf.results.saving import read_fit

@@ -10,7 +10,7 @@ from jesf.engine.estimates import Estimates
 from jesf.engine.status import Status
 from jesf.errors import KINDS as ERRORS
 from jesf.inputs.rows import Labels
-from jesf.passes.designs import CoarseGram, Design, by_design
+from jesf.passes.designs import CoarseBlocks, CoarseGram, Design, by_design
 from jesf.results import consistency
 from jesf.results.diagnostics import ResidualTest
 from jesf.results.model import Model
@@ -81,6 +81,41 @@ def _coarse_record(grams: list[CoarseGram]) -> Record:
     }
 
 
+def _blocks_record(designs: list[Design]) -> Record | None:
+    """None if all are diagonal."""
+    blocks = {k: design.blocks for k, design in enumerate(designs) if design.blocks is not None}
+    if not blocks:
+        return None
+    coarse = {k: own for k, own in blocks.items() if isinstance(own, CoarseBlocks)}
+    exact = {k: own for k, own in blocks.items() if k not in coarse}
+    return {
+        "exact": np.array(list(exact), int),
+        "triangles": np.array(list(exact.values())) if exact else None,
+        "coarse": np.array(list(coarse), int),
+        "columns": next(iter(coarse.values())).columns if coarse else None,
+        "weights": np.array([own.weights for own in coarse.values()]) if coarse else None,
+    }
+
+
+def _read_blocks(
+    fields: Fields, layout: Layout, count: int
+) -> list[np.ndarray | CoarseBlocks | None]:
+    n_levels, size = layout.n_levels, layout.block_size
+    blocks: list[np.ndarray | CoarseBlocks | None] = [None] * count
+    exact, coarse = (fields.indices(name, None, count).tolist() for name in ("exact", "coarse"))
+    if exact:
+        triangles = fields.array_as_saved("triangles", len(exact), n_levels, size * (size + 1) // 2)
+        for number, own in zip(exact, triangles, strict=True):
+            blocks[number] = own
+    if coarse:
+        columns = fields.array_as_saved("columns", n_levels, size, None)
+        weights = fields.array_as_saved("weights", len(coarse), n_levels, columns.shape[2])
+        require(not (weights < 0).any(), "a cell's weight is negative")
+        for number, own in zip(coarse, weights, strict=True):
+            blocks[number] = CoarseBlocks(columns, own)
+    return blocks
+
+
 def _designs_record(designs: list[Design], n_dense: int) -> Record:
     """Those with a coarse Gram matrix stand last."""
     kept = [design.triangle for design in designs]
@@ -93,6 +128,7 @@ def _designs_record(designs: list[Design], n_dense: int) -> Record:
         "coarse": _coarse_record(coarse) if coarse else None,
         "links": np.array([design.links for design in designs]),
         "counts": np.array([design.counts for design in designs]),
+        "blocks": _blocks_record(designs),
     }
 
 
@@ -109,14 +145,17 @@ def _read_designs(fields: Fields, layout: Layout) -> np.ndarray:
     n_rows = fields.array("n_rows", None, kind="i").tolist()
     count = len(n_rows)
     size = layout.n_dense
-    n_levels = layout.n_levels
+    n_absorbed = layout.n_absorbed
     coarse = _read_coarse(fields.record("coarse"), layout) if fields.has("coarse") else []
     triangles = fields.array_as_saved("triangle", count - len(coarse), size * (size + 1) // 2)
     arrays = (
-        fields.array("centre", count, layout.basis.n_vectors),
+        fields.array("centre", count, layout.n_centred),
         [*triangles, *coarse],  # which may be in float32
-        fields.array("links", count, n_levels, size),
-        fields.array("counts", count, n_levels),
+        fields.array("links", count, n_absorbed, size),
+        fields.array("counts", count, n_absorbed),
+        _read_blocks(fields.record("blocks"), layout, count)
+        if fields.has("blocks")
+        else [None] * count,
     )
     return np.array([Design(*parts) for parts in zip(n_rows, *arrays, strict=True)])
 
@@ -157,6 +196,14 @@ def _columns(fields: Fields, count: int) -> dict[str, np.ndarray]:
     return {str(name): fields.array(name, count) for name in fields.names()}
 
 
+def _read_variances(fields: Fields, layout: Layout, count: int) -> np.ndarray:
+    """Formats 1 and 2 end in one for all absorbed levels, even if there are none."""
+    if fields.array("variances", count, None).shape[1] == len(layout.owners) or layout.nested:
+        return fields.array("variances", count, len(layout.owners))
+    variances = fields.array("variances", count, layout.n_random + 1)
+    return variances[:, np.arange(len(layout.owners)).clip(max=layout.n_random)]
+
+
 def _read_estimates(fields: Fields, model: Model, designs: np.ndarray) -> Estimates:
     layout = model.layout
     count = len(model.labels.responses)
@@ -175,8 +222,8 @@ def _read_estimates(fields: Fields, model: Model, designs: np.ndarray) -> Estima
         edf=fields.array("edf", count),
         reported=_columns(fields.record("reported"), count),
         designs=designs[fields.indices("design", count, len(designs))],
-        effects=fields.array("effects", count, layout.n_dense + layout.n_levels),
-        variances=fields.array("variances", count, layout.n_random + 1),
+        effects=fields.array("effects", count, layout.n_effects),
+        variances=_read_variances(fields, layout, count),
         error_parameters=fields.array("error_parameters", count, model.errors.n_parameters),
         error_residuals=fields.array("error_residuals", count, n_anchors) if n_anchors else None,
         correlation=fields.optional_array("correlation", count, layout.n_terms, layout.n_terms),

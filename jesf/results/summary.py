@@ -169,6 +169,8 @@ def of_one(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame, notes: list[s
 
 
 def _takes_local_error(model: Model) -> bool:
+    if model.labels.blocks:
+        return False
     try:
         local = Local(model.spec.n_neighbors, model.spec.local_kernel)
         local.check(

@@ -1,16 +1,17 @@
 """Spatially varying coefficients at any sites."""
 
-from collections.abc import Hashable
-from functools import partial
+from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from jesf.basis.samples import SampleBasis
 from jesf.engine.aliasing import INVOLVED, is_pinned
 from jesf.engine.posterior import Posterior
 from jesf.inference.reach import faded_share, field_variances
 from jesf.inputs.rows import Rows
 from jesf.passes.features import Features
+from jesf.passes.levels import root_of_level, rows_by_level
 from jesf.passes.products import Roots, multiply, row_variances
 from jesf.terms.layout import Layout
 from jesf.terms.varying import Varying
@@ -55,35 +56,79 @@ def _is_unknown(posterior: Posterior, surface: _Surface) -> np.ndarray:
     )
 
 
+class _Map(NamedTuple):
+    """The rows that share one set of vectors, and where its coefficients are."""
+
+    rows: np.ndarray
+    features: Features
+    level: int | None  # of a sample, whose block then follows the dense effects
+
+
+def _maps(layout: Layout, rows: Rows, defer: bool) -> Iterator[_Map]:
+    basis = layout.basis
+    if not isinstance(basis, SampleBasis):
+        yield _Map(np.arange(len(rows.keep)), Features.of(basis._recipe(defer=defer)), None)
+        return
+    for level, own in rows_by_level(rows.blocks, rows.keep):
+        vectors = (basis._parts[level] or basis)._recipe(defer=defer)
+        yield _Map(own, Features.of(vectors), level)
+
+
+def _on_map(
+    layout: Layout, surface: _Surface, of: _Map, weights: np.ndarray, centres: np.ndarray
+) -> np.ndarray:
+    """From weights (R, any, P or P + M) of the effects to those of [E, 1]."""
+    if of.level is None:
+        places = {k: layout.effects_of(k) for k in surface.weights}
+    else:
+        places = {k: layout.n_dense + layout.in_block(k, of.level) for k in surface.weights}
+        centres = np.zeros((1, len(of.features.vectors.eigenvalues)))
+    parts = [own * weights[..., places[k]] for k, own in surface.weights.items()]
+    evaluated = of.features.to_evaluated(np.sum(parts, axis=0), centres[:, None])
+    to_term = layout.setting.standard.to_terms[surface.position]
+    evaluated[..., -1] += weights[..., layout.fixed] @ to_term
+    if of.level is not None and 0 in surface.weights:  # the intercept's has the sample's own
+        evaluated[..., -1] += weights[..., -1]
+    return evaluated
+
+
+def _effects_and_root(posterior: Posterior, roots: Roots, level: int | None) -> np.ndarray:
+    """(R, 1 + any, P or P + M) the first row holds the effects."""
+    layout = posterior.layout
+    dense, of_blocks = np.split(posterior.effects[:, None], [layout.n_dense], axis=2)
+    if level is None:
+        return np.hstack([dense, roots.dense])
+    effects = np.dstack([dense, of_blocks.reshape(len(dense), layout.n_levels, -1)[:, [level]]])
+    return np.hstack([effects, np.dstack(root_of_level(roots, level, layout.block_size))])
+
+
+def _of_chunk(posterior: Posterior, rows: Rows) -> np.ndarray:
+    """(2, n, R, surfaces) the coefficients, and their variances relative to σ²."""
+    layout, placement, count = posterior.layout, posterior.placement, len(posterior.designs)
+    roots, wanted = posterior.roots(), _surfaces(layout)
+    found = np.full((2, len(rows.keep), count, len(wanted)), np.nan)
+    for own in _maps(layout, rows, defer=placement.precision == "float64"):
+        weights = _effects_and_root(posterior, roots, own.level)
+        setting = rows.take(own.rows), own.features, placement
+        for number, surface in enumerate(wanted):
+            evaluated = _on_map(layout, surface, own, weights, posterior.centres)
+            found[0, own.rows, :, number] = multiply(*setting, evaluated[:, 0])
+            roots_of = Roots.of(evaluated[:, 1:]).take
+            found[1, own.rows, :, number] = row_variances(*setting, roots_of, count)
+    return found
+
+
 def surfaces(
     posterior: Posterior, sigma: np.ndarray, rows: Rows, beyond: np.ndarray
 ) -> list[np.ndarray]:
     """The coefficients and their standard errors, (n, R × surfaces), which grow with `beyond`."""
-    layout = posterior.layout
-    features = Features.of(posterior.features.vectors)
-    centres = posterior.centres
-
-    def of_vectors(surface: _Surface, weights: np.ndarray, centre: np.ndarray) -> np.ndarray:
-        """From weights of the effects to those of [E, 1]."""
-        parts = [own * weights[..., layout.effects_of(k)] for k, own in surface.weights.items()]
-        evaluated = features.to_evaluated(np.sum(parts, axis=0), centre)
-        to_term = layout.setting.standard.to_terms[surface.position]
-        evaluated[..., -1] += weights[..., layout.fixed] @ to_term
-        return evaluated
-
-    def roots_of(surface: _Surface, chunk: slice) -> Roots:
-        dense = of_vectors(surface, posterior.take(chunk).roots().dense, centres[chunk, None])
-        return Roots(dense, dense[:, :0, :0], dense[:, 0, :0])
-
-    setting = (rows, features, posterior.placement)
+    chunks = [_of_chunk(posterior.take(chunk), rows) for chunk in posterior.chunks()]
+    coef, variances = np.concatenate(chunks, axis=2)
+    se = sigma[:, None] * np.sqrt(variances)
     of_fields = field_variances(posterior) if beyond.any() else None
-    coef = []
-    se = []
-    for surface in _surfaces(layout):
-        coef.append(multiply(*setting, of_vectors(surface, posterior.effects, centres)))
-        variances = row_variances(*setting, partial(roots_of, surface), len(sigma))
-        narrow = sigma * np.sqrt(variances)
-        se.append(narrow if of_fields is None else _widened(narrow, surface, of_fields, beyond))
-        for values in (coef[-1], se[-1]):
-            values[:, _is_unknown(posterior, surface)] = np.nan
-    return [np.stack(parts, axis=2).reshape(len(rows.keep), -1) for parts in (coef, se)]
+    for number, surface in enumerate(_surfaces(posterior.layout)):
+        if of_fields is not None:
+            se[..., number] = _widened(se[..., number], surface, of_fields, beyond)
+        is_unknown = _is_unknown(posterior, surface)
+        coef[:, is_unknown, number] = se[:, is_unknown, number] = np.nan
+    return [values.reshape(len(rows.keep), -1) for values in (coef, se)]

@@ -80,7 +80,7 @@ class Fields:
         require(np.isfinite(array).all(), f"the array {name!r} is not finite")
         return array
 
-    def indices(self, name: str, length: int, size: int) -> np.ndarray:
+    def indices(self, name: str, length: int | None, size: int) -> np.ndarray:
         indices = self.array(name, length, kind="i")
         is_within = (indices >= 0) & (indices < size)
         require(is_within.all(), f"the array {name!r} points outside its {size} items")

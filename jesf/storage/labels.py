@@ -70,6 +70,7 @@ def labels_record(labels: Labels) -> Record:
         "stacking": labels.stacking
         and {"dims": list(labels.stacking.dims), "name": labels.stacking.name},
         "library": labels.library and labels.library._asdict(),
+        "blocks": labels.blocks,
     }
 
 
@@ -120,6 +121,7 @@ def read_labels(fields: Fields) -> Labels:
         clock=fields.get("clock", str) if fields.has("clock") else None,
         stacking=_read_stacking(fields) if fields.has("stacking") else None,
         library=_read_library(fields.record("library")) if fields.has("library") else None,
+        blocks=fields.get("blocks", str) if fields.has("blocks") else None,
     )
 
 

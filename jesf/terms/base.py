@@ -101,6 +101,11 @@ class Term(ABC):
         return EXCHANGEABLE
 
     @property
+    def is_nested(self) -> bool:
+        """Whether it has columns of its own for each sample or replicate, under Eq. 4's prior."""
+        return self.is_spatial and self.setting.labels.blocks == "samples"
+
+    @property
     def must_earn_its_place(self) -> bool:
         """Whether it is left out where that lowers the BIC."""
         return False

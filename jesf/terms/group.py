@@ -20,7 +20,7 @@ class Group(Factor):
 
     @classmethod
     def build(cls, asked: Any, setting: Setting, rows: Rows) -> Sequence[Self]:
-        return [cls(setting, own.name, k) for k, own in enumerate(setting.labels.groups)]
+        return [cls(setting, own.name, k) for k, own in enumerate(setting.labels.plain_groups)]
 
     @property
     def labels(self) -> tuple[Hashable, ...]:
@@ -35,5 +35,5 @@ class Group(Factor):
 
     @classmethod
     def from_fields(cls, fields: Fields, setting: Setting) -> Self:
-        position = fields.index("position", len(setting.labels.groups))
+        position = fields.index("position", len(setting.labels.plain_groups))
         return cls(setting, setting.labels.groups[position].name, position)

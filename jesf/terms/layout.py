@@ -1,25 +1,33 @@
 """Which columns and parameters belong to which term.
 
-    effects     [ each dense term's columns (N) | X (K) | the absorbed term's levels (Q) ]
-    variances   [ each dense term's columns (N) | the absorbed term's one ]
+    effects     [ each dense term's columns (N) | X (K) | J blocks of M columns (Q) ]
+    variances   [ each dense term's columns (N) | the same blocks (Q) ]
+    a block     [ each nested term's columns | the level's intercept ]
     θ           [ each term's prior (B) ]
 
-The first term is the spatial one, or stands in its place.
+The blocks are the levels of the absorbed factor. A term that is *nested* in it has columns of its
+own at each level, and a level that has fewer than another leaves some empty. The first term is the
+spatial one, or stands in its place.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from jesf.basis.record import Basis
-from jesf.core.priors import Prior
-from jesf.passes.features import Features, Recipe
+from jesf.core.priors import PowerInBlocks, Prior
+from jesf.inputs.rows import Rows
+from jesf.inputs.values import on_host
+from jesf.passes.features import Features, Level, Recipe
 from jesf.terms.absent import Absent
 from jesf.terms.autoregressive import Lag
 from jesf.terms.base import Setting, Term
 from jesf.terms.factor import Factor
+from jesf.terms.levels import Blocks
+
+NO_TERM = -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +35,15 @@ class Layout:
     setting: Setting
     basis: Basis
     terms: tuple[Term, ...]
-    absorbed: int | None = None  # that term's number
+    absorbed: int | None = None  # that factor's number
 
     def absorbing(self) -> "Layout":
-        """With the factor that has most levels absorbed."""
-        largest = max(reversed(self.factors), key=lambda k: self.recipes[k].n_columns, default=None)
-        return Layout(self.setting, self.basis, self.terms, largest)
+        """With the samples or replicates absorbed, or else the factor that has most levels."""
+
+        def claim(number: int) -> tuple[bool, int]:
+            return isinstance(self.terms[number], Blocks), self.recipes[number].n_columns
+
+        return replace(self, absorbed=max(reversed(self.factors), key=claim, default=None))
 
     def without(self, number: int) -> "Layout":
         stand_in = () if number else (Absent(self.setting, "absent"),)
@@ -45,39 +56,87 @@ class Layout:
         """The terms that have levels."""
         return [k for k, term in enumerate(self.terms) if isinstance(term, Factor)]
 
+    @property
+    def nested(self) -> list[int]:
+        return [k for k, term in enumerate(self.terms) if term.is_nested]
+
+    @property
+    def in_blocks(self) -> list[int]:
+        """The terms of a block, in its order."""
+        return [] if self.absorbed is None else [*self.nested, self.absorbed]
+
+    @property
+    def _dense(self) -> list[int]:
+        in_blocks = self.in_blocks
+        return [number for number in range(len(self.terms)) if number not in in_blocks]
+
+    @cached_property
+    def _of_levels(self) -> list[dict[int, Recipe]]:
+        """For each level, the recipes of the nested terms. A sample with no field has none."""
+        if not self.nested:
+            return []
+        bases = self.basis._of_levels(len(self.setting.labels.groups[-1].levels))
+        known: dict[Basis | None, dict[int, Recipe]] = {None: {}}
+        for basis in filter(None, set(bases)):
+            vectors = basis._recipe(defer=False)
+            known[basis] = {number: self.terms[number].recipe(vectors) for number in self.nested}
+        return [known[basis] for basis in bases]
+
     @cached_property
     def recipes(self) -> tuple[Recipe, ...]:
+        """That of a nested term has the spectra of all levels, one after the other."""
         vectors = self.basis._recipe(defer=False)
-        return tuple(term.recipe(vectors) for term in self.terms)
+
+        def recipe(number: int) -> Recipe:
+            own = [recipes[number] for recipes in self._of_levels if number in recipes]
+            if not own:
+                return self.terms[number].recipe(vectors)
+            return replace(own[0], spectrum=np.concatenate([each.spectrum for each in own]))
+
+        return tuple(map(recipe, range(len(self.terms))))
+
+    @cached_property
+    def _block_owners(self) -> np.ndarray:
+        """(J, M) the term of each absorbed column."""
+        if self.absorbed is None:
+            return np.zeros((0, 1), int)
+        parts = []
+        for number in self.nested:
+            counts = np.array([own[number].n_columns if own else 0 for own in self._of_levels])
+            parts.append(np.where(np.arange(counts.max()) < counts[:, None], number, NO_TERM))
+        intercepts = np.full((self.recipes[self.absorbed].n_columns, 1), self.absorbed)
+        return np.hstack([*parts, intercepts])
 
     @property
     def priors(self) -> tuple[Prior, ...]:
-        return tuple(term.prior for term in self.terms)
+        return tuple(
+            PowerInBlocks(self.n_levels, self.block_size) if term.is_nested else term.prior
+            for term in self.terms
+        )
 
     @property
     def parameters_at_stake(self) -> np.ndarray:
         """(B,) those that a term must earn, or be left out."""
         return np.array([t.prior.n_parameters * t.must_earn_its_place for t in self.terms])
 
-    @property
-    def _dense(self) -> list[int]:
-        return [number for number in range(len(self.terms)) if number != self.absorbed]
-
     @cached_property
     def owners(self) -> np.ndarray:
-        """(N + 1,) the term that each variance belongs to; -1 if none is absorbed."""
-        dense = np.repeat(self._dense, [self.recipes[k].n_columns for k in self._dense])
-        return np.append(dense, -1 if self.absorbed is None else self.absorbed)
+        """(N + Q,) the term that each variance belongs to."""
+        counts = [self.recipes[number].n_columns for number in self._dense]
+        return np.append(np.repeat(np.array(self._dense, int), counts), self._block_owners)
 
-    @property
+    @cached_property
     def spectrum(self) -> np.ndarray:
-        """(N + 1,) with each term's largest value at one."""
-        spectra = (np.abs(self.recipes[number].spectrum) for number in self._dense)
-        return np.concatenate([*(spectrum / spectrum.max() for spectrum in spectra), [1.0]])
+        """(N + Q,) with each term's largest value at one."""
+        spectrum = np.ones(len(self.owners))
+        for number, recipe in enumerate(self.recipes):
+            own = np.abs(recipe.spectrum)
+            spectrum[self.owners == number] = own / own.max()
+        return spectrum
 
     @property
     def n_random(self) -> int:
-        return len(self.owners) - 1
+        return len(self.owners) - self.n_absorbed
 
     @property
     def n_terms(self) -> int:
@@ -89,29 +148,45 @@ class Layout:
 
     @property
     def n_levels(self) -> int:
-        return 0 if self.absorbed is None else self.recipes[self.absorbed].n_columns
+        return len(self._block_owners)
+
+    @property
+    def block_size(self) -> int:
+        return int(self._block_owners.shape[1])
+
+    @property
+    def n_absorbed(self) -> int:
+        return self._block_owners.size
+
+    @property
+    def n_effects(self) -> int:
+        return self.n_dense + self.n_absorbed
+
+    @property
+    def n_centred(self) -> int:
+        """The vectors among the dense columns."""
+        return 0 if 0 in self.nested else self.basis.n_vectors
 
     @property
     def fixed(self) -> slice:
         """X's place among the effects."""
         return slice(self.n_random, self.n_dense)
 
-    def effects_of(self, number: int) -> np.ndarray:
-        """A term's places among the effects."""
-        if number == self.absorbed:
-            return self.n_dense + np.arange(self.n_levels)
+    def variances_of(self, number: int) -> np.ndarray:
+        """A term's places among the variances."""
         return np.flatnonzero(self.owners == number)
 
-    def variances_of(self, number: int) -> np.ndarray:
-        """For each column of a term, its place among the variances."""
-        return self.effects_of(number).clip(max=self.n_random)
+    def effects_of(self, number: int) -> np.ndarray:
+        """And among the effects."""
+        return self.variances_of(number) + self.n_terms * (number in self.in_blocks)
+
+    def in_block(self, number: int, level: int) -> np.ndarray:
+        """And among the M columns of one level."""
+        return np.flatnonzero(self._block_owners[level] == number)
 
     def spread(self, variances: np.ndarray) -> np.ndarray:
-        """From (..., N + 1) to one for each effect. Those of X are infinite."""
-        places = np.minimum(np.arange(self.n_dense + self.n_levels), self.n_random)
-        of_effects = variances[..., places]
-        of_effects[..., self.fixed] = np.inf
-        return of_effects
+        """From (..., N + Q) to one for each effect. Those of X are infinite."""
+        return np.asarray(np.insert(variances, [self.n_random] * self.n_terms, np.inf, axis=-1))
 
     @property
     def spatial_terms(self) -> Sequence[int]:
@@ -121,6 +196,13 @@ class Layout:
     def on_vectors(self) -> Sequence[int]:
         """The terms that have a column for each vector."""
         return [k for k, recipe in enumerate(self.recipes) if recipe.carrier is not None]
+
+    def carrier_at(self, number: int, rows: Rows) -> np.ndarray:
+        """(n,) what a term's vectors are multiplied by: a covariate, or else one."""
+        carrier = self.recipes[number].carrier
+        if carrier is None:
+            return np.ones(len(rows.keep))
+        return np.asarray(self.setting.standard.apply(on_host(rows.x)) @ carrier[:-1] + carrier[-1])
 
     @property
     def lagged(self) -> np.ndarray | None:
@@ -132,11 +214,24 @@ class Layout:
         reach = np.outer(rho, self.spectrum[self.effects_of(0)])
         return np.asarray(reach / (1 - reach))
 
+    def _levels(self, dense: Features, defer: bool) -> tuple[Level, ...]:
+        bases, known = self.basis._of_levels(self.n_levels), dict[Basis | None, Level]()
+        for level, basis in enumerate(bases):
+            if basis not in known:
+                vectors = dense.vectors if basis is None else basis._recipe(defer=defer)
+                recipes = [self.terms[number].recipe(vectors) for number in self._of_levels[level]]
+                places = np.flatnonzero(self._block_owners[level] != NO_TERM)
+                own = Features(vectors, tuple(recipes), dense.standard)
+                known[basis] = Level.of(dense, own, places, self.block_size)
+        return tuple(known[basis] for basis in bases)
+
     def features(self, *, defer: bool) -> Features:
         """`defer` leaves the vectors' rotation until after the sums, where that is safe."""
-        vectors, standard = self.basis._recipe(defer=defer), self.setting.standard
+        vectors = self.basis._recipe(defer=defer)
         recipes = tuple(self.terms[number].recipe(vectors) for number in self._dense)
-        absorbed = None if self.absorbed is None else self.terms[self.absorbed]
-        if not isinstance(absorbed, Factor):
-            return Features(vectors, recipes, standard)
-        return Features(vectors, recipes, standard, absorbed.levels, self.n_levels)
+        dense = Features(vectors, recipes, self.setting.standard)
+        factor = None if self.absorbed is None else self.terms[self.absorbed]
+        if not isinstance(factor, Factor):
+            return dense
+        nested = self._levels(dense, defer) if self.nested else ()
+        return replace(dense, read_levels=factor.levels, n_levels=self.n_levels, nested=nested)

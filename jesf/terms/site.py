@@ -57,6 +57,11 @@ class Site(Factor):
 
     @classmethod
     def build(cls, asked: Any, setting: Setting, rows: Rows) -> Sequence[Self]:
+        if setting.labels.blocks == "samples":
+            raise ValueError(
+                "site_effects=True is not supported together with samples, whose coords do not "
+                "name a site. Pass groups='sample:site', with a column that labels the sites."
+            )
         if any(grouping.name == "site" for grouping in setting.labels.groups):
             raise ValueError(
                 "site_effects=True adds a grouping named 'site', and groups has one of that name. "

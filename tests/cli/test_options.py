@@ -37,6 +37,8 @@ EXAMPLES = {
     "weights": (["w"], "w"),
     "offset": (["w"], "w"),
     "groups": (["block"], ["block"]),
+    "samples": (["block"], "block"),
+    "replicates": (["block"], "block"),
     "by": (["block"], "block"),
     "varying": (["a"], ["a"]),
     "smooth": (["a"], ["a"]),
@@ -150,7 +152,7 @@ def test_a_flag_reaches_the_api(arriving, table, function, option):
         found = arriving(function, *typed)[option]
         if isinstance(found, pd.DataFrame):  # the columns, in place of their names
             pd.testing.assert_frame_equal(
-                found.reset_index(drop=True), table[value], check_dtype=False
+                found.reset_index(drop=True), pd.DataFrame(table[value]), check_dtype=False
             )
         else:
             assert (found, type(found)) == (value, type(value))

@@ -56,9 +56,11 @@ def test_derivatives_match_finite_differences_of_the_dense_formula(case, reml):
     def direct(theta):
         return core.estimate(moments, core.prior_scales(values, *jnp.exp(theta)), reml=reml).loglik
 
+    def log_variances(theta):
+        return 2 * jnp.log(core.prior_scales(values, *jnp.exp(theta)))
+
     def expanded(theta):
-        scales = core.prior_scales(values, *jnp.exp(theta))
-        return expanded_loglik(System.of(moments), jnp.append(2 * jnp.log(scales), 0), reml)
+        return expanded_loglik(System.of(moments), log_variances, theta, np.zeros(0, int), reml)
 
     def differences(function, theta):
         return (

@@ -76,8 +76,9 @@ CASES = [
 
 
 def test_the_table_has_every_kind_of_term():
-    """But the sites' own, which tests/inference/test_groups.py shows to be a grouping."""
-    assert {*TERMS, "site_effects", "space_time"} == {kind.option for kind in OPTIONAL}
+    """tests/inference/test_groups.py has the sites' own, and test_blocks.py those of blocks."""
+    of_blocks = {"samples", "replicates", "replicate_field"}
+    assert {*TERMS, *of_blocks, "site_effects", "space_time"} == {kind.option for kind in OPTIONAL}
 
 
 @pytest.fixture(scope="module")

@@ -55,7 +55,7 @@ def test_a_file_holds_no_padding(case, path):
     with zipfile.ZipFile(path) as archive:
         names = [name for name in archive.namelist() if name.endswith(".npy")]
         shapes = {np.load(io.BytesIO(archive.read(name))).shape for name in names}
-    assert {(1, 33 * 34 // 2), (1, 7, 33), (1, 40), (1, 31)} <= shapes
+    assert {(1, 33 * 34 // 2), (1, 7, 33), (1, 40), (1, 37)} <= shapes
     assert not any({16, 32, 35} & set(shape) for shape in shapes)
 
 

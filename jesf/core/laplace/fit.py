@@ -39,9 +39,8 @@ def _fit(model: Model, columns: Columns, x: Array, vectors: Array, eigenvalues: 
     (count, n_rows), n_terms, n_vectors = columns.y.shape, x.shape[1], len(eigenvalues)
     ones = jnp.ones(n_rows, x.dtype)
     block = Block(jnp.vstack([vectors.T, x.T, ones]), None, None, ones, 0 * ones)
-    owners = jnp.append(jnp.zeros(n_vectors, int), -1)
     shared = Shared(
-        structure=Structure(owners, jnp.append(eigenvalues / eigenvalues.max(), 1)),
+        structure=Structure.of_one(eigenvalues / eigenvalues.max()),
         ones=jnp.linalg.solve(matmul(x.T, x), x.sum(axis=0)),
         has_dispersion=jnp.asarray(model.family.has_dispersion),
         tolerances=Tolerances._make(map(jnp.asarray, STRICT)),

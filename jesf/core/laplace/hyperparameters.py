@@ -15,9 +15,9 @@ from jax.scipy.linalg import block_diag
 from jesf.core.algebra import matmul, tree_where
 from jesf.core.climbing import NEGLIGIBLE_GAIN, Ridge
 from jesf.core.laplace.records import Model, Point, Response, Shared, Trust
-from jesf.core.laplace.surrogate import Hills, Surrogate, hills
 from jesf.core.newton import maximise
 from jesf.core.priors import OFF, Theta, log_variances
+from jesf.core.surrogate import Hills, Surrogate, hills
 
 MAX_RADIUS = 2.0
 SHORT = 0.2  # of the move that the surrogate wanted
@@ -139,7 +139,7 @@ def step(
     at, priors, structure = response.at, model.priors, shared.structure
     now = log_variances(priors, structure, at.lengths, at.point.theta)
     seen = hills(surrogate, priors, structure, at.lengths, at.point.theta, now)
-    owned = surrogate.owned(structure, len(priors))
+    owned = structure.owned(len(priors))
     is_weak = jnp.where(owned, surrogate.of_mode.explained, 0).max(axis=1) < WEAK
     theta, revives, fades = _switched(response, seen, is_weak)
     has_switched, origin = jnp.any(revives | fades), Point(theta, at.point.working)

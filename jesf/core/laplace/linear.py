@@ -8,7 +8,7 @@ from jax import Array
 from jesf.core.algebra import invert_lower, matmul, tree_where
 from jesf.core.laplace.records import Model, Response, Shared
 from jesf.core.laplace.sums import Moments
-from jesf.core.posterior import Gram, Posterior, Root, factorise, posterior
+from jesf.core.posterior import Gram, Posterior, Root, eliminate, posterior
 from jesf.core.priors import log_variances, to_variances
 
 MAX_SPREAD = 100.0  # the standard deviation in η of one column's effect
@@ -17,7 +17,7 @@ MAX_SPREAD = 100.0  # the standard deviation in η of one column's effect
 class Variances(NamedTuple):
     """The priors' at a response's θ, over the dispersion. Fixed effects have infinite ones."""
 
-    logs: Array  # (N + 1,)
+    logs: Array  # (N + Q,)
     of_effects: Array  # (P + Q,) tiny but positive for a term that is off
     is_on: Array  # (P + Q,)
 
@@ -25,9 +25,11 @@ class Variances(NamedTuple):
     def of(model: Model, shared: Shared, response: Response) -> "Variances":
         at, given = response.at, response.given
         logs = log_variances(model.priors, shared.structure, at.lengths, at.point.theta)
-        logs = jnp.where(jnp.append(given.selected, False), jnp.inf, logs)
+        of_dense, of_blocks = jnp.split(logs, [len(given.selected)])
+        of_dense = jnp.where(given.selected, jnp.inf, of_dense)
         of_x = jnp.full(len(given.pins), jnp.inf, logs.dtype)
-        of_effects = jnp.concatenate([logs[:-1], of_x, jnp.full(model.n_levels, logs[-1])])
+        of_effects = jnp.concatenate([of_dense, of_x, of_blocks])
+        logs = jnp.append(of_dense, of_blocks)
         return Variances(logs, jnp.exp(of_effects), to_variances(of_effects) > 0)
 
     def penalty(self, effects: Array) -> Array:
@@ -44,7 +46,7 @@ class Linearised(NamedTuple):
 def with_units(response: Response, moments: Moments) -> Response:
     """θ's unit and its ceiling come from the weights of the first round."""
     at = response.at
-    lengths = moments.gram.lengths(len(at.lengths) - 1)
+    lengths = moments.gram.lengths(len(at.lengths))
     ceiling = jnp.log(moments.totals.weight * MAX_SPREAD**2)
     lengths, ceiling = tree_where(at.n_rounds > 0, (at.lengths, at.ceiling), (lengths, ceiling))
     return response._replace(at=at._replace(lengths=lengths, ceiling=ceiling))
@@ -69,11 +71,10 @@ def linearise(
 
 def newton_step(gram: Gram, variances: Variances, slope: Array) -> tuple[Array, Array]:
     """From the slope (P + Q,) of the penalised likelihood. It also gives β's covariance."""
-    scales, level_variance = jnp.exp(variances.logs[:-1] / 2), jnp.exp(variances.logs[-1])
-    factor = factorise(gram.absorbed(level_variance), scales)
-    of_dense, of_levels = jnp.split(slope, [len(gram.dense)])
-    shrinkage = gram.shrinkage(level_variance)
-    dense = factor.solve(of_dense - matmul(shrinkage * of_levels, gram.links))
-    levels = shrinkage * (of_levels - matmul(gram.links, dense))
-    root = invert_lower(factor.lower[len(scales) :, len(scales) :])
-    return jnp.append(dense, levels), matmul(root.T, root)
+    absorbed, factor = eliminate(gram, jnp.exp(variances.logs / 2))
+    of_dense, of_blocks = gram.split(slope)
+    rotated = absorbed.rotated(of_blocks)
+    dense = factor.solve(of_dense - matmul(rotated, absorbed.links))
+    n_random = len(variances.logs) - len(of_blocks)
+    root = invert_lower(factor.lower[n_random:, n_random:])
+    return jnp.append(dense, absorbed.scales * absorbed.solve(rotated, dense)), matmul(root.T, root)

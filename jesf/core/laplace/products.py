@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jesf.core.algebra import from_halves, gram_of_rows, matmul
+from jesf.core.laplace.absorbed import Indicators, Strips
 from jesf.core.posterior import Gram, Root
 
 STRIP_ROWS = 1024
@@ -37,7 +38,7 @@ class Block(NamedTuple):
 
     columns: Array  # (P + 1, b) the model's, centred on all kept rows, and then ones
     cells: Array | None  # (L, C) a coarse copy of the first L columns
-    levels: Array | None  # (b,) of the absorbed factor
+    absorbed: Indicators | Strips | None
     weights: Array  # (b,)
     offset: Array  # (b,)
 
@@ -48,20 +49,21 @@ class Block(NamedTuple):
     def rounded(self, values: Array) -> Array:
         return values.astype(self.columns.dtype)
 
-    def _by_level(self, values: Array, n_levels: int) -> Array:
-        """Sums along the first axis."""
-        if self.levels is None:
-            return values[:0]
-        return jax.ops.segment_sum(values, self.levels, n_levels)
+    @property
+    def has_cells(self) -> bool:
+        of_blocks = isinstance(self.absorbed, Strips) and self.absorbed.cells is not None
+        return of_blocks or self.cells is not None
 
     def times(self, effects: Array, centring: Array) -> Array:
         """Z @ effects, (R, b), for a batch of effects (R, P + Q)."""
-        dense, of_levels = jnp.split(effects, [self.n_dense], axis=1)
+        dense, of_blocks = jnp.split(effects, [self.n_dense], axis=1)
         on_block = self.rounded(jax.vmap(_to_block)(dense, centring))
         linear = matmul(on_block, self.columns)
-        return linear if self.levels is None else linear + self.rounded(of_levels)[:, self.levels]
+        if self.absorbed is None:
+            return linear
+        return linear + self.absorbed.times(self.rounded(of_blocks))
 
-    def transposed_times(self, values: Array, centring: Array, n_levels: int) -> Array:
+    def transposed_times(self, values: Array, centring: Array, n_absorbed: int) -> Array:
         """Z' values, (R, m, P + Q), for a batch of values (R, m, b)."""
         flat = values.reshape(-1, values.shape[2])
 
@@ -72,14 +74,14 @@ class Block(NamedTuple):
         zeros = jnp.zeros((len(flat), len(self.columns)), centring.dtype)
         sums = lax.fori_loop(0, self._n_strips, with_strip, zeros)
         dense = jax.vmap(_to_model)(sums.reshape(*values.shape[:2], -1), centring)
-        of_levels = self._by_level(flat.T.astype(sums.dtype), n_levels).T.reshape(
-            *values.shape[:2], n_levels
-        )
-        return jnp.concatenate([dense, of_levels], axis=2)
+        if self.absorbed is None:
+            return dense
+        of_blocks = self.absorbed.transposed_times(flat, n_absorbed)
+        return jnp.concatenate([dense, of_blocks.reshape(*values.shape[:2], -1)], axis=2)
 
-    def _centred_gram(self, gram: Array, links: Array, centring: Array) -> Gram:
-        dense = _to_model(_to_model(gram, centring).T, centring)
-        parts = dense, _to_model(links, centring), links[:, -1]
+    def _centred_gram(self, gram: Gram, centring: Array) -> Gram:
+        dense = _to_model(_to_model(gram.dense, centring).T, centring)
+        parts = dense, _to_model(gram.links, centring), gram.blocks
         return Gram._make(part.astype(centring.dtype) for part in parts)
 
     def _strip(self, number: Array, values: Array) -> Array:
@@ -92,68 +94,87 @@ class Block(NamedTuple):
         size = gcd(len(self.weights), STRIP_ROWS)
         return len(self.weights) // size if 8 * size >= STRIP_ROWS else 1
 
-    def gram(self, weights: Array, centring: Array, n_levels: int) -> Gram:
-        """Z'WZ, for one response's weights (b,)."""
-        rounded = self.rounded(weights)
-        half, roots = len(self.columns) // 2, jnp.sqrt(rounded)
+    def _dense_gram(self, weights: Array) -> Array:
+        half, roots = len(self.columns) // 2, jnp.sqrt(weights)
 
         def with_strip(number: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
             rows = self._strip(number, self.columns) * self._strip(number, roots)
-            return sums[0] + matmul(rows[:half], rows[:half].T), sums[1] + matmul(
-                rows[half:], rows.T
-            )
+            top, bottom = matmul(rows[:half], rows[:half].T), matmul(rows[half:], rows.T)
+            return sums[0] + top, sums[1] + bottom
 
-        zeros = jnp.zeros((len(self.columns),) * 2, rounded.dtype)
-        top, bottom = lax.fori_loop(
-            0, self._n_strips, with_strip, (zeros[:half, :half], zeros[half:])
-        )
-        links = self._by_level((self.columns * rounded).T, n_levels)
-        return self._centred_gram(from_halves(top, bottom), links, centring)
+        zeros = jnp.zeros((len(self.columns),) * 2, weights.dtype)
+        start = zeros[:half, :half], zeros[half:]
+        return from_halves(*lax.fori_loop(0, self._n_strips, with_strip, start))
+
+    def gram(self, weights: Array, centring: Array, n_absorbed: int) -> Gram:
+        """Z'WZ, for one response's weights (b,)."""
+        rounded = self.rounded(weights)
+        gram = Gram.of(self._dense_gram(rounded))
+        if self.absorbed is not None:
+            gram = Gram(gram.dense, *self.absorbed.gram(self.columns, rounded, n_absorbed))
+        return self._centred_gram(gram, centring)
+
+    def _on_block(self, root: Root, centring: Array) -> Root:
+        rounded = Root._make(map(self.rounded, root))
+        return rounded._replace(dense=_to_block(rounded.dense, centring))
 
     def leverages(self, root: Root, centring: Array) -> Array:
         """The variance (b,) of η under one response's covariance."""
-        on_block = _to_block(self.rounded(root.dense), centring)
-        offsets, half, n_random = (
-            self.rounded(root.offsets),
-            centring.shape[1] // 2,
-            centring.shape[1],
-        )
+        rounded, n_random = self._on_block(root, centring), centring.shape[1]
         # The root is lower triangular, but for the centring's part in the last columns.
-        seen = np.r_[:half, n_random : len(self.columns)]
-        top, bottom = on_block[:half, seen], on_block[half:]
+        half = n_random // 2
+        top, bottom = (
+            rounded.dense[:half, np.r_[:half, n_random : len(self.columns)]],
+            rounded.dense[half:],
+        )
+        count = len(self.absorbed.levels) if isinstance(self.absorbed, Strips) else self._n_strips
+        size = len(self.weights) // count
 
-        def of_strip(number: Array) -> Array:
-            rows = self._strip(number, self.columns)
+        def of_strip(start: Array) -> Array:
+            rows = lax.dynamic_slice_in_dim(self.columns, start, size, axis=1)
             upper = matmul(top, jnp.vstack([rows[:half], rows[n_random:]]))
-            lower = matmul(bottom, rows)
-            if self.levels is not None:
-                of_levels = offsets[self._strip(number, self.levels)].T
-                upper, lower = upper + of_levels[:half], lower + of_levels[half:]
-            return jnp.sum(upper**2, axis=0) + jnp.sum(lower**2, axis=0)
+            lower, within = matmul(bottom, rows), jnp.zeros((), rows.dtype)
+            if self.absorbed is not None:
+                through_dense, within = self.absorbed.rotated(rounded, start, size)
+                upper, lower = upper + through_dense[:half], lower + through_dense[half:]
+            return jnp.sum(upper**2, axis=0) + jnp.sum(lower**2, axis=0) + within
 
-        by_strip: Array = lax.map(of_strip, jnp.arange(self._n_strips))
-        leverages = by_strip.ravel().astype(root.dense.dtype)
-        return leverages if self.levels is None else leverages + root.own[self.levels]
+        by_strip: Array = lax.map(of_strip, size * jnp.arange(count))
+        return by_strip.ravel().astype(root.dense.dtype)
 
     def by_cell(self, values: Array) -> Array:
         """From (..., b) to (..., rows in a cell, C)."""
         assert self.cells is not None
         return values.reshape(*values.shape[:-1], -1, self.cells.shape[1])
 
-    def coarse_gram(self, weights: Array, centring: Array, n_levels: int) -> Gram:
-        """As `gram`, were the first L columns level within each cell. No factor is absorbed."""
+    def cell_weights(self, weights: Array) -> Array:
+        """(C,), or with blocks (J, C)."""
+        if isinstance(self.absorbed, Strips):
+            return self.absorbed.by_cell(weights[None])[:, 0]
+        return self.by_cell(weights).sum(axis=0)
+
+    def coarse_gram(self, weights: Array, centring: Array) -> Gram:
+        """As `gram`, were the vectors level within each cell: those of the blocks, if any."""
+        rounded = self.rounded(weights)
+        if isinstance(self.absorbed, Strips):
+            of_blocks = self.absorbed.coarse_gram(self.columns, rounded)
+            return self._centred_gram(Gram(self._dense_gram(rounded), *of_blocks), centring)
         assert self.cells is not None
-        rounded, rest = self.rounded(weights), self.columns[len(self.cells) :]
+        rest = self.columns[len(self.cells) :]
         weighted = rest * rounded
-        of_cells = gram_of_rows(self.cells * jnp.sqrt(self.by_cell(rounded).sum(axis=0)))
+        of_cells = gram_of_rows(self.cells * jnp.sqrt(self.cell_weights(rounded)))
         between = matmul(self.cells, self.by_cell(weighted).sum(axis=1).T).T
         gram = jnp.block([[of_cells, between.T], [between, matmul(weighted, rest.T)]])
-        return self._centred_gram(gram, gram[:0], centring)
+        return self._centred_gram(Gram.of(gram), centring)
 
     def coarse_leverages(self, root: Root, centring: Array) -> Array:
+        rounded = self._on_block(root, centring)
+        if isinstance(self.absorbed, Strips):
+            through_dense, within = self.absorbed.coarse_rotated(rounded)
+            rotated = matmul(rounded.dense, self.columns) + through_dense
+            return (jnp.sum(rotated**2, axis=0) + within).astype(root.dense.dtype)
         assert self.cells is not None
-        on_block = _to_block(self.rounded(root.dense), centring)
-        on_cells, on_rest = jnp.split(on_block, [len(self.cells)], axis=1)
+        on_cells, on_rest = jnp.split(rounded.dense, [len(self.cells)], axis=1)
         rest, rotated = self.columns[len(self.cells) :], matmul(on_cells, self.cells)
         within = self.by_cell(matmul(matmul(on_rest.T, on_rest), rest))
         between = matmul(on_rest.T, rotated)[:, None]

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jesf.core import blocks
 from jesf.core.algebra import matmul, tree_where
 from jesf.core.laplace import hyperparameters
 from jesf.core.laplace.endings import Progress, judge
@@ -14,9 +15,9 @@ from jesf.core.laplace.hyperparameters import Move, Parabola, ceiling_penalty
 from jesf.core.laplace.linear import Linearised, Variances, newton_step, pinned, with_units
 from jesf.core.laplace.records import Found, Iterate, Model, Response, Shared
 from jesf.core.laplace.sums import Moments, WeightSlopes, parameter_values
-from jesf.core.laplace.surrogate import Surrogate
 from jesf.core.posterior import Gram
 from jesf.core.priors import OFF, to_variances
+from jesf.core.surrogate import Surrogate
 
 ON_MODE = 0.05  # the relative change in the weights below which the gradient in θ is known
 
@@ -52,10 +53,8 @@ class _Expansion:
             there.scales * self.dispersion**0.5,
         )
         tilted = mode - self.dispersion * root.transposed_times(root.times(self.slopes.in_effects))
-        variances = jnp.exp(self.variances.logs)
-        return Surrogate.of(
-            self.gram, variances, there, mode / unit, tilted / unit, self.model.reml
-        )
+        n_terms = len(self.response.given.pins)
+        return Surrogate.of(self.gram, there, n_terms, mode / unit, tilted / unit, self.model.reml)
 
     @property
     def parabola(self) -> Parabola:
@@ -75,8 +74,7 @@ class _Expansion:
 
     @property
     def volume(self) -> Array:
-        of_levels = jnp.log1p(jnp.exp(self.variances.logs[-1]) * self.gram.counts).sum()
-        log_det = self.linear.there.factor.log_det(self.model.reml) + of_levels
+        log_det = self.linear.there.log_det(self.model.reml)
         log_det += jnp.sum(self.slopes.in_effects * self.linear.step)
         return -log_det / 2 - ceiling_penalty(
             self.response.at.point.theta, self.response.at.ceiling
@@ -94,14 +92,15 @@ class _Expansion:
         further = jnp.sum(beyond * self.gram.times(beyond))
         of_steps = slopes.step_size**2 + slopes.leverage * further
         by_family = jnp.sum(in_parameters * totals.weight_gradient) / totals.weight
-        of_effects, _ = self.linear.there.root().diagonal()
+        of_effects = jnp.concatenate(self.linear.there.root().diagonal())
+        lengths = jnp.append(jnp.diag(self.gram.dense), blocks.diagonal(self.gram.blocks))
         return Progress(
             length=(self.linear.length + further) / self.dispersion,
             gain=jnp.abs(gain),
             weight_change=jnp.sqrt(of_steps + by_family**2),
             dispersion_change=jnp.abs(jnp.log(self.dispersion / self.response.at.dispersion)),
             newton_change=slopes.step_size,
-            inflation=jnp.sum(jnp.diag(self.gram.dense) * of_effects),
+            inflation=jnp.sum(lengths * of_effects),
             edf=edf,
             leverage=slopes.leverage * self.dispersion,
             nonlinearity=slopes.leverage_powers[1] * self.dispersion,
@@ -129,10 +128,10 @@ def propose(
     step, covariance = newton_step(here.gram, after, score - at.effects / after.of_effects)
 
     edfs = here.surrogate.edf(jnp.nan_to_num(after.logs - before.logs))
-    owned = here.surrogate.owned(shared.structure, len(model.priors))
-    term_edf = jnp.sum(jnp.where(owned & after.is_on, edfs, 0), axis=1)
+    variances, owned = to_variances(after.logs), shared.structure.owned(len(model.priors))
+    term_edf = jnp.sum(jnp.where(owned & (variances > 0), edfs, 0), axis=1)
     found = Found(
-        variances=to_variances(after.logs),
+        variances=variances,
         parameters=parameter_values(model.family, move.point.working, response.survey.mean),
         covariance=covariance,
         dispersion=here.dispersion,

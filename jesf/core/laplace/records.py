@@ -44,7 +44,6 @@ class Model:
     family: Family
     priors: tuple[Prior, ...]
     reml: bool
-    n_levels: int = 0  # of the absorbed factor
 
 
 class Shared(NamedTuple):
@@ -113,7 +112,7 @@ class Iterate(NamedTuple):
     step: Array  # (P + Q,)
     weight_change: Array  # relative, that the step would bring
     point: Point
-    lengths: Array  # (N + 1,) of the columns at the first weights, which are the unit of θ
+    lengths: Array  # (N + Q,) of the columns at the first weights, which are the unit of θ
     ceiling: Array  # of a term's strength
     trust: Trust
     dispersion: Array  # of the last round
@@ -160,7 +159,7 @@ class RowTotals(NamedTuple):
 class Found(NamedTuple):
     """What a round has estimated, beside the `Iterate`."""
 
-    variances: Array  # (N + 1,) relative to the dispersion
+    variances: Array  # (N + Q,) relative to the dispersion
     parameters: Array  # (k,)
     covariance: Array  # (K, K) relative to the dispersion
     dispersion: Array

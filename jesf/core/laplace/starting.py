@@ -22,7 +22,8 @@ def start(model: Model, shared: Shared, given: Given, survey: Survey) -> Respons
     family, n_random, n_priors = model.family, len(given.selected), len(model.priors)
     of_offset = family.link.predictor(survey.exposure / survey.weight)
     level = family.link.predictor(survey.mean) - jnp.where(jnp.isfinite(of_offset), of_offset, 0)
-    effects = jnp.pad(level * shared.ones, (n_random, model.n_levels))
+    n_variances = len(shared.structure.owners)
+    effects = jnp.pad(level * shared.ones, (n_random, n_variances - n_random))
     is_plain = _is_rare(family, shared, survey)
     working = [
         own.to_working(jnp.where(is_plain, own.plain or own.start, own.start), survey.mean)
@@ -35,7 +36,7 @@ def start(model: Model, shared: Shared, given: Given, survey: Survey) -> Respons
         step=jnp.zeros_like(effects),
         weight_change=jnp.zeros_like(level),
         point=point,
-        lengths=jnp.ones(n_random + 1),
+        lengths=jnp.ones(n_variances),
         ceiling=jnp.zeros_like(level),
         trust=first_trust(point),
         dispersion=jnp.ones_like(level),

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jesf.core import blocks
 from jesf.core.algebra import map_active
 from jesf.core.laplace.products import Block
 from jesf.core.laplace.records import Accuracy, Response, RowTotals, Survey
@@ -171,8 +172,11 @@ class Sums:
         return self.block.times(effects, responses.given.centring)
 
     def _products(self, values: Array, responses: Response) -> Array:
-        n_levels = responses.at.effects.shape[1] - self.block.n_dense
-        return self.block.transposed_times(values, responses.given.centring, n_levels)
+        centring = responses.given.centring
+        return self.block.transposed_times(values, centring, self._n_absorbed(responses))
+
+    def _n_absorbed(self, responses: Response) -> int:
+        return responses.at.effects.shape[1] - self.block.n_dense
 
     def _at(self, rows: _Rows, linear: Array, response: Response) -> _AtParameters:
         eta = rows.masked(linear.astype(rows.offset.dtype) + rows.offset)
@@ -181,7 +185,7 @@ class Sums:
     def _either(
         self, least: Accuracy, exact: Callable[[], Result], coarse: Callable[[], Result]
     ) -> Result:
-        if self.block.cells is None:
+        if not self.block.has_cells:
             return exact()
         chosen: Result = lax.cond(self.accuracy >= least.value, exact, coarse)
         return chosen
@@ -233,29 +237,25 @@ class Sums:
         )
         return weights, self.block.rounded(jnp.vstack([scores, score_gradients])), totals
 
-    def coarse_parts(self, responses: Response) -> tuple[Array, Array]:
-        """Of a lone block: the weights by cell (R, C), and the Gram rows below the vectors'."""
-        assert self.block.cells is not None
-        n_coarse = len(self.block.cells)
+    def coarse_parts(self, responses: Response) -> tuple[Array, Gram]:
+        """Of a lone block: the weights by cell, and the Gram matrix less what those give again."""
+        n_coarse = 0 if self.block.cells is None else len(self.block.cells)
 
-        def of_one(rows: _Rows, linear: Array, one: Response) -> tuple[Array, Array]:
+        def of_one(rows: _Rows, linear: Array, one: Response) -> tuple[Array, Gram]:
             _, weights, _ = self._at(rows, linear, one).derivatives(one.at.point.working)
-            gram = self.block.coarse_gram(weights, one.given.centring, 0)
-            return self.block.by_cell(weights).sum(axis=0), gram.dense[n_coarse:]
+            gram = self.block.coarse_gram(weights, one.given.centring)
+            counts = blocks.diagonal(gram.blocks)
+            return self.block.cell_weights(weights), Gram(gram.dense[n_coarse:], gram.links, counts)
 
         linear = self._linear(responses.at.effects, responses)
         return self._each(of_one, linear, responses)
 
     def moments(self, responses: Response) -> Moments:
-        n_levels = responses.at.effects.shape[1] - self.block.n_dense
-
         def of_one(rows: _Rows, linear: Array, one: Response) -> tuple[Gram, Array, RowTotals]:
             weights, scores, totals = self._by_row(rows, linear, one)
-            given = weights, one.given.centring, n_levels
-            exact, coarse = (
-                partial(self.block.gram, *given),
-                partial(self.block.coarse_gram, *given),
-            )
+            given = weights, one.given.centring
+            exact = partial(self.block.gram, *given, self._n_absorbed(responses))
+            coarse = partial(self.block.coarse_gram, *given)
             return self._either(Accuracy.EXACT_GRAM, exact, coarse), scores, totals
 
         linear = self._linear(responses.at.effects, responses)

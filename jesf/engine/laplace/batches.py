@@ -51,12 +51,12 @@ def _given(problem: Problem, columns: np.ndarray, selection: Selection | None) -
 
 
 def _solved(problem: Problem, fits: Fits) -> Solved:
-    layout, random, found, at = problem.layout, problem.algebra.random, fits.found, fits.response.at
+    layout, algebra, found, at = problem.layout, problem.algebra, fits.found, fits.response.at
     integrated = problem.spec.reml * layout.n_terms * np.log(2 * np.pi) / 2
     of_linear_models = np.full(len(fits.columns), np.nan)
     return Solved(
-        variances=random.strip(found.variances, 1),
-        effects=random.strip(at.effects + at.step, 1)[:, : layout.n_dense + layout.n_levels],
+        variances=algebra.real_columns(found.variances),
+        effects=algebra.real_columns(at.effects + at.step),
         covariance=np.asarray(found.covariance),
         residual_squares=of_linear_models,
         penalty=of_linear_models,
@@ -106,7 +106,8 @@ def _fit_batch(solver: Solver, columns: np.ndarray, selection: Selection | None)
 def _batches(problem: Problem, usable: np.ndarray) -> list[np.ndarray]:
     """Of equal size, and as large as the memory allows."""
     layout, n_rows = problem.layout, len(problem.source.sample.rows.keep)
-    each = 8 * (n_rows + layout.n_dense * (layout.n_dense + 4 * layout.n_levels))
+    of_blocks = layout.n_absorbed * (4 * layout.n_dense + layout.block_size // 2)
+    each = 8 * (n_rows + layout.n_dense**2 + of_blocks)
     count = -(-len(usable) * each // (2 * problem.placement.algebra.budget))
     return np.array_split(usable, min(count, len(usable))) if usable.size else []
 

@@ -4,11 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from jesf.core.laplace.absorbed import Strips
 from jesf.core.laplace.records import Accuracy
 from jesf.core.laplace.sums import Sums
+from jesf.core.posterior import Gram
 from jesf.engine.laplace.solver import Fits, Solver
 from jesf.engine.laplace.suppliers import OnDevices
-from jesf.passes.designs import CoarseGram
+from jesf.engine.records import take
+from jesf.passes.designs import CoarseBlocks, CoarseGram, Design, to_triangle
 
 MAX_EXACT_BYTES = 2**27  # of all responses' triangles in float32
 
@@ -17,30 +20,39 @@ class Compactor:
     """The estimates stay as they are. The variances of predictions then come from the cells."""
 
     def __init__(self, solver: Solver, rows: OnDevices) -> None:
-        centre = solver.problem.sums.complete.centre
-        cells = np.asarray(rows.arranged.blocks.cells)[0]
+        blocks, centre = rows.arranged.blocks, solver.problem.sums.complete.centre
         self._solver, self._rows = solver, rows
-        self._vectors = cells[: len(centre)] + centre[:, None]
+        if isinstance(blocks.absorbed, Strips):
+            self._cells = np.asarray(blocks.absorbed.cells)[0]
+        else:
+            self._cells = np.asarray(blocks.cells)[0, : len(centre)] + centre[:, None]
 
     @staticmethod
     def if_needed(solver: Solver) -> "Compactor | None":
-        problem = solver.problem
-        size = 2 * problem.layout.n_dense**2 * len(problem.source.gap_pattern)
-        has_few_others = 4 * len(problem.sums.complete.centre) > 3 * problem.layout.n_dense
+        layout, count = solver.problem.layout, len(solver.problem.source.gap_pattern)
+        size = 2 * (layout.n_dense**2 + layout.n_absorbed * layout.block_size) * count
+        has_few_others = bool(layout.nested) or 4 * layout.n_centred > 3 * layout.n_dense
         if size > MAX_EXACT_BYTES and has_few_others and solver.first_accuracy == Accuracy.COARSE:
             assert isinstance(solver.rounded, OnDevices)
             return Compactor(solver, solver.rounded)
         return None
 
+    def _design(self, design: Design, weights: np.ndarray, rest: Gram) -> Design:
+        """`rest` is as `Sums.coarse_parts` gives it."""
+        dense, links, counts = map(np.asarray, rest)
+        real = self._solver.problem.algebra.random.strip(np.arange(dense.shape[1]), 0)
+        if self._solver.problem.layout.nested:
+            triangle, blocks = to_triangle(dense[real][:, real]), CoarseBlocks(self._cells, weights)
+            return Design(design.n_rows, design.centre, triangle, links[:, real], counts, blocks)
+        others = dense.astype(np.float32)[real[len(self._cells) :] - dense.shape[1]][:, real]
+        return replace(design, triangle=CoarseGram(self._cells, weights, others))
+
     def designs(self, fits: Fits) -> np.ndarray:
         """A response that needed float64 keeps its whole matrix."""
         launcher = self._solver.launcher(fits.columns, Accuracy.COARSE)
         weights, rest = self._rows.total(launcher, Sums.coarse_parts, fits.response)
-        random, designs = self._solver.problem.algebra.random, fits.designs.copy()
-        n_padded = rest.shape[2]
-        real = random.strip(np.arange(n_padded), 0)
-        others = np.asarray(rest, np.float32)[:, real[len(self._vectors) :] - n_padded][..., real]
-        for place in np.flatnonzero(fits.response.at.accuracy < Accuracy.FLOAT64):
-            gram = CoarseGram(self._vectors, np.asarray(weights[place], np.float32), others[place])
-            designs[place] = replace(designs[place], triangle=gram)
+        designs = fits.designs.copy()
+        for place in np.flatnonzero(fits.response.at.accuracy < Accuracy.FLOAT64).tolist():
+            own = np.asarray(weights[place], np.float32)
+            designs[place] = self._design(designs[place], own, take(rest, place))
         return designs

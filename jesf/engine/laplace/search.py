@@ -167,7 +167,7 @@ class Search:
         effects[:, self._layout.fixed] = 0  # Xβ serves as the pilot
         score = self._random.strip(fits.found.score, 1)
         designs = np.array(list(map(with_pin, fits.designs, fits.response.given.pins)))
-        cross = score + [design.times(own) for design, own in zip(designs, effects, strict=True)]
+        cross = score + [design.gram @ own for design, own in zip(designs, effects, strict=True)]
         squares = np.sum(effects * (cross + score), axis=1) + fits.found.totals.pearson
         systems = self._problem.first_systems(fits.columns)
         return systems._replace(designs=designs, cross=cross, squares=squares)

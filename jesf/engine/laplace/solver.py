@@ -23,10 +23,10 @@ from jesf.engine.laplace.suppliers import Launcher, OnDevices, Streamed
 from jesf.engine.problem import Problem
 from jesf.engine.records import put, take
 from jesf.passes.columns import Arranger
-from jesf.passes.designs import Design, to_triangle
+from jesf.passes.designs import Design, pack_blocks, to_triangle
 from jesf.passes.sources import InMemory
+from jesf.passes.strips import StripArranger
 from jesf.runtime.mapping import Cost, joined
-from jesf.runtime.padding import bucket
 
 SMALL = 5e6  # n P², up to which the exact products cost less than the algebra
 BRIEF = 10**5  # values of y
@@ -64,26 +64,39 @@ class Solver:
     def model(self) -> Model:
         layout, spec = self.problem.layout, self.problem.spec
         plain = type(spec.family)(name="")
-        return Model(plain, layout.priors, spec.reml, bucket(layout.n_levels))
+        return Model(plain, layout.priors, spec.reml)
+
+    @property
+    def _row_length(self) -> int:
+        """The columns that are not zero in a row."""
+        return self.problem.layout.n_dense + self.problem.layout.block_size - 1
 
     @property
     def _is_small(self) -> bool:
-        return self.problem.sums.complete.n_rows * self.problem.layout.n_dense**2 <= SMALL
+        return self.problem.sums.complete.n_rows * self._row_length**2 <= SMALL
+
+    @property
+    def _n_coarse(self) -> int:
+        """The vectors that may be taken as level within cells."""
+        layout = self.problem.layout
+        if layout.nested == [0]:
+            return layout.block_size - 1
+        if layout.n_levels or 0 not in layout.on_vectors:
+            return 0
+        is_alone = len(layout.terms) == 1  # so that the padding follows the vectors
+        return layout.n_centred + is_alone * self.problem.algebra.random.extra
 
     def _rows(self, dtype: str) -> OnDevices | Streamed:
         problem, layout = self.problem, self.problem.layout
         placement, source, complete = problem.placement.quiet, problem.source, problem.sums.complete
-        arranger = Arranger(layout.features(defer=False), complete.centre, dtype, placement)
+        kind = StripArranger if layout.nested else Arranger
+        arranger = kind(layout.features(defer=False), complete.centre, dtype, placement)
         devices = placement.algebra
         room = MAX_RESIDENT_BYTES if devices.is_cpu else 4 * devices.budget
-        size = np.dtype(dtype).itemsize * complete.n_rows * layout.n_dense
+        size = np.dtype(dtype).itemsize * complete.n_rows * self._row_length
         if size > room or not isinstance(source, InMemory):
             return Streamed(source, arranger)
-        n_coarse = 0
-        if dtype == "float32" and 0 in layout.on_vectors and not layout.n_levels:
-            is_alone = len(layout.terms) == 1  # so that the padding follows the vectors
-            n_coarse = len(complete.centre) + is_alone * problem.algebra.random.extra
-        rows = source.sample.rows
+        rows, n_coarse = source.sample.rows, self._n_coarse if dtype == "float32" else 0
         return OnDevices(arranger.whole(rows, problem.spec.family, n_coarse), rows, placement)
 
     @cached_property
@@ -99,7 +112,7 @@ class Solver:
         if self._is_small:
             return Accuracy.FLOAT64
         rows = self.rounded
-        has_cells = isinstance(rows, OnDevices) and rows.arranged.blocks.cells is not None
+        has_cells = isinstance(rows, OnDevices) and rows.arranged.blocks.has_cells
         return Accuracy.COARSE if has_cells else Accuracy.EXACT
 
     def _rows_at(self, accuracy: int) -> OnDevices | Streamed:
@@ -132,11 +145,11 @@ class Solver:
         return real, to_triangle(real[:, None] * size + real)
 
     def _design(self, column: int, gram: Gram) -> Design:
-        (real, in_triangle), n_levels = self._places, self.problem.layout.n_levels
+        (real, in_triangle), layout = self._places, self.problem.layout
         like = self.problem.sums.designs[column]
-        links = np.asarray(gram.links[:n_levels, real], np.float64)
-        counts = np.asarray(gram.counts[:n_levels], np.float64)
-        return Design(like.n_rows, like.centre, np.take(gram.dense, in_triangle), links, counts)
+        links = np.asarray(gram.links[: layout.n_absorbed, real], np.float64)
+        blocks = pack_blocks(np.asarray(gram.blocks[: layout.n_levels]))
+        return Design(like.n_rows, like.centre, np.take(gram.dense, in_triangle), links, *blocks)
 
     def solve(self, columns: np.ndarray, start: Response) -> Fits:
         """Those that need float64 are launched apart, after the others."""

@@ -185,7 +185,7 @@ class Whitening:
         status[(status == Status.CONVERGED) & self._is_on_bound[moving]] = Status.ON_A_BOUND
         # A term that has faded would stay so, whatever the local parameters did.
         lengths = np.array([np.diag(design.gram)[: layout.n_random] for design in systems.designs])
-        signal = lengths * solved.variances[:, :-1]
+        signal = lengths * solved.variances
         strengths = [signal[:, layout.effects_of(k)].max(axis=1) for k in range(len(layout.terms))]
         self._afresh[moving] |= np.min(strengths, axis=0) < np.exp(FAINT)
         # Near its end, a response may find that another hill of θ has become the highest.

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jesf.core.kernels import exponential
+from jesf.core.posterior import Gram
 from jesf.engine.problem import Problem
 from jesf.errors.local.neighbours import (
     ABSENT,
@@ -101,7 +102,8 @@ class Neighbourhoods:
         return self.features.to_evaluated(weights, self._centre)
 
     def design(self, gram: np.ndarray) -> Design:
-        design = Design.of(self.features, len(self.rows.keep), self._centre, gram, gram[:0])
+        sums = Gram._make((gram, gram[:0], gram[:0, :1, None]))
+        design = Design.of(self.features, len(self.rows.keep), self._centre, sums)
         return self._pinned(design)
 
     def residuals(self, y: np.ndarray, effects: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from jesf.inference.pairs import nulls
 from jesf.inference.pairs.sites import arrange
 from jesf.inference.pairs.slabs import Slab, dense_slabs, runs, sparse_slabs
 from jesf.inference.pairs.stored import StoredSums
-from jesf.inference.tails import Tested, log_p_by_cumulants
+from jesf.inference.tails import PairSums
 from jesf.inputs.rows import Rows
 from jesf.inputs.tables import Matrix
 from jesf.inputs.values import on_host
@@ -175,22 +175,23 @@ def _forms(
         yield from test.forms(rows.y, alike, rows_of_y)
 
 
-def pair_tests(basis: Basis, family: Family, source: InMemory, placement: Placement) -> Tested:
-    """NaN for a response that is constant, or has too few rows."""
+def pair_statistics(
+    basis: Basis, family: Family, source: InMemory, placement: Placement
+) -> tuple[PairSums, np.ndarray]:
+    """And the spatial shares. NaN for a response that is constant, or has too few rows."""
     rows, lacking = source.sample
     null = _with_same_null(rows, source.gap_pattern)
     # Patterns that differ only in their weights share the arrangement of the sites.
     gaps, of_patterns = group_gaps(dict(enumerate(lacking)), len(lacking))
     gaps_of = of_patterns[source.gap_pattern]
-    tested = Tested.blank(len(null))
+    sums, shares = PairSums.blank(len(null)), np.full(len(null), np.nan)
     with tracking(len(null), "tests", placement.progress) as progress:
         for number in np.unique(gaps_of):
             own = replace(rows, keep=without(rows.keep, gaps[number]))
             columns = np.flatnonzero(gaps_of == number)
             found = _forms(basis, family, own, columns, null[columns], placement.quiet)
             for responses, forms in found:
-                *cumulants, shares = (np.asarray(part, np.float64) for part in forms)
-                tested.log_p[responses] = log_p_by_cumulants(*cumulants)
-                tested.shares[responses] = shares
+                *cumulants, shares[responses] = map(np.asarray, forms)
+                sums.put(responses, PairSums(*cumulants))
                 progress.finished(len(responses))
-    return tested
+    return sums, shares

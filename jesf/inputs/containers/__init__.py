@@ -10,11 +10,15 @@ import numpy as np
 
 from jesf.inputs.containers import annotated, library_size
 from jesf.inputs.covariates import Covariates
+from jesf.inputs.frames import is_table
 from jesf.inputs.grids import Grid
 from jesf.inputs.libraries import is_anndata, is_xarray
-from jesf.inputs.new_rows import cut_to_fit, new_coords
-from jesf.inputs.rows import Arguments, Labels
+from jesf.inputs.new_rows import cut_to_fit, new_coords, read_new_rows
+from jesf.inputs.reading import SiteReader
+from jesf.inputs.rows import Arguments, Labels, Rows
+from jesf.inputs.sites import Sites
 from jesf.inputs.tables import is_names
+from jesf.messages import listed
 
 
 def unpack(arguments: Arguments, *, needs_sites: bool = True) -> Arguments:
@@ -61,6 +65,25 @@ def sites_in(labels: Labels, coords: object) -> tuple[object, Grid | None]:
     arguments = unpack_new(replace(of_sites, stacking=labels.stacking), Arguments(coords=coords))
     table = cut_to_fit(of_sites, arguments).data
     return new_coords(labels, arguments.coords, table), arguments.grid
+
+
+def sites_in_samples(
+    labels: Labels, coords: object, samples: object, read_sites: SiteReader
+) -> tuple[Rows, Sites]:
+    """For a fit with samples. A table or an AnnData of the sites may hold their labels too."""
+    no_covariates = Covariates((), False)
+    of_sites = Labels(labels.responses, labels.flat, no_covariates, labels.coords)
+    of_sites = replace(of_sites, groups=labels.block_groups, blocks=labels.blocks)
+    has_columns = is_anndata(coords) or (is_table(coords) and labels.coords is not None)
+    arguments = Arguments(data=coords) if has_columns else Arguments(coords=coords)
+    arguments = unpack_new(of_sites, replace(arguments, blocks=samples))
+    rows, sites = read_new_rows(of_sites, arguments, read_sites)
+    if (unknown := np.flatnonzero(rows.keep & (rows.blocks < 0))).size:
+        raise ValueError(
+            f"The fit has no map of the samples in rows {listed(unknown)}. It has those of "
+            f"{listed(labels.groups[-1].levels)}."
+        )
+    return rows, sites
 
 
 def has_values(container: object, grid: Grid | None) -> np.ndarray | bool:

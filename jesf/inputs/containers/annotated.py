@@ -40,7 +40,7 @@ def _in_memory(entry: Any) -> Any:
     return entry.to_memory() if hasattr(type(entry), "to_memory") else computed(entry)
 
 
-def _obs(adata: AnnData) -> pd.DataFrame:
+def obs_of(adata: AnnData) -> pd.DataFrame:
     return _in_memory(_owner(adata).obs)
 
 
@@ -98,7 +98,7 @@ def _beside(obs: pd.DataFrame, more: pd.DataFrame) -> pd.DataFrame:
 
 
 def _with_sites(arguments: Arguments, adata: AnnData) -> Arguments:
-    obs = _obs(adata)
+    obs = obs_of(adata)
     obsm = _owner(adata).obsm
     key = SPATIAL if arguments.coords is None else arguments.coords
     if isinstance(key, str) and key in obsm:
@@ -135,8 +135,8 @@ def unpack(arguments: Arguments, needs_sites: bool) -> Arguments:
     if needs_sites:
         arguments = _with_sites(arguments, adata)
     else:
-        arguments = replace(arguments, data=_obs(adata))
-    if needs_sites and is_names(arguments.coords):
+        arguments = replace(arguments, data=obs_of(adata))
+    if needs_sites and is_names(arguments.coords) and arguments.blocks is None:
         named = select(arguments.data, as_names(arguments.coords), "coords")
         points = pd.DataFrame(as_columns(named, "coords").values)
         warn_of_overlay(arguments.data, _owner(adata).uns, points)
@@ -151,7 +151,7 @@ def unpack_new(arguments: Arguments) -> Arguments:
     adata = arguments.data
     if arguments.coords is not None:
         return _with_sites(arguments, adata)
-    frame = _obs(adata)
+    frame = obs_of(adata)
     for key, values in _owner(adata).obsm.items():
         if np.prod(values.shape[1:]) <= 3:
             frame = _beside(frame, _embedding(adata, key))

@@ -110,13 +110,14 @@ class Cells:
     sizes: Mapping[Hashable, int]  # of the dimensions that span them
 
     @staticmethod
-    def spanned_by(dataset: xr.Dataset, coords: Sequence[Hashable], time: object) -> "Cells":
-        """With `time`, each cell at each time is a row."""
+    def spanned_by(dataset: xr.Dataset, coords: Sequence[Hashable], *more: object) -> "Cells":
+        """With times or replicates as `more`, each cell at each of those is a row."""
         arrays = [dataset[name] for name in reversed(coords)]  # y before x, as maps want them
-        if isinstance(time, str) and (time in dataset.variables or time in dataset.dims):
-            arrays.insert(0, dataset[time])
-        elif isinstance(time, xr.DataArray):
-            arrays.insert(0, time)
+        for other in more:
+            if isinstance(other, str) and (other in dataset.variables or other in dataset.dims):
+                arrays.insert(0, dataset[other])
+            elif isinstance(other, xr.DataArray):
+                arrays.insert(0, other)
         return Cells(dataset, {dim: size for own in arrays for dim, size in own.sizes.items()})
 
     def ordered_like(self, cube: xr.DataArray) -> "Cells":
@@ -137,7 +138,7 @@ class Cells:
             raise ValueError(
                 f"{argument} uses {array.name!r}, which varies along {listed(others)}. That spans "
                 "the responses, which must share their covariates. Select or average along it; "
-                f"or pass time={others[0]!r}, which makes a row of each cell at each time."
+                "or pass it as time= or replicates=, which makes a row of each cell at each value."
             )
         values = decoded(array.compute()).to_numpy()
         # As days, a model's dates can be a trend in a formula as they stand.

@@ -166,6 +166,7 @@ def _flattened(
         offset=by_row(arguments.offset, "offset"),
         offset_name=arguments.offset if isinstance(arguments.offset, str) else None,
         groups=cells.flatten(arguments.groups, "groups"),
+        blocks=cells.flatten(arguments.blocks, arguments.blocks_label),
         time=cells.flatten(arguments.time, "time"),
     )
 
@@ -175,7 +176,7 @@ def unpack(arguments: Arguments) -> Arguments:
     outline = outline_of(dataset)
     coords = as_names(arguments.coords)
     check_names(outline, coords, "coords")
-    cells = Cells.spanned_by(dataset, coords, arguments.time)
+    cells = Cells.spanned_by(dataset, coords, arguments.time, arguments.blocks)
     off_cells = [name for name in outline if name not in dataset.data_vars or not cells.has(name)]
     parsed = parse_formula(arguments, Table(outline), off_cells)
     needed = used_columns(parsed, outline)
@@ -210,7 +211,9 @@ def unpack_new(labels: Labels, arguments: Arguments) -> Arguments:
     for argument, names in needed.items():
         check_names(outline, names, argument)
     time = labels.time if arguments.time is None else arguments.time
-    cells = Cells.spanned_by(dataset, needed["coords"], time)
+    blocks = [grouping.name for grouping in labels.block_groups]
+    blocks = blocks if arguments.blocks is None else [arguments.blocks]
+    cells = Cells.spanned_by(dataset, needed["coords"], time, *blocks)
     like = next((own for own in dataset.values() if cells.sizes.keys() <= set(own.dims)), None)
     cells = cells if like is None else cells.ordered_like(like)
     if arguments.offset is None and isinstance(labels.offset, str):

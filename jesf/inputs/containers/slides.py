@@ -16,10 +16,7 @@ SLIDES = re.compile(_NAME.format(f"{_PART}|{_GROUP}"), re.IGNORECASE)
 BARCODE = r"([ACGT]{12,})"
 LABELS = ("string", "categorical", "integer")
 MOST_COMPARED = 200
-REMEDY = (
-    "or move them apart, and pass the new coordinates as an array. An array also silences this, "
-    "for sections that are aligned on purpose."
-)
+ALIGNED = "For sections that are aligned on purpose, pass it as replicates=, or coords as an array."
 
 
 def _slide_columns(obs: pd.DataFrame, libraries: set[Hashable]) -> list[Hashable]:
@@ -65,8 +62,8 @@ def warn_of_overlay(obs: pd.DataFrame, uns: Mapping[str, object], sites: pd.Data
         slides = obs[overlaid].dropna().drop_duplicates().tolist()
         warn(
             f"obs[{overlaid!r}] shows {len(slides):,} slides ({listed(slides, 3)}) in one range "
-            "of coordinates, so the fit lays them over each other. Fit each alone, as "
-            f"adata[adata.obs[{overlaid!r}] == {slides[0]!r}]; {REMEDY}"
+            f"of coordinates, so the fit lays them over each other. Pass samples={overlaid!r}, "
+            f"which gives each a map of its own. {ALIGNED}"
         )
     if overlaid is not None or any(obs[name].nunique() > 1 for name in columns):
         return
@@ -77,5 +74,6 @@ def warn_of_overlay(obs: pd.DataFrame, uns: Mapping[str, object], sites: pd.Data
         sign = f"uns['spatial'] holds {counted(len(libraries), 'slide')}"
         warn(
             f"{sign if has_images else 'obs_names repeat'}. Slides share one range of "
-            f"coordinates, so a fit lays them over each other. Fit each alone; {REMEDY}"
+            f"coordinates, so a fit lays them over each other. Pass samples=, with "
+            f"the column of obs that names them. {ALIGNED}"
         )

@@ -152,7 +152,7 @@ def test_slides_that_lie_over_each_other_are_noticed(adata, basis, sign):
         adata.obs.index = np.tile(adata.obs_names[:150], 2)
     elif sign != "uns alone":
         adata.obs[sign] = pd.Categorical(slides)
-    with pytest.warns(jesf.JesfWarning, match="over each other. Fit each alone"):
+    with pytest.warns(jesf.JesfWarning, match="over each other. Pass samples="):
         jesf.resf(adata, basis=basis)
     jesf.resf(adata, coords=adata.obsm["spatial"], basis=basis)
 

@@ -195,7 +195,7 @@ def test_values_stay_values(data, on):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"y": "heat ~ salt"}, "'salt', which varies along 'time'.*time='time'"),
+        ({"y": "heat ~ salt"}, "'salt', which varies along 'time'.*time= or replicates="),
         ({"groups": "season"}, "groups uses 'season'"),
         ({"y": ["heat", "depth"]}, "must have the same dimensions"),
         ({"y": "season"}, "y must span 'y', 'x'"),

@@ -1,0 +1,111 @@
+"""Products with the absorbed columns G of b rows, which are zero outside each row's own block."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jesf.core import blocks
+from jesf.core.algebra import gram_of_rows, matmul
+from jesf.core.posterior import Root
+
+
+class Indicators(NamedTuple):
+    """Those of a factor, whose blocks have one column."""
+
+    levels: Array  # (b,)
+
+    def times(self, effects: Array) -> Array:
+        """From (R, Q) to (R, b)."""
+        return effects[:, self.levels]
+
+    def transposed_times(self, values: Array, n_absorbed: int) -> Array:
+        """From (R, b) to (R, Q), in float64."""
+        return jax.ops.segment_sum(values.T.astype(float), self.levels, n_absorbed).T
+
+    def gram(self, dense: Array, weights: Array, n_absorbed: int) -> tuple[Array, Array]:
+        """G'WZ (Q, P + 1) and G'WG (J, M, M), for columns (P + 1, b) that end in ones."""
+        links = jax.ops.segment_sum((dense * weights).T, self.levels, n_absorbed)
+        return links, links[:, -1:, None]
+
+    def rotated(self, root: Root, start: Array, size: int) -> tuple[Array, Array]:
+        """For some rows g: offsets' g (P, size), and the squared length (size,) of own g."""
+        levels = lax.dynamic_slice_in_dim(self.levels, start, size)
+        return root.offsets[levels].T, root.own[levels, 0, 0] ** 2
+
+
+class Strips(NamedTuple):
+    """S strips of s rows, each in one block. With cells, a strip has a row of each cell."""
+
+    columns: Array  # (S, M, s)
+    levels: Array  # (S,)
+    cells: Array | None  # (J, M, s) a coarse copy of each block's columns
+
+    @property
+    def size(self) -> int:
+        return self.columns.shape[1]
+
+    def _in_strips(self, values: Array) -> Array:
+        """From (R, b) to (S, R, s)."""
+        return values.reshape(len(values), len(self.levels), -1).swapaxes(0, 1)
+
+    def times(self, effects: Array) -> Array:
+        by_strip = effects.reshape(len(effects), -1, self.size).swapaxes(0, 1)[self.levels]
+        return matmul(by_strip, self.columns).swapaxes(0, 1).reshape(len(effects), -1)
+
+    def transposed_times(self, values: Array, n_absorbed: int) -> Array:
+        by_strip = matmul(self.columns, self._in_strips(values).mT).astype(float)
+        by_block = jax.ops.segment_sum(by_strip, self.levels, n_absorbed // self.size)
+        return by_block.reshape(n_absorbed, -1).T
+
+    def gram(self, dense: Array, weights: Array, n_absorbed: int) -> tuple[Array, Array]:
+        n_rows = self.columns.shape[2]
+
+        def with_strip(number: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            others, own_weights = (
+                lax.dynamic_slice_in_dim(values, number * n_rows, n_rows, values.ndim - 1)
+                for values in (dense, weights)
+            )
+            columns, level = self.columns[number], self.levels[number]
+            links = sums[0].at[level].add(matmul(columns, (others * own_weights).T))
+            return links, sums[1].at[level].add(gram_of_rows(columns * jnp.sqrt(own_weights)))
+
+        shape = n_absorbed // self.size, self.size
+        zeros = tuple(jnp.zeros((*shape, width), dense.dtype) for width in (len(dense), self.size))
+        links, stack = lax.fori_loop(0, len(self.levels), with_strip, zeros)
+        return links.reshape(n_absorbed, -1), stack
+
+    def rotated(self, root: Root, start: Array, size: int) -> tuple[Array, Array]:
+        columns, level = self.columns[start // size], self.levels[start // size]
+        offsets = blocks.in_blocks(root.own, root.offsets)[level]
+        return matmul(offsets.T, columns), _squared_lengths(root.own[level], columns)
+
+    def by_cell(self, values: Array) -> Array:
+        """Sums (J, R, s) of values (R, b)."""
+        assert self.cells is not None
+        return jax.ops.segment_sum(self._in_strips(values), self.levels, len(self.cells))
+
+    def coarse_gram(self, dense: Array, weights: Array) -> tuple[Array, Array]:
+        """As `gram`, were the columns level within each cell."""
+        assert self.cells is not None
+        sums = self.by_cell(dense * weights)
+        stack = lax.map(
+            lambda own: gram_of_rows(own[0] * jnp.sqrt(own[1])), (self.cells, sums[:, -1])
+        )
+        return matmul(self.cells, sums.mT).reshape(-1, len(dense)), stack
+
+    def coarse_rotated(self, root: Root) -> tuple[Array, Array]:
+        """As `rotated`, for all rows."""
+        assert self.cells is not None
+        through_dense = matmul(blocks.in_blocks(root.own, root.offsets).mT, self.cells)
+        within = lax.map(lambda own: _squared_lengths(*own), (root.own, self.cells))
+        by_row = through_dense[self.levels].swapaxes(0, 1).reshape(len(root.dense), -1)
+        return by_row, within[self.levels].ravel()
+
+
+def _squared_lengths(lower: Array, columns: Array) -> Array:
+    """Of each column of lower @ columns, at three quarters of the cost."""
+    half = len(lower) // 2
+    top, bottom = matmul(lower[:half, :half], columns[:half]), matmul(lower[half:], columns)
+    return jnp.sum(top**2, axis=0) + jnp.sum(bottom**2, axis=0)

@@ -1,0 +1,106 @@
+"""Samples and replicates: a factor whose levels each have a field as well as an intercept."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from jesf.core.priors import POWER, Prior
+from jesf.inputs.rows import Rows
+from jesf.inputs.values import row_blocks
+from jesf.messages import number
+from jesf.passes.features import Recipe, Vectors, as_given
+from jesf.storage.fields import Fields, Record, require
+from jesf.terms.base import Found, Setting, Term, VectorsAt
+from jesf.terms.group import Group
+from jesf.terms.spatial import power_parameters
+
+
+class Blocks(Group):
+    """The levels' intercepts. It is the last of the fit's groupings."""
+
+    @classmethod
+    def build(cls, asked: Any, setting: Setting, rows: Rows) -> Sequence[Self]:
+        groups = setting.labels.groups
+        return [cls(setting, groups[-1].name, len(groups) - 1)]
+
+    def to_record(self) -> Record:
+        return {}
+
+    @classmethod
+    def from_fields(cls, fields: Fields, setting: Setting) -> Self:
+        require(setting.labels.blocks == cls.option, f"the fit has no {cls.option}")
+        groups = setting.labels.groups
+        return cls(setting, groups[-1].name, len(groups) - 1)
+
+
+class Samples(Blocks):
+    """Each has a map of its own, so that every term on the vectors is nested in them."""
+
+    option = "samples"
+
+    def check_levels(self, n_rows: int, *, shows_excess: bool) -> None:
+        """One is enough: an intercept in X then leaves it no variance."""
+        if self.n_levels > 1:
+            super().check_levels(n_rows, shows_excess=False)
+
+
+class Replicates(Blocks):
+    """They share one map."""
+
+    option = "replicates"
+
+
+class ReplicateField(Term):
+    """What each replicate adds to the common field. Its vectors are not centred."""
+
+    option = "replicate_field"
+    is_spatial = True
+
+    @classmethod
+    def asked_in(cls, options: Mapping[str, object]) -> object:
+        return options.get(Replicates.option)
+
+    @classmethod
+    def build(cls, asked: Any, setting: Setting, rows: Rows) -> Sequence[Self]:
+        return [cls(setting, setting.labels.groups[-1].name)]
+
+    @property
+    def is_nested(self) -> bool:
+        return True
+
+    @property
+    def prior(self) -> Prior:
+        return POWER
+
+    def recipe(self, vectors: Vectors) -> Recipe:
+        return Recipe(as_given, vectors.eigenvalues, width=vectors.width, rotation=vectors.rotation)
+
+    def unmodelled(self, rows: Rows, variances: np.ndarray, vectors_at: VectorsAt) -> np.ndarray:
+        """A replicate that the fit never saw has its field's whole prior variance."""
+        new = np.flatnonzero(rows.keep & (rows.blocks < 0))
+        added = np.zeros((len(rows.keep), len(variances)))
+        n_vectors = variances.shape[1] // len(self.setting.labels.groups[-1].levels)
+        for block in row_blocks(len(new), n_vectors):
+            added[new[block]] = vectors_at(rows.sites[new[block]]) ** 2 @ variances[:, :n_vectors].T
+        return added
+
+    def report(self, found: Found) -> dict[str, np.ndarray]:
+        names = "alpha_replicate", "sigma_gamma_replicate"
+        return dict(zip(names, power_parameters(found), strict=True))
+
+    def describe(self, reported: Mapping[str, float]) -> dict[str, str]:
+        sigma_gamma, alpha = reported["sigma_gamma_replicate"], reported["alpha_replicate"]
+        return {
+            "a field for each": str(self.name),
+            "sigma_gamma": number(sigma_gamma) if sigma_gamma else "none",
+            "alpha": number(alpha) if sigma_gamma else "-",
+        }
+
+    def to_record(self) -> Record:
+        return {}
+
+    @classmethod
+    def from_fields(cls, fields: Fields, setting: Setting) -> Self:
+        require(setting.labels.blocks == Replicates.option, "the fit has no replicates")
+        return cls(setting, setting.labels.groups[-1].name)
