@@ -44,6 +44,13 @@ class Prior:
 
 
 @dataclass(frozen=True)
+class Bounded(Prior):
+    """One variance, whose log pays the square of what it has beyond that of `largest`."""
+
+    largest: float
+
+
+@dataclass(frozen=True)
 class Roughness(Prior):
     """One variance for the bends of a spline. Its one shape has it scanned, for it has hills."""
 
@@ -120,7 +127,7 @@ class Structure(NamedTuple):
 
     owners: Array  # (N + Q,) the prior that each has; -1 for none
     spectrum: Array  # (N + Q,)
-    absorbed: Array  # the priors of the blocks' columns
+    absorbed: Array  # the priors of the blocks' columns. The last is a factor's, and has no shape
 
     @staticmethod
     def of_one(spectrum: Array) -> "Structure":

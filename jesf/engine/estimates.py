@@ -31,6 +31,7 @@ class Estimates:
     variances: np.ndarray  # (R, N + Q)
     error_parameters: np.ndarray  # (R, any)
     error_residuals: np.ndarray | None = None  # (R, n)
+    error_weights: np.ndarray | None = None  # (R, n) a family's working weights
     correlation: np.ndarray | None = None  # (R, K, K) of `coef`; format 1 lacks it
     dof: np.ndarray | None = None  # (R, K) of each t test, where it is not the residuals'
     adj_r2: np.ndarray | None = None
@@ -48,6 +49,7 @@ class Estimates:
     # Only until the fit is finished:
     shifts: np.ndarray | None = None  # (R,) objects
     excess_p: np.ndarray | None = None  # of overdispersion
+    working: np.ndarray | None = None  # (R,) as in `OfFamily`
 
     def __post_init__(self) -> None:
         for array in (*self.arrays().values(), *self.reported.values()):

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from jesf.engine.autoregression import AutoregressiveSearch, is_autoregressive
-from jesf.engine.laplace.batches import fit_family
+from jesf.engine.laplace.batches import Refinement, fit_family
 from jesf.engine.outcome import Outcome
 from jesf.engine.problem import Problem, Rounds, Weighting
 from jesf.engine.records import Choice, Systems, put, take
@@ -16,6 +16,10 @@ from jesf.engine.status import GOES_ON, Status
 from jesf.engine.steps import Algebra
 from jesf.runtime.progress import Progress, tracking
 from jesf.runtime.threads import serial_blas
+
+
+class Fitting(Weighting, Refinement, Protocol):
+    """A model of the errors, for a linear family and for any other."""
 
 
 class Chooser(Protocol):
@@ -40,9 +44,9 @@ def _fit_batch(
         moving, choice = moving[goes_on], take(choice, goes_on)
 
 
-def fit_all(problem: Problem, weighting: Weighting) -> Outcome:
+def fit_all(problem: Problem, weighting: Fitting) -> Outcome:
     if not problem.spec.family.is_linear:
-        return fit_family(problem)
+        return fit_family(problem, weighting)
     is_iterative = weighting.is_iterative(problem)
     # A single round shows the progress of each of its steps, and many rounds that of the whole.
     algebra = problem.algebra.quiet if is_iterative else problem.algebra

@@ -16,6 +16,7 @@ class OfFamily(NamedTuple):
     excess_p: np.ndarray  # of overdispersion
     parameters: np.ndarray  # (k,)
     separations: np.ndarray  # (K, K) the projection on directions that run off
+    working: np.ndarray  # with a local process, (2, n) the working residuals and weights; else None
 
 
 class Outcome(NamedTuple):
@@ -49,7 +50,9 @@ class Outcome(NamedTuple):
             term_edf=unknown(len(layout.terms)),
         )
         parameters, separated = unknown(len(family.parameters)), np.zeros_like(solved.covariance)
-        of_family = OfFamily(unknown(), unknown(), parameters, separated)
+        of_family = OfFamily(
+            unknown(), unknown(), parameters, separated, np.full(len(status), None)
+        )
         return Outcome(
             status=status.copy(),
             designs=sums.designs.copy(),

@@ -146,13 +146,16 @@ def _with_separated(estimates: Estimates, separations: np.ndarray) -> Estimates:
 
 def _of_family(problem: Problem, outcome: Outcome) -> Estimates:
     assert outcome.of_family is not None
-    dispersion, excess_p, _, separations = outcome.of_family
+    dispersion, excess_p, _, separations, working = outcome.of_family
     dispersion[outcome.status == Status.PERFECT] = 0
     sigma = np.sqrt(dispersion)
     if not problem.spec.family.has_dispersion:
         sigma = np.where(np.isnan(dispersion), np.nan, 1.0)
     estimates = replace(
-        _estimates(problem, outcome, sigma), dispersion=dispersion, excess_p=excess_p
+        _estimates(problem, outcome, sigma),
+        dispersion=dispersion,
+        excess_p=excess_p,
+        working=working,
     )
     return _with_separated(estimates, separations)
 

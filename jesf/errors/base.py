@@ -8,10 +8,11 @@ import numpy as np
 
 from jesf.basis.record import Basis
 from jesf.engine.estimates import Estimates
+from jesf.engine.laplace.solver import Fits, Solver
+from jesf.engine.outcome import Outcome
 from jesf.engine.posterior import Posterior
 from jesf.engine.problem import Problem, Rounds
 from jesf.engine.records import Choice
-from jesf.families import Family
 from jesf.inputs.rows import Rows
 from jesf.storage.fields import Fields, Record
 from jesf.terms.layout import Layout
@@ -34,7 +35,6 @@ class Errors(ABC):
 
     def check(
         self,
-        family: Family,
         basis: Basis | None,
         precision: str,
         n_levels: int,
@@ -51,6 +51,10 @@ class Errors(ABC):
         self, problem: Problem, responses: np.ndarray, blank: Choice
     ) -> Iterator[Rounds]: ...
 
+    def refine(self, solver: Solver, fits: Fits, outcome: Outcome) -> None:
+        """Change, in place, the outcome of a family's fits with independent rows."""
+        return
+
     def finish(self, problem: Problem, estimates: Estimates) -> tuple[Self, Estimates]:
         """Report its parameters, and keep what prediction needs."""
         return self, estimates
@@ -66,15 +70,16 @@ class Errors(ABC):
         rows: Rows,
         mean: np.ndarray,
         variance: np.ndarray | None,
-    ) -> None:
-        """Change the posterior's mean (n, R) at new rows, and any variance of it, in place."""
-        return
+    ) -> np.ndarray | None:
+        """Change the posterior's mean (n, R) at new rows, and any variance of it, in place.
 
-    def adjust_left_out(
-        self, posterior: Posterior, estimates: Estimates, rows: Rows, residuals: np.ndarray
-    ) -> None:
-        """Change the leave-one-out residuals (n, R) of independent training rows, in place."""
-        return
+        Returns any part of that variance which is the errors' own.
+        """
+        return None
+
+    def left_out(self, posterior: Posterior, estimates: Estimates, rows: Rows) -> np.ndarray | None:
+        """(n, R) each training row's η from the other rows. NaN where rows are independent."""
+        return None
 
     def whiten(
         self, posterior: Posterior, estimates: Estimates, rows: Rows, residuals: np.ndarray

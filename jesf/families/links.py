@@ -6,6 +6,7 @@ from typing import TypeVar
 import numpy as np
 from jax import Array
 
+N_NODES = 32
 Values = TypeVar("Values", Array, np.ndarray)
 
 
@@ -20,6 +21,14 @@ class Link(ABC):
     @abstractmethod
     def predictor(self, mean: Values) -> Values:
         """The η that has this mean."""
+
+    def expected(self, eta: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """The mean, averaged over a normal η, by Gauss and Hermite's quadrature."""
+        nodes, weights = np.polynomial.hermite_e.hermegauss(N_NODES)
+        spread, total = np.sqrt(variance), np.zeros_like(eta)
+        for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+            total += weight * self.mean(eta + node * spread)
+        return total
 
 
 class Identity(Link):

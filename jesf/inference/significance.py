@@ -47,7 +47,7 @@ def null_model(problem: Problem) -> LeastSquares | None:
 
 def spatial_tests(problem: Problem, estimates: Estimates, null: LeastSquares | None) -> Tests:
     spec, layout = problem.spec, problem.layout
-    if spec.spatial_test == "gaussian" or spec.local:
+    if spec.spatial_test == "gaussian":
         return gaussian_tests(problem, estimates)
     if null is not None:  # the share then comes from the fit
         return columns_of(Tested.of(*statistics_on_cells(problem, null)).log_p)
@@ -56,7 +56,8 @@ def spatial_tests(problem: Problem, estimates: Estimates, null: LeastSquares | N
         tested = against_x_alone(problem)
         return {"spatial_share": tested.shares, **columns_of(tested.log_p)}
     tests: Tests = {}
-    for term in (term for term in layout.spatial_terms if term not in layout.nested):
+    # With a local process only the first term has a null model whose rows are independent.
+    for term in [0] if spec.local else sorted(set(layout.spatial_terms) - set(layout.nested)):
         label = f"[{layout.terms[term].name}]" if term else ""
         tests |= columns_of(log_p_on_rows(problem, term), label)
     return tests

@@ -36,7 +36,7 @@ from jesf.inputs.survey import survey
 from jesf.inputs.values import warn_of_fractions, warn_of_shares, warn_of_unlogged_offset
 from jesf.messages import check_choice, counted
 from jesf.models.library_size import warn_of_library_size, with_library_size
-from jesf.models.memory import check_block_count, check_columns_of_x, check_layout
+from jesf.models.memory import check_block_count, check_columns_of_x, check_layout, check_tiles
 from jesf.models.options import Asked
 from jesf.models.powers import at_powers, find_powers, survey_sizes, with_powers
 from jesf.passes.sources import InMemory, OnDask, Source
@@ -183,7 +183,7 @@ class Request:
         spec, on_dask = self.spec, is_partitioned(self.arguments)
         _check_basis(spec, self.basis, self.lonlat, on_dask)
         _check_blocks(spec, self.arguments, self.basis)
-        _errors(spec).check(spec.family, self.basis, self.placement.precision, 0, on_dask)
+        _errors(spec).check(self.basis, self.placement.precision, 0, on_dask)
         named = (name for kind, value in self.asked.items() for name in kind.columns_named(value))
         arguments = replace(self.arguments, family=spec.family, named=tuple(dict.fromkeys(named)))
         needs_sites = not isinstance(self.basis, GraphBasis)
@@ -210,17 +210,19 @@ class Request:
         setting = _setting(spec, inputs, self.arguments.intercept)
         asked = {kind: kind.survey(value, source, placement) for kind, value in self.asked.items()}
         terms = _terms(spec, setting, asked, inputs)
-        errors.check(spec.family, self.basis, placement.precision, count_levels(terms))
+        errors.check(self.basis, placement.precision, count_levels(terms))
         basis, first = self.spatial_part(setting, inputs)
         layout = Layout(setting, basis, (*first, *terms))
         _check_room_for_vectors(spec, layout, inputs.missing.n_kept)
         layout = layout if errors.whitens else layout.absorbing()
         check_layout(layout, n_patterns=int(source.gap_pattern.max()) + 1)
+        if spec.local and not spec.family.is_linear:
+            check_tiles(layout, inputs.missing.n_kept)
         return Problem(spec, layout, source, placement)
 
     def finish(self, inputs: Inputs, problem: Problem, errors: Errors, estimates: Estimates) -> Fit:
         spec, layout, on_dask = self.spec, problem.layout, is_partitioned(self.arguments)
-        estimates = without_undetermined(problem, replace(estimates, shifts=None))
+        estimates = without_undetermined(problem, replace(estimates, shifts=None, working=None))
         if not spec.local:  # whose process the rows of a site share, and the residuals keep
             check_repeated_sites(problem, estimates)
             check_crossed_groups(problem, estimates)

@@ -3,6 +3,7 @@
 import math
 
 from jesf.basis.limits import values_in_memory
+from jesf.errors.local.tiles import MAX_TILE_ROWS
 from jesf.inputs.rows import Labels
 from jesf.terms.layout import Layout
 
@@ -43,6 +44,16 @@ def _check_blocks(layout: Layout, n_patterns: int) -> None:
         raise ValueError(
             f"{layout.n_levels:,} {kind} of {size:,} columns each{patterns} do not fit in this "
             f"machine's memory: the limit is {limit:,} of that size. Use fewer vectors."
+        )
+
+
+def check_tiles(layout: Layout, n_rows: int) -> None:
+    """A family's local process has an absorbed column for each row."""
+    limit = values_in_memory() // (2 * COPIES * (layout.n_dense + MAX_TILE_ROWS))
+    if n_rows > limit:
+        raise ValueError(
+            f"With a family, local=True on {n_rows:,} rows does not fit in this machine's memory: "
+            f"the limit is {limit:,} rows. Use fewer vectors."
         )
 
 

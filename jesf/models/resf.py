@@ -86,8 +86,9 @@ def resf(
         varying_select: "bic" keeps constant those whose variation does not lower the BIC.
         smooth: The terms that enter as penalised splines, and not only as straight lines.
         time: Numbers or dates, or their name. Adds a trend in time, and lets the map change.
-        local: Model dependence finer than the basis, as a short-range process in the error.
-        n_neighbors: How many earlier rows each row is conditioned on, with `local`.
+        local: Model dependence finer than the basis, as a short-range process.
+        n_neighbors: With `local`: how many earlier rows a Gaussian row is conditioned on. A
+            prediction takes twice as many.
         local_kernel: Of that process: "exponential", or the smoother "matern32" or "matern52".
         cov_type: "robust" gives sandwich standard errors, for noise of uneven size.
         spatial_test: For `spatial_p`: the "robust" score test, or the likelihood ratio of the

@@ -126,7 +126,6 @@ def check_errors(model: Model) -> None:
     require(spec.local == isinstance(errors, Local), "the errors are not those of the model")
     if not isinstance(errors, Local):
         return
-    require(spec.family.is_linear, f"the {spec.family.name} family has no local error")
     require(model.layout.absorbed is None, "a local error absorbs no factor")
     is_same = (errors.n_neighbors, errors.kernel) == (spec.n_neighbors, spec.local_kernel)
     require(is_same, "the local error is not that of the model")
@@ -174,6 +173,11 @@ def check_estimates(model: Model, estimates: Estimates) -> None:
         has_process = ~np.isnan(estimates.error_parameters[:, 0])
         has_residuals = ~np.isnan(estimates.error_residuals).all(axis=1)
         require(has_residuals[has_process].all(), "a local error has no residuals")
+        weights, is_known = estimates.error_weights, ~np.isnan(estimates.error_residuals)
+        require((weights is None) == model.spec.family.is_linear, "the working weights are amiss")
+        require(
+            weights is None or (weights[is_known] > 0).all(), "a working weight is not positive"
+        )
     if estimates.correlation is not None:
         has_error = np.isfinite(estimates.se) & (estimates.se > 0)
         diagonal = np.einsum("rkk->rk", estimates.correlation)

@@ -13,6 +13,9 @@ from jesf.messages import check_choice, counted, warn
 from jesf.results.model import Model
 from jesf.runtime.placement import Placement
 
+# A larger variance is that of a skewed posterior, as beyond a range edge, and not of a normal one.
+MAX_OF_EFFECTS = 1.0
+
 
 @dataclass(frozen=True)
 class Wanted:
@@ -74,12 +77,37 @@ def _warn_of_lacking_levels(estimates: Estimates, rows: Rows, predicted: np.ndar
         )
 
 
-def fitted(model: Model, estimates: Estimates, rows: Rows, placement: Placement) -> np.ndarray:
-    """(n, R)"""
+def _is_averaged(model: Model) -> bool:
+    """A local process leaves η so uncertain that the link's curvature matters to the mean."""
+    return model.spec.local and not model.spec.family.is_linear
+
+
+def _to_average(estimates: Estimates, variance: np.ndarray, of_process: np.ndarray) -> np.ndarray:
+    """The variance of η to average over. It is zero for a response that has no local process."""
+    of_effects = np.minimum((variance - of_process) * estimates.sigma**2, MAX_OF_EFFECTS)
+    has_process = ~np.isnan(estimates.error_parameters[:, 0])
+    return np.asarray((of_process * estimates.sigma**2 + of_effects) * has_process)
+
+
+def _predictor(
+    model: Model, estimates: Estimates, rows: Rows, placement: Placement, with_variance: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """(n, R) the mean of y or under a transform its median, η, and any variance of η over σ²."""
     posterior = estimates.posterior(model.layout, placement)
     eta = posterior.mean(rows)
-    model.errors.adjust(posterior, estimates, rows, eta, None)
-    return _on_scale_of_y(model, estimates, eta)
+    variance = posterior.variance(rows) if with_variance or _is_averaged(model) else None
+    of_process = model.errors.adjust(posterior, estimates, rows, eta, variance)
+    if not _is_averaged(model):
+        return _on_scale_of_y(model, estimates, eta), eta, variance
+    assert variance is not None and of_process is not None
+    with np.errstate(over="ignore", invalid="ignore"):
+        mean = model.spec.family.link.expected(eta, _to_average(estimates, variance, of_process))
+    return mean, eta, variance
+
+
+def fitted(model: Model, estimates: Estimates, rows: Rows, placement: Placement) -> np.ndarray:
+    """(n, R)"""
+    return _predictor(model, estimates, rows, placement, with_variance=False)[0]
 
 
 def pearson_residuals(
@@ -107,10 +135,15 @@ def left_out(
     for chunk in predictors.chunks(len(rows.keep)):
         residuals[:, chunk.columns] = replace(chunk, columns=columns[chunk.columns]).left_out(rows)
     posterior = estimates.posterior(model.layout, placement)
-    model.errors.adjust_left_out(posterior, estimates, rows, residuals)
+    y, eta = (
+        on_host(rows.y[:, columns]),
+        model.errors.left_out(posterior, estimates, rows.of_responses(columns)),
+    )
+    if eta is not None:
+        has_process = ~np.isnan(estimates.error_parameters[:, 0])
+        residuals[:, has_process] = (y - model.spec.family.link.mean(eta))[:, has_process]
     if model.spec.transform is None:
         return residuals
-    y = on_host(rows.y[:, columns])
     predicted = _on_scale_of_y(model, estimates, y - residuals)
     warn_of_range_ends(model, predicted)
     return np.asarray(_on_scale_of_y(model, estimates, y) - predicted)
@@ -129,10 +162,9 @@ def predict(
         return [predicted]
     posterior = estimates.posterior(model.layout, placement)
     family = model.spec.family
-    eta = posterior.mean(rows)
-    variance = posterior.variance(rows)
+    predicted, eta, variance = _predictor(model, estimates, rows, placement, with_variance=True)
+    assert variance is not None
     _warn_of_lacking_levels(estimates, rows, eta)
-    model.errors.adjust(posterior, estimates, rows, eta, variance)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         outside = np.flatnonzero(beyond)
         if wanted.widen and outside.size:
@@ -140,14 +172,14 @@ def predict(
             variance[outside] += faded_variance(relative, rows.take(outside), beyond[outside])
         noise: np.ndarray | float = 1.0
         if not family.is_linear:
-            variance *= family.link.slope(eta) ** 2
-            noise = family.variance(eta, estimates.parameters(family))
+            at = family.link.predictor(predicted) if _is_averaged(model) else eta
+            variance *= family.link.slope(at) ** 2
+            noise = family.variance(at, estimates.parameters(family))
         if wanted.interval == "observation":
             variance += noise / (1 if rows.weights is None else by_response(rows.weights))
         np.sqrt(variance, out=variance)
         variance *= estimates.sigma
         variance[~rows.keep[:, None] | np.isnan(eta)] = np.nan
-        predicted = _on_scale_of_y(model, estimates, eta)
         warn_of_range_ends(model, predicted)
         if model.spec.transform is not None:  # by the slope at the median
             powers = estimates.reported["power"]

@@ -173,9 +173,7 @@ def _takes_local_error(model: Model) -> bool:
         return False
     try:
         local = Local(model.spec.n_neighbors, model.spec.local_kernel)
-        local.check(
-            model.spec.family, model.basis, model.precision, count_levels(model.layout.terms)
-        )
+        local.check(model.basis, model.precision, count_levels(model.layout.terms))
     except ValueError:
         return False
     return True

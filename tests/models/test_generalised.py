@@ -129,7 +129,6 @@ def test_a_gaussian_offset_is_subtracted(case):
         ({"family": "poisson"}, "must hold counts"),
         ({"family": "binomial"}, "0 or 1"),
         ({"family": "cauchy"}, "one of 'gaussian', 'poisson'"),
-        ({"family": "poisson", "local": True}, "local=True is not supported .* family='poisson'"),
         ({"local": True, "precision": "float32"}, "local=True is not supported .*float32"),
     ],
 )

@@ -1,5 +1,6 @@
 """The weighted linear model that stands for a family at one response's current effects."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jesf.core.algebra import invert_lower, matmul, tree_where
 from jesf.core.laplace.records import Model, Response, Shared
 from jesf.core.laplace.sums import Moments
 from jesf.core.posterior import Gram, Posterior, Root, eliminate, posterior
-from jesf.core.priors import log_variances, to_variances
+from jesf.core.priors import Bounded, Prior, log_variances, to_variances, unit_log_variance
 
 MAX_SPREAD = 100.0  # the standard deviation in η of one column's effect
 
@@ -43,11 +44,18 @@ class Linearised(NamedTuple):
     length: Array  # its square in standard errors, times the dispersion
 
 
-def with_units(response: Response, moments: Moments) -> Response:
+def with_units(model: Model, shared: Shared, response: Response, moments: Moments) -> Response:
     """θ's unit and its ceiling come from the weights of the first round."""
     at = response.at
     lengths = moments.gram.lengths(len(at.lengths))
-    ceiling = jnp.log(moments.totals.weight * MAX_SPREAD**2)
+
+    def ceiling_of(prior: Prior, is_own: Array) -> Array:
+        if isinstance(prior, Bounded):
+            return math.log(prior.largest) - unit_log_variance(jnp.where(is_own, lengths, 0))
+        return jnp.log(moments.totals.weight * MAX_SPREAD**2)
+
+    owned = shared.structure.owned(len(model.priors))
+    ceiling = jnp.stack(list(map(ceiling_of, model.priors, owned)))
     lengths, ceiling = tree_where(at.n_rounds > 0, (at.lengths, at.ceiling), (lengths, ceiling))
     return response._replace(at=at._replace(lengths=lengths, ceiling=ceiling))
 
@@ -61,7 +69,7 @@ def linearise(
     model: Model, shared: Shared, response: Response, moments: Moments
 ) -> tuple[Linearised, Root]:
     """Also the root of the covariance that the likelihood integrates over."""
-    variances = Variances.of(model, shared, with_units(response, moments))
+    variances = Variances.of(model, shared, with_units(model, shared, response, moments))
     there = posterior(pinned(moments.gram, response), jnp.exp(variances.logs))
     root = there.root()
     rotated = root.times(moments.score - response.at.effects / variances.of_effects)

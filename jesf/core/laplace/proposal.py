@@ -115,7 +115,7 @@ def propose(
     linear: Linearised,
     slopes: WeightSlopes,
 ) -> tuple[Iterate, Found]:
-    response = with_units(response, moments)
+    response = with_units(model, shared, response, moments)
     at, before = response.at, Variances.of(model, shared, response)
     here = _Expansion(model, shared, response, moments, linear, slopes, before)
     wanted, hills = hyperparameters.step(model, shared, response, here.surrogate, here.parabola)

@@ -113,7 +113,7 @@ class Iterate(NamedTuple):
     weight_change: Array  # relative, that the step would bring
     point: Point
     lengths: Array  # (N + Q,) of the columns at the first weights, which are the unit of θ
-    ceiling: Array  # of a term's strength
+    ceiling: Array  # (B,) of each term's strength
     trust: Trust
     dispersion: Array  # of the last round
     is_plain: Array  # it is rare, and has shown no overdispersion

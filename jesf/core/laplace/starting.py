@@ -37,7 +37,7 @@ def start(model: Model, shared: Shared, given: Given, survey: Survey) -> Respons
         weight_change=jnp.zeros_like(level),
         point=point,
         lengths=jnp.ones(n_variances),
-        ceiling=jnp.zeros_like(level),
+        ceiling=jnp.zeros(n_priors),
         trust=first_trust(point),
         dispersion=jnp.ones_like(level),
         is_plain=is_plain,

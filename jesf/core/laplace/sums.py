@@ -18,6 +18,7 @@ from jesf.families import Family
 from jesf.families.base import ANY_SUPPORT, Observed
 
 CERTAIN = 1e-4  # of a typical working weight; rows that are separated or out of range have less
+LEAST_WEIGHT = 1e-12  # of a row, so that its working value is finite
 WHOLE = 1e-3  # from a whole number, as by rounding
 DAMPED_SHARES = (0, 1 / 64, 1 / 8, 1 / 2, 1)
 WHOLE_SHARES = (1.0, 2.0)
@@ -249,6 +250,24 @@ class Sums:
 
         linear = self._linear(responses.at.effects, responses)
         return self._each(of_one, linear, responses)
+
+    def working_model(self, responses: Response) -> tuple[Gram, Array, Array]:
+        """Of a lone block: the Gram matrix, and by row the working residuals and weights.
+
+        The residuals are those from the dense columns, so they hold the absorbed effects.
+        """
+        effects = responses.at.effects
+
+        def of_one(
+            rows: _Rows, eta: Array, dense: Array, one: Response
+        ) -> tuple[Gram, Array, Array]:
+            scores, weights, _ = self._at(rows, eta, one).derivatives(one.at.point.working)
+            gram = self.block.gram(weights, one.given.centring, self._n_absorbed(responses))
+            weights = jnp.maximum(weights, LEAST_WEIGHT)
+            return gram, eta - dense + scores / weights, weights
+
+        dense = self._linear(effects.at[:, self.block.n_dense :].set(0), responses)
+        return self._each(of_one, self._linear(effects, responses), dense, responses)
 
     def moments(self, responses: Response) -> Moments:
         def of_one(rows: _Rows, linear: Array, one: Response) -> tuple[Gram, Array, RowTotals]:

@@ -1,5 +1,7 @@
 """From a problem to the outcome of every response, a batch at a time."""
 
+from typing import Protocol
+
 import numpy as np
 from scipy import special
 
@@ -66,7 +68,7 @@ def _solved(problem: Problem, fits: Fits) -> Solved:
     )
 
 
-def _outcome(problem: Problem, fits: Fits, separations: np.ndarray) -> Outcome:
+def outcome_of(problem: Problem, fits: Fits, separations: np.ndarray, n_parameters: int) -> Outcome:
     (given, _, at), found, count = fits.response, fits.found, len(fits.columns)
     designs, pins = fits.designs.copy(), np.asarray(given.pins)
     for place in np.flatnonzero(pins.any(axis=(1, 2))):
@@ -84,11 +86,11 @@ def _outcome(problem: Problem, fits: Fits, separations: np.ndarray) -> Outcome:
         designs=designs,
         pilot=np.zeros((count, problem.layout.n_terms)),
         scale=np.ones(count),
-        error_parameters=np.zeros((count, 0)),
+        error_parameters=np.full((count, n_parameters), np.nan),
         shapes=np.asarray(at.point.theta.shapes),
         height=np.full(count, np.nan),
         solved=_solved(problem, fits),
-        of_family=OfFamily(dispersion, excess_p, parameters, separations),
+        of_family=OfFamily(dispersion, excess_p, parameters, separations, np.full(count, None)),
     )
 
 
@@ -112,12 +114,21 @@ def _batches(problem: Problem, usable: np.ndarray) -> list[np.ndarray]:
     return np.array_split(usable, min(count, len(usable))) if usable.size else []
 
 
-def fit_family(problem: Problem) -> Outcome:
+class Refinement(Protocol):
+    """What a model of the errors does to a batch's fits with independent rows."""
+
+    n_parameters: int
+
+    def refine(self, solver: Solver, fits: Fits, outcome: Outcome) -> None:
+        """It changes their outcome in place."""
+
+
+def fit_family(problem: Problem, errors: Refinement) -> Outcome:
     status, selection = problem.screen.status, None
     if not problem.spec.is_random:
         selection = Selection(problem, problem.algebra.quiet)
         status = selection.screened(status)
-    outcome, solver = Outcome.blank(problem, status, 0), Solver(problem)
+    outcome, solver = Outcome.blank(problem, status, errors.n_parameters), Solver(problem)
     usable, compactor = np.flatnonzero(status == Status.CONVERGED), Compactor.if_needed(solver)
     # Between its small products a threaded BLAS spins, on the cores that JAX needs.
     with serial_blas(), tracking(len(usable), "responses", problem.placement.progress) as progress:
@@ -126,7 +137,8 @@ def fit_family(problem: Problem) -> Outcome:
             fits = search.fits
             if compactor is not None:
                 fits = fits._replace(designs=compactor.designs(fits))
-            reached = _outcome(problem, fits, search.separations)
+            reached = outcome_of(problem, fits, search.separations, errors.n_parameters)
+            errors.refine(solver, fits, reached)
             has_estimates = ~np.isin(fits.response.at.ending, WITHOUT_ESTIMATES)
             put(outcome, columns[has_estimates], take(reached, has_estimates))
             outcome.status[columns] = reached.status

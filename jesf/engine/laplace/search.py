@@ -7,13 +7,12 @@ import numpy as np
 
 from jesf.core.climbing import NEGLIGIBLE_GAIN
 from jesf.core.laplace.endings import MAX_ROUNDS
-from jesf.core.laplace.hyperparameters import MAX_RADIUS
 from jesf.core.laplace.linear import MAX_SPREAD
-from jesf.core.laplace.records import Accuracy, Ending
+from jesf.core.laplace.records import Ending
 from jesf.core.priors import OFF
 from jesf.engine.aliasing import with_pin
 from jesf.engine.laplace.separation import separated
-from jesf.engine.laplace.solver import Fits, Solver
+from jesf.engine.laplace.solver import Fits, Solver, restarted
 from jesf.engine.records import Systems, put, take
 from jesf.engine.selection import Selection
 
@@ -33,15 +32,8 @@ class Search:
         self.separations = np.zeros(fits.response.given.pins.shape)
 
     def _solved(self, changed: Fits, most_rounds: int) -> Fits:
-        """The point stays, and what the steps had learnt goes."""
-        at = changed.response.at
-        at.effects[:] += at.step
-        at.step[:] = at.weight_change[:] = at.trust.is_comparable[:] = 0
-        at.trust.radius[:] = MAX_RADIUS
-        at.trust.stiffness[:] = np.eye(at.trust.stiffness.shape[1])
-        at.accuracy[at.accuracy < Accuracy.FLOAT64] = self._solver.first_accuracy
-        at.n_rounds[:], changed.response.given.most_rounds[:] = 1, most_rounds
-        return self._solver.solve(changed.columns, changed.response)
+        start = restarted(changed.response, self._solver, most_rounds)
+        return self._solver.solve(changed.columns, start)
 
     def _go_on(self, fits: Fits, chosen: np.ndarray) -> None:
         if chosen.size:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jesf.core.laplace.endings import STRICT, USUAL
+from jesf.core.laplace.hyperparameters import MAX_RADIUS
 from jesf.core.laplace.records import (
     Accuracy,
     Ending,
@@ -19,6 +20,7 @@ from jesf.core.laplace.records import (
     Tolerances,
 )
 from jesf.core.posterior import Gram
+from jesf.core.priors import Structure
 from jesf.engine.laplace.suppliers import Launcher, OnDevices, Streamed
 from jesf.engine.problem import Problem
 from jesf.engine.records import put, take
@@ -72,7 +74,7 @@ class Solver:
         return self.problem.layout.n_dense + self.problem.layout.block_size - 1
 
     @property
-    def _is_small(self) -> bool:
+    def is_small(self) -> bool:
         return self.problem.sums.complete.n_rows * self._row_length**2 <= SMALL
 
     @property
@@ -86,7 +88,7 @@ class Solver:
         is_alone = len(layout.terms) == 1  # so that the padding follows the vectors
         return layout.n_centred + is_alone * self.problem.algebra.random.extra
 
-    def _rows(self, dtype: str) -> OnDevices | Streamed:
+    def rows_in(self, dtype: str) -> OnDevices | Streamed:
         problem, layout = self.problem, self.problem.layout
         placement, source, complete = problem.placement.quiet, problem.source, problem.sums.complete
         kind = StripArranger if layout.nested else Arranger
@@ -101,40 +103,43 @@ class Solver:
 
     @cached_property
     def rounded(self) -> OnDevices | Streamed:
-        return self._rows("float32")
+        return self.rows_in("float32")
 
     @cached_property
     def _exact(self) -> OnDevices | Streamed:
-        return self._rows("float64")
+        return self.rows_in("float64")
 
     @cached_property
     def first_accuracy(self) -> Accuracy:
-        if self._is_small:
+        if self.is_small:
             return Accuracy.FLOAT64
         rows = self.rounded
         has_cells = isinstance(rows, OnDevices) and rows.arranged.blocks.has_cells
         return Accuracy.COARSE if has_cells else Accuracy.EXACT
 
-    def _rows_at(self, accuracy: int) -> OnDevices | Streamed:
+    def rows_at(self, accuracy: int) -> OnDevices | Streamed:
         return self._exact if accuracy == Accuracy.FLOAT64 else self.rounded
 
     @property
-    def _cost(self) -> Cost:
+    def cost(self) -> Cost:
         n_values = len(self.problem.source.gap_pattern) * self.problem.sums.complete.n_rows
         return self.problem.algebra.cost(12)._replace(is_brief=n_values < BRIEF)
 
+    @property
+    def structure(self) -> Structure:
+        return self.problem.algebra.structure
+
     def launcher(self, columns: np.ndarray, accuracy: int) -> Launcher:
-        algebra = self.problem.algebra
-        tolerances = Tolerances._make(np.array(STRICT if self._is_small else USUAL))
+        tolerances = Tolerances._make(np.array(STRICT if self.is_small else USUAL))
         ones = self.problem.layout.setting.standard.ones
         has_dispersion = np.bool(self.problem.spec.family.has_dispersion)
-        of_model = algebra.structure, ones, has_dispersion
+        of_model = self.structure, ones, has_dispersion
         shared = Shared._make((*of_model, tolerances, np.int64(accuracy), ROUNDS_A_LAUNCH))
-        return Launcher(self.model, shared, self._cost, columns)
+        return Launcher(self.model, shared, self.cost, columns)
 
     def begin(self, columns: np.ndarray, given: Given) -> Response:
         accuracy = self.first_accuracy
-        return self._rows_at(accuracy).begin(self.launcher(columns, accuracy), given)
+        return self.rows_at(accuracy).begin(self.launcher(columns, accuracy), given)
 
     @cached_property
     def _places(self) -> tuple[np.ndarray, np.ndarray]:
@@ -144,7 +149,7 @@ class Solver:
         real = random.strip(np.arange(size), 0)
         return real, to_triangle(real[:, None] * size + real)
 
-    def _design(self, column: int, gram: Gram) -> Design:
+    def design(self, column: int, gram: Gram) -> Design | None:
         (real, in_triangle), layout = self._places, self.problem.layout
         like = self.problem.sums.designs[column]
         links = np.asarray(gram.links[: layout.n_absorbed, real], np.float64)
@@ -161,10 +166,22 @@ class Solver:
             is_exact = at.accuracy == Accuracy.FLOAT64
             own = np.flatnonzero(goes_on & (is_exact == (accuracy == Accuracy.FLOAT64)))
             launcher = self.launcher(columns[own], accuracy)
-            for places, reached in self._rows_at(accuracy).advance(launcher, take(response, own)):
+            for places, reached in self.rows_at(accuracy).advance(launcher, take(response, own)):
                 put(at, own[places], reached.at)
                 ended = np.flatnonzero(reached.at.ending != Ending.GOES_ON)
                 last_rounds.append((own[places[ended]], take(reached.found, ended)))
                 for lane, place in zip(ended, own[places[ended]], strict=True):
-                    designs[place] = self._design(columns[place], take(reached.gram, int(lane)))
+                    designs[place] = self.design(columns[place], take(reached.gram, int(lane)))
         return Fits(columns, response, joined(last_rounds), designs)
+
+
+def restarted(response: Response, solver: Solver, most_rounds: int) -> Response:
+    """For a changed model, in place: the point stays, and what the steps had learnt goes."""
+    at = response.at
+    at.effects[:] += at.step
+    at.step[:] = at.weight_change[:] = at.trust.is_comparable[:] = 0
+    at.trust.radius[:] = MAX_RADIUS
+    at.trust.stiffness[:] = np.eye(at.trust.stiffness.shape[1])
+    at.accuracy[at.accuracy < Accuracy.FLOAT64] = solver.first_accuracy
+    at.n_rounds[:], response.given.most_rounds[:] = 1, most_rounds
+    return response

@@ -9,17 +9,21 @@ import numpy as np
 from jesf.basis.record import Basis, GraphBasis
 from jesf.core.vecchia import LOCAL_KERNELS
 from jesf.engine.estimates import Estimates
+from jesf.engine.laplace.batches import outcome_of
+from jesf.engine.laplace.solver import Fits, Solver
+from jesf.engine.outcome import Outcome
 from jesf.engine.posterior import Posterior
 from jesf.engine.problem import Problem, Rounds
-from jesf.engine.records import Choice
+from jesf.engine.records import Choice, put, take
 from jesf.engine.status import Status
 from jesf.errors.base import Errors
 from jesf.errors.local.kriging import Kriging
 from jesf.errors.local.lattice import Lattice
 from jesf.errors.local.neighbours import Process, make_patches, whitener
+from jesf.errors.local.ranges import RangeSearch
 from jesf.errors.local.rounds import N_PARAMETERS, Whitening
+from jesf.errors.local.tiles import Tiles
 from jesf.errors.local.whitening import Neighbourhoods
-from jesf.families import Family
 from jesf.inputs.rows import Rows
 from jesf.inputs.values import on_host
 from jesf.messages import check_choice, number, warn, which
@@ -49,14 +53,12 @@ class Local(Errors):
 
     def check(
         self,
-        family: Family,
         basis: Basis | None,
         precision: str,
         n_levels: int,
         on_dask: bool = False,
     ) -> None:
         obstacles = {
-            f"family={family.name!r}": not family.is_linear,
             "a graph basis": isinstance(basis, GraphBasis),
             "precision='float32' (on a TPU, pass devices='cpu')": precision == "float32",
             "Dask input": on_dask,
@@ -83,23 +85,51 @@ class Local(Errors):
                 y = (y - pilot.coef[own] @ x.T) / pilot.scale[own, None]
                 yield Whitening(problem, own, lattice, y)
 
-    def finish(self, problem: Problem, estimates: Estimates) -> tuple[Self, Estimates]:
+    def refine(self, solver: Solver, fits: Fits, outcome: Outcome) -> None:
+        assert outcome.of_family is not None
+        problem, (rows, lacking) = solver.problem, solver.problem.source.sample
+        patterns = np.where(fits.has_converged, problem.source.gap_pattern[fits.columns], -1)
+        for pattern in np.unique(patterns[patterns >= 0]):
+            alike, is_used = (
+                np.flatnonzero(patterns == pattern),
+                without(rows.keep, lacking[pattern]),
+            )
+            tiles = Tiles(problem, np.flatnonzero(is_used))
+            for found in RangeSearch(solver, tiles, take(fits, alike)).run():
+                own = alike[found.places]
+                separations = outcome.of_family.separations[own]
+                put(outcome, own, outcome_of(problem, found.fits, separations, N_PARAMETERS))
+                outcome.error_parameters[own] = found.parameters
+                outcome.status[own[found.is_on_bound]] = Status.ON_A_BOUND
+                for place, working in zip(own, found.working, strict=True):
+                    outcome.of_family.working[place] = np.full((2, rows.keep.sum()), np.nan)
+                    outcome.of_family.working[place][:, is_used[rows.keep]] = working
+
+    @staticmethod
+    def _with_residuals(problem: Problem, estimates: Estimates) -> Estimates:
         rows = problem.source.sample.rows
-        posterior = estimates.posterior(problem.layout, problem.placement)
-        residuals = (on_host(rows.y) - posterior.mean(rows))[rows.keep].T
+        if estimates.working is None:
+            mean = estimates.posterior(problem.layout, problem.placement).mean(rows)
+            return replace(estimates, error_residuals=(on_host(rows.y) - mean)[rows.keep].T)
+        blank = np.full((2, rows.keep.sum()), np.nan)
+        residuals, weights = np.stack(
+            [blank if own is None else own for own in estimates.working], 1
+        )
+        return replace(estimates, error_residuals=residuals, error_weights=weights)
+
+    def finish(self, problem: Problem, estimates: Estimates) -> tuple[Self, Estimates]:
+        rows, estimates = problem.source.sample.rows, self._with_residuals(problem, estimates)
         kept = rows.take(np.flatnonzero(rows.keep))
         anchors = replace(
             kept, x=on_host(kept.x), sites=on_host(kept.sites), offset=None, index=None
         )
         ratio, reach = np.exp(estimates.error_parameters.T)
         own = {"local_range": reach, "sigma_local": estimates.sigma * np.sqrt(np.nan_to_num(ratio))}
-        estimates = replace(
-            estimates, reported={**estimates.reported, **own}, error_residuals=residuals
-        )
+        estimates = replace(estimates, reported={**estimates.reported, **own})
         # A short process may lose its nugget by chance, which says nothing against the kernel.
         is_long = reach > problem.layout.basis.kernel_range
         seems_smooth = (estimates.status == Status.ON_A_BOUND) & is_long
-        if seems_smooth.any() and self._smoother:
+        if seems_smooth.any() and self._smoother and problem.spec.family.is_linear:
             subject = which(problem.layout.setting.labels.responses, seems_smooth)
             warn(f"The local error ends on a bound for {subject}. {self._advice}")
         return replace(self, anchors=anchors), estimates
@@ -129,11 +159,10 @@ class Local(Errors):
         """For each response that has a local process."""
         assert self.anchors is not None and estimates.error_residuals is not None
         for own in np.flatnonzero(~np.isnan(estimates.error_parameters[:, 0])).tolist():
+            anchors, weights = self.anchors, estimates.error_weights
+            anchors = anchors if weights is None else replace(anchors, weights=weights[own])
             found = estimates.error_residuals[own], estimates.error_parameters[own]
-            yield (
-                own,
-                Kriging(posterior.take(slice(own, own + 1)), self.anchors, *found, self.kernel),
-            )
+            yield own, Kriging(posterior.take(slice(own, own + 1)), anchors, *found, self.kernel)
 
     def adjust(
         self,
@@ -142,7 +171,8 @@ class Local(Errors):
         rows: Rows,
         mean: np.ndarray,
         variance: np.ndarray | None,
-    ) -> None:
+    ) -> np.ndarray:
+        of_process = np.zeros_like(mean)
         n_local = np.count_nonzero(~np.isnan(estimates.error_parameters[:, 0]))
         total = int(n_local * rows.keep.sum())
         with tracking(total, "rows", posterior.placement.progress) as progress:
@@ -150,19 +180,23 @@ class Local(Errors):
                 count, with_variance = 2 * self.n_neighbors, variance is not None
                 for kriged in kriging.at(rows, count, with_variance=with_variance):
                     mean[kriged.rows, own] += kriged.shift
+                    of_process[kriged.rows, own] = kriged.of_process
                     if variance is not None:
                         variance[kriged.rows, own] = kriged.of_effects + kriged.of_process
                     progress.finished(len(kriged.rows))
         if variance is not None:
             posterior.blank_unknown(rows, variance)
+        return of_process
 
-    def adjust_left_out(
-        self, posterior: Posterior, estimates: Estimates, rows: Rows, residuals: np.ndarray
-    ) -> None:
-        kept = np.flatnonzero(rows.keep)
+    def left_out(self, posterior: Posterior, estimates: Estimates, rows: Rows) -> np.ndarray:
+        assert estimates.error_residuals is not None
+        kept, mean = np.flatnonzero(rows.keep), posterior.mean(rows)
+        predictors = np.full_like(mean, np.nan)
         for own, kriging in self._krigings(posterior, estimates):
-            for anchors, values in kriging.left_out(2 * self.n_neighbors):
-                residuals[kept[anchors], own] = values
+            values = mean[kept, own] + estimates.error_residuals[own]
+            for anchors, residuals in kriging.left_out(2 * self.n_neighbors):
+                predictors[kept[anchors], own] = values[anchors] - residuals
+        return predictors
 
     def whiten(
         self, posterior: Posterior, estimates: Estimates, rows: Rows, residuals: np.ndarray

@@ -1,0 +1,134 @@
+"""The search for the range of a family's local process, on a lattice that responses share."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jesf.core.laplace.records import Response
+from jesf.core.posterior import Gram
+from jesf.core.priors import OFF
+from jesf.engine.laplace.solver import Fits, Solver, restarted
+from jesf.engine.records import put, take
+from jesf.errors.local.rounds import LEAST_GAIN
+from jesf.errors.local.tiles import TiledSolver, Tiles
+from jesf.passes.cells import NO_ROW
+
+NODE = 0.25  # in log range
+STRIDE = 4  # nodes, until a maximum lies between two strides
+ENDS = -16, 12  # nodes from the sites' spacing: a fiftieth of it, and twenty times
+MAX_TRIALS = 10
+MAX_ROUNDS = 40  # at one node
+
+
+def next_node(heights: dict[int, float]) -> int | None:
+    """From the log-likelihood at the nodes tried so far. None ends the search."""
+    nodes = sorted(heights)
+    best = max(nodes, key=lambda node: (heights[node], -abs(node)))
+    if best == nodes[-1] and best < ENDS[1]:
+        return best + STRIDE
+    if best == nodes[0] and best > ENDS[0]:
+        return best - STRIDE
+    around = nodes[: max(nodes.index(best) + 2, 3)][-3:]
+    values = [heights[node] - heights[best] for node in around]
+    if not np.isfinite(values).all() or len(nodes) >= MAX_TRIALS:
+        return None
+    bend, slope, _ = np.polyfit(around, values, 2)
+    top = round(np.clip(-slope / (2 * bend), *ENDS)) if bend < 0 else best
+    return None if top in heights else top
+
+
+class LocalFits(NamedTuple):
+    """Of the responses that have a local process."""
+
+    places: np.ndarray  # among the plain fits
+    fits: Fits  # in the shapes of plain ones
+    parameters: np.ndarray  # (any, 2) the logs of its variance and its range
+    is_on_bound: np.ndarray
+    working: np.ndarray  # (any, 2, n) the residuals and weights of `Collapsed`, at the kept rows
+
+
+def _first_part(like: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    return whole[tuple(map(slice, like.shape))]
+
+
+class RangeSearch:
+    """For converged responses that have the same rows."""
+
+    def __init__(self, solver: Solver, tiles: Tiles, plain: Fits) -> None:
+        self._solver, self._tiles, self._plain = solver, tiles, plain
+        self._solvers: dict[int, TiledSolver] = {}
+        self._nodes = np.zeros(len(plain.columns), int)  # of each one's best fit
+        self._best = self._at(0).solve(plain.columns, self._start())
+
+    def _at(self, node: int) -> TiledSolver:
+        if node not in self._solvers:
+            log_range = np.log(self._tiles.spacing) + NODE * node
+            self._solvers[node] = TiledSolver(self._solver.problem, self._tiles, log_range)
+        return self._solvers[node]
+
+    def _start(self) -> Response:
+        """The plain fit, with no variance in the tiles."""
+        given, _, plain = self._plain.response
+        given = given._replace(is_barred=np.pad(given.is_barred, ((0, 0), (0, 1))))
+        start = self._at(0).begin(self._plain.columns, given)
+        start = take(start, np.arange(len(self._nodes)))
+        at = start.at
+        at.effects[:, : plain.effects.shape[1]] = plain.effects + plain.step
+        at.point.working[:], at.is_plain[:] = plain.point.working, plain.is_plain
+        for with_tiles, own in zip(at.point.theta, plain.point.theta, strict=True):
+            with_tiles[:, :-1] = own
+        return start
+
+    def _heights(self, fits: Fits, places: np.ndarray) -> np.ndarray:
+        """Over the plain fits. Rounding must not rank fits whose process has no variance."""
+        rise = fits.rise_over(take(self._plain, places))
+        has_process = fits.response.at.point.theta.strengths[:, -1] > OFF / 2
+        return np.where(fits.has_converged, rise * has_process, -np.inf)
+
+    def _moved(self, places: np.ndarray, node: int) -> Response:
+        """Those best fits, with the same values of the process in the columns of another range."""
+        roots = self._at(node).roots
+        moved = restarted(take(self._best.response, places), self._at(node), MAX_ROUNDS)
+        moved.at.n_revivals[:] = 0
+        for effects, old in zip(moved.at.effects, self._nodes[places], strict=True):
+            of_tiles = effects[-self._tiles.places.size :].reshape(len(roots), 1, -1)
+            values = of_tiles @ self._at(old).roots
+            of_tiles[:, 0] = (values @ roots.mT)[:, 0] / np.sum(roots**2, axis=2)
+        return moved
+
+    def _climb(self) -> np.ndarray:
+        """Returns the best heights."""
+        tops = self._heights(self._best, np.arange(len(self._nodes)))
+        heights = [{0: float(top)} for top in tops]
+        while wanted := {
+            k: n for k, own in enumerate(heights) if (n := next_node(own)) is not None
+        }:
+            for node in set(wanted.values()):
+                places = np.array([place for place, own in wanted.items() if own == node])
+                fits = self._at(node).solve(self._plain.columns[places], self._moved(places, node))
+                found = self._heights(fits, places)
+                for place, height in zip(places, found, strict=True):
+                    heights[place][node] = float(height)
+                is_best = found > tops[places]
+                put(self._best, places[is_best], take(fits, is_best))
+                self._nodes[places[is_best]], tops[places[is_best]] = node, found[is_best]
+        return tops
+
+    def _collapsed(self, node: int, places: np.ndarray) -> LocalFits:
+        solver, tiled, order = self._at(node), take(self._best, places), self._tiles.places.ravel()
+        grams, *by_row = solver.collapse(tiled.columns, tiled.response)
+        fits: Fits = jax.tree.map(_first_part, take(self._plain, places), tiled)
+        for place, (column, gram) in enumerate(zip(fits.columns, grams, strict=True)):
+            fits.designs[place] = self._solver.design(column, Gram.of(gram))
+        working = np.empty((len(places), 2, len(self._tiles.kept)))
+        working[..., order[order != NO_ROW]] = np.stack(by_row, axis=1)[..., order != NO_ROW]
+        log_ranges = np.full(len(places), solver.log_range)
+        parameters = np.column_stack([np.log(tiled.found.variances[:, -1]), log_ranges])
+        return LocalFits(places, fits, parameters, np.full(len(places), node == ENDS[1]), working)
+
+    def run(self) -> list[LocalFits]:
+        """A part for each range that some response ends at."""
+        has_process = self._climb() > LEAST_GAIN
+        nodes = np.unique(self._nodes[has_process]).tolist()
+        return [self._collapsed(n, np.flatnonzero(has_process & (self._nodes == n))) for n in nodes]
