@@ -33,7 +33,7 @@ nav:
   - screening.md
   - Input: [data.md, anndata.md, xarray.md, formulas.md, command-line.md]
   - Models:
-      [counts.md, groups.md, varying.md, local.md, smooth.md, time.md, transforms.md, quantiles.md, areas.md]
+      [counts.md, groups.md, samples.md, varying.md, local.md, smooth.md, time.md, transforms.md, quantiles.md, areas.md]
   - Results: [inference.md, diagnostics.md, plots.md, saving.md]
   - Look up: [api.md, reference.md, spmoran.md, upgrading.md]
   - Scale: [devices.md, performance.md, comparison.md]
