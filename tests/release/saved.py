@@ -128,7 +128,21 @@ def families():
     }
 
 
-FOLDERS = {"plots": plots, "batches": batches, "families": families}
+def blocks():
+    """Nor could it hold these."""
+    rows = table()
+    given = {"data": rows, "coords": UV, "basis": small_basis(rows, n_vectors=12)}
+    of_samples = jesf.moran_basis(rows[UV], samples=rows["crew"], n_vectors=6)
+    samples = given | {"basis": of_samples, "samples": "crew"}
+    return {
+        "samples": jesf.resf("y ~ a + b", **samples),
+        "counts-in-samples": jesf.resf("count ~ a + b", family="poisson", **samples),
+        "replicates": jesf.resf("y ~ a + b", replicates="crew", **given),
+        "local-counts": jesf.resf("spread ~ a + b", family="poisson", local=True, **given),
+    }
+
+
+FOLDERS = {"plots": plots, "batches": batches, "families": families, "blocks": blocks}
 
 
 def cube(rows):
