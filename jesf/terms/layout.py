@@ -178,7 +178,8 @@ class Layout:
 
     def effects_of(self, number: int) -> np.ndarray:
         """And among the effects."""
-        return self.variances_of(number) + self.n_terms * (number in self.in_blocks)
+        places = self.variances_of(number)
+        return places + self.n_terms if number in self.in_blocks else places
 
     def in_block(self, number: int, level: int) -> np.ndarray:
         """And among the M columns of one level."""

@@ -42,9 +42,10 @@ class Search:
     def _without_terms(self, chosen: np.ndarray) -> Fits:
         """The GLM, after which the terms may come in again."""
         columns, given = self.fits.columns[chosen], take(self.fits.response.given, chosen)
-        barred = given._replace(is_barred=np.ones_like(given.is_barred))
-        glm = self._solver.solve(columns, self._solver.begin(columns, barred))
-        glm.response.given.is_barred[:] = given.is_barred
+        was_barred = given.is_barred.copy()
+        given.is_barred[:] = True
+        glm = self._solver.solve(columns, self._solver.begin(columns, given))
+        glm.response.given.is_barred[:] = was_barred
         return glm
 
     def _pin_separated(self, glm: Fits, chosen: np.ndarray) -> np.ndarray:

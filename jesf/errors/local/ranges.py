@@ -1,6 +1,6 @@
 """The search for the range of a family's local process, on a lattice that responses share."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -70,7 +70,8 @@ class RangeSearch:
     def _start(self) -> Response:
         """The plain fit, with no variance in the tiles."""
         given, _, plain = self._plain.response
-        given = given._replace(is_barred=np.pad(given.is_barred, ((0, 0), (0, 1))))
+        is_barred = np.pad(given.is_barred, ((0, 0), (0, 1)))
+        given = given._replace(is_barred=cast(jax.Array, is_barred))
         start = self._at(0).begin(self._plain.columns, given)
         start = take(start, np.arange(len(self._nodes)))
         at = start.at

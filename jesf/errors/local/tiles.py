@@ -137,7 +137,8 @@ class TiledSolver(Solver):
         owners, spectrum, _ = self.problem.algebra.structure
         number, size = len(self.problem.layout.terms), self.tiles.places.size
         with_tiles = np.append(owners, np.full(size, number, np.int32))
-        return Structure._make((with_tiles, np.append(spectrum, np.ones(size)), np.int32([number])))
+        in_blocks = np.array([number], np.int32)
+        return Structure._make((with_tiles, np.append(spectrum, np.ones(size)), in_blocks))
 
     @property
     def cost(self) -> Cost:

@@ -77,7 +77,7 @@ class _Test:
 
     def _width(self, bytes_each: int) -> int:
         """One for all slabs, so that they share a program."""
-        widths = CPU_WIDTHS
+        widths: tuple[int, ...] = CPU_WIDTHS
         if self._has_covariates and self.n_responses < widths[-1]:
             widths = widths[:-1]  # each lane fits a model, so a padded one costs in full
         return chunk_width(self.n_responses, self.placement, Cost(bytes_each, widths))
