@@ -67,6 +67,7 @@ def years(case):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Sites have about")  # the vectors miss some of a common wave
 @pytest.mark.parametrize("options", [{"varying": "t"}, {"groups": "t"}], ids=["varying", "groups"])
 def test_levels_with_fields_of_their_own_are_named(case, years, options):
     table = years.to_dataframe().reset_index()

@@ -24,7 +24,7 @@ from jesf.terms import OPTIONAL
 from tests import dense
 
 # Each fit has only one of the terms that made the counts.
-pytestmark = pytest.mark.filterwarnings("ignore:Overdispersed", "ignore:spatial_test=")
+pytestmark = pytest.mark.filterwarnings("ignore:Overdispersed", "ignore:Ignored. spatial_test=")
 UV = ["u", "v"]
 
 
