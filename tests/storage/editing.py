@@ -60,10 +60,10 @@ def _array_edits(array):
             edits[f"axis {axis} longer"] = array.take([*range(length), 0], axis)
     edits["byte-swapped"] = array.astype(array.dtype.newbyteorder())
     fills = {"f": [0, -1, 1e300, np.nan, np.inf], "i": [0, -1, 10**6], "U": ["x", "constant"]}
-    for fill in fills.get(array.dtype.kind, []):
-        edits[f"all {fill}"] = np.full_like(array, fill)
     kinds = {"f": [np.float16, np.float32, np.longdouble, int], "i": [np.int8, float]}
     with np.errstate(all="ignore"):
+        for fill in fills.get(array.dtype.kind, []):
+            edits[f"all {fill}"] = np.full_like(array, fill)
         for kind in kinds.get(array.dtype.kind, []):
             edits[f"as {kind.__name__}"] = array.astype(kind)
     return edits
