@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
+from jax import Array
 
 from jesf.core.kernels import exponential
 from jesf.core.posterior import Gram
@@ -102,7 +103,7 @@ class Neighbourhoods:
         return self.features.to_evaluated(weights, self._centre)
 
     def design(self, gram: np.ndarray) -> Design:
-        sums = Gram._make((gram, gram[:0], gram[:0, :1, None]))
+        sums = Gram.of(cast(Array, gram))
         design = Design.of(self.features, len(self.rows.keep), self._centre, sums)
         return self._pinned(design)
 
