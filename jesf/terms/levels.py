@@ -20,9 +20,13 @@ class Blocks(Group):
     """The levels' intercepts. It is the last of the fit's groupings."""
 
     @classmethod
-    def build(cls, asked: Any, setting: Setting, rows: Rows) -> Sequence[Self]:
+    def _of_last_grouping(cls, setting: Setting) -> Self:
         groups = setting.labels.groups
-        return [cls(setting, groups[-1].name, len(groups) - 1)]
+        return cls(setting, groups[-1].name, len(groups) - 1)
+
+    @classmethod
+    def build(cls, asked: Any, setting: Setting, rows: Rows) -> Sequence[Self]:
+        return [cls._of_last_grouping(setting)]
 
     def to_record(self) -> Record:
         return {}
@@ -30,8 +34,7 @@ class Blocks(Group):
     @classmethod
     def from_fields(cls, fields: Fields, setting: Setting) -> Self:
         require(setting.labels.blocks == cls.option, f"the fit has no {cls.option}")
-        groups = setting.labels.groups
-        return cls(setting, groups[-1].name, len(groups) - 1)
+        return cls._of_last_grouping(setting)
 
 
 class Samples(Blocks):
