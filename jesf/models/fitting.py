@@ -72,7 +72,7 @@ def _check_basis(spec: ModelSpec, basis: object, lonlat: bool | None, on_dask: b
         )
 
 
-def _check_blocks(spec: ModelSpec, arguments: Arguments, basis: Basis | None) -> None:
+def _check_block_options(spec: ModelSpec, arguments: Arguments, basis: Basis | None) -> None:
     kind = None if arguments.blocks is None else arguments.blocks_label
     if kind and spec.local:
         raise ValueError(f"local=True is not supported together with {kind}.")
@@ -182,7 +182,7 @@ class Request:
     def read(self) -> tuple[Inputs, Source]:
         spec, on_dask = self.spec, is_partitioned(self.arguments)
         _check_basis(spec, self.basis, self.lonlat, on_dask)
-        _check_blocks(spec, self.arguments, self.basis)
+        _check_block_options(spec, self.arguments, self.basis)
         _errors(spec).check(self.basis, self.placement.precision, 0, on_dask)
         named = (name for kind, value in self.asked.items() for name in kind.columns_named(value))
         arguments = replace(self.arguments, family=spec.family, named=tuple(dict.fromkeys(named)))

@@ -36,7 +36,7 @@ def check_block_count(labels: Labels) -> None:
             )
 
 
-def _check_blocks(layout: Layout, n_patterns: int) -> None:
+def _check_block_memory(layout: Layout, n_patterns: int) -> None:
     size, kind = layout.block_size, layout.setting.labels.blocks
     limit = values_in_memory() // ((COPIES + n_patterns - 1) * size * (size + layout.n_dense))
     if layout.n_levels > limit:
@@ -59,7 +59,7 @@ def check_tiles(layout: Layout, n_rows: int) -> None:
 
 def check_layout(layout: Layout, n_patterns: int) -> None:
     if layout.nested:
-        _check_blocks(layout, n_patterns)
+        _check_block_memory(layout, n_patterns)
     limit = max_columns(layout.n_absorbed, n_patterns)
     if layout.n_dense <= limit:
         return
