@@ -15,12 +15,12 @@ def in_cells(points: np.ndarray, n_cells: int) -> np.ndarray:
     size = n_cells * -(-len(points) // n_cells)
     # The filling sits on points from everywhere, so that every cell has its share.
     filling = np.linspace(0, len(points) - 1, size - len(points)).astype(int)
-    points, order = np.vstack([points, points[filling]]), np.arange(size)
+    axes, order = np.hstack([points.T, points[filling].T]), np.arange(size)
     for level in range(n_cells.bit_length() - 1):
         parts = order.reshape(2**level, -1)
-        own = points[parts]
-        along = np.take_along_axis(own, np.ptp(own, axis=1).argmax(axis=1)[:, None, None], axis=2)
-        halves = np.argpartition(along[..., 0], parts.shape[1] // 2, axis=1)
+        own = axes.take(parts, axis=1)
+        along = own[np.ptp(own, axis=2).argmax(axis=0), np.arange(len(parts))]
+        halves = np.argpartition(along, parts.shape[1] // 2, axis=1)
         order = np.take_along_axis(parts, halves, axis=1).ravel()
     return np.where(order < size - len(filling), order, NO_ROW)
 
