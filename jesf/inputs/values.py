@@ -9,12 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from jesf.families import Family
+from jesf.families.base import Support
 from jesf.inputs.resident import Resident
 from jesf.inputs.tables import Matrix
 from jesf.messages import listed, warn, which
 from jesf.runtime.compilation import compiled
 
 BLOCK_VALUES = 2**21
+FIRST_ROWS = 16
 LARGEST_LOG = 50  # no exposure is e⁵⁰
 LARGEST_COUNT = np.float32(2**64)  # a larger number is whole only for want of digits
 Flag = Callable[[np.ndarray], np.ndarray]
@@ -140,15 +142,25 @@ def _flagged(flag: Flag, y: Matrix, keep: np.ndarray) -> Iterator[tuple[np.ndarr
                 np.searchsorted(part.indptr, entries, "right") - 1,
                 part.indices[entries],
             )
+        elif (is_flagged := flag(part)).any():
+            rows, columns = np.divmod(np.flatnonzero(is_flagged), part.shape[1])
         else:
-            rows, columns = np.divmod(np.flatnonzero(flag(part)), part.shape[1])
+            continue
         is_kept = keep[start + rows]
         if is_kept.any():
             yield start + rows[is_kept], columns[is_kept]
 
 
+def _has_extremes_in(support: Support, y: Matrix) -> bool:
+    """A quick proof that a dense y on the host is valid, which makes no copy of it."""
+    if not isinstance(y, np.ndarray) or not y.size:
+        return False
+    extremes = np.array([y.min(), y.max()], np.float64)
+    return not (np.isnan(extremes) | support.excludes(extremes)).any()
+
+
 def check_domain(y: Matrix, keep: np.ndarray, names: Sequence[Hashable], family: Family) -> None:
-    if family.is_linear:
+    if family.is_linear or _has_extremes_in(family.support, y):
         return
     for rows, columns in _flagged(family.support.excludes, y, keep):
         row, column = int(rows[columns.argmin()]), int(columns.min())
@@ -199,15 +211,20 @@ def _is_no_count(values: np.ndarray) -> np.ndarray:
     return np.asarray(is_inexact | is_huge | (values < 0))
 
 
+def _any_flagged(flag: Flag, y: Matrix) -> bool:
+    """The first rows often settle it."""
+    parts = y[:FIRST_ROWS], y
+    return any(any(_flagged(flag, part, np.ones(part.shape[0], bool))) for part in parts)
+
+
 def holds_counts(y: Matrix) -> bool:
     """Whether every value that is not missing is a whole number, and none is negative."""
-    every = np.ones(y.shape[0], bool)
-    return not any(_flagged(_is_no_count, y, every))
+    return not _any_flagged(_is_no_count, y)
 
 
 def holds_presences(y: Matrix) -> bool:
     """Whether counts are only zeros and ones."""
-    return not any(_flagged(lambda values: values > 1, y, np.ones(y.shape[0], bool)))
+    return not _any_flagged(lambda values: values > 1, y)
 
 
 def row_totals(y: Matrix) -> np.ndarray:
