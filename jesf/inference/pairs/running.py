@@ -45,18 +45,23 @@ class _Shared(NamedTuple):
     tables: shared.Tables
 
 
+_Adjusted = tuple[Sites, adjusted.Covariates]
+
+
 def _of_sums(given: _Shared, sums: shared.Sums, *, vectorise: bool) -> Forms:
     return shared.forms(*given, shared.Sums._make(part.T for part in sums))
 
 
-def _of_values(given: _Shared, y: Array, *, vectorise: bool) -> Forms:
-    return shared.forms(*given, shared.dense_sums(*given, y.T))
+def _of_values(given: tuple[_Shared, Array], y: Array, *, vectorise: bool) -> Forms:
+    of_rows, positions = given
+    return shared.forms(*of_rows, shared.dense_sums(*of_rows, y.T[positions]))
 
 
 def _of_adjusted(
-    given: tuple[Sites, adjusted.Covariates], y: Array, *, link: adjusted.Link, vectorise: bool
+    given: tuple[_Adjusted, Array], y: Array, *, link: adjusted.Link, vectorise: bool
 ) -> Forms:
-    return adjusted.forms(*given, y.T, link, vectorise)
+    of_rows, positions = given
+    return adjusted.forms(*of_rows, y.T[positions], link, vectorise)
 
 
 def _cubed_kernels(sites: Sites) -> Array:
@@ -98,7 +103,7 @@ class _Test:
         return _Shared(*given, compiled(shared.tables)(*given))
 
     @cached_property
-    def _adjusted(self) -> tuple[Sites, adjusted.Covariates]:
+    def _adjusted(self) -> _Adjusted:
         given = self.sites, nulls.covariates(self.rows, self.order)
         sites, by_place = self.placement.algebra.share(given)
         return sites, adjusted.Covariates._make((*by_place, compiled(_cubed_kernels)(sites)))
@@ -109,17 +114,19 @@ class _Test:
         strata = nulls.in_places(nulls.strata_of(nulls.offset_of(self.rows)), self.order)
         return StoredSums(self.sites, exposure, tables.diagonals, strata)
 
-    def _of_dense(self, values: np.ndarray) -> Forms:
+    def _of_dense(self, slab: Slab) -> Forms:
+        values = slab.values
         if not self.family.is_discrete:  # an amount has no unit, and nor has a large count's score
-            values = values * (LARGE_COUNT / values[self.order != NO_ROW].mean(axis=0))
+            values = values * (LARGE_COUNT / values.sum(axis=0) * len(self.rows.keep))
         bytes_each = BYTES_EACH * len(self.order)
         if not self._has_covariates:
-            return self._run(_of_values, Job(self._shared, values.T), bytes_each)
+            job = Job((self._shared, slab.positions), values.T)
+            return self._run(_of_values, job, bytes_each)
         link = adjusted.of_presences if self.family.weights_are_trials else adjusted.of_counts
         is_cpu = self.placement.algebra.is_cpu
         # A CPU takes the responses of a block one by one, and an accelerator holds all their work.
         bytes_each *= 1 if is_cpu else self._adjusted[1].x.shape[1]
-        job = Job(self._adjusted, values.T)
+        job = Job((self._adjusted, slab.positions), values.T)
         return self._run(_of_adjusted, job, bytes_each, link=link)
 
     def _of_stored(self, slab: Slab) -> Forms:
@@ -137,14 +144,14 @@ class _Test:
         width = self._width(BYTES_EACH * len(order))
         if not sparse.issparse(y):
             for slab in dense_slabs(y, columns, order, width):
-                yield slab.columns, self._of_dense(slab.values)
+                yield slab.columns, self._of_dense(slab)
             return
         for slab in sparse_slabs(y, columns, order):
             is_rare = (slab.n_stored < SPARSE_ENOUGH * len(order)) & (not self._has_covariates)
             if is_rare.any():
                 yield slab.columns[is_rare], self._of_stored(slab.take(is_rare))
             for part in slab.take(~is_rare).made_dense(width):
-                yield part.columns, self._of_dense(part.values)
+                yield part.columns, self._of_dense(part)
 
 
 def _with_same_null(rows: Rows, pattern: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Some columns of y at a time, with their rows in the test's places."""
+"""Some columns of y at a time, with as many rows as the test has places."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -16,10 +16,11 @@ SLAB_VALUES = 2**24  # of y, or of its stored values
 
 class Slab(NamedTuple):
     columns: np.ndarray  # (R,) among those of y
-    values: Matrix  # (places, R) in float32, dense or CSC
+    values: Matrix  # (places, R) in float32, dense or CSC: the tested rows, and zeros
+    positions: np.ndarray  # (places,) of each place's row in `values`; any where it has none
 
     def take(self, chosen: np.ndarray | slice) -> "Slab":
-        return Slab(self.columns[chosen], self.values[:, chosen])
+        return Slab(self.columns[chosen], self.values[:, chosen], self.positions)
 
     @property
     def n_stored(self) -> np.ndarray:
@@ -29,7 +30,7 @@ class Slab(NamedTuple):
     def made_dense(self, width: int) -> Iterator["Slab"]:
         """The parts of a sparse slab, in multiples of `width`."""
         for run in _dense_runs(self.values.shape[0], len(self.columns), width):
-            yield Slab(self.columns[run], self.values[:, run].toarray())
+            yield Slab(self.columns[run], self.values[:, run].toarray(), self.positions)
 
 
 def _dense_runs(n_places: int, n_columns: int, width: int) -> Iterator[slice]:
@@ -44,14 +45,19 @@ def runs(sizes: np.ndarray, limit: int) -> Iterator[slice]:
 
 
 def dense_slabs(y: Matrix, columns: np.ndarray, order: np.ndarray, width: int) -> Iterator[Slab]:
-    """In multiples of `width`. A place without a row may hold anything."""
+    """In multiples of `width`. The rows keep their order, since a device sorts them faster."""
+    rows = np.sort(order[order != NO_ROW])
+    positions = np.searchsorted(rows, order).astype(np.int32)
     for run in _dense_runs(len(order), len(columns), width):
         own = columns[run]
-        yield Slab(own, np.asarray(y[:, as_index(own)][order], np.float32))
+        part = np.asarray(y[:, as_index(own)][as_index(rows)])
+        values = np.empty_like(part, np.float32, shape=(len(order), len(own)))
+        values[: len(rows)], values[len(rows) :] = part, 0
+        yield Slab(own, values, positions)
 
 
 def sparse_slabs(y: sparse.csr_array, columns: np.ndarray, order: np.ndarray) -> Iterator[Slab]:
-    """With no duplicate entries, and none in a place without a row."""
+    """With the rows in their places, and no duplicate entries."""
     places = np.flatnonzero(order != NO_ROW).astype(np.int32)
     counts = (np.bincount(y.indices[block], minlength=y.shape[1]) for block in row_blocks(y.nnz))
     n_stored = sum(counts, np.zeros(y.shape[1], int))
@@ -61,4 +67,4 @@ def sparse_slabs(y: sparse.csr_array, columns: np.ndarray, order: np.ndarray) ->
         entries = part.data.astype(np.float32, copy=False), places[part.indices], part.indptr
         values = sparse.csc_array(entries, (len(order), len(own)))
         values.sum_duplicates()
-        yield Slab(own, values)
+        yield Slab(own, values, np.arange(len(order), dtype=np.int32))
