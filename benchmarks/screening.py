@@ -20,6 +20,7 @@ from benchmarks.calibration.significance import rates
 from benchmarks.common import (
     floor,
     in_new_process,
+    outside_programs,
     peak_gigabytes,
     r_has,
     run_parts,
@@ -296,6 +297,26 @@ def speed(options):
     return table.assign(floors=table["seconds"] / y.shape[1] / floor(len(real.sites)))
 
 
+def device(options):
+    """For dense y, warm: the share of the time in which no compiled program runs."""
+    real, given = slide(options.cortex)
+    rows = []
+    for counts in real.y, transcriptome(real)[:, :4000].toarray():
+        logs, on_map = normalised(counts, real.offset), given | {"offset": None}
+        fit = partial(jesf.resf, logs, **on_map)
+        untested = [fit() for _ in range(5)]  # a fit keeps its tests
+        jobs = {
+            "counts": partial(jesf.spatial_test, counts, **given),
+            "Gaussian": partial(jesf.spatial_test, logs, **on_map),
+            "Gaussian fit": fit,
+            "its glance()": lambda fits=untested: fits.pop().glance(),
+        }
+        for (name, job), (_, warm) in zip(jobs.items(), warm_seconds(*jobs.values()), strict=True):
+            on_host = 100 * outside_programs(job)
+            rows.append({"genes": logs.shape[1], "job": name, "seconds": warm, "host, %": on_host})
+    return pd.DataFrame(rows)
+
+
 def many_bins(n_bins, density, n_genes=18_000, block=5000):
     rng, counts = np.random.default_rng(0), []
     n_stored = round(block * n_genes * density)
@@ -329,5 +350,5 @@ def add_path(parser):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jesf.JesfWarning)  # a rare gene may have no count
-    parts = level, reach, patchy_genes, ranking, rare_genes, factor_test, speed, size
+    parts = level, reach, patchy_genes, ranking, rare_genes, factor_test, speed, device, size
     run_parts("screening", __doc__, {part.__name__: part for part in parts}, add_options=add_path)
