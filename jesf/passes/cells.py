@@ -25,9 +25,10 @@ def in_cells(points: np.ndarray, n_cells: int) -> np.ndarray:
     return np.where(order < size - len(filling), order, NO_ROW)
 
 
-def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+def _root_and_inverse(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     values, axes = np.linalg.eigh(matrix)
-    return np.asarray(axes * np.maximum(values, 1e-6 * values.max()) ** exponent @ axes.T)
+    roots = np.sqrt(np.maximum(values, 1e-6 * values.max()))
+    return axes * roots @ axes.T, axes / roots @ axes.T
 
 
 def coarse_copy(vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -42,5 +43,6 @@ def coarse_copy(vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
         rooted = own * roots
         exact += rooted @ rooted.T
     # Of all maps that do so, this one moves the means least.
-    root, inverse = _power(coarse, 0.5), _power(coarse, -0.5)
-    return np.asarray(inverse @ _power(root @ exact @ root, 0.5) @ inverse @ means, vectors.dtype)
+    root, inverse = _root_and_inverse(coarse)
+    middle, _ = _root_and_inverse(root @ exact @ root)
+    return np.asarray(inverse @ middle @ inverse @ means, vectors.dtype)
