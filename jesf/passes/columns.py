@@ -46,6 +46,21 @@ def _is_shared(values: np.ndarray | None) -> bool:
     return values is not None and values.ndim == 1
 
 
+@dataclass(frozen=True)
+class _InPlaces:
+    """(R, blocks, b), gathered for a chunk of responses while the devices work on another."""
+
+    values: np.ndarray  # (n, R)
+    responses: np.ndarray
+    places: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.responses)
+
+    def __getitem__(self, items: np.ndarray) -> np.ndarray:
+        return on_host(self.values.T[self.responses[items]]).take(self.places, axis=1)
+
+
 class Arranged(NamedTuple):
     """Some rows of a table, in blocks."""
 
@@ -60,11 +75,13 @@ class Arranged(NamedTuple):
         )
         places = np.maximum(self.order - first, 0)
 
-        def in_order(values: np.ndarray | None) -> np.ndarray | None:
+        def in_order(values: np.ndarray | None) -> _InPlaces | None:
             if values is None or _is_shared(values):
                 return None
             spanned = values if last - first + 1 == len(rows.keep) else values[first : last + 1]
-            return np.asarray(on_host(spanned[:, responses]).T.take(places, axis=1))
+            if isinstance(spanned, np.ndarray):
+                return _InPlaces(spanned, responses, places)
+            return _InPlaces(on_host(spanned[:, responses]), np.arange(len(responses)), places)
 
         return Columns._make(map(in_order, (rows.y, rows.weights, rows.offset)))
 
