@@ -57,9 +57,10 @@ def many_cells(n_cells=200_000, n_genes=500):
     return real.Real(None, None, y, None, sites, offset)
 
 
-def fitter(data, family):
+def fitter(data, family, **of_basis):
     warnings.simplefilter("ignore", jesf.JesfWarning)
-    given = {"coords": data.sites, "basis": jesf.moran_basis(data.sites), "offset": data.offset}
+    basis = jesf.moran_basis(data.sites, **of_basis)
+    given = {"coords": data.sites, "basis": basis, "offset": data.offset}
     return partial(jesf.resf, X=data.x, family=family, **given)
 
 
@@ -115,12 +116,14 @@ def cells(options):
 
 
 def sizes(options):
-    """Time against the rows, and against the responses."""
-    rows = []
-    for n_spots, count in ((251, 500), (1000, 500), (4634, 1), (4634, 7), (4634, 8), (4634, 64)):
+    """Time against the rows, with at most 200 vectors, and against the responses."""
+    rows, by_spots = [], [(n_spots, 250) for n_spots in (251, 500, 1000, 2000, 4634)]
+    for n_spots, count in by_spots + [(4634, count) for count in (1, 2, 4, 7, 8, 16, 64)]:
         data = small_slide(options.cortex, n_spots)
-        work = partial(fitter(data, "poisson"), data.y[:, :count])
-        [(_, warm)] = warm_seconds(work, repeats=2)
+        # One gene again and again, so that every batch has the same work for each.
+        y = data.y[:, :count] if count == 250 else np.repeat(data.y[:, :1], count, axis=1)
+        work = partial(fitter(data, "poisson", n_vectors=200), y)
+        [(_, warm)] = warm_seconds(work, repeats=2 if count == 250 else 7)
         n_lost = np.count_nonzero(work().status == "not converged")
         rows.append({"spots": n_spots, "genes": count, "seconds": warm, "not converged": n_lost})
     return pd.DataFrame(rows)
