@@ -13,9 +13,10 @@ from jesf.core.laplace.records import Accuracy, Ending, Found, Iterate, Response
 MAX_ROUNDS = 200
 MAX_COARSE_ROUNDS = 24
 MAX_STRICT_ROUNDS = 40  # after which rounding is taken to be what keeps a small fit from ending
-# As `Tolerances`: for a small fit, and for any other.
+# As `Tolerances`: for a small fit, for any other, and for one that is only compared.
 STRICT = (1e-10, 1e-10, 1e-4)
 USUAL = (0.25, 0.005, 0.025)
+FOR_TRIALS = (10.0, 0.2, 0.1)
 FEW_EFFECTS = 15.0  # beyond this edf the tolerances grow with it
 MAX_SLACK = 6.0
 DISPERSION_LAG = 0.2  # of the weights' tolerance: it follows the effects a round behind

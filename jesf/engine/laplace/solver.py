@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jesf.core.laplace.endings import STRICT, USUAL
+from jesf.core.laplace.endings import FOR_TRIALS, STRICT, USUAL
 from jesf.core.laplace.hyperparameters import MAX_RADIUS
 from jesf.core.laplace.records import (
     Accuracy,
@@ -129,8 +129,9 @@ class Solver:
     def structure(self) -> Structure:
         return self.problem.algebra.structure
 
-    def launcher(self, columns: np.ndarray, accuracy: int) -> Launcher:
-        tolerances = Tolerances._make(np.array(STRICT if self.is_small else USUAL))
+    def launcher(self, columns: np.ndarray, accuracy: int, is_trial: bool = False) -> Launcher:
+        limits = STRICT if self.is_small else FOR_TRIALS if is_trial else USUAL
+        tolerances = Tolerances._make(np.array(limits))
         ones = self.problem.layout.setting.standard.ones
         has_dispersion = np.bool(self.problem.spec.family.has_dispersion)
         of_model = self.structure, ones, has_dispersion
@@ -156,8 +157,11 @@ class Solver:
         blocks = pack_blocks(np.asarray(gram.blocks[: layout.n_levels]))
         return Design(like.n_rows, like.centre, np.take(gram.dense, in_triangle), links, *blocks)
 
-    def solve(self, columns: np.ndarray, start: Response) -> Fits:
-        """Those that need float64 are launched apart, after the others."""
+    def solve(self, columns: np.ndarray, start: Response, *, is_trial: bool = False) -> Fits:
+        """Those that need float64 are launched apart, after the others.
+
+        A trial ends as soon as its log-likelihood is known well enough to compare.
+        """
         response, designs = take(start, np.arange(len(columns))), np.full(len(columns), None)
         at, last_rounds = response.at, []
         at.ending[:] = Ending.GOES_ON
@@ -165,7 +169,7 @@ class Solver:
             accuracy = int(at.accuracy[goes_on].min())
             is_exact = at.accuracy == Accuracy.FLOAT64
             own = np.flatnonzero(goes_on & (is_exact == (accuracy == Accuracy.FLOAT64)))
-            launcher = self.launcher(columns[own], accuracy)
+            launcher = self.launcher(columns[own], accuracy, is_trial)
             for places, reached in self.rows_at(accuracy).advance(launcher, take(response, own)):
                 put(at, own[places], reached.at)
                 ended = np.flatnonzero(reached.at.ending != Ending.GOES_ON)

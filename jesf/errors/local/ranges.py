@@ -11,6 +11,7 @@ from jesf.core.priors import OFF
 from jesf.engine.laplace.solver import Fits, Solver, restarted
 from jesf.engine.records import put, take
 from jesf.errors.local.rounds import LEAST_GAIN
+from jesf.errors.local.scoring import NEARLY
 from jesf.errors.local.tiles import TiledSolver, Tiles
 from jesf.passes.cells import NO_ROW
 
@@ -18,6 +19,7 @@ NODE = 0.25  # in log range
 STRIDE = 4  # nodes, until a maximum lies between two strides
 ENDS = -16, 12  # nodes from the sites' spacing: a fiftieth of it, and twenty times
 MAX_TRIALS = 10
+WORTH_A_TRIAL = 0.5  # in log-likelihood
 MAX_ROUNDS = 40  # at one node
 
 
@@ -33,9 +35,9 @@ def next_node(heights: dict[int, float]) -> int | None:
     values = [heights[node] - heights[best] for node in around]
     if not np.isfinite(values).all() or len(nodes) >= MAX_TRIALS:
         return None
-    bend, slope, _ = np.polyfit(around, values, 2)
+    bend, slope, _ = parabola = np.polyfit(around, values, 2)
     top = round(np.clip(-slope / (2 * bend), *ENDS)) if bend < 0 else best
-    return None if top in heights else top
+    return None if top in heights or np.polyval(parabola, top) < WORTH_A_TRIAL else top
 
 
 class LocalFits(NamedTuple):
@@ -59,7 +61,7 @@ class RangeSearch:
         self._solver, self._tiles, self._plain = solver, tiles, plain
         self._solvers: dict[int, TiledSolver] = {}
         self._nodes = np.zeros(len(plain.columns), int)  # of each one's best fit
-        self._best = self._at(0).solve(plain.columns, self._start())
+        self._best = self._at(0).solve(plain.columns, self._start(), is_trial=True)
 
     def _at(self, node: int) -> TiledSolver:
         if node not in self._solvers:
@@ -107,7 +109,8 @@ class RangeSearch:
         }:
             for node in set(wanted.values()):
                 places = np.array([place for place, own in wanted.items() if own == node])
-                fits = self._at(node).solve(self._plain.columns[places], self._moved(places, node))
+                columns, start = self._plain.columns[places], self._moved(places, node)
+                fits = self._at(node).solve(columns, start, is_trial=True)
                 found = self._heights(fits, places)
                 for place, height in zip(places, found, strict=True):
                     heights[place][node] = float(height)
@@ -115,6 +118,14 @@ class RangeSearch:
                 put(self._best, places[is_best], take(fits, is_best))
                 self._nodes[places[is_best]], tops[places[is_best]] = node, found[is_best]
         return tops
+
+    def _finish(self, contends: np.ndarray) -> np.ndarray:
+        """Takes some of the best trials to the usual tolerances, and returns the heights."""
+        for node in np.unique(self._nodes[contends]).tolist():
+            places, solver = np.flatnonzero(contends & (self._nodes == node)), self._at(node)
+            trials = take(self._best, places)
+            put(self._best, places, solver.solve(trials.columns, trials.response))
+        return self._heights(self._best, np.arange(len(contends)))
 
     def _collapsed(self, node: int, places: np.ndarray) -> LocalFits:
         solver, tiled, order = self._at(node), take(self._best, places), self._tiles.places.ravel()
@@ -130,6 +141,6 @@ class RangeSearch:
 
     def run(self) -> list[LocalFits]:
         """A part for each range that some response ends at."""
-        has_process = self._climb() > LEAST_GAIN
+        has_process = self._finish(self._climb() > LEAST_GAIN - NEARLY) > LEAST_GAIN
         nodes = np.unique(self._nodes[has_process]).tolist()
         return [self._collapsed(n, np.flatnonzero(has_process & (self._nodes == n))) for n in nodes]
