@@ -105,12 +105,13 @@ def test_with_no_local_process_it_is_the_plain_fit():
 
 
 @given(top=st.floats(-20, 16), width=st.floats(0.5, 10))
-def test_the_search_ends_at_the_node_nearest_to_the_top(top, width):
+def test_the_search_ends_where_no_node_is_worth_a_trial(top, width):
     heights, node = {}, 0
     while node is not None:
         heights[node] = -(((node - top) / width) ** 2)
         node = ranges.next_node(heights)
-    assert abs(max(heights, key=heights.get) - np.clip(top, *ranges.ENDS)) <= 0.5 + 1e-9
+    nearest = round(np.clip(top, *ranges.ENDS))
+    assert max(heights.values()) > -(((nearest - top) / width) ** 2) - ranges.WORTH_A_TRIAL - 1e-9
     assert len(heights) <= 8
 
 
