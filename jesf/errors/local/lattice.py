@@ -5,27 +5,58 @@ Each is computed when a response first asks for it.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
-from jesf.errors.local.neighbours import Conditionals, Patch, whitener, whitener_slopes
+from jesf.core.algebra import matmul
+from jesf.core.kernels import Kernel
+from jesf.core.vecchia import conditional
+from jesf.core.whitening import TILE_ROWS, Whitener, gram_and_slopes, whitening_row
+from jesf.errors.local.neighbours import Patch
 from jesf.errors.local.region import Region
-from jesf.errors.local.whitening import CACHE_BYTES, Neighbourhoods
+from jesf.errors.local.whitening import CACHE_BYTES, Neighbourhood, Neighbourhoods, PatchOnDevices
 from jesf.passes.designs import Design
-from jesf.runtime.placement import Placement
-from jesf.runtime.threads import in_threads
+from jesf.runtime.mapping import Cost, Job, map_jobs
+from jesf.runtime.padding import pad
 
+# The rows that a CPU conditions and gathers at once, which stay in its nearest cache.
+CPU_CONDITIONED, CPU_GATHERED = 8, 32
 Value = TypeVar("Value")
 
 
 class Whitened(NamedTuple):
     """What responses share at one pair of parameters."""
 
-    givens: Sequence[Conditionals]  # for each patch
+    whiteners: Sequence[Whitener]  # for each patch
     design: Design
     gram_slopes: np.ndarray  # (2, P, P)
+
+
+def _whitener(rows: Neighbourhood, params: Array, *, kernel: Kernel, is_cpu: bool) -> Whitener:
+    def of_row(row: Neighbourhood) -> Whitener:
+        around, is_real = row
+        found = whitening_row(conditional(params, around, kernel=kernel))
+        return Whitener._make(jnp.where(is_real, part, 0) for part in found)
+
+    at_once = CPU_CONDITIONED if is_cpu else TILE_ROWS
+    return Whitener._make(lax.map(of_row, rows, batch_size=at_once))
+
+
+def _grams_and_whitener(
+    shared: tuple[PatchOnDevices, Array],
+    params: Array,
+    *,
+    kernel: Kernel,
+    is_cpu: bool,
+) -> tuple[Array, Whitener]:
+    (rows, columns, places), to_model = shared
+    whitener = _whitener(rows, params, kernel=kernel, is_cpu=is_cpu)
+    at_once = CPU_GATHERED if is_cpu else TILE_ROWS
+    grams = gram_and_slopes(columns, places, whitener.entries, at_once)
+    return matmul(to_model.T, matmul(grams, to_model)), whitener
 
 
 class _Memo(Generic[Value]):
@@ -53,40 +84,48 @@ class _Memo(Generic[Value]):
 class Lattice:
     """Its methods take parameters (R, 2), on or off the nodes, and return a value for each."""
 
-    def __init__(self, shared: Neighbourhoods, placement: Placement) -> None:
-        self.shared, self._placement = shared, placement
+    def __init__(self, shared: Neighbourhoods) -> None:
+        self.shared = shared
         row_bytes = 24 * shared.sample.places.shape[1]
         gram_bytes = 24 * shared.features.n_evaluated**2
-        self._of_sample = _Memo(self._condition_sample, row_bytes * len(shared.sample.rows))
+        self._of_sample = _Memo(self._whiten_sample, row_bytes * len(shared.sample.rows))
         self._of_all = _Memo(self._whiten, row_bytes * len(shared.rows.keep) + gram_bytes)
 
-    def sample_at(self, params: np.ndarray) -> list[Conditionals]:
+    def sample_at(self, params: np.ndarray) -> list[Whitener]:
         return self._of_sample(params, self.shared.region)
 
     def at(self, params: np.ndarray) -> list[Whitened]:
         return self._of_all(params, self.shared.region)
 
-    def _condition_sample(self, params: np.ndarray) -> list[Conditionals]:
-        return self.shared.process.condition_each(params, self.shared.sample, self._placement)
+    def _run(
+        self, step: Callable[..., object], patch: Patch, given: object, params: np.ndarray
+    ) -> list[np.ndarray]:
+        """All parameters share the launches."""
+        process, placement = self.shared.process, self.shared.placement.quiet
+        n_padded, size = patch.padded_places.shape
+        job = Job(given, params)
+        cost = Cost(64 * TILE_ROWS * size**2 + 24 * n_padded * size, recurs=True)
+        is_cpu = placement.algebra.is_cpu
+        return map_jobs(step, [job], placement, cost, kernel=process.kernel, is_cpu=is_cpu)
+
+    def _whiten_sample(self, params: np.ndarray) -> list[Whitener]:
+        sample = self.shared.sample
+        return _apart(self._run(_whitener, sample, self.shared.around(sample), params))
 
     def _whiten(self, params: np.ndarray) -> list[Whitened]:
         shared, size = self.shared, self.shared.features.n_evaluated
-        grams, givens = np.zeros((len(params), 3, size, size)), []
+        to_model = shared.to_model(np.eye(size))
+        grams, by_patch = np.zeros((len(params), 3, size, size)), []
         for number, patch in enumerate(shared.patches):
-            givens.append(shared.process.condition_each(params, patch, self._placement))
-            of_patch = partial(_gram_and_slopes, patch, shared.columns(number))
-            for total, part in zip(grams, in_threads(of_patch, givens[-1]), strict=True):
-                total += part
-
-        def in_model(place: int) -> Whitened:
-            slopes = shared.to_model(shared.to_model(grams[place, 1:]).mT)
-            return Whitened([own[place] for own in givens], shared.design(grams[place, 0]), slopes)
-
-        return list(in_threads(in_model, range(len(params))))
+            given = shared.on_devices(number), pad(to_model, size, axis=1)
+            of_patch, *whiteners = self._run(_grams_and_whitener, patch, given, params)
+            grams += of_patch
+            by_patch.append(_apart(whiteners))
+        n_dense = to_model.shape[1]
+        pairs = zip(zip(*by_patch, strict=True), grams[..., :n_dense, :n_dense], strict=True)
+        return [Whitened(own, shared.design(gram[0]), gram[1:].copy()) for own, gram in pairs]
 
 
-def _gram_and_slopes(patch: Patch, columns: np.ndarray, given: Conditionals) -> np.ndarray:
-    """(3, W, W) of the whitened columns."""
-    white = whitener(patch, given) @ columns
-    halves = [white.T @ (operator @ columns) for operator in whitener_slopes(patch, given)]
-    return np.stack([white.T @ white, *(half + half.T for half in halves)])
+def _apart(leaves: Sequence[np.ndarray]) -> list[Whitener]:
+    """Copies, or one that is kept would hold the memory of all."""
+    return [Whitener._make(map(np.copy, parts)) for parts in zip(*leaves, strict=True)]

@@ -76,7 +76,7 @@ class Local(Errors):
             alike = responses[positions]
             kept = np.flatnonzero(without(rows.keep, lacking[problem.source.gap_pattern[alike[0]]]))
             shared = Neighbourhoods(problem, rows.take(kept), alike[0])
-            lattice = Lattice(shared, problem.placement)
+            lattice = Lattice(shared)
             x = problem.layout.setting.standard.apply(on_host(shared.rows.x))
             each = 8 * (3 * (self.n_neighbors + 2) * len(kept) + 6 * problem.layout.n_dense**2)
             size = max(problem.placement.algebra.budget // each, 1)

@@ -1,26 +1,26 @@
 """Whitening rows by their nearest neighbours."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from scipy import sparse
 from scipy.spatial import KDTree
 
 from jesf.core.kernels import Kernel
-from jesf.core.vecchia import LOCAL_KERNELS, Conditional, conditional
+from jesf.core.vecchia import LOCAL_KERNELS, conditional
+from jesf.core.whitening import TILE_ROWS, Whitener
 from jesf.inputs.rows import Rows
 from jesf.inputs.sites import to_space
 from jesf.inputs.values import on_host
 from jesf.runtime.mapping import Cost, Job, map_jobs
-from jesf.runtime.padding import pad
+from jesf.runtime.padding import coarse_size, pad
 from jesf.runtime.placement import Placement
 
 BLOCK_ROWS = 32_768
-TILE_ROWS = 512  # conditioned at once, for each of many parameters
-CPU_TILE_ROWS = 8  # whose covariances stay in the nearest cache
 GROWTH = 1.25  # of the searched rows, so that most of a row's neighbours are earlier than it
 ABSENT = -1
 
@@ -38,6 +38,33 @@ class Patch(NamedTuple):
         starts = np.arange(len(self.rows) + 1) * self.places.shape[1]
         shape = len(self.rows), len(self.needed)
         return sparse.csr_array((weights.ravel(), self.places.ravel(), starts), shape)
+
+    @property
+    def padded_places(self) -> np.ndarray:
+        return pad(self.places, -(-len(self.rows) // TILE_ROWS) * TILE_ROWS)
+
+    @property
+    def n_padded_values(self) -> int:
+        """The length to which values at the needed rows are padded."""
+        return coarse_size(max(len(self.needed), TILE_ROWS))
+
+    def map(
+        self,
+        step: Callable[[Array, tuple[Whitener, Array]], object],
+        whiteners: Sequence[Whitener],
+        values: np.ndarray,
+        placement: Placement,
+    ) -> list[np.ndarray]:
+        """The leaves of `step`, for values (R, n) that each have their own whitener."""
+        places = self.padded_places
+        needed = pad(values[:, self.needed], self.n_padded_values, axis=1)
+        responses = list(zip(whiteners, needed, strict=True))
+        if placement.algebra.is_cpu:  # which takes them one by one, so that none need be copied
+            batches = [jax.tree.map(itemgetter(None), response) for response in responses]
+        else:
+            batches = [jax.tree.map(lambda *parts: np.stack(parts), *responses)]
+        jobs = [Job(places, batch) for batch in batches]
+        return map_jobs(step, jobs, placement.quiet, Cost(64 * places.size, recurs=True))
 
 
 def earlier_neighbours(points: np.ndarray, count: int) -> np.ndarray:
@@ -99,15 +126,6 @@ def conditionals(
     return Conditionals(*map_jobs(conditional, [job], placement.quiet, cost, kernel=kernel))
 
 
-def _condition_tiles(
-    tiles: tuple[Array, Array, Array], params: Array, *, kernel: Kernel
-) -> Conditional:
-    found: Conditional = lax.map(
-        jax.vmap(lambda row: conditional(params, row, kernel=kernel)), tiles
-    )
-    return found
-
-
 class Process(NamedTuple):
     """What the errors' covariance needs of the rows."""
 
@@ -121,7 +139,7 @@ class Process(NamedTuple):
         nuggets = np.ones(len(points)) if rows.weights is None else 1 / rows.weights
         return Process(points, nuggets, LOCAL_KERNELS[kernel])
 
-    def _around(self, patch: Patch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def around(self, patch: Patch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The offsets to each row's neighbours, which of them exist, and the nuggets."""
         members, nuggets = (
             values[patch.needed][patch.places] for values in (self.points, self.nuggets)
@@ -129,42 +147,10 @@ class Process(NamedTuple):
         return members[:, :-1] - members[:, -1:], patch.present, nuggets
 
     def condition(self, params: np.ndarray, patch: Patch, placement: Placement) -> Conditionals:
-        return conditionals(self.kernel, params, *self._around(patch), placement)
-
-    def condition_each(
-        self, params: np.ndarray, patch: Patch, placement: Placement
-    ) -> list[Conditionals]:
-        """At many parameters (any, 2), which share the launches."""
-        n_rows, size = patch.places.shape
-        n_padded = -(-n_rows // TILE_ROWS) * TILE_ROWS
-        tile_rows = CPU_TILE_ROWS if placement.algebra.is_cpu else TILE_ROWS
-
-        def tiled(array: np.ndarray) -> np.ndarray:
-            return pad(array, n_padded, mode="edge").reshape(-1, tile_rows, *array.shape[1:])
-
-        job = Job(tuple(map(tiled, self._around(patch))), params)
-        cost = Cost(64 * TILE_ROWS * size**2 + 24 * n_padded * size, recurs=True)
-        leaves = map_jobs(_condition_tiles, [job], placement.quiet, cost, kernel=self.kernel)
-
-        def untiled(tiles: np.ndarray) -> np.ndarray:
-            """A copy, or one that is kept would hold the memory of all."""
-            return tiles.reshape(n_padded, *tiles.shape[2:])[:n_rows].copy()
-
-        return [Conditionals._make(map(untiled, own)) for own in zip(*leaves, strict=True)]
+        return conditionals(self.kernel, params, *self.around(patch), placement)
 
 
 def whitener(patch: Patch, given: Conditionals) -> sparse.csr_array:
     """Takes values at `patch.needed` to independent ones of equal variance at `patch.rows`."""
     contrasts = np.column_stack([-given.weights, np.ones(len(patch.rows))])
     return patch.combine(contrasts * np.exp(-given.log_variance / 2)[:, None])
-
-
-def whitener_slopes(patch: Patch, given: Conditionals) -> list[sparse.csr_array]:
-    """The whitener's derivative in each of the two parameters."""
-    contrasts = np.column_stack([-given.weights, np.ones(len(patch.rows))])
-    moves = np.pad(given.weight_slopes, ((0, 0), (0, 0), (0, 1)))
-    unit = np.exp(-given.log_variance / 2)[:, None]
-    return [
-        patch.combine(-unit * (moves[:, k] + contrasts * given.variance_slopes[:, k, None] / 2))
-        for k in range(2)
-    ]

@@ -11,15 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jesf.core.climbing import FAINT
+from jesf.core.whitening import ResidualSums, precision_times, residual_sums
 from jesf.engine.problem import Problem
-from jesf.engine.records import Choice, Solved, Systems, Verdict
+from jesf.engine.records import Choice, Solved, Systems, Verdict, take
 from jesf.engine.reporting import UNRESOLVED
 from jesf.engine.search import prices
 from jesf.engine.status import GOES_ON, Status, statuses
 from jesf.errors.local.lattice import Lattice, Whitened
-from jesf.errors.local.neighbours import whitener
 from jesf.errors.local.scoring import NEARLY, Ascent, Slope
-from jesf.errors.local.whitening import WhiteSums, log_det, residual_slope, slope
+from jesf.errors.local.whitening import residual_slope, slope
 from jesf.runtime.threads import in_threads
 
 N_PARAMETERS = 2  # log τ and log ρ
@@ -55,60 +55,67 @@ class Whitening:
         self._is_on_bound = np.zeros(len(responses), bool)
         self._afresh = np.ones(len(responses), bool)
 
-    def _sums(self, moving: np.ndarray) -> Iterable[WhiteSums]:
+    def _whitened_systems(self, moving: np.ndarray, plain: Systems) -> Systems:
         shared, y = self._shared, self._y[moving]
-        self._whitened = self._lattice.at(np.array([self._ascents[own].proposal for own in moving]))
-        cross, squares = np.zeros((len(y), shared.features.n_evaluated)), np.zeros(len(y))
+        params = np.array([self._ascents[own].proposal for own in moving])
+        self._whitened = self._lattice.at(params)
+        cross = np.zeros((len(y), shared.features.n_evaluated))
+        squares, log_det = np.zeros((2, len(y)))
         for number, patch in enumerate(shared.patches):
-            weighted = y[:, patch.needed]  # to become Σ⁻¹y, so that Z is never whitened for it
-            for place, whitened in enumerate(self._whitened):
-                operator = whitener(patch, whitened.givens[number])
-                white = operator @ weighted[place]
-                squares[place] += white @ white
-                weighted[place] = operator.T @ white
-            cross += weighted @ shared.columns(number)
-        cross = shared.to_model(cross)
-        for place, whitened in enumerate(self._whitened):
-            yield WhiteSums(whitened.design, cross[place], squares[place], log_det(whitened.givens))
+            whiteners = [whitened.whiteners[number] for whitened in self._whitened]
+            weighted, *totals = patch.map(precision_times, whiteners, y, shared.placement)
+            # With Σ⁻¹y, Z is never whitened for a response.
+            cross += weighted[:, : len(patch.needed)] @ shared.columns(number)
+            squares += totals[0]
+            log_det += totals[1]
+        return plain._replace(
+            designs=np.array([whitened.design for whitened in self._whitened]),
+            cross=shared.to_model(cross),
+            squares=squares,
+            constant=-log_det / 2,
+            error_parameters=params,
+        )
 
     def systems(self, moving: np.ndarray) -> Systems:
         systems = self._problem.first_systems(self.responses[moving], N_PARAMETERS)
-        for place, sums in enumerate(self._sums(moving) if self._ascents else ()):
-            systems.designs[place] = sums.design
-            systems.cross[place] = sums.cross
-            systems.squares[place] = sums.squares
-            systems.constant[place] = -sums.log_det / 2
-            systems.error_parameters[place] = self._ascents[moving[place]].proposal
-        return systems._replace(afresh=self._afresh[moving])
+        systems = systems._replace(afresh=self._afresh[moving])
+        return self._whitened_systems(moving, systems) if self._ascents else systems
 
-    def _sigma(self, solved: Solved) -> np.ndarray:
+    def _variances(self, solved: Solved) -> np.ndarray:
         rank = self._problem.ranks[self.responses[0]]
         dof = self._y.shape[1] - self._problem.spec.reml * rank
-        return np.asarray(np.sqrt((solved.residual_squares + solved.penalty) / dof))
+        return np.asarray((solved.residual_squares + solved.penalty) / dof)
 
     def _slopes(self, moving: np.ndarray, solved: Solved, roots: np.ndarray) -> Iterable[Slope]:
-        patches = self._shared.patches
-        residuals = self._shared.residuals(self._y[moving], solved.effects)
-        standardised = residuals / self._sigma(solved)[:, None]
+        shared, variances = self._shared, self._variances(solved)
+        residuals = shared.residuals(self._y[moving], solved.effects)
         whitened, self._whitened = self._whitened, ()
+        by_patch = (
+            patch.map(
+                residual_sums, [w.whiteners[k] for w in whitened], residuals, shared.placement
+            )
+            for k, patch in enumerate(shared.patches)
+        )
+        totals = ResidualSums._make(map(sum, zip(*by_patch, strict=True)))
 
         def slope_of(place: int) -> Slope:
-            (givens, _, gram_slopes), root = whitened[place], roots[place]
-            found = slope(float(solved.loglik[place]), patches, givens, standardised[place])
-            of_determinant = np.tensordot(gram_slopes, root.T @ root)  # of Eq. 20
+            sums, root = take(totals, place), roots[place]
+            found = slope(float(solved.loglik[place]), sums, variances[place], residuals.shape[1])
+            of_determinant = np.tensordot(whitened[place].gram_slopes, root.T @ root)  # of Eq. 20
             return found._replace(gradient=found.gradient - of_determinant / 2)
 
         return in_threads(slope_of, range(len(moving)))
 
     def _starts(self, residuals: np.ndarray) -> Iterable[np.ndarray]:
         """The best node for each response's plain residuals, at a sample of rows."""
-        region, sample = self._shared.region, self._shared.sample
+        region, sample, placement = self._shared.region, self._shared.sample, self._shared.placement
         starts = [Ascent(region.guess, region, START_TOLERANCE) for _ in residuals]
         moving = list(range(len(starts)))
         while moving:
-            givens = self._lattice.sample_at(np.array([starts[own].proposal for own in moving]))
-            for own, given in zip(moving, givens, strict=True):
-                starts[own].observe(residual_slope(residuals[own], sample, given))
+            whiteners = self._lattice.sample_at(np.array([starts[own].proposal for own in moving]))
+            found = sample.map(residual_sums, whiteners, residuals[moving], placement)
+            for own, *sums in zip(moving, *found, strict=True):
+                starts[own].observe(residual_slope(ResidualSums._make(sums), len(sample.rows)))
             moving = [own for own in moving if starts[own].is_at_node and not starts[own].ended]
         return [np.maximum(start.params, region.least_start) for start in starts]
 

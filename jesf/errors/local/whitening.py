@@ -1,6 +1,5 @@
 """The whitened moments of one set of rows, and their slope in the two local parameters."""
 
-from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import NamedTuple, cast
 
@@ -8,69 +7,44 @@ import numpy as np
 from jax import Array
 
 from jesf.core.kernels import exponential
-from jesf.core.posterior import Gram
+from jesf.core.whitening import ResidualSums
 from jesf.engine.problem import Problem
-from jesf.errors.local.neighbours import (
-    ABSENT,
-    Conditionals,
-    Patch,
-    Process,
-    make_patch,
-    make_patches,
-    whitener,
-)
+from jesf.errors.local.neighbours import ABSENT, Patch, Process, make_patch, make_patches
 from jesf.errors.local.region import Region
 from jesf.errors.local.scoring import Slope
 from jesf.inputs.rows import Rows
 from jesf.inputs.values import sample_rows
 from jesf.passes.blocks import BlockReader
-from jesf.passes.designs import Design
+from jesf.passes.designs import Design, to_triangle
+from jesf.runtime.padding import pad
 
 START_ROWS = 4000
 CACHE_BYTES = 2**28
 LOG_RATIO_BOUNDS = np.array([-7.0, 9.0])  # of the process's variance to a typical nugget
 SMOOTH_LOG_RATIO_BOUNDS = np.array([-7.0, 16.0])  # its neighbours leave far less of a smooth one
+Neighbourhood = tuple[tuple[Array, Array, Array], Array]  # as `conditional` takes it; is it real?
 
 
-def slope(
-    value: float, patches: Sequence[Patch], givens: Sequence[Conditionals], residuals: np.ndarray
-) -> Slope:
-    """The gradient and information of -(log|Σ| + r'Σ⁻¹r) / 2, with σ² profiled out.
-
-    The `residuals` r (n,) are in units of σ.
-    """
-    gradient, information, of_variance = np.zeros(2), np.zeros((2, 2)), np.zeros(2)
-    for patch, given in zip(patches, givens, strict=True):
-        members = residuals[patch.needed][patch.places]
-        unit = np.exp(-given.log_variance / 2)
-        white = unit * (members[:, -1] - np.einsum("nm,nm->n", given.weights, members[:, :-1]))
-        moved = unit * np.einsum("nkm,nm->kn", given.weight_slopes, members[:, :-1])
-        slopes = given.variance_slopes
-        gradient += moved @ white + (white**2 - 1) @ slopes / 2
-        information += slopes.T @ slopes / 2 + moved @ moved.T
-        of_variance += slopes.sum(axis=0)
-    n_rows = sum(len(patch.rows) for patch in patches)
-    return Slope(value, gradient, information - np.outer(of_variance, of_variance) / (2 * n_rows))
+def slope(value: float, sums: ResidualSums, variance: float, n_rows: int) -> Slope:
+    """The gradient and information of -(log|Σ| + r'Σ⁻¹r / σ²) / 2, with σ² profiled out."""
+    gradient = -(sums.log_det_slopes + sums.squares_slopes / variance) / 2
+    information = sums.variance_information + sums.mean_information / variance
+    with_variance = np.outer(sums.log_det_slopes, sums.log_det_slopes) / (2 * n_rows)
+    return Slope(value, np.asarray(gradient), np.asarray(information - with_variance))
 
 
-def residual_slope(residuals: np.ndarray, patch: Patch, given: Conditionals) -> Slope:
-    """Of the likelihood of a patch's rows, were the residuals (n,) the errors themselves."""
-    variance = np.mean((whitener(patch, given) @ residuals[patch.needed]) ** 2)
-    value = -(given.log_variance.sum() + len(patch.rows) * np.log(variance)) / 2
-    return slope(value, [patch], [given], residuals / variance**0.5)
+def residual_slope(sums: ResidualSums, n_rows: int) -> Slope:
+    """Of the likelihood of some rows, were their residuals the errors themselves."""
+    variance = float(sums.squares) / n_rows
+    return slope(-(sums.log_det + n_rows * np.log(variance)) / 2, sums, variance, n_rows)
 
 
-def log_det(givens: Sequence[Conditionals]) -> float:
-    return float(sum(given.log_variance.sum() for given in givens))
+class PatchOnDevices(NamedTuple):
+    """A patch, padded."""
 
-
-class WhiteSums(NamedTuple):
-    """Z'Z, y'Z and y'y of the whitened rows, and log|Σ|."""
-
-    design: Design
-    cross: np.ndarray
-    squares: float
-    log_det: float
+    rows: Neighbourhood
+    columns: Array  # the evaluated ones, at the needed rows
+    places: Array
 
 
 class Neighbourhoods:
@@ -78,23 +52,38 @@ class Neighbourhoods:
 
     def __init__(self, problem: Problem, rows: Rows, response: int) -> None:
         """`response` is any of them."""
-        self.rows = rows
+        self.rows, self.placement = rows, problem.placement
         self._centre = problem.sums.designs[response].centre
         self._pinned = partial(problem.aliasing.pinned, response=response)
         self.features = problem.layout.features(defer=True)
         self.process = Process.of(rows, problem.layout.basis.lonlat, problem.spec.local_kernel)
         self.patches = list(make_patches(self.process.points, problem.spec.n_neighbors))
         self._reader = BlockReader(self.features, problem.placement, len(rows.keep))
-        self._cache: dict[int, np.ndarray] = {}
+        self._cache: dict[int, PatchOnDevices] = {}
+
+    def around(self, patch: Patch) -> Neighbourhood:
+        """Of its padded rows."""
+        n_padded = len(patch.padded_places)
+        padded = tuple(pad(array, n_padded, mode="edge") for array in self.process.around(patch))
+        return cast(Neighbourhood, (padded, np.arange(n_padded) < len(patch.rows)))
+
+    def on_devices(self, number: int) -> PatchOnDevices:
+        """As many patches stay there as there is room for."""
+        if number in self._cache:
+            return self._cache[number]
+        patch = self.patches[number]
+        columns = pad(
+            self._reader.gather(self.rows.unweighted, patch.needed), patch.n_padded_values
+        )
+        found = PatchOnDevices._make((self.around(patch), columns, patch.padded_places))
+        found = self.placement.algebra.share(found)
+        if (len(self._cache) + 1) * columns.nbytes < CACHE_BYTES:
+            self._cache[number] = found
+        return found
 
     def columns(self, number: int) -> np.ndarray:
         """The evaluated ones, at the needed rows of a patch."""
-        if number in self._cache:
-            return self._cache[number]
-        columns = self._reader.gather(self.rows.unweighted, self.patches[number].needed)
-        if (len(self._cache) + 1) * columns.nbytes < CACHE_BYTES:
-            self._cache[number] = columns
-        return columns
+        return np.asarray(self.on_devices(number).columns)[: len(self.patches[number].needed)]
 
     def to_model(self, sums: np.ndarray) -> np.ndarray:
         return self.features.to_model(sums, self._centre)
@@ -103,9 +92,11 @@ class Neighbourhoods:
         return self.features.to_evaluated(weights, self._centre)
 
     def design(self, gram: np.ndarray) -> Design:
-        sums = Gram.of(cast(Array, gram))
-        design = Design.of(self.features, len(self.rows.keep), self._centre, sums)
-        return self._pinned(design)
+        """From the Gram matrix of the model's columns."""
+        no_blocks = np.zeros((0, len(gram))), np.zeros(0)
+        return self._pinned(
+            Design(len(self.rows.keep), self._centre, to_triangle(gram), *no_blocks)
+        )
 
     def residuals(self, y: np.ndarray, effects: np.ndarray) -> np.ndarray:
         """Of responses (R, n), at effects (R, P)."""
