@@ -28,6 +28,7 @@ from jesf.runtime.placement import Placement
 from jesf.terms.layout import Layout
 
 FEW_DESIGNS = 4  # with more, an accelerator takes each response's own along with it
+WORTH_WIDE_LAUNCHES = 64  # responses, for which a second program is compiled
 Priors = tuple[Prior, ...]
 
 
@@ -164,6 +165,12 @@ class Algebra:
         n_values = size**2 + layout.n_absorbed * (size + layout.block_size)
         return Cost(int(n_matrices * 8 * n_values), cpu_widths or (1,), recurs=recurs)
 
+    def _step_cost(self, n_matrices: float, systems: Systems) -> Cost:
+        """Diagonal blocks take so little time that a launch for each response would add a third."""
+        if not self.layout.nested or len(systems.squares) < WORTH_WIDE_LAUNCHES:
+            return self.cost(n_matrices, recurs=True)
+        return self.cost(n_matrices, 1, 16, recurs=True)._replace(is_scratch=True)
+
     def padded(self, design: Design) -> tuple[np.float64, Gram]:
         links, stack = self.random.add(design.links, 1), design.stack
         if self.layout.block_size == 1:
@@ -213,7 +220,7 @@ class Algebra:
 
     def climb(self, systems: Systems, start: Choice) -> Choice:
         """To the top of the nearest hill. Its height is the gain over X alone."""
-        theta, cost = Theta._make((start.strengths, start.shapes)), self.cost(8, recurs=True)
+        theta, cost = Theta._make((start.strengths, start.shapes)), self._step_cost(8, systems)
         strengths, shapes, height, converged = self.on_systems(
             _climb, systems, self.structure, theta, cost, priors=self.layout.priors, reml=self.reml
         )
@@ -222,7 +229,7 @@ class Algebra:
     def scan(self, systems: Systems, choice: Choice, term: int) -> list[np.ndarray]:
         """A term's shapes, its best strength and gain at each (R, A), and its present gain."""
         priors = self.layout.priors
-        theta, cost = Theta._make((choice.strengths, choice.shapes)), self.cost(12, recurs=True)
+        theta, cost = Theta._make((choice.strengths, choice.shapes)), self._step_cost(12, systems)
         run = partial(self.on_systems, systems=systems, more=theta, cost=cost, priors=priors)
         if term in self.layout.in_blocks:
             found = run(_scan_absorbed, constants=self.structure, term=term, reml=self.reml)
@@ -239,7 +246,7 @@ class Algebra:
 
     def solve(self, systems: Systems, choice: Choice) -> Solved:
         given = Theta._make((choice.strengths, choice.shapes)), self.random.add(choice.selected, 1)
-        cost = self.cost(3, 1, 16)
+        cost = self._step_cost(3, systems) if self.layout.nested else self.cost(3, 1, 16)
         variances, effects, *rest = self._solutions(systems, given, cost)
         solved = Solved(self.real_columns(variances), self.real_columns(effects), *rest)
         return solved._replace(loglik=solved.loglik + systems.constant)

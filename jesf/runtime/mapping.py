@@ -37,6 +37,7 @@ class Cost(NamedTuple):
     recurs: bool = False  # with ever fewer items, so that their number must not pick the program
     thorough: bool = False  # as in `compiled`
     is_brief: bool = False  # all items together take less time than an optimising compiler
+    is_scratch: bool = False  # its bytes are free again when a CPU's loop takes the next item
 
 
 class _Chunk(NamedTuple):
@@ -116,7 +117,9 @@ def _launch(
 
 def chunk_width(count: int, placement: Placement, cost: Cost) -> int:
     """How many of `count` items the devices take at once."""
-    return placement.algebra.width(count, cost.bytes, cost.cpu_widths)
+    devices = placement.algebra
+    held = 0 if cost.is_scratch and devices.is_cpu else cost.bytes
+    return devices.width(count, held, cost.cpu_widths)
 
 
 def map_jobs(
