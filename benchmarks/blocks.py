@@ -75,7 +75,11 @@ def trend_maps(options):
     rng, sets = np.random.default_rng(0), {}
     sites = np.mgrid[:20, :20].reshape(2, -1).T / 20
     years = fields(rng, sites, 20 * 20, 0.2) + rng.normal(0, 0.2, (400, 20 * 20))
-    sets["simulated"] = sites, years.reshape(400, 20, 20), {}
+    sets["simulated"] = (
+        sites,
+        years.reshape(400, 20, 20),
+        {"basis": jesf.moran_basis(sites, n_vectors=100)},
+    )
     if options.pacific:
         cells = pd.read_csv(options.pacific)
         annual = cells.filter(regex=r"^m\d").to_numpy()[:, :396].reshape(len(cells), 33, 12).mean(2)
@@ -149,7 +153,7 @@ def year_growth(options):
 
 def add_options(parser):
     parser.add_argument("--pacific", type=Path, help="a CSV file: lon, lat, and months m001...")
-    parser.add_argument("--shuffles", type=int, default=8, help="of the Pacific's years")
+    parser.add_argument("--shuffles", type=int, default=4, help="of the Pacific's years")
 
 
 if __name__ == "__main__":
