@@ -11,6 +11,9 @@ from jesf.core.priors import Structure
 from jesf.engine.estimates import Estimates
 from jesf.engine.problem import Problem
 from jesf.inference.shifts import shifted_design
+from jesf.terms.layout import Layout
+
+FAINT = 1e-3  # a variance of levels, over that of the largest one's mean
 
 
 def _of_design(
@@ -24,6 +27,15 @@ def _of_design(
     return satterthwaite(gram, variances, structure, n_priors, contrasts, noise_dof)
 
 
+def _variances(layout: Layout, estimates: Estimates) -> np.ndarray:
+    """Slides and animals remain the replicates even where their variance is estimated as zero."""
+    if not layout.nested:
+        return estimates.variances
+    least = FAINT / np.array([design.counts.max() for design in estimates.designs])
+    floors = np.outer(least, np.isin(layout.owners, layout.factors))
+    return np.asarray(np.maximum(estimates.variances, floors))
+
+
 def with_freedom(problem: Problem, estimates: Estimates) -> Estimates:
     """Eq. 23 keeps the paper's n - edf."""
     spec, layout, algebra = problem.spec, problem.layout, problem.algebra.quiet
@@ -32,7 +44,7 @@ def with_freedom(problem: Problem, estimates: Estimates) -> Estimates:
         return estimates
     constants = algebra.structure, layout.setting.standard.directions()[0]
     noise_dof = (estimates.n_obs - estimates.ranks)[fitted] * float(spec.family.has_dispersion)
-    given = algebra.padded_columns(estimates.variances[fitted]), noise_dof
+    given = algebra.padded_columns(_variances(layout, estimates.take(fitted))), noise_dof
     cost = algebra.cost(5, recurs=True)
     designs = estimates.designs[fitted]
     if estimates.shifts is not None:
