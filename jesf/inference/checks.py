@@ -141,8 +141,9 @@ def _agree_within(
 def check_repeated_sites(problem: Problem, estimates: Estimates) -> None:
     rows, remedy = problem.source.sample.rows, "resf(..., site_effects=True)"
     if problem.layout.setting.labels.blocks == "samples":
-        apart, remedy = set_apart(on_host(rows.sites), rows.blocks), "groups='sample:site'"
-        rows = replace(rows, sites=apart)
+        name = problem.layout.setting.labels.groups[-1].name
+        remedy = f"With a column 'site' that labels them, groups='{name}:site'"
+        rows = replace(rows, sites=set_apart(on_host(rows.sites), rows.blocks))
     has_site_effects = any(isinstance(term, Site) for term in problem.layout.terms)
     visits = None if has_site_effects else same_sites(rows)
     if visits and (flagged := _agree_within(problem, estimates, visits, [0])).any():

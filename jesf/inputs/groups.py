@@ -220,7 +220,7 @@ def encode(table: pd.DataFrame, groupings: Sequence[Grouping]) -> np.ndarray:
         present = values.dropna()
         if len(present) and len(known) and _kind(known) != _kind(present):
             raise TypeError(
-                f"groups: {name!r} has labels such as {listed(present[:2])}, but in the "
+                f"{name!r} has labels such as {listed(present.unique()[:2])}, but in the "
                 f"fit such as {listed(levels[:2])}. Convert them to the fit's type."
             )
         codes.append(pd.Index(known, dtype=object).get_indexer(pd.Index(values, dtype=object)))
@@ -244,6 +244,6 @@ def new_groups(
         columns = _columns(names, outline)
         if has_names(outline, columns):
             return _labels(names, Table(groups).pick(columns, "groups"))
-    if as_table(groups).shape[1] != len(names):
+    if as_table(groups, argument).shape[1] != len(names):
         raise ValueError(f"{argument} must have a column for each of {listed(names)}.")
     return groups

@@ -139,8 +139,8 @@ def likelihood(fit: Fit, *, ax: Axes | None = None) -> Axes:
         or not fit.converged
     ):
         raise ValueError(
-            "The likelihood surface needs a converged Gaussian resf fit without groups, varying "
-            "or local."
+            "The likelihood surface needs a converged Gaussian resf fit that has the spatial "
+            "term alone, on one map and without local=True."
         )
     with float64():
         gains, sigmas = _gains(fit)

@@ -124,6 +124,8 @@ def varying(fit: Fit, term: Hashable, coords: Any = None, *, ax: Axes | None = N
 def eigenvector(basis: Basis, coords: Any, index: int = 0, *, ax: Axes | None = None) -> Axes:
     """Column `index` of `basis.vectors(coords)`."""
     check_count("index", index, least=0)
+    if basis.method == "samples":
+        basis.vectors(coords)  # which explains why not
     if index >= basis.n_vectors:
         raise ValueError(f"index must be below the {basis.n_vectors} vectors; got {index}.")
     places = read_places(basis, coords)

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from jesf.plot._canvas import PLAIN, short
 from jesf.plot._places import Places
 
-MARGIN = 0.08, 0.2  # of a panel's width and height; its title stands in the second
+MARGIN = 0.2, 0.25  # of a panel's width and height; its title stands in the second
 MAX_TITLES = 64
 WIDER = 1.4  # than it is high, the whole picture
 
@@ -44,4 +44,4 @@ class SideBySide:
         for (x, y), title in zip(self._middles, self._titles, strict=True):
             if len(self._titles) <= MAX_TITLES:
                 style = {"ha": "center", "va": "bottom", "fontsize": size}
-                ax.text(x, y + 1.03 * half[1], short(title, 24), style, **PLAIN)
+                ax.text(x, y + 1.08 * half[1], short(title, 24), style, **PLAIN)

@@ -206,6 +206,17 @@ def test_other_terms_and_options_go_with_samples():
     assert np.isfinite([known, later]).all()
 
 
+def test_samples_are_the_replicates_even_if_they_do_not_differ():
+    table = TABLES["samples"]
+    centred = table["gaussian"] - table.groupby("level")["gaussian"].transform("mean")
+    noise = np.random.default_rng(0).normal(size=len(table))
+    table = table.assign(gaussian=centred, a=table["level"].factorize()[0] % 2, b=noise)
+    fit = fitted("samples", data=table)
+    assert fit.glance()["sigma[level]"][0] == 0
+    assert fit.wald_test("a")["df_denom"][0] < 4
+    assert fit.wald_test("b")["df_denom"][0] > 100
+
+
 def test_bad_labels_and_options_are_refused_by_name():
     table = TABLES["samples"]
     given = {"data": table, "coords": UV}
@@ -233,6 +244,10 @@ def test_bad_labels_and_options_are_refused_by_name():
     assert "enough distinct sites" in refusal(samples=np.arange(len(table)) // 2)
     with pytest.raises(ValueError, match="has no replicates"):
         fitted("samples").predict(data=table, replicates="level")
+    with pytest.raises(ValueError, match="samples must have a label for each row"):
+        fitted("samples").predict(data=table, samples=1)
+    with pytest.raises(ValueError, match="Each sample has vectors of its own"):
+        jesf.plot.eigenvector(basis_for("samples"), table[UV])
 
 
 def test_too_many_blocks_are_refused_at_once():
