@@ -32,6 +32,8 @@ class Estimates:
     error_parameters: np.ndarray  # (R, any)
     error_residuals: np.ndarray | None = None  # (R, n)
     error_weights: np.ndarray | None = None  # (R, n) a family's working weights
+    error_skews: np.ndarray | None = None  # (R, n) what goes with `skew` in `error_residuals`
+    skew: np.ndarray | None = None  # (R, P + Q) a family's posterior mean less `effects`
     correlation: np.ndarray | None = None  # (R, K, K) of `coef`; format 1 lacks it
     dof: np.ndarray | None = None  # (R, K) of each t test, where it is not the residuals'
     adj_r2: np.ndarray | None = None
@@ -78,6 +80,16 @@ class Estimates:
         """(k, R) the family's own."""
         values = [self.reported[name] for name in family.parameter_names]
         return np.reshape(values, (len(values), len(self.status)))
+
+    def with_mean_process(self) -> "Estimates":
+        """With the posterior mean in place of the mode, for those that have a family's process."""
+        if self.skew is None or self.error_skews is None or self.error_residuals is None:
+            return self
+        has_process = ~np.isnan(self.error_parameters[:, :1])
+        effects = self.effects + np.where(has_process, self.skew, 0)
+        return replace(
+            self, effects=effects, error_residuals=self.error_residuals + self.error_skews
+        )
 
     def posterior(self, layout: Layout, placement: Placement) -> Posterior:
         rho = None if layout.lagged is None else self.reported["rho"]

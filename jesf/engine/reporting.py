@@ -146,7 +146,7 @@ def _with_separated(estimates: Estimates, separations: np.ndarray) -> Estimates:
 
 def _of_family(problem: Problem, outcome: Outcome) -> Estimates:
     assert outcome.of_family is not None
-    dispersion, excess_p, _, separations, working = outcome.of_family
+    dispersion, excess_p, _, separations, working, skew = outcome.of_family
     dispersion[outcome.status == Status.PERFECT] = 0
     sigma = np.sqrt(dispersion)
     if not problem.spec.family.has_dispersion:
@@ -156,6 +156,7 @@ def _of_family(problem: Problem, outcome: Outcome) -> Estimates:
         dispersion=dispersion,
         excess_p=excess_p,
         working=working,
+        skew=skew,
     )
     return _with_separated(estimates, separations)
 

@@ -93,6 +93,7 @@ def _predictor(
     model: Model, estimates: Estimates, rows: Rows, placement: Placement, with_variance: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """(n, R) the mean of y or under a transform its median, η, and any variance of η over σ²."""
+    estimates = estimates.with_mean_process()
     posterior = estimates.posterior(model.layout, placement)
     eta = posterior.mean(rows)
     variance = posterior.variance(rows) if with_variance or _is_averaged(model) else None

@@ -33,7 +33,7 @@ def survey(n_rows):
 
 
 def textbook(table, basis, row, new):
-    """The Laplace approximation, and the mean and variance of η at the rows and the new ones."""
+    """The Laplace approximation, and η's mode, variance and skew at the rows and the new ones."""
     rows, n = pd.concat([table, new]), len(table)
     vectors = basis.vectors(rows[UV]) - basis.vectors(table[UV]).mean(axis=0)
     values, axes = np.linalg.eigh(np.exp(-cdist(rows[UV], rows[UV]) / row["local_range"]))
@@ -43,7 +43,10 @@ def textbook(table, basis, row, new):
     x = np.column_stack([np.ones(len(rows)), rows["a"]])
     found = dense.laplace(table["rough"].to_numpy(), x[:n], random[:n], variances, "poisson", 1)
     z = np.hstack([random, x])
-    return found, z @ found.effects, np.sum(z @ found.covariance * z, axis=1)
+    covariance = z @ found.covariance @ z.T
+    variance = np.diag(covariance)
+    skew = -covariance[:, :n] @ (found.mean * variance[:n]) / 2
+    return found, z @ found.effects, variance, skew
 
 
 @pytest.mark.slow
@@ -51,7 +54,7 @@ def test_against_the_dense_laplace_approximation(tmp_path):
     table, options = survey(N_ROWS)
     fit = jesf.resf("rough ~ a", data=table, n_neighbors=N_ROWS, **options)
     row, new = fit.glance().iloc[0], table[:9].assign(u=table["u"][:9] * 0.9 + 0.4)
-    expected, eta, variance = textbook(table, fit.basis, row, new)
+    expected, eta, variance, skew = textbook(table, fit.basis, row, new)
     assert fit.status == "converged"
     assert fit.loglik == pytest.approx(expected.loglik, abs=1e-5)
     assert_allclose(fit.coef, expected.effects[-2:], rtol=1e-5)
@@ -62,7 +65,7 @@ def test_against_the_dense_laplace_approximation(tmp_path):
 
     asked = {"data": pd.concat([table, new]), "se": True, "interval": "mean", "widen": False}
     mean, se = fit.predict(**asked)
-    assert_allclose(mean, np.exp(eta + variance / 2), rtol=1e-4)
+    assert_allclose(mean, np.exp(eta + skew + variance / 2), rtol=1e-4)
     assert_allclose(se, mean * np.sqrt(variance), rtol=1e-4)
     assert_allclose(fit.fitted, mean[:N_ROWS])
 
@@ -87,6 +90,7 @@ def test_many_tiles_find_the_process_alike_in_any_batch():
     found = fits.glance().set_index("response")
     assert found.loc["rough", "sigma_local"] == pytest.approx(0.8, rel=0.15)
     assert found.loc["rough", "local_range"] == pytest.approx(0.7, rel=0.4)
+    assert fits["rough"].fitted.sum() == pytest.approx(table["rough"].sum(), rel=0.015)
     for name in ("rough", "gappy"):
         alone = jesf.resf(f"{name} ~ a", data=table.dropna(subset=name), **options)
         dense.assert_same_fit(fits[name], alone, 1e-3)

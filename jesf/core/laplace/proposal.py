@@ -46,13 +46,18 @@ class _Expansion:
         return jnp.where(self.shared.has_dispersion & ~self.response.at.is_plain, pearson, 1)
 
     @cached_property
+    def skew(self) -> Array:
+        root = self.linear.there.root()
+        return -self.dispersion * root.transposed_times(root.times(self.slopes.in_effects)) / 2
+
+    @cached_property
     def surrogate(self) -> Surrogate:
-        there, root = self.linear.there, self.linear.there.root()
+        there = self.linear.there
         mode, unit = (
             self.response.at.effects + self.linear.step,
             there.scales * self.dispersion**0.5,
         )
-        tilted = mode - self.dispersion * root.transposed_times(root.times(self.slopes.in_effects))
+        tilted = mode + 2 * self.skew
         n_terms = len(self.response.given.pins)
         return Surrogate.of(self.gram, there, n_terms, mode / unit, tilted / unit, self.model.reml)
 
@@ -141,6 +146,7 @@ def propose(
         term_edf=term_edf,
         totals=moments.totals,
         score=moments.score,
+        skew=jnp.where(after.is_on, here.skew, 0),
         rival=hills.rival,
         has_rival=hills.has_rival & (move.point.theta.strengths > OFF / 2),
         is_capped=ceiling_penalty(move.point.theta, at.ceiling) > 0,

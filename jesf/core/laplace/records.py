@@ -169,6 +169,7 @@ class Found(NamedTuple):
     term_edf: Array  # (B,)
     totals: RowTotals
     score: Array  # (P + Q,) at `effects`
+    skew: Array  # (P + Q,) the posterior mean of the effects less their mode, to first order
     rival: Theta  # for each term, another hill that may be higher
     has_rival: Array  # (B,)
     is_capped: Array  # some term is above the ceiling

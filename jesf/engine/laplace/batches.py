@@ -78,7 +78,7 @@ def outcome_of(problem: Problem, fits: Fits, separations: np.ndarray, n_paramete
     status = np.array([STATUSES[ending] for ending in at.ending], object)
     status[fits.has_converged & found.is_capped] = Status.ON_A_BOUND
     status[fits.has_converged & ~np.isfinite(dispersion)] = Status.NUMERICAL_FAILURE
-    parameters = np.asarray(found.parameters)
+    parameters, skew = np.asarray(found.parameters), problem.algebra.real_columns(found.skew)
     with np.errstate(divide="ignore", invalid="ignore"):  # of responses that have no fit
         excess_p = special.ndtr(-found.totals.excess_z)
     return Outcome(
@@ -90,7 +90,9 @@ def outcome_of(problem: Problem, fits: Fits, separations: np.ndarray, n_paramete
         shapes=np.asarray(at.point.theta.shapes),
         height=np.full(count, np.nan),
         solved=_solved(problem, fits),
-        of_family=OfFamily(dispersion, excess_p, parameters, separations, np.full(count, None)),
+        of_family=OfFamily(
+            dispersion, excess_p, parameters, separations, np.full(count, None), skew
+        ),
     )
 
 

@@ -102,7 +102,7 @@ class Local(Errors):
                 outcome.error_parameters[own] = found.parameters
                 outcome.status[own[found.is_on_bound]] = Status.ON_A_BOUND
                 for place, working in zip(own, found.working, strict=True):
-                    outcome.of_family.working[place] = np.full((2, rows.keep.sum()), np.nan)
+                    outcome.of_family.working[place] = np.full((3, rows.keep.sum()), np.nan)
                     outcome.of_family.working[place][:, is_used[rows.keep]] = working
 
     @staticmethod
@@ -111,11 +111,13 @@ class Local(Errors):
         if estimates.working is None:
             mean = estimates.posterior(problem.layout, problem.placement).mean(rows)
             return replace(estimates, error_residuals=(on_host(rows.y) - mean)[rows.keep].T)
-        blank = np.full((2, rows.keep.sum()), np.nan)
-        residuals, weights = np.stack(
+        blank = np.full((3, rows.keep.sum()), np.nan)
+        residuals, weights, skews = np.stack(
             [blank if own is None else own for own in estimates.working], 1
         )
-        return replace(estimates, error_residuals=residuals, error_weights=weights)
+        return replace(
+            estimates, error_residuals=residuals, error_weights=weights, error_skews=skews
+        )
 
     def finish(self, problem: Problem, estimates: Estimates) -> tuple[Self, Estimates]:
         rows, estimates = problem.source.sample.rows, self._with_residuals(problem, estimates)
@@ -150,7 +152,9 @@ class Local(Errors):
         spread, reach = number(reported["sigma_local"]), number(reported["local_range"])
         kind = "" if self.kernel == "exponential" else f" ({self.kernel})"
         unit = " km" if lonlat else ""
-        advice = f" {self._advice}" if status == Status.ON_A_BOUND and self._smoother else ""
+        # A family's bound is that on its variance, and only a Gaussian model reports a sigma.
+        is_too_rough = status == Status.ON_A_BOUND and "sigma" in reported and self._smoother
+        advice = f" {self._advice}" if is_too_rough else ""
         return [f"Local error{kind}: standard deviation {spread}, range {reach}{unit}.{advice}"]
 
     def _krigings(

@@ -47,7 +47,7 @@ class LocalFits(NamedTuple):
     fits: Fits  # in the shapes of plain ones
     parameters: np.ndarray  # (any, 2) the logs of its variance and its range
     is_on_bound: np.ndarray
-    working: np.ndarray  # (any, 2, n) the residuals and weights of `Collapsed`, at the kept rows
+    working: np.ndarray  # (any, 3, n) the residuals and weights of `Collapsed`, and their skew
 
 
 def _first_part(like: np.ndarray, whole: np.ndarray) -> np.ndarray:
@@ -129,11 +129,12 @@ class RangeSearch:
 
     def _collapsed(self, node: int, places: np.ndarray) -> LocalFits:
         solver, tiled, order = self._at(node), take(self._best, places), self._tiles.places.ravel()
-        grams, *by_row = solver.collapse(tiled.columns, tiled.response)
+        grams, residuals, weights = solver.collapse(tiled.columns, tiled.response)
         fits: Fits = jax.tree.map(_first_part, take(self._plain, places), tiled)
         for place, (column, gram) in enumerate(zip(fits.columns, grams, strict=True)):
             fits.designs[place] = self._solver.design(column, Gram.of(gram))
-        working = np.empty((len(places), 2, len(self._tiles.kept)))
+        by_row = residuals, weights, solver.skew_of_residuals(tiled.found, np.asarray(weights))
+        working = np.empty((len(places), 3, len(self._tiles.kept)))
         working[..., order[order != NO_ROW]] = np.stack(by_row, axis=1)[..., order != NO_ROW]
         log_ranges = np.full(len(places), solver.log_range)
         parameters = np.column_stack([np.log(tiled.found.variances[:, -1]), log_ranges])

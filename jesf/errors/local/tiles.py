@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 from jesf.core.kernels import Kernel, distances
 from jesf.core.laplace.absorbed import Strips
 from jesf.core.laplace.linear import Variances
-from jesf.core.laplace.records import Accuracy, Model, Response, Shared
+from jesf.core.laplace.records import Accuracy, Found, Model, Response, Shared
 from jesf.core.laplace.resident import Resident
 from jesf.core.laplace.sums import Sums
 from jesf.core.posterior import Gram
@@ -152,6 +152,17 @@ class TiledSolver(Solver):
 
     def design(self, column: int, gram: Gram) -> None:
         """It waits until the range is chosen."""
+
+    def skew_of_residuals(self, found: Found, weights: np.ndarray) -> np.ndarray:
+        """(R, b) the change in the working residuals that takes the tiles to their mean.
+
+        For a change u in the process, whose covariance is K, it is u + K⁻¹u / weights.
+        """
+        roots, shape = self.roots, weights.shape
+        effects = np.reshape(found.skew[:, -shape[1] :], (shape[0], len(roots), 1, -1))
+        process = (effects @ roots).reshape(shape)
+        scores = (effects / np.sum(roots**2, axis=2)[:, None] @ roots).reshape(shape)
+        return np.asarray(process + scores / found.variances[:, -1:] / weights)
 
     def collapse(self, columns: np.ndarray, responses: Response) -> Collapsed:
         rows = self.rows_at(Accuracy.FLOAT64)
