@@ -151,13 +151,10 @@ def _of_family(problem: Problem, outcome: Outcome) -> Estimates:
     sigma = np.sqrt(dispersion)
     if not problem.spec.family.has_dispersion:
         sigma = np.where(np.isnan(dispersion), np.nan, 1.0)
-    estimates = replace(
-        _estimates(problem, outcome, sigma),
-        dispersion=dispersion,
-        excess_p=excess_p,
-        working=working,
-        skew=skew,
-    )
+    estimates = _estimates(problem, outcome, sigma)
+    # A family's own parameter of that name takes the place of Pearson's.
+    dispersion = estimates.reported.get("dispersion", dispersion)
+    estimates = replace(estimates, dispersion=dispersion, excess_p=excess_p, working=working)
     return _with_separated(estimates, separations)
 
 

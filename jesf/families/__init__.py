@@ -1,11 +1,13 @@
 """Private: the distributions of y, one a file."""
 
 from jesf.families.base import Family
+from jesf.families.beta import Beta
 from jesf.families.binomial import Binomial
 from jesf.families.gamma import Gamma
 from jesf.families.gaussian import Gaussian
 from jesf.families.negative_binomial import NegativeBinomial
 from jesf.families.poisson import Poisson
+from jesf.families.tweedie import Tweedie
 
 __all__ = ["FAMILIES", "GAUSSIAN", "PARAMETERS", "Family"]
 
@@ -20,6 +22,8 @@ FAMILIES: dict[str, Family] = {
         Binomial("binomial", for_excess="family='quasibinomial'"),
         Binomial("quasibinomial", has_dispersion=True),
         Gamma("gamma"),
+        Tweedie("tweedie"),
+        Beta("beta"),
     )
 }
 PARAMETERS = {own.name: own for family in FAMILIES.values() for own in family.parameters}

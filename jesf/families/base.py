@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,16 @@ class Working(NamedTuple):
     scores: Array
     weights: Array
     weight_slopes: Array
+
+
+class Distribution(Protocol):
+    """Of some rows, on the host, in the manner of SciPy's."""
+
+    def cdf(self, y: np.ndarray) -> np.ndarray: ...
+
+    def ppf(self, share: float) -> np.ndarray: ...
+
+    def rvs(self, *, random_state: np.random.Generator) -> np.ndarray: ...
 
 
 class Support(NamedTuple):
@@ -77,6 +87,7 @@ class Family(ABC):
     parameters: ClassVar[tuple[Parameter, ...]] = ()
     is_discrete: ClassVar[bool] = False  # y counts events, in any trials
     weights_are_trials: ClassVar[bool] = False
+    is_concave: ClassVar[bool] = True  # in η, so that no working weight is negative
     is_linear: ClassVar[bool] = False  # so that one pass over the rows is enough
 
     @abstractmethod
@@ -85,7 +96,17 @@ class Family(ABC):
 
     @abstractmethod
     def loglik(self, eta: Array, rows: Observed, parameters: Array) -> Array:
-        """Of each row at unit dispersion, less the two parts below. It must be concave in η."""
+        """Of each row at unit dispersion, less the two parts below."""
+
+    @abstractmethod
+    def distribution(
+        self, mean: np.ndarray, variance: np.ndarray, weights: np.ndarray, parameters: np.ndarray
+    ) -> Distribution:
+        """That of its kind which has these moments. If it is discrete, of weights times y."""
+
+    def in_units_of_y(self, parameters: Array, mean: Array) -> Array:
+        """From the parameters of y over its mean, to which their bounds and starts apply."""
+        return parameters
 
     def normaliser(self, rows: Observed, parameters: Array) -> Array:
         """Any part that holds the parameters and not η, so that a line search can skip it."""

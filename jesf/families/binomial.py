@@ -1,11 +1,14 @@
 """Presences and shares, with the logit link. The weights are the trials."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jesf.families.base import Family, Observed, Support, Working
+from jesf.families.base import Distribution, Family, Observed, Support, Working
 from jesf.families.links import LOGIT, Values
 from jesf.families.special import log_gamma
+
+LEAST_CORRELATION = 1e-6  # between the trials of a row
 
 
 class Binomial(Family):
@@ -30,3 +33,18 @@ class Binomial(Family):
         scores = rows.weights * (rows.y * absent - (1 - rows.y) * present)
         weights = rows.weights * present * absent
         return Working(scores, weights, weights * (absent - present))
+
+    def distribution(
+        self, mean: np.ndarray, variance: np.ndarray, weights: np.ndarray, parameters: np.ndarray
+    ) -> Distribution:
+        """The beta-binomial, where several trials vary more than the binomial allows."""
+        from scipy import stats
+
+        trials = np.maximum(np.rint(weights), 1).astype(int)
+        excess = weights * variance / (mean * (1 - mean)) - 1
+        correlation = np.where(trials > 1, excess / np.maximum(trials - 1, 1), 0)
+        distribution: Distribution = stats.binom(trials, mean)
+        if (correlation > LEAST_CORRELATION).any():
+            precision = 1 / correlation.clip(LEAST_CORRELATION, 1 - LEAST_CORRELATION) - 1
+            distribution = stats.betabinom(trials, precision * mean, precision * (1 - mean))
+        return distribution

@@ -1,9 +1,10 @@
 """Positive amounts with the variance μ² / shape, and the log link. Weights multiply the shape."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jesf.families.base import Family, Observed, Parameter, Support
+from jesf.families.base import Distribution, Family, Observed, Parameter, Support
 from jesf.families.links import LOG, Values
 from jesf.families.special import log_gamma
 
@@ -34,3 +35,11 @@ class Gamma(Family):
 
     def constant(self, rows: Observed) -> Array:
         return -jnp.log(rows.y)
+
+    def distribution(
+        self, mean: np.ndarray, variance: np.ndarray, weights: np.ndarray, parameters: np.ndarray
+    ) -> Distribution:
+        from scipy import stats
+
+        distribution: Distribution = stats.gamma(mean**2 / variance, scale=variance / mean)
+        return distribution

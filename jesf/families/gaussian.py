@@ -1,9 +1,10 @@
 """Measurements."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jesf.families.base import Family, Observed, Support, Working
+from jesf.families.base import Distribution, Family, Observed, Support, Working
 from jesf.families.links import IDENTITY, Values
 
 
@@ -23,3 +24,11 @@ class Gaussian(Family):
 
     def working(self, eta: Array, rows: Observed, parameters: Array) -> Working:
         return Working(rows.weights * (rows.y - eta), rows.weights, 0 * rows.weights)
+
+    def distribution(
+        self, mean: np.ndarray, variance: np.ndarray, weights: np.ndarray, parameters: np.ndarray
+    ) -> Distribution:
+        from scipy import stats
+
+        distribution: Distribution = stats.norm(mean, np.sqrt(variance))
+        return distribution

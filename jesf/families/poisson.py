@@ -1,11 +1,14 @@
 """Counts, with the log link."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jesf.families.base import Family, Observed, Support
+from jesf.families.base import Distribution, Family, Observed, Support
 from jesf.families.links import LOG, Values
 from jesf.families.special import log_gamma
+
+LEAST_EXCESS = 1e-8  # of the variance over the mean
 
 
 class Poisson(Family):
@@ -21,3 +24,13 @@ class Poisson(Family):
 
     def constant(self, rows: Observed) -> Array:
         return -rows.weights * log_gamma(rows.y + 1)
+
+    def distribution(
+        self, mean: np.ndarray, variance: np.ndarray, weights: np.ndarray, parameters: np.ndarray
+    ) -> Distribution:
+        """The negative binomial, which is Poisson's where the variance is no more than that."""
+        from scipy import stats
+
+        ratio = np.maximum(weights * variance / mean, 1 + LEAST_EXCESS)
+        distribution: Distribution = stats.nbinom(weights * mean / (ratio - 1), 1 / ratio)
+        return distribution

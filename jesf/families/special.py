@@ -29,6 +29,23 @@ def log_gamma(x: Array) -> Array:
     return stirling + _stirling_remainder(shifted) - jnp.log(product)
 
 
+def scaled_polygammas(x: Array) -> tuple[Array, Array, Array]:
+    """x ψ(x), x² ψ′(x) and x³ ψ″(x), which stay finite as x goes to zero."""
+    shifted = x + SHIFT
+    inverse = 1 / shifted
+    orders = range(2 * len(SERIES) - 1, 0, -2)
+    series = [(order, own * inverse**order) for order, own in zip(orders, SERIES, strict=True)]
+    first = jnp.log(shifted) - inverse * (0.5 + sum(k * term for k, term in series))
+    second = 1 + inverse * (0.5 + sum(k * (k + 1) * term for k, term in series))
+    third = 1 + inverse * (1 + sum(k * (k + 1) * (k + 2) * term for k, term in series))
+    ratios = [x / (x + step) for step in range(1, SHIFT)]
+    return (
+        x * first - 1 - sum(ratios),
+        x**2 * inverse * second + 1 + sum(ratio**2 for ratio in ratios),
+        -(x**3) * inverse**2 * third - 2 - 2 * sum(ratio**3 for ratio in ratios),
+    )
+
+
 def log_rising_ratio(x: Array, count: Array) -> Array:
     """log(Γ(x + count) / (Γ(x) x^count)), with no cancellation where x is large."""
     shifted = x + SHIFT

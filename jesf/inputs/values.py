@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from jesf.families import Family
+from jesf.families import FAMILIES, GAUSSIAN, Family
 from jesf.families.base import Support
 from jesf.inputs.resident import Resident
 from jesf.inputs.tables import Matrix
@@ -159,6 +159,19 @@ def _has_extremes_in(support: Support, y: Matrix) -> bool:
     return not (np.isnan(extremes) | support.excludes(extremes)).any()
 
 
+def _advice(y: Matrix, keep: np.ndarray, column: int) -> str:
+    """Names the families that take all values of one response."""
+    values = on_host(y[:, column : column + 1])[keep]
+    are_counts = holds_counts(values)
+    names = [
+        repr(name)
+        for name, family in FAMILIES.items()
+        if not (family.is_linear or family.support.excludes(values).any())
+        and (are_counts or not family.is_discrete or family.has_dispersion)
+    ]
+    return f"It is taken by family={' or '.join(names or [repr(GAUSSIAN.name)])}."
+
+
 def check_domain(y: Matrix, keep: np.ndarray, names: Sequence[Hashable], family: Family) -> None:
     if family.is_linear or _has_extremes_in(family.support, y):
         return
@@ -167,7 +180,7 @@ def check_domain(y: Matrix, keep: np.ndarray, names: Sequence[Hashable], family:
         value = on_host(y[row : row + 1, column : column + 1]).item()
         raise ValueError(
             f"With family={family.name!r} y must hold {family.support.description}, but "
-            f"{names[column]!r} is {value:g} at row {row}."
+            f"{names[column]!r} is {value:g} at row {row}. {_advice(y, keep, column)}"
         )
 
 

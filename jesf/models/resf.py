@@ -63,7 +63,8 @@ def resf(
         variance: σ² by Eq. 23 ("paper", as spmoran), or with û'û added ("reml", as lme4).
             By default "paper" for the spatial term alone, and "reml" with anything more.
         family: "gaussian"; "poisson", "quasipoisson" or "negative_binomial" for counts;
-            "binomial" or "quasibinomial" for presences and shares; "gamma" for positive amounts.
+            "binomial" or "quasibinomial" for presences and shares; "gamma" for positive amounts;
+            "tweedie" for amounts with zeros, such as biomass; "beta" for cover and other shares.
         transform: Fit a power of y, which is estimated: "box-cox" for positive values, or
             "yeo-johnson" for any. Predictions are then medians of y.
         weights: Precision weights, their name or one number; binomial trials. Zero drops a row.

@@ -65,7 +65,6 @@ class Fit(Responses):
     sigma = _estimate("sigma", "The standard deviation of the noise.")
     loglik = _estimate("loglik", "Eq. 20 with its constants; for ESF, the Gaussian likelihood.")
     n_obs = _estimate("n_obs", "The number of rows used.")
-    dispersion = _estimate("dispersion", "For counts and shares: Pearson's χ² over its freedom.")
     power = _estimate("power", "Of a transform of y.")
     rho = _estimate("rho", "Of a spatial lag or error model.")
     status = _estimate("status", "How the fit ended, in words.")

@@ -19,7 +19,7 @@ from jesf.terms.factor import count_levels
 WIDTH = 88
 NOTABLE_Z = 2.33  # one-sided 1%
 NOTABLE_EDF = 0.05  # of the rows
-OVERVIEW = ("power", "rho", "dispersion", *PARAMETERS, "adj_r2", "spatial_share")
+OVERVIEW = ("power", "rho", *PARAMETERS, "adj_r2", "spatial_share")
 CRITERIA = {"adj_r2": "adjusted R2", "aic": "AIC", "bic": "BIC"}
 TITLES = {
     "resf": "RE-ESF",
@@ -93,7 +93,6 @@ def _statistics(row: pd.Series) -> list[str | Table]:
         "rho",
         "rho_se",
         "sigma",
-        "dispersion",
         *PARAMETERS,
         "sigma_gamma",
         "alpha",

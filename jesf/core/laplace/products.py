@@ -94,24 +94,25 @@ class Block(NamedTuple):
         size = gcd(len(self.weights), STRIP_ROWS)
         return len(self.weights) // size if 8 * size >= STRIP_ROWS else 1
 
-    def _dense_gram(self, weights: Array) -> Array:
-        half, roots = len(self.columns) // 2, jnp.sqrt(weights)
+    def _dense_gram(self, weights: Array, signs: Array | None = None) -> Array:
+        half, roots = len(self.columns) // 2, jnp.sqrt(jnp.abs(weights))
 
         def with_strip(number: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
             rows = self._strip(number, self.columns) * self._strip(number, roots)
-            top, bottom = matmul(rows[:half], rows[:half].T), matmul(rows[half:], rows.T)
+            signed = rows if signs is None else rows * self._strip(number, signs)
+            top, bottom = matmul(signed[:half], rows[:half].T), matmul(signed[half:], rows.T)
             return sums[0] + top, sums[1] + bottom
 
         zeros = jnp.zeros((len(self.columns),) * 2, weights.dtype)
         start = zeros[:half, :half], zeros[half:]
         return from_halves(*lax.fori_loop(0, self._n_strips, with_strip, start))
 
-    def gram(self, weights: Array, centring: Array, n_absorbed: int) -> Gram:
-        """Z'WZ, for one response's weights (b,)."""
+    def gram(self, weights: Array, signs: Array | None, centring: Array, n_absorbed: int) -> Gram:
+        """Z'WZ, for one response's weights (b,). It needs their `signs` if some are negative."""
         rounded = self.rounded(weights)
-        gram = Gram.of(self._dense_gram(rounded))
+        gram = Gram.of(self._dense_gram(rounded, signs))
         if self.absorbed is not None:
-            gram = Gram(gram.dense, *self.absorbed.gram(self.columns, rounded, n_absorbed))
+            gram = Gram(gram.dense, *self.absorbed.gram(self.columns, rounded, signs, n_absorbed))
         return self._centred_gram(gram, centring)
 
     def _on_block(self, root: Root, centring: Array) -> Root:
@@ -148,15 +149,16 @@ class Block(NamedTuple):
         return values.reshape(*values.shape[:-1], -1, self.cells.shape[1])
 
     def cell_weights(self, weights: Array) -> Array:
-        """(C,), or with blocks (J, C)."""
+        """(C,), or with blocks (J, C). None is negative."""
         if isinstance(self.absorbed, Strips):
-            return self.absorbed.by_cell(weights[None])[:, 0]
-        return self.by_cell(weights).sum(axis=0)
+            return self.absorbed.by_cell(weights[None])[:, 0].clip(min=0)
+        return self.by_cell(weights).sum(axis=0).clip(min=0)
 
     def coarse_gram(self, weights: Array, centring: Array) -> Gram:
         """As `gram`, were the vectors level within each cell: those of the blocks, if any."""
         rounded = self.rounded(weights)
         if isinstance(self.absorbed, Strips):
+            rounded = rounded.clip(min=0)
             of_blocks = self.absorbed.coarse_gram(self.columns, rounded)
             return self._centred_gram(Gram(self._dense_gram(rounded), *of_blocks), centring)
         assert self.cells is not None

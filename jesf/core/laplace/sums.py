@@ -63,7 +63,8 @@ class WeightSlopes(NamedTuple):
 
 def parameter_values(family: Family, working: Array, mean: Array) -> Array:
     pairs = zip(family.parameters, working, strict=True)
-    return jnp.array([parameter.from_working(own, mean) for parameter, own in pairs], working.dtype)
+    values = [parameter.from_working(own, mean) for parameter, own in pairs]
+    return family.in_units_of_y(jnp.array(values, working.dtype), mean)
 
 
 def trial_shares(weight_change: Array) -> Array:
@@ -173,11 +174,13 @@ class Sums:
         return self.block.times(effects, responses.given.centring)
 
     def _products(self, values: Array, responses: Response) -> Array:
-        centring = responses.given.centring
-        return self.block.transposed_times(values, centring, self._n_absorbed(responses))
+        n_absorbed = responses.at.effects.shape[1] - self.block.n_dense
+        return self.block.transposed_times(values, responses.given.centring, n_absorbed)
 
-    def _n_absorbed(self, responses: Response) -> int:
-        return responses.at.effects.shape[1] - self.block.n_dense
+    def _gram(self, weights: Array, response: Response) -> Gram:
+        n_absorbed = len(response.at.effects) - self.block.n_dense
+        signs = None if self.family.is_concave else self.block.rounded(jnp.sign(weights))
+        return self.block.gram(weights, signs, response.given.centring, n_absorbed)
 
     def _at(self, rows: _Rows, linear: Array, response: Response) -> _AtParameters:
         eta = rows.masked(linear.astype(rows.offset.dtype) + rows.offset)
@@ -262,7 +265,7 @@ class Sums:
             rows: _Rows, eta: Array, dense: Array, one: Response
         ) -> tuple[Gram, Array, Array]:
             scores, weights, _ = self._at(rows, eta, one).derivatives(one.at.point.working)
-            gram = self.block.gram(weights, one.given.centring, self._n_absorbed(responses))
+            gram = self._gram(weights, one)
             weights = jnp.maximum(weights, LEAST_WEIGHT)
             return gram, eta - dense + scores / weights, weights
 
@@ -272,9 +275,8 @@ class Sums:
     def moments(self, responses: Response) -> Moments:
         def of_one(rows: _Rows, linear: Array, one: Response) -> tuple[Gram, Array, RowTotals]:
             weights, scores, totals = self._by_row(rows, linear, one)
-            given = weights, one.given.centring
-            exact = partial(self.block.gram, *given, self._n_absorbed(responses))
-            coarse = partial(self.block.coarse_gram, *given)
+            exact = partial(self._gram, weights, one)
+            coarse = partial(self.block.coarse_gram, weights, one.given.centring)
             return self._either(Accuracy.EXACT_GRAM, exact, coarse), scores, totals
 
         linear = self._linear(responses.at.effects, responses)
