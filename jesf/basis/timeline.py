@@ -14,6 +14,7 @@ from jesf.storage.fields import Fields, Record
 MAX_VECTORS = 40
 LEAST_GAP = 1 / 200  # of the period
 MAX_CHANGE = np.pi**2 / 4  # a little over two, with which the changes add up to a walk's
+FAR = 1e12  # periods: the end of a spell that has none
 ROUNDING = 1e-12  # of the largest eigenvalue
 
 
@@ -52,6 +53,18 @@ class Timeline:
             start, end = self.gaps[np.searchsorted(self.gaps[:, 0], times).clip(min=1) - 1].T
             lags = np.fmax(lags, (times - start) * (end - times) / (end - start))
         return np.asarray(lags)
+
+    def persistence(self, times: np.ndarray) -> np.ndarray:
+        """For ascending times without data, a walk's squared correlation with the time before.
+
+        The data pin it down at both ends of a spell, so that spells are independent.
+        """
+        first, last, far = self.knots[0], self.knots[-1], FAR * np.ptp(self.knots)
+        spells = np.vstack([[first - far, first], self.gaps, [last, last + far]])
+        before, now = times[:-1], times[1:]
+        start, end = spells[np.searchsorted(spells[:, 0], before) - 1].T
+        shared = (before - start) * (end - now) / ((now - start) * (end - before))
+        return np.append(0, shared.clip(0, 1))
 
     def changes(self, lags: np.ndarray) -> np.ndarray:
         """(n, T) the mean square by which each vector changes over a lag, up to no correlation."""

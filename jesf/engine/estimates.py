@@ -32,7 +32,6 @@ class Estimates:
     error_parameters: np.ndarray  # (R, any)
     error_residuals: np.ndarray | None = None  # (R, n)
     error_weights: np.ndarray | None = None  # (R, n) a family's working weights
-    error_skews: np.ndarray | None = None  # (R, n) what goes with `skew` in `error_residuals`
     skew: np.ndarray | None = None  # (R, P + Q) a family's posterior mean less `effects`
     correlation: np.ndarray | None = None  # (R, K, K) of `coef`; format 1 lacks it
     dof: np.ndarray | None = None  # (R, K) of each t test, where it is not the residuals'

@@ -16,7 +16,7 @@ class OfFamily(NamedTuple):
     excess_p: np.ndarray  # of overdispersion
     parameters: np.ndarray  # (k,)
     separations: np.ndarray  # (K, K) the projection on directions that run off
-    working: np.ndarray  # with a local process, (3, n) as in `LocalFits`; else None
+    working: np.ndarray  # with a local process, (2, n) the working residuals and weights; else None
     skew: np.ndarray  # (P + Q,) as in `Found`
 
 
@@ -52,12 +52,7 @@ class Outcome(NamedTuple):
         )
         parameters, separated = unknown(len(family.parameters)), np.zeros_like(solved.covariance)
         of_family = OfFamily(
-            unknown(),
-            unknown(),
-            parameters,
-            separated,
-            np.full(len(status), None),
-            unknown(layout.n_effects),
+            unknown(), unknown(), parameters, separated, np.full(len(status), None), unknown(layout.n_effects)
         )
         return Outcome(
             status=status.copy(),

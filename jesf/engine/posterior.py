@@ -1,8 +1,9 @@
 """What a fit knows of the linear predictor, at any rows."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,9 +19,20 @@ from jesf.passes.features import Features
 from jesf.passes.levels import absorbed_products, nested_levels, nested_variances
 from jesf.passes.products import Roots, evaluate_vectors, multiply, row_variances
 from jesf.runtime.placement import Placement
+from jesf.runtime.randomness import Normals
+from jesf.terms.base import Term, VectorsAt
 from jesf.terms.layout import Layout
 
 ROOTS_AT_ONCE = 64
+
+
+class _Prior(NamedTuple):
+    """Of one term, at some rows."""
+
+    term: Term
+    chosen: np.ndarray | slice
+    variances: np.ndarray  # (R, columns)
+    vectors_at: VectorsAt
 
 
 @dataclass(frozen=True)
@@ -115,61 +127,76 @@ class Posterior:
                 values[block][is_pinned(x, self.pins, OUTSIDE)] = np.nan
         return values
 
-    def mean(self, rows: Rows) -> np.ndarray:
-        """The linear predictor (n, R). Xβ is always in float64, since it carries the size of y."""
+    def products(self, effects: np.ndarray, rows: Rows) -> np.ndarray:
+        """(n, any) the columns times effects (any, P + Q), for each response or all for its one.
+
+        Xβ is always in float64, since it carries the size of y.
+        """
         layout, features = self.layout, self.features
-        random = self.effects[:, : layout.n_dense].copy()
+        random = effects[:, : layout.n_dense].copy()
         random[:, layout.fixed] = 0
         values = multiply(
             rows, features, self.placement, features.to_evaluated(random, self.centres)
         )
-        coef = self.effects[:, layout.fixed].T
+        coef = effects[:, layout.fixed].T
         for block in row_blocks(len(values), sum(coef.shape)):
             values[block] += features.standard.apply(on_host(rows.x[block])) @ coef
         if features.read_levels is not None:
-            of_blocks = self.effects[:, layout.n_dense :]
+            of_blocks = effects[:, layout.n_dense :]
             values += absorbed_products(rows, features, self.placement, of_blocks)
+        return values
+
+    def mean(self, rows: Rows) -> np.ndarray:
+        """The linear predictor (n, R)."""
+        values = self.products(self.effects, rows)
         if rows.offset is not None:
             values += by_response(rows.offset)
         return self.blank_unknown(rows, values)
 
-    def _unmodelled(
-        self, rows: Rows, basis: Basis, variances: dict[int, np.ndarray]
-    ) -> np.ndarray | float:
-        """Of some terms, from their prior variances."""
-        vectors = basis._recipe(defer=False)
-        vectors_at = partial(evaluate_vectors, vectors, placement=self.placement.quiet)
-        terms = self.layout.terms
-        return sum(
-            (terms[k].unmodelled(rows, own, vectors_at) for k, own in variances.items()), 0.0
-        )
+    def _priors(self, rows: Rows) -> Iterator[_Prior]:
+        """Of each term. Where samples have their own vectors, of each known sample."""
+        layout, basis = self.layout, self.layout.basis
+        by_sample = layout.nested if isinstance(basis, SampleBasis) else []
 
-    def _of_samples(self, rows: Rows, basis: SampleBasis) -> np.ndarray:
-        """Each has its own vectors. A new one gets the fields' mean variance at a known row."""
-        layout, features = self.layout, self.features
-        added = np.zeros((len(rows.keep), len(self.designs)))
-        of_blocks = self.variances[:, layout.n_random :]
-        for number, level, own in nested_levels(rows, features):
-            if (part := basis._parts[number]) is not None:
-                block = of_blocks[:, level.span(number)]
-                variances = {k: block[:, layout.in_block(k, number)] for k in layout.nested}
-                added[own] += self._unmodelled(rows.take(own), part, variances)
-        assert features.read_levels is not None
-        new = np.flatnonzero(rows.keep & (features.read_levels(rows) < 0))
+        def vectors_of(basis: Basis) -> VectorsAt:
+            vectors = basis._recipe(defer=False)
+            return partial(evaluate_vectors, vectors, placement=self.placement.quiet)
+
+        for number, term in enumerate(layout.terms):
+            if number not in by_sample:
+                variances = self.variances[:, layout.variances_of(number)]
+                yield _Prior(term, slice(None), variances, vectors_of(basis))
+        for number, level, own in nested_levels(rows, self.features) if by_sample else ():
+            if (part := basis._of_levels(layout.n_levels)[number]) is not None:
+                block = self.variances[:, layout.n_random :][:, level.span(number)]
+                for k in by_sample:
+                    variances = block[:, layout.in_block(k, number)]
+                    yield _Prior(layout.terms[k], own, variances, vectors_of(part))
+
+    def typical_fields(self) -> dict[int, np.ndarray]:
+        """For each term that has a field in every sample, its mean variance (R,) at a known row."""
+        layout, basis = self.layout, self.layout.basis
+        if not isinstance(basis, SampleBasis):
+            return {}
         n_sites = basis._n_sites @ [part is not None for part in basis._parts]
-        for number in layout.nested if new.size else ():
-            typical = self.variances[:, layout.variances_of(number)].sum(axis=1) / n_sites
-            added[new] += np.outer(layout.carrier_at(number, rows.take(new)) ** 2, typical)
+        return {k: self.variances[:, layout.variances_of(k)].sum(1) / n_sites for k in layout.nested}
+
+    def unmodelled_variance(self, rows: Rows) -> np.ndarray:
+        """(n, R) what new rows have of the priors beyond their columns, as with an unseen level."""
+        added = np.zeros((len(rows.keep), len(self.designs)))
+        for term, chosen, variances, vectors_at in self._priors(rows):
+            added[chosen] += term.unmodelled(rows.take(chosen), variances, vectors_at)
+        for number, typical in self.typical_fields().items():
+            new = np.flatnonzero(rows.keep & (rows.blocks < 0))
+            added[new] += np.outer(self.layout.carrier_at(number, rows.take(new)) ** 2, typical)
         return added
 
-    def unmodelled_variance(self, rows: Rows) -> np.ndarray | float:
-        """(n, R) what new rows have of the priors beyond their columns, as with an unseen level."""
-        layout, basis = self.layout, self.layout.basis
-        variances = {k: self.variances[:, layout.variances_of(k)] for k in range(len(layout.terms))}
-        if not isinstance(basis, SampleBasis):
-            return self._unmodelled(rows, basis, variances)
-        shared = {k: own for k, own in variances.items() if k not in layout.nested}
-        return np.asarray(self._unmodelled(rows, basis, shared) + self._of_samples(rows, basis))
+    def add_unmodelled(self, draws: np.ndarray, rows: Rows, normals: Normals) -> None:
+        """To one response's draws (n, any), in place: all of that but the fields of new samples."""
+        for term, chosen, [variances], vectors_at in self._priors(rows):
+            positions = np.arange(len(draws))[chosen]
+            for new, values in term.draw_unmodelled(rows.take(chosen), variances, vectors_at, normals):
+                draws[positions[new]] += values
 
     def variance(self, rows: Rows) -> np.ndarray:
         """Of `mean`, (n, R)."""

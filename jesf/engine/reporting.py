@@ -154,7 +154,7 @@ def _of_family(problem: Problem, outcome: Outcome) -> Estimates:
     estimates = _estimates(problem, outcome, sigma)
     # A family's own parameter of that name takes the place of Pearson's.
     dispersion = estimates.reported.get("dispersion", dispersion)
-    estimates = replace(estimates, dispersion=dispersion, excess_p=excess_p, working=working)
+    estimates = replace(estimates, dispersion=dispersion, excess_p=excess_p, working=working, skew=skew)
     return _with_separated(estimates, separations)
 
 

@@ -1,8 +1,8 @@
 """What a model of the errors must say."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
-from typing import ClassVar, Self
+from collections.abc import Callable, Iterator, Mapping
+from typing import ClassVar, Protocol, Self
 
 import numpy as np
 
@@ -14,8 +14,19 @@ from jesf.engine.posterior import Posterior
 from jesf.engine.problem import Problem, Rounds
 from jesf.engine.records import Choice
 from jesf.inputs.rows import Rows
+from jesf.runtime.randomness import Normals
 from jesf.storage.fields import Fields, Record
 from jesf.terms.layout import Layout
+
+
+class OwnDraws(Protocol):
+    """What correlated errors do to one response's draws (n, any) of η, in units of σ."""
+
+    def taken_up(self, change_at: Callable[[Rows], np.ndarray]) -> np.ndarray:
+        """The part of a change in the other terms that the predicted errors make up for."""
+
+    def draw(self, normals: Normals) -> np.ndarray:
+        """The errors less their predictions."""
 
 
 class Errors(ABC):
@@ -75,6 +86,10 @@ class Errors(ABC):
 
         Returns any part of that variance which is the errors' own.
         """
+        return None
+
+    def own_draws(self, posterior: Posterior, estimates: Estimates, rows: Rows) -> OwnDraws | None:
+        """For one response, at rows that are all kept."""
         return None
 
     def left_out(self, posterior: Posterior, estimates: Estimates, rows: Rows) -> np.ndarray | None:

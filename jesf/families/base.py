@@ -47,6 +47,12 @@ class Support(NamedTuple):
     high: float = np.inf
     is_open: bool = False  # so that y may not be on a bound
 
+    @property
+    def attainable(self) -> np.ndarray:
+        """The least and the greatest floating-point number in it."""
+        ends = np.array([self.low, self.high], float)
+        return np.nextafter(ends, ANY_SUPPORT) if self.is_open else ends
+
     def excludes(self, y: np.ndarray) -> np.ndarray:
         if self.is_open:
             return (y <= self.low) | (y >= self.high)

@@ -1,6 +1,7 @@
 """How the mean follows from the linear predictor η. They take NumPy's arrays or JAX's."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import TypeVar
 
 import numpy as np
@@ -11,6 +12,9 @@ Values = TypeVar("Values", Array, np.ndarray)
 
 
 class Link(ABC):
+    largest_predictor = np.inf
+    largest_variance = np.inf  # of η, up to which two moments give the quantiles of y
+
     @abstractmethod
     def mean(self, eta: Values) -> Values: ...
 
@@ -22,13 +26,24 @@ class Link(ABC):
     def predictor(self, mean: Values) -> Values:
         """The η that has this mean."""
 
-    def expected(self, eta: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """The mean, averaged over a normal η, by Gauss and Hermite's quadrature."""
-        nodes, weights = np.polynomial.hermite_e.hermegauss(N_NODES)
-        spread, total = np.sqrt(variance), np.zeros_like(eta)
+    def within_range(self, eta: np.ndarray) -> np.ndarray:
+        """So that the mean does not round to an end of its range."""
+        return eta.clip(-self.largest_predictor, self.largest_predictor)
+
+    @staticmethod
+    def quadrature(
+        eta: np.ndarray, variance: np.ndarray, n_nodes: int = N_NODES
+    ) -> Iterator[tuple[float, np.ndarray]]:
+        """Gauss and Hermite's weights and nodes, for a normal η."""
+        nodes, weights = np.polynomial.hermite_e.hermegauss(n_nodes)
+        spread = np.sqrt(variance)
         for node, weight in zip(nodes, weights / weights.sum(), strict=True):
-            total += weight * self.mean(eta + node * spread)
-        return total
+            yield weight, eta + node * spread
+
+    def expected(self, eta: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """The mean, averaged over a normal η."""
+        terms = (weight * self.mean(node) for weight, node in self.quadrature(eta, variance))
+        return np.asarray(sum(terms))
 
 
 class Identity(Link):
@@ -44,6 +59,9 @@ class Identity(Link):
 
 
 class Log(Link):
+    largest_predictor = 300.0
+    largest_variance = 4.0
+
     def mean(self, eta: Values) -> Values:
         mean: Values = eta.__array_namespace__().exp(eta)
         return mean
@@ -57,6 +75,8 @@ class Log(Link):
 
 
 class Logit(Link):
+    largest_predictor = 30.0
+
     def mean(self, eta: Values) -> Values:
         xp = eta.__array_namespace__()
         odds = xp.exp(-xp.abs(eta))  # of the rarer outcome, so that it cannot overflow

@@ -78,6 +78,17 @@ class Grid:
             array = array.isel(dict.fromkeys(sizes, 0))
         return self._by_variable(array)
 
+    def unfold(self, array: "xr.DataArray", argument: str) -> np.ndarray:
+        """(n,) from values over some of the dimensions that span the rows."""
+        if others := [dim for dim in array.dims if dim not in self.sizes]:
+            raise ValueError(f"{argument} varies over {others}, which the rows do not.")
+        for dim in array.dims:
+            known = self.skeleton.indexes.get(dim)
+            is_other = known is not None and not known.equals(array.indexes.get(dim, known))
+            if is_other or array.sizes[dim] != self.sizes[dim]:
+                raise ValueError(f"{argument} has other values of {dim!r} than data. Align them.")
+        return array.variable.set_dims(self.sizes).to_numpy().ravel()
+
     def _of_cells(self, besides: Sequence[Hashable]) -> "xr.Dataset":
         others = [dim for dim in self.skeleton.dims if dim not in self.sizes]
         return self.skeleton.drop_dims(others).drop_vars(besides, errors="ignore")

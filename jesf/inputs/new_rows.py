@@ -190,6 +190,7 @@ def read_new_rows(
         present.append(~np.isnan(named).any(axis=1))
     if (factors := side_by_side(groups, blocks, str(labels.blocks))) is not None:
         more["groups"] = encode(factors, labels.groups)
+        more["new_levels"] = np.column_stack([own.factorize()[0] for _, own in factors.items()])
         present.append(factors.notna().all(axis=1).to_numpy())
     check_lengths({n: a.shape for n, a in {"coords": sites.values, "X": matrix, **more}.items()})
     present += [sites.complete, complete_rows(matrix, "X", labels.covariates.labels)]

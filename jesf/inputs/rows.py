@@ -105,6 +105,7 @@ class Rows:
     weights: np.ndarray | None = None  # (n,) or (n, R)
     offset: np.ndarray | None = None  # (n,) or (n, R)
     groups: np.ndarray | None = None  # (n, F) each factor's level; -1 if the fit has not seen it
+    new_levels: np.ndarray | None = None  # (n, F) of new rows: numbers that tell those apart
     time: np.ndarray | None = None  # (n,) dates are in days since 1970
     named: np.ndarray | None = None  # (n, columns) those of `Labels.named`
     index: pd.Index | None = None  # (n,) the labels that the rows came with
@@ -119,6 +120,11 @@ class Rows:
         """(n,) each row's sample or replicate, in a fit that has them."""
         assert self.groups is not None
         return self.groups[:, -1]
+
+    @property
+    def distinct_blocks(self) -> np.ndarray:
+        """(n,) numbers that also tell new samples or replicates apart."""
+        return self.blocks if self.new_levels is None else self.new_levels[:, -1]
 
     @property
     def kept_weights(self) -> np.ndarray:

@@ -17,6 +17,7 @@ from jesf.passes.sums import response_width
 from jesf.runtime.padding import bucket, pad
 from jesf.runtime.placement import Placement
 from jesf.runtime.progress import tracking
+from jesf.runtime.randomness import Normals
 
 
 class Roots(NamedTuple):
@@ -33,6 +34,14 @@ class Roots(NamedTuple):
 
     def take(self, chunk: slice) -> "Roots":
         return Roots._make(part[chunk] for part in self)
+
+    def draw(self, normals: Normals) -> np.ndarray:
+        """(draws, P + Q) with the first response's covariance."""
+        dense, offsets, own = (part[0] for part in self)
+        shared = normals.leading(len(dense))
+        within = normals(len(offsets)).reshape(*own.shape[:2], normals.n_draws)
+        of_blocks = offsets @ shared + (own.mT @ within).reshape(-1, normals.n_draws)
+        return np.vstack([dense.T @ shared, of_blocks]).T
 
     def for_pass(self, width: int, precision: str) -> Root:
         """Over the evaluated columns. Level -1, which is unseen, finds zeros."""

@@ -34,7 +34,7 @@ from jesf.results import (
 from jesf.results.combinations import Coefficients
 from jesf.results.lazy import predict_lazily
 from jesf.results.prediction import Wanted
-from jesf.results.responses import Responses
+from jesf.results.predicting import Predictions
 from jesf.results.saving import Saved, fit_record
 from jesf.runtime.compilation import float64
 from jesf.storage.files import write_file
@@ -51,7 +51,7 @@ def _estimate(name: str, doc: str) -> property:
     return property(read, doc=doc)
 
 
-class Fit(Responses):
+class Fit(Predictions):
     """The result of any model, for one response or many.
 
     Values are NumPy and read-only. When y was a matrix each has a leading axis of responses,
@@ -200,56 +200,6 @@ class Fit(Responses):
                 self._model, self._estimates, self._columns, training, chosen, self._placed(), keep
             )
         return MoranTest._of(statistic, z, alternative, self._flat)
-
-    def predict(
-        self,
-        X: Any = None,
-        *,
-        data: Any = None,
-        coords: Any = None,
-        se: bool = False,
-        interval: str = "observation",
-        widen: bool = True,
-        weights: Any = None,
-        offset: Any = None,
-        groups: Any = None,
-        samples: Any = None,
-        replicates: Any = None,
-        time: Any = None,
-    ) -> Any:
-        """The mean at new rows, shaped like y; with `se`, also a standard error.
-
-        Columns, the offset, groups and times are matched to the fit's by name. Dask input gives
-        lazy output, and an xarray grid output with its coordinates.
-
-        Args:
-            interval: Whether `se` is that of a new "observation" or of the "mean".
-            widen: Let `se` grow away from the data, where the vectors fade.
-            weights: Of the new observations, one by default. They affect only `se`.
-            offset: Like `weights`, it may have a column for each of this fit's responses.
-            samples: Of the new rows. One that the fit never saw has no field, and a wider `se`.
-            replicates: Likewise. A new one has the common field alone.
-        """
-        wanted = Wanted(se, interval, widen)
-        warn_of_idle(wanted.idle(has_weights=weights is not None))
-        if isinstance(self.basis, GraphBasis):
-            self.basis._read(coords)  # which explains why not
-        arguments = Arguments(None, X, data, coords, weights, offset, groups, time=time)
-        arguments = unpack_new(self._labels, arguments.with_blocks(samples, replicates))
-        if is_partitioned(arguments):
-            light = self._of(self._model, self._all, None, self._address, self._columns, self._flat)
-            predict = partial(light._read_and_predict, wanted=wanted)
-            arguments = cut_to_fit(self._labels, arguments)
-            found = predict_lazily(predict, arguments, 1 + se, self.responses, self._flat)
-        else:
-            results = self._read_and_predict(arguments, wanted)
-            found = [self._like_y(values, arguments.grid) for values in results]
-        return tuple(found) if se else found[0]
-
-    def _read_and_predict(self, arguments: Arguments, wanted: Wanted) -> list[np.ndarray]:
-        with float64():
-            rows, _ = read_new_rows(self._labels, arguments, self.basis._read)
-            return prediction.predict(self._model, self._estimates, rows, self._placed(), wanted)
 
     @property
     def group_effects(self) -> pd.DataFrame:

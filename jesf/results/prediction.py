@@ -1,15 +1,19 @@
 """Means and standard errors at any rows, with all that the model has."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from jesf.engine.estimates import Estimates
+from jesf.families import Family
+from jesf.families.observations import Observations
 from jesf.inference.reach import distance_from_data, faded_variance, warn_of_far_sites
 from jesf.inference.residuals import Predictors
 from jesf.inputs.rows import Rows, by_response
 from jesf.inputs.values import on_host
-from jesf.messages import check_choice, counted, warn
+from jesf.messages import check_between, check_choice, counted, warn
 from jesf.results.model import Model
 from jesf.runtime.placement import Placement
 
@@ -22,26 +26,45 @@ class Wanted:
     """The options of `Fit.predict`."""
 
     se: bool = False
-    interval: str = "observation"
+    interval: str | None = None
     widen: bool = True
+    scale: str = "response"
+    level: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("se", self.se, (True, False))
-        check_choice("interval", self.interval, ("observation", "mean"))
+        check_choice("interval", self.interval, (None, "observation", "mean"))
         check_choice("widen", self.widen, (True, False))
+        check_choice("scale", self.scale, ("response", "link"))
+        if self.level is not None:
+            check_between("level", self.level, 0, 1)
+            if self.se:
+                raise ValueError("Pass se=True for (mean, se), or level= for (mean, low, high).")
+        if self.scale == "link" and self.interval == "observation":
+            raise ValueError("An observation has no scale='link'. Leave interval= out.")
 
-    def idle(self, has_weights: bool) -> dict[str, bool]:
-        is_of_mean = self.interval == "mean"
+    @property
+    def n_results(self) -> int:
+        return 1 + self.se if self.level is None else 3
+
+    def is_of_mean(self, family: Family) -> bool:
+        """The limits of a new count or presence would say little, so they must be asked for."""
+        if self.interval is not None:
+            return self.interval == "mean"
+        return self.scale == "link" or not (self.level is None or family.is_linear)
+
+    def idle(self, family: Family, has_weights: bool) -> dict[str, bool]:
+        is_alone = self.n_results == 1
         return {
-            "interval has no effect without se=True": is_of_mean and not self.se,
-            "widen has no effect without se=True": not (self.widen or self.se),
+            "interval has no effect without se=True or level": self.interval == "mean" and is_alone,
+            "widen has no effect without se=True or level": is_alone and not self.widen,
             "weights affect only the se of an observation": (
-                has_weights and (is_of_mean or not self.se)
+                has_weights and (self.is_of_mean(family) or is_alone)
             ),
         }
 
 
-def _on_scale_of_y(model: Model, estimates: Estimates, eta: np.ndarray) -> np.ndarray:
+def on_scale_of_y(model: Model, estimates: Estimates, eta: np.ndarray) -> np.ndarray:
     """The mean, or under a transform the median."""
     if model.spec.transform is not None:
         return model.spec.transform.inverse(eta, estimates.reported["power"])
@@ -64,7 +87,7 @@ def warn_of_range_ends(model: Model, medians: np.ndarray) -> None:
         )
 
 
-def _warn_of_lacking_levels(estimates: Estimates, rows: Rows, predicted: np.ndarray) -> None:
+def warn_of_lacking_levels(estimates: Estimates, rows: Rows, predicted: np.ndarray) -> None:
     if estimates.pins is None:
         return
     is_open = np.isnan(predicted[rows.keep]) & np.isfinite(estimates.effects).all(axis=1)
@@ -89,26 +112,32 @@ def _to_average(estimates: Estimates, variance: np.ndarray, of_process: np.ndarr
     return np.asarray((of_process * estimates.sigma**2 + of_effects) * has_process)
 
 
+class _Predictor(NamedTuple):
+    """(n, R)"""
+
+    predicted: np.ndarray  # the mean of y, or under a transform its median
+    eta: np.ndarray
+    variance: np.ndarray | None  # of η, over σ²
+
+
 def _predictor(
     model: Model, estimates: Estimates, rows: Rows, placement: Placement, with_variance: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """(n, R) the mean of y or under a transform its median, η, and any variance of η over σ²."""
-    estimates = estimates.with_mean_process()
+) -> _Predictor:
     posterior = estimates.posterior(model.layout, placement)
     eta = posterior.mean(rows)
     variance = posterior.variance(rows) if with_variance or _is_averaged(model) else None
     of_process = model.errors.adjust(posterior, estimates, rows, eta, variance)
     if not _is_averaged(model):
-        return _on_scale_of_y(model, estimates, eta), eta, variance
+        return _Predictor(on_scale_of_y(model, estimates, eta), eta, variance)
     assert variance is not None and of_process is not None
     with np.errstate(over="ignore", invalid="ignore"):
         mean = model.spec.family.link.expected(eta, _to_average(estimates, variance, of_process))
-    return mean, eta, variance
+    return _Predictor(mean, eta, variance)
 
 
 def fitted(model: Model, estimates: Estimates, rows: Rows, placement: Placement) -> np.ndarray:
     """(n, R)"""
-    return _predictor(model, estimates, rows, placement, with_variance=False)[0]
+    return _predictor(model, estimates, rows, placement, with_variance=False).predicted
 
 
 def pearson_residuals(
@@ -145,44 +174,79 @@ def left_out(
         residuals[:, has_process] = (y - model.spec.family.link.mean(eta))[:, has_process]
     if model.spec.transform is None:
         return residuals
-    predicted = _on_scale_of_y(model, estimates, y - residuals)
+    predicted = on_scale_of_y(model, estimates, y - residuals)
     warn_of_range_ends(model, predicted)
-    return np.asarray(_on_scale_of_y(model, estimates, y) - predicted)
+    return np.asarray(on_scale_of_y(model, estimates, y) - predicted)
+
+
+def _weights(rows: Rows) -> np.ndarray:
+    return np.ones((1, 1)) if rows.weights is None else by_response(rows.weights)
+
+
+def _standard_errors(
+    model: Model, estimates: Estimates, rows: Rows, found: _Predictor, is_of_mean: bool
+) -> np.ndarray:
+    """On the scale of y, by the delta method. It uses up the variance of η."""
+    family, (predicted, eta, variance) = model.spec.family, found
+    assert variance is not None
+    noise: np.ndarray | float = 1.0
+    if not family.is_linear:
+        at = family.link.predictor(predicted) if _is_averaged(model) else eta
+        variance *= family.link.slope(at) ** 2
+        noise = family.variance(at, estimates.parameters(family))
+    if not is_of_mean:
+        variance += noise / _weights(rows)
+    np.sqrt(variance, out=variance)
+    variance *= estimates.sigma
+    if model.spec.transform is not None:  # by the slope at the median
+        powers = estimates.reported["power"]
+        variance *= np.exp((1 - powers) * model.spec.transform.log_size(predicted))
+    return variance
+
+
+def _limits(
+    model: Model, estimates: Estimates, rows: Rows, found: _Predictor, wanted: Wanted
+) -> list[np.ndarray]:
+    """Normal ones for η, taken through the link; or quantiles of a new observation."""
+    assert wanted.level is not None and found.variance is not None
+    family, shares = model.spec.family, ((1 - wanted.level) / 2, (1 + wanted.level) / 2)
+    variance, is_of_mean = found.variance * estimates.sigma**2, wanted.is_of_mean(family)
+    if not (is_of_mean or family.is_linear):
+        given = _weights(rows), estimates.parameters(family), estimates.sigma**2
+        new = Observations.around(family, found.eta, variance, *given)
+        return [new.quantile(share) for share in shares]
+    if not is_of_mean:
+        variance += estimates.sigma**2 / _weights(rows)
+    limits = [found.eta + special.ndtri(share) * np.sqrt(variance) for share in shares]
+    if wanted.scale == "link":
+        return limits
+    return [on_scale_of_y(model, estimates, limit) for limit in limits]
 
 
 def predict(
     model: Model, estimates: Estimates, rows: Rows, placement: Placement, wanted: Wanted
 ) -> list[np.ndarray]:
-    """The mean at new rows, and any standard error."""
+    """The mean or η at new rows, and any standard error or limits."""
     beyond = distance_from_data(model.basis, model.radii, rows)
     warn_of_far_sites(beyond)
-    if not wanted.se:
-        predicted = fitted(model, estimates, rows, placement)
-        warn_of_range_ends(model, predicted)
-        _warn_of_lacking_levels(estimates, rows, predicted)
-        return [predicted]
-    posterior = estimates.posterior(model.layout, placement)
-    family = model.spec.family
-    predicted, eta, variance = _predictor(model, estimates, rows, placement, with_variance=True)
+    found = _predictor(model, estimates, rows, placement, with_variance=wanted.n_results > 1)
+    warn_of_lacking_levels(estimates, rows, found.eta)
+    if wanted.scale == "response":
+        warn_of_range_ends(model, found.predicted)
+    first = found.eta if wanted.scale == "link" else found.predicted
+    if wanted.n_results == 1:
+        return [first]
+    variance = found.variance
     assert variance is not None
-    _warn_of_lacking_levels(estimates, rows, eta)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        outside = np.flatnonzero(beyond)
-        if wanted.widen and outside.size:
+        if wanted.widen and (outside := np.flatnonzero(beyond)).size:
+            posterior = estimates.posterior(model.layout, placement)
             relative = posterior.in_units_of(np.where(estimates.sigma > 0, estimates.sigma, np.inf))
             variance[outside] += faded_variance(relative, rows.take(outside), beyond[outside])
-        noise: np.ndarray | float = 1.0
-        if not family.is_linear:
-            at = family.link.predictor(predicted) if _is_averaged(model) else eta
-            variance *= family.link.slope(at) ** 2
-            noise = family.variance(at, estimates.parameters(family))
-        if wanted.interval == "observation":
-            variance += noise / (1 if rows.weights is None else by_response(rows.weights))
-        np.sqrt(variance, out=variance)
-        variance *= estimates.sigma
-        variance[~rows.keep[:, None] | np.isnan(eta)] = np.nan
-        warn_of_range_ends(model, predicted)
-        if model.spec.transform is not None:  # by the slope at the median
-            powers = estimates.reported["power"]
-            variance *= np.exp((1 - powers) * model.spec.transform.log_size(predicted))
-        return [predicted, variance]
+        variance[~rows.keep[:, None] | np.isnan(found.eta)] = np.nan
+        if wanted.level is not None:
+            return [first, *_limits(model, estimates, rows, found, wanted)]
+        if wanted.scale == "link":
+            return [first, estimates.sigma * np.sqrt(variance)]
+        is_of_mean = wanted.is_of_mean(model.spec.family)
+        return [first, _standard_errors(model, estimates, rows, found, is_of_mean)]

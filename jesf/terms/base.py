@@ -1,7 +1,7 @@
 """What a term must say. The engine sees its columns and its prior, and never asks its kind."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -16,6 +16,7 @@ from jesf.messages import number
 from jesf.passes.features import Recipe, Vectors
 from jesf.passes.sources import Source
 from jesf.runtime.placement import Placement
+from jesf.runtime.randomness import Normals
 from jesf.storage.fields import Fields, Record
 
 VectorsAt = Callable[[Matrix], np.ndarray]  # the basis (n, L) at some sites
@@ -130,3 +131,9 @@ class Term(ABC):
     ) -> np.ndarray | float:
         """(n, R) the variance that new rows have beyond the columns, whose own are `variances`."""
         return 0.0
+
+    def draw_unmodelled(
+        self, rows: Rows, variances: np.ndarray, vectors_at: VectorsAt, normals: Normals
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Some rows, and joint draws of that part at them, from one response's `variances`."""
+        yield from ()

@@ -1,7 +1,7 @@
 """What all terms with a random intercept for each level share."""
 
 from abc import abstractmethod
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -12,6 +12,7 @@ from jax import Array
 from jesf.inputs.rows import Rows
 from jesf.messages import number
 from jesf.passes.features import Given, Recipe, Vectors
+from jesf.runtime.randomness import Normals
 from jesf.terms.base import Term, VectorsAt
 
 
@@ -42,6 +43,10 @@ class Factor(Term):
     def levels(self, rows: Rows) -> np.ndarray:
         """(n,) that column, or -1 for none."""
 
+    @abstractmethod
+    def identities(self, rows: Rows) -> np.ndarray:
+        """(n, any) values that are equal for new rows of one level."""
+
     def check_levels(self, n_rows: int, *, shows_excess: bool) -> None:
         """`shows_excess` if single rows can vary more than their family allows, as counts can."""
         if self.n_levels == 1 or (self.n_levels == n_rows and not shows_excess):
@@ -61,6 +66,13 @@ class Factor(Term):
     def unmodelled(self, rows: Rows, variances: np.ndarray, vectors_at: VectorsAt) -> np.ndarray:
         """A level that the fit never saw has the effect zero, and the whole prior variance."""
         return np.outer(self.levels(rows) < 0, variances[:, 0])
+
+    def draw_unmodelled(
+        self, rows: Rows, variances: np.ndarray, vectors_at: VectorsAt, normals: Normals
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        if (new := np.flatnonzero(self.levels(rows) < 0)).size:
+            distinct, levels = np.unique(self.identities(rows)[new], axis=0, return_inverse=True)
+            yield new, np.sqrt(variances[0]) * normals(len(distinct))[levels.ravel()]
 
     def describe(self, reported: Mapping[str, float]) -> dict[str, str]:
         sigma = number(reported[f"sigma[{self.name}]"])

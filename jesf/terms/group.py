@@ -30,6 +30,10 @@ class Group(Factor):
         assert rows.groups is not None
         return rows.groups[:, self.position]
 
+    def identities(self, rows: Rows) -> np.ndarray:
+        assert rows.new_levels is not None
+        return rows.new_levels[:, [self.position]]
+
     def to_record(self) -> Record:
         return {"position": self.position}
 

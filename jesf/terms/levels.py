@@ -1,6 +1,6 @@
 """Samples and replicates: a factor whose levels each have a field as well as an intercept."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +10,8 @@ from jesf.inputs.rows import Rows
 from jesf.inputs.values import row_blocks
 from jesf.messages import number
 from jesf.passes.features import Recipe, Vectors, as_given
+from jesf.passes.levels import rows_by_level
+from jesf.runtime.randomness import Normals
 from jesf.storage.fields import Fields, Record, require
 from jesf.terms.base import Found, Setting, Term, VectorsAt
 from jesf.terms.group import Group
@@ -87,6 +89,15 @@ class ReplicateField(Term):
         for block in row_blocks(len(new), n_vectors):
             added[new[block]] = vectors_at(rows.sites[new[block]]) ** 2 @ variances[:, :n_vectors].T
         return added
+
+    def draw_unmodelled(
+        self, rows: Rows, variances: np.ndarray, vectors_at: VectorsAt, normals: Normals
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        prior = variances.reshape(len(self.setting.labels.groups[-1].levels), -1)[0]
+        for _, new in rows_by_level(rows.distinct_blocks, rows.blocks < 0):
+            effects = np.sqrt(prior)[:, None] * normals(len(prior))
+            for block in row_blocks(len(new), len(prior)):
+                yield new[block], vectors_at(rows.sites[new[block]]) @ effects
 
     def report(self, found: Found) -> dict[str, np.ndarray]:
         names = "alpha_replicate", "sigma_gamma_replicate"

@@ -84,6 +84,9 @@ class Site(Factor):
     def levels(self, rows: Rows) -> np.ndarray:
         return find_near(self._tree, on_host(rows.sites), _tolerance(self.sites))
 
+    def identities(self, rows: Rows) -> np.ndarray:
+        return on_host(rows.sites)
+
     def to_record(self) -> Record:
         return {"sites": self.sites}
 

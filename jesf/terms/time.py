@@ -1,6 +1,6 @@
 """A trend in time, and the products of its vectors with the spatial ones."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -18,6 +18,8 @@ from jesf.inputs.rows import Rows
 from jesf.inputs.values import on_host, row_blocks
 from jesf.messages import number, p_value
 from jesf.passes.features import Given, Recipe, Vectors, as_read
+from jesf.passes.levels import rows_by_level
+from jesf.runtime.randomness import Normals
 from jesf.storage.fields import Fields, Record
 from jesf.terms.base import Found, Setting, Term, VectorsAt
 from jesf.terms.spatial import power_parameters
@@ -74,6 +76,18 @@ class _OfTime(Term):
         new = np.flatnonzero(rows.keep & (lags > 0))
         return new, self.timeline.changes(lags[new])
 
+    def _walks(
+        self, rows: Rows, count: int, normals: Normals
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each time without data: its rows, its changes (T,), and `count` standardised walks."""
+        assert rows.time is not None
+        new, changes = self._changes(rows)
+        times, numbers = np.unique(rows.time[new], return_inverse=True)
+        walks, kept = np.zeros((count, normals.n_draws)), self.timeline.persistence(times)
+        for number, own in rows_by_level(numbers, numbers >= 0):
+            walks = np.sqrt(kept[number]) * walks + np.sqrt(1 - kept[number]) * normals(count)
+            yield new[own], changes[own[0]], walks
+
     def _row(self, alpha: float, sigma: float, p: float) -> dict[str, str]:
         return {
             "in time": str(self.name),
@@ -113,6 +127,12 @@ class Time(_OfTime):
         added = np.zeros((len(rows.keep), len(variances)))
         added[new] = changes @ variances.T
         return added
+
+    def draw_unmodelled(
+        self, rows: Rows, variances: np.ndarray, vectors_at: VectorsAt, normals: Normals
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for new, changes, walks in self._walks(rows, len(variances), normals):
+            yield new, np.sqrt(changes * variances) @ walks
 
     def report(self, found: Found) -> dict[str, np.ndarray]:
         sigma = found.sigma * np.sqrt(found.variances.sum(axis=1))
@@ -162,6 +182,15 @@ class SpaceTime(_OfTime):
             spatial, temporal = _pairs(self._counts(vectors.shape[1]))
             added[new[block]] = vectors[:, spatial] ** 2 * changes[block, temporal] @ variances.T
         return added
+
+    def draw_unmodelled(
+        self, rows: Rows, variances: np.ndarray, vectors_at: VectorsAt, normals: Normals
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for new, changes, walks in self._walks(rows, len(variances), normals):
+            for block in row_blocks(len(new), 2 * MAX_PRODUCTS):
+                vectors = vectors_at(rows.sites[new[block]])
+                spatial, temporal = _pairs(self._counts(vectors.shape[1]))
+                yield new[block], vectors[:, spatial] * np.sqrt(changes[temporal] * variances) @ walks
 
     def report(self, found: Found) -> dict[str, np.ndarray]:
         names = "alpha_space_time", "sigma_space_time"

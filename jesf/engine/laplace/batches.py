@@ -90,9 +90,7 @@ def outcome_of(problem: Problem, fits: Fits, separations: np.ndarray, n_paramete
         shapes=np.asarray(at.point.theta.shapes),
         height=np.full(count, np.nan),
         solved=_solved(problem, fits),
-        of_family=OfFamily(
-            dispersion, excess_p, parameters, separations, np.full(count, None), skew
-        ),
+        of_family=OfFamily(dispersion, excess_p, parameters, separations, np.full(count, None), skew),
     )
 
 

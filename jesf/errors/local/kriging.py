@@ -11,6 +11,7 @@ from jesf.engine.posterior import Posterior
 from jesf.errors.local.neighbours import Conditionals, Process, conditionals
 from jesf.inputs.rows import Rows
 from jesf.inputs.sites import to_space
+from jesf.inputs.tables import Matrix
 from jesf.inputs.values import on_host
 from jesf.passes.blocks import BlockReader
 
@@ -38,11 +39,14 @@ class Kriging:
         kernel: str,
     ) -> None:
         known = np.flatnonzero(~np.isnan(residuals))
-        self._anchors, self._residuals, self._params = anchors.take(known), residuals[known], params
+        self.anchors, self._residuals, self.params = anchors.take(known), residuals[known], params
         self._known = known
         self._posterior, self._lonlat = posterior, posterior.layout.basis.lonlat
-        self._process = Process.of(self._anchors, self._lonlat, kernel)
-        self._tree = KDTree(self._process.points, balanced_tree=False)
+        self.process = Process.of(self.anchors, self._lonlat, kernel)
+        self._tree = KDTree(self.process.points, balanced_tree=False)
+
+    def locate(self, sites: Matrix) -> np.ndarray:
+        return on_host(to_space(sites, self._lonlat))
 
     def _nearest(self, points: np.ndarray, count: int, without: np.ndarray | None) -> np.ndarray:
         """`without` holds an anchor for each point, which may share its site with others."""
@@ -54,10 +58,20 @@ class Kriging:
         return np.take_along_axis(nearest, others_first[:, :-1], axis=1)
 
     def _condition(self, points: np.ndarray, nearest: np.ndarray) -> Conditionals:
-        offsets = self._process.points[nearest] - points[:, None]
-        nuggets = np.pad(self._process.nuggets[nearest], ((0, 0), (0, 1)))
+        offsets = self.process.points[nearest] - points[:, None]
+        nuggets = np.pad(self.process.nuggets[nearest], ((0, 0), (0, 1)))
         around, placement = (offsets, nearest >= 0, nuggets), self._posterior.placement
-        return conditionals(self._process.kernel, self._params, *around, placement)
+        return conditionals(self.process.kernel, self.params, *around, placement)
+
+    def weights(self, points: np.ndarray, count: int) -> sparse.csr_array:
+        """(points, anchors)"""
+        parts = []
+        for some in np.split(points, range(BLOCK_ROWS, len(points), BLOCK_ROWS)):
+            nearest = self._nearest(some, count, None)
+            starts = np.arange(len(some) + 1) * nearest.shape[1]
+            entries = self._condition(some, nearest).weights.ravel(), nearest.ravel(), starts
+            parts.append(sparse.csr_array(entries, (len(some), len(self._residuals))))
+        return sparse.vstack(parts, format="csr")
 
     def at(
         self, rows: Rows, count: int, *, with_variance: bool, leave_out: bool = False
@@ -68,7 +82,7 @@ class Kriging:
         root = self._posterior.roots(features).dense[0] if with_variance else None
         for start in range(0, len(kept), BLOCK_ROWS):
             block, of_effects = kept[start : start + BLOCK_ROWS], None
-            points = on_host(to_space(rows.sites[block], self._lonlat))
+            points = self.locate(rows.sites[block])
             nearest = self._nearest(points, count, block if leave_out else None)
             given = self._condition(points, nearest)
             if root is not None:
@@ -76,7 +90,7 @@ class Kriging:
                 starts = np.arange(len(block) + 1) * nearest.shape[1]
                 weights = sparse.csr_array((given.weights.ravel(), places, starts))
                 left = reader.gather(rows.unweighted, block)
-                left = left - weights @ reader.gather(self._anchors.unweighted, needed)
+                left = left - weights @ reader.gather(self.anchors.unweighted, needed)
                 of_effects = np.sum((left @ root.T) ** 2, axis=1)
                 of_effects += np.ravel(self._posterior.unmodelled_variance(rows.take(block)))
             shift = np.sum(given.weights * self._residuals[nearest], axis=1)
@@ -87,7 +101,7 @@ class Kriging:
 
         It is exact if `count` takes in all of them.
         """
-        for own in self.at(self._anchors, count, with_variance=True, leave_out=True):
-            leverages = own.of_effects / (own.of_process + self._process.nuggets[own.rows])
+        for own in self.at(self.anchors, count, with_variance=True, leave_out=True):
+            leverages = own.of_effects / (own.of_process + self.process.nuggets[own.rows])
             residuals = self._residuals[own.rows] - own.shift
             yield self._known[own.rows], residuals / np.where(leverages < 1, 1 - leverages, np.nan)

@@ -16,7 +16,8 @@ from jesf.engine.posterior import Posterior
 from jesf.engine.problem import Problem, Rounds
 from jesf.engine.records import Choice, put, take
 from jesf.engine.status import Status
-from jesf.errors.base import Errors
+from jesf.errors.base import Errors, OwnDraws
+from jesf.errors.local.draws import KrigingErrors
 from jesf.errors.local.kriging import Kriging
 from jesf.errors.local.lattice import Lattice
 from jesf.errors.local.neighbours import Process, make_patches, whitener
@@ -191,6 +192,11 @@ class Local(Errors):
         if variance is not None:
             posterior.blank_unknown(rows, variance)
         return of_process
+
+    def own_draws(self, posterior: Posterior, estimates: Estimates, rows: Rows) -> OwnDraws | None:
+        for _, kriging in self._krigings(posterior, estimates):
+            return KrigingErrors(kriging, rows, 2 * self.n_neighbors, posterior.placement)
+        return None
 
     def left_out(self, posterior: Posterior, estimates: Estimates, rows: Rows) -> np.ndarray:
         assert estimates.error_residuals is not None

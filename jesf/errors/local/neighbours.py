@@ -67,9 +67,13 @@ class Patch(NamedTuple):
         return map_jobs(step, jobs, placement.quiet, Cost(64 * places.size, recurs=True))
 
 
+def random_order(n_points: int) -> np.ndarray:
+    return np.random.default_rng(0).permutation(n_points)
+
+
 def earlier_neighbours(points: np.ndarray, count: int) -> np.ndarray:
     """For each point, the nearest (n, count) of those before it in a seeded random order."""
-    order = np.random.default_rng(0).permutation(len(points))
+    order = random_order(len(points))
     ordered, found = points[order], np.full((len(points), count), ABSENT)
     start = 0
     while start < len(points):

@@ -1,0 +1,242 @@
+"""The methods of a fit that predict, draw and sum."""
+
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jesf.basis.record import GraphBasis
+from jesf.inference.reach import distance_from_data, warn_of_far_sites
+from jesf.inputs.containers import unpack_new
+from jesf.inputs.new_rows import cut_to_fit, read_new_rows
+from jesf.inputs.partitions import is_partitioned
+from jesf.inputs.regions import read_regions
+from jesf.inputs.rows import Arguments, Rows
+from jesf.messages import check_between, check_choice, check_count, warn_of_idle
+from jesf.results import prediction, totals
+from jesf.results.lazy import predict_lazily
+from jesf.results.prediction import Wanted
+from jesf.results.responses import Responses
+from jesf.results.sampling import Sampling
+from jesf.runtime.compilation import float64
+
+
+class Predictions(Responses):
+    def predict(
+        self,
+        X: Any = None,
+        *,
+        data: Any = None,
+        coords: Any = None,
+        se: bool = False,
+        level: float | None = None,
+        scale: str = "response",
+        interval: str | None = None,
+        widen: bool = True,
+        weights: Any = None,
+        offset: Any = None,
+        groups: Any = None,
+        samples: Any = None,
+        replicates: Any = None,
+        time: Any = None,
+    ) -> Any:
+        """The mean at new rows, with a standard error or limits if they are asked for.
+
+        Columns, the offset, groups and times are matched to the fit's by name. Dask input gives
+        lazy output, and an xarray grid output with its coordinates.
+
+        Args:
+            se: Also give a standard error.
+            level: Also give limits at this level, which stay inside the family's range.
+            scale: "link" gives the linear predictor in place of the mean.
+            interval: Whether `se` or the limits are those of a new "observation" or of the
+                "mean". By default an observation's, but a family's limits are those of its mean.
+            widen: Let them grow away from the data, where the vectors fade.
+            weights: Of the new observations, one by default. They do not affect the mean.
+            offset: Like `weights`, it may have a column for each of this fit's responses.
+            samples: Of the new rows. One that the fit never saw has no field, and a wider `se`.
+            replicates: Likewise. A new one has the common field alone.
+
+        Returns:
+            The mean, `(mean, se)` or `(mean, low, high)`, each shaped like y.
+
+        Example:
+            >>> tracts = jesf.datasets.boston()
+            >>> fit = jesf.resf("log(CMEDV) ~ RM", data=tracts, coords=["x", "y"])
+            >>> mean, low, high = fit.predict(data=tracts.head(3), level=0.9)
+            >>> bool(((low < mean) & (mean < high)).all())
+            True
+        """
+        wanted = Wanted(se, interval, widen, scale, level)
+        warn_of_idle(wanted.idle(self._model.spec.family, has_weights=weights is not None))
+        arguments = Arguments(None, X, data, coords, weights, offset, groups, time=time)
+        arguments = self._unpacked(arguments.with_blocks(samples, replicates))
+        if is_partitioned(arguments):
+            light = self._of(self._model, self._all, None, self._address, self._columns, self._flat)
+            predict = partial(light._read_and_predict, wanted=wanted)
+            arguments = cut_to_fit(self._labels, arguments)
+            found = predict_lazily(predict, arguments, wanted.n_results, self.responses, self._flat)
+        else:
+            results = self._read_and_predict(arguments, wanted)
+            found = [self._like_y(values, arguments.grid) for values in results]
+        return tuple(found) if len(found) > 1 else found[0]
+
+    def _unpacked(self, arguments: Arguments) -> Arguments:
+        if isinstance(self._model.basis, GraphBasis):
+            self._model.basis._read(arguments.coords)  # which explains why not
+        return unpack_new(self._labels, arguments)
+
+    def _read(self, arguments: Arguments) -> Rows:
+        if is_partitioned(arguments):
+            raise ValueError("Joint draws need all rows at once. Compute the Dask input first.")
+        return read_new_rows(self._labels, arguments, self._model.basis._read)[0]
+
+    def _read_and_predict(self, arguments: Arguments, wanted: Wanted) -> list[np.ndarray]:
+        with float64():
+            rows = self._read(arguments)
+            return prediction.predict(self._model, self._estimates, rows, self._placed(), wanted)
+
+    def _sampling(self, rows: Rows, beyond: np.ndarray) -> Sampling:
+        found = self._model, self._estimates, self.responses
+        return Sampling(*found, self._placed(), rows, beyond)
+
+    def _at_new_rows(self, rows: Rows, widen: bool) -> Sampling:
+        check_choice("widen", widen, (True, False))
+        beyond = distance_from_data(self._model.basis, self._model.radii, rows)
+        warn_of_far_sites(beyond)
+        if self._estimates.pins is not None:
+            prediction.warn_of_lacking_levels(self._estimates, rows, self._posterior().mean(rows))
+        return self._sampling(rows, beyond * widen)
+
+    def _at_training_rows(self) -> Sampling:
+        if self._model.spec.model == "quantile_resf":
+            raise ValueError("A quantile_resf fit describes a few quantiles, and not all of y.")
+        rows = self._trained().checked().of_responses(self._columns)
+        return self._sampling(rows, np.zeros(len(rows.keep)))
+
+    def draws(
+        self,
+        n: int,
+        X: Any = None,
+        *,
+        data: Any = None,
+        coords: Any = None,
+        widen: bool = True,
+        offset: Any = None,
+        groups: Any = None,
+        samples: Any = None,
+        replicates: Any = None,
+        time: Any = None,
+        seed: int = 0,
+    ) -> np.ndarray:
+        """Draws of the mean from its posterior, jointly over new rows.
+
+        Args:
+            n: How many.
+            seed: Responses of different names or families have independent draws at any seed.
+
+        The other arguments are those of `predict`.
+
+        Returns:
+            An array (n, rows), or for many responses (n, rows, responses).
+
+        Example:
+            >>> tracts = jesf.datasets.boston()
+            >>> fit = jesf.resf("log(CMEDV) ~ RM", data=tracts, coords=["x", "y"])
+            >>> fit.draws(100, data=tracts).shape
+            (100, 506)
+        """
+        check_count("n", n)
+        check_count("seed", seed, least=0)
+        arguments = Arguments(None, X, data, coords, None, offset, groups, time=time)
+        arguments = self._unpacked(arguments.with_blocks(samples, replicates))
+        with float64():
+            draws = self._at_new_rows(self._read(arguments), widen).means(n, seed)
+        prediction.warn_of_range_ends(self._model, draws)
+        return draws[..., 0] if self._flat else draws
+
+    def total(
+        self,
+        X: Any = None,
+        *,
+        data: Any = None,
+        coords: Any = None,
+        area: Any = 1,
+        by: Any = None,
+        level: float = 0.95,
+        widen: bool = True,
+        offset: Any = None,
+        groups: Any = None,
+        samples: Any = None,
+        replicates: Any = None,
+        time: Any = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The sum over new rows of `area` times the mean, with an interval from joint draws.
+
+        Args:
+            area: A number, one for each row, or a column's name. Areas that sum to one give an
+                average, and zero leaves a row out.
+            by: Labels of the rows, or the names of columns, for a total of each level.
+            level: Of the intervals.
+            seed: Of the draws.
+
+        The other arguments are those of `predict`.
+
+        Returns:
+            A row for each response and level: `response`, the columns of `by`, `estimate`,
+            `std_error`, `conf_low` and `conf_high`.
+
+        Example:
+            >>> tracts = jesf.datasets.boston()
+            >>> fit = jesf.resf("CMEDV ~ RM", data=tracts, coords=["x", "y"])
+            >>> fit.total(data=tracts, by="CHAS")["CHAS"].tolist()
+            [0, 1]
+        """
+        check_between("level", level, 0, 1)
+        check_count("seed", seed, least=0)
+        given = Arguments(None, X, data, coords, None, offset, groups, time=time)
+        arguments = self._unpacked(given.with_blocks(samples, replicates))
+        with float64():
+            rows = self._read(arguments)
+            regions = read_regions(area, by, given, arguments.grid, len(rows.keep))
+            rows = replace(rows, keep=rows.keep & (regions.areas > 0))
+            return totals.total(self._at_new_rows(rows, widen), regions, level, seed)
+
+    def simulate(self, n: int, seed: int = 0) -> np.ndarray:
+        """New y at the training rows, each set from its own draw of the posterior.
+
+        Args:
+            n: How many sets.
+            seed: As for `draws`.
+
+        Returns:
+            An array (n, rows), or for many responses (n, rows, responses). It is NaN where y
+            was missing.
+
+        Example:
+            >>> tracts = jesf.datasets.boston()
+            >>> fit = jesf.resf("CMEDV ~ RM", data=tracts, coords=["x", "y"])
+            >>> fit.simulate(20).shape
+            (20, 506)
+        """
+        check_count("n", n)
+        check_count("seed", seed, least=0)
+        with float64():
+            draws = self._at_training_rows().new_responses(n, seed)
+        self._trained().mask(draws.transpose(1, 2, 0), self._columns)
+        prediction.warn_of_range_ends(self._model, draws)
+        return draws[..., 0] if self._flat else draws
+
+    @cached_property
+    def _quantile_residuals(self) -> np.ndarray:
+        """(n, R)"""
+        with float64():
+            return self._at_training_rows().quantile_residuals(self._trained().rows, self._columns)
+
+    @cached_property
+    def quantile_residuals(self) -> Any:
+        """Randomised quantile residuals, shaped like y: uniform on (0, 1) if the model is right."""
+        return self._like_training(self._quantile_residuals)

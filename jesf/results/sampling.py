@@ -1,0 +1,111 @@
+"""What comes from joint draws: the mean, new y, and quantile residuals."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jesf.basis.limits import values_in_memory
+from jesf.engine.estimates import Estimates
+from jesf.families.observations import Observations
+from jesf.inference.draws import Sampler
+from jesf.inputs.rows import Rows
+from jesf.inputs.values import on_host
+from jesf.messages import counted
+from jesf.results.model import Model
+from jesf.results.prediction import on_scale_of_y
+from jesf.runtime.placement import Placement
+from jesf.runtime.progress import tracking
+from jesf.runtime.randomness import Normals, generator
+
+
+@dataclass(frozen=True)
+class OneResponse:
+    """At the rows that it can predict."""
+
+    position: int
+    estimates: Estimates
+    chosen: np.ndarray  # among all rows
+    rows: Rows
+    sampler: Sampler
+    rng: np.random.Generator
+
+    def predictors(self, n_draws: int) -> Iterator[tuple[slice, np.ndarray]]:
+        """Some of the draws, and their η (draws, rows)."""
+        start = 0
+        for deviations in self.sampler.deviations(Normals(self.rng, n_draws)):
+            yield slice(start, start + deviations.shape[1]), self.sampler.centre + deviations.T
+            start += deviations.shape[1]
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """Of some responses at some rows. A response's draws are the same in any batch."""
+
+    model: Model
+    estimates: Estimates
+    responses: Sequence[Hashable]
+    placement: Placement
+    rows: Rows
+    beyond: np.ndarray  # (n,) from the data, as far as that widens the draws
+
+    def each(self, seed: int, purpose: str) -> Iterator[OneResponse]:
+        """Those that have a fit."""
+        model, chosen = self.model, np.flatnonzero(self.rows.keep)
+        kept = self.rows.take(chosen)
+        has_fit = np.isfinite(self.estimates.effects).all(axis=1) & (len(chosen) > 0)
+        with tracking(int(has_fit.sum()), "responses", self.placement.progress) as progress:
+            for position in np.flatnonzero(has_fit).tolist():
+                estimates, rows = self.estimates.take(np.array([position])), kept.of_responses(position)
+                posterior = estimates.posterior(model.layout, self.placement.quiet)
+                sampler = Sampler(posterior, estimates, model.errors, rows, self.beyond[chosen])
+                # With the family's name, the two parts of a hurdle model are independent.
+                rng = generator(seed, purpose, model.spec.family_name, self.responses[position])
+                yield OneResponse(position, estimates, chosen, rows, sampler, rng)
+                progress.finished(1)
+
+    def _blank(self, n_draws: int) -> np.ndarray:
+        shape = n_draws, len(self.rows.keep), len(self.responses)
+        if (size := shape[0] * shape[1] * shape[2]) > values_in_memory() / 2:
+            raise ValueError(
+                f"{counted(n_draws, 'draw')} of {counted(shape[1], 'row')} and "
+                f"{counted(shape[2], 'response')} would take {size * 8e-9:,.0f} GB. Take one "
+                "response at a time, as fit[name]; or use total(), which keeps no draws."
+            )
+        return np.full(shape, np.nan)
+
+    def means(self, n_draws: int, seed: int) -> np.ndarray:
+        """(draws, n, R)"""
+        draws = self._blank(n_draws)
+        for one in self.each(seed, "mean"):
+            for some, eta in one.predictors(n_draws):
+                draws[some, one.chosen, one.position] = on_scale_of_y(self.model, one.estimates, eta)
+        return draws
+
+    def _observations(self, one: OneResponse, eta: np.ndarray) -> Observations:
+        family, estimates = self.model.spec.family, one.estimates
+        given = one.rows.kept_weights, estimates.parameters(family), estimates.sigma**2
+        return Observations.given(family, eta, *given)
+
+    def new_responses(self, n_draws: int, seed: int) -> np.ndarray:
+        """(draws, n, R)"""
+        draws = self._blank(n_draws)
+        for one in self.each(seed, "y"):
+            for some, eta in one.predictors(n_draws):
+                y = self._observations(one, eta).draw(one.rng)
+                if self.model.spec.transform is not None:
+                    y = on_scale_of_y(self.model, one.estimates, y)
+                draws[some, one.chosen, one.position] = y
+        return draws
+
+    def quantile_residuals(self, trained: Rows, columns: np.ndarray) -> np.ndarray:
+        """(n, R) for these columns of the training rows' y.
+
+        The estimate of η has followed the noise, so they are taken at one draw from its posterior.
+        """
+        [residuals] = self._blank(1)
+        for one in self.each(0, "residuals"):
+            [(_, [eta])] = one.predictors(1)
+            y = on_host(trained.y[:, [columns[one.position]]])[one.chosen, 0]
+            residuals[one.chosen, one.position] = self._observations(one, eta).ranks(y, one.rng)
+        return residuals

@@ -1,0 +1,56 @@
+"""Sums of the mean over rows, with intervals from joint draws that are never kept."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from jesf.inputs.regions import Regions
+from jesf.inputs.values import row_blocks
+from jesf.results.model import Model
+from jesf.results.prediction import on_scale_of_y
+from jesf.results.sampling import OneResponse, Sampling
+from jesf.results.tables import as_labels
+from jesf.runtime.randomness import BalancedNormals
+
+N_PAIRS = 500  # of draws, on opposite sides of the posterior mean
+N_NOISE_NODES = 5
+COLUMNS = "estimate", "std_error", "conf_low", "conf_high"
+
+
+def _mean(model: Model, one: OneResponse, eta: np.ndarray) -> np.ndarray:
+    """Under a transform η gives the median, and the mean needs the noise too."""
+    inverse = partial(on_scale_of_y, model, one.estimates)
+    if model.spec.transform is None:
+        return inverse(eta)
+    nodes = model.spec.family.link.quadrature(eta, one.estimates.sigma**2, N_NOISE_NODES)
+    return np.asarray(sum(weight * inverse(node) for weight, node in nodes))
+
+
+def _draws(model: Model, one: OneResponse, areas: sparse.csc_array) -> np.ndarray:
+    """(regions, draws), for the areas (regions, rows) of the response's rows."""
+    parts, centre = [], one.sampler.centre[:, None]
+    for deviations in one.sampler.deviations(BalancedNormals(one.rng, N_PAIRS)):
+        totals = np.zeros((2, areas.shape[0], deviations.shape[1]))
+        for block in row_blocks(len(centre), 16 * deviations.shape[1]):  # which stays in cache
+            for total, side in zip(totals, (np.add, np.subtract), strict=True):
+                total += areas[:, block] @ _mean(model, one, side(centre[block], deviations[block]))
+        parts.extend(totals)
+    return np.hstack(parts)
+
+
+def total(sampling: Sampling, regions: Regions, level: float, seed: int) -> pd.DataFrame:
+    n_regions, n_responses = len(regions.labels), len(sampling.responses)
+    found, areas = np.full((n_responses, n_regions, len(COLUMNS)), np.nan), regions.as_matrix()
+    for one in sampling.each(seed, "total"):
+        with np.errstate(over="ignore", invalid="ignore"):
+            draws = _draws(sampling.model, one, areas[:, one.chosen])
+            limits = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=1)
+            found[one.position] = np.transpose([draws.mean(axis=1), draws.std(axis=1), *limits])
+    found[:, areas @ ~sampling.rows.keep > 0] = np.nan
+    found[:, areas.sum(axis=1) == 0] = 0
+    table = regions.labels.iloc[np.tile(np.arange(n_regions), n_responses)].reset_index(drop=True)
+    table.insert(0, "response", np.repeat(as_labels(sampling.responses), n_regions))
+    table[list(COLUMNS)] = found.reshape(-1, len(COLUMNS))
+    return table.infer_objects()
