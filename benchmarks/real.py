@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from benchmarks.calibration.fields import smooth_fields
+
 
 class Real(NamedTuple):
     table: pd.DataFrame
@@ -48,3 +50,16 @@ def transcriptome(real, copies=36):
     shares = 10 ** rng.uniform(-2, 0, (copies, real.y.shape[1]))
     parts = [sparse.csr_array(rng.binomial(real.y, own).astype(np.float32)) for own in shares]
     return sparse.hstack(parts, format="csr")
+
+
+def pacific(path, cloudy=0.3):
+    """399 monthly anomalies of NOAA's sea temperatures at 2,261 cells, by way of R's STRbook.
+
+    It returns the sites, the anomalies, and for each month the cells under simulated clouds.
+    """
+    if path is None:
+        raise SystemExit("This part needs the path of its data; see --help.")
+    cells = pd.read_csv(path)
+    sites, y = cells[["lon", "lat"]].to_numpy(float), cells.filter(regex=r"^m\d").to_numpy()
+    thickness = smooth_fields(sites, y.shape[1], np.random.default_rng(0), length=5)
+    return sites, y, thickness > np.quantile(thickness, 1 - cloudy, axis=0)

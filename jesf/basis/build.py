@@ -1,5 +1,6 @@
 """From sites to a Basis: exact, or by the Nyström extension."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -7,6 +8,14 @@ import jax
 import numpy as np
 from jax import Array
 
+from jesf.basis.anisotropy import (
+    ISOTROPY,
+    Anisotropy,
+    check_plane,
+    read_anisotropy,
+    squeeze_of,
+    squeezed,
+)
 from jesf.basis.knots import (
     SAMPLE_PER_KNOT,
     SAMPLE_ROWS,
@@ -15,8 +24,8 @@ from jesf.basis.knots import (
     kmeans_knots,
 )
 from jesf.basis.limits import check_knots, max_knots
-from jesf.basis.record import Basis, KernelBasis, NoPatternError
-from jesf.basis.samples import build_samples
+from jesf.basis.record import Basis, KernelBasis, NoPatternError, Options
+from jesf.basis.samples import SampleBasis, build_samples
 from jesf.basis.strays import find_strays, stray_rows, warn_of_strays
 from jesf.basis.tree import longest_edge
 from jesf.core.kernels import KERNELS, Kernel
@@ -25,6 +34,7 @@ from jesf.inputs.containers import annotated
 from jesf.inputs.groups import encode, find_groups, learn_groupings, one_factor
 from jesf.inputs.kernels import check_kernel
 from jesf.inputs.libraries import is_anndata
+from jesf.inputs.rows import Rows
 from jesf.inputs.sites import Sites, check_degrees, decide_lonlat, read_sites, to_degrees, to_space
 from jesf.inputs.survey import sample_sites
 from jesf.inputs.tables import check_lengths, is_lazy, to_pandas
@@ -32,7 +42,7 @@ from jesf.inputs.values import sample_rows
 from jesf.messages import check_between, check_choice, check_count, counted, warn
 from jesf.runtime.compilation import compiled, float64
 from jesf.runtime.padding import bucket, pad
-from jesf.runtime.placement import Devices, place
+from jesf.runtime.placement import Devices, Placement, place
 from jesf.runtime.threads import blas_for
 
 DEFAULT_VECTORS = 200
@@ -49,6 +59,7 @@ def moran_basis(
     method: str = "auto",
     knots: Any = None,
     kernel_range: float | None = None,
+    anisotropy: tuple[float, float] | None = None,
     lonlat: bool | None = None,
     samples: Any = None,
     seed: int = 0,
@@ -65,6 +76,8 @@ def moran_basis(
         method: "exact", "nystrom", or "auto": exact up to 2,000 distinct sites.
         knots: Your own knots for Nyström, in place of k-means centres.
         kernel_range: By default the longest edge of the knots' minimum spanning tree.
+        anisotropy: (ratio, angle) for a field that reaches `ratio` times as far along one axis,
+            at `angle` degrees anticlockwise from east. Ranges are then those across that axis.
         lonlat: Whether coords are degrees of longitude and latitude. Ranges are then in km.
         samples: A label for each site, or for an AnnData a column of `obs`. Each sample then gets
             a basis of its own, with these options, for the `samples` of `resf`.
@@ -81,6 +94,7 @@ def moran_basis(
         raise ValueError("An exact basis has every site as a knot: drop knots= or method='exact'.")
     if samples is not None and (knots is not None or is_lazy(coords)):
         raise ValueError("samples is not supported together with knots or Dask input.")
+    direction = read_anisotropy(anisotropy)
     placement = place(devices, progress=False)
     with float64():
         check_kernel(kernel)
@@ -95,7 +109,8 @@ def moran_basis(
         options = decide_lonlat(sites, lonlat), n_vectors, kernel, method, knots, kernel_range, seed
 
         def build(keep: np.ndarray, n_sites: int) -> KernelBasis:
-            return build_basis(sites, keep, *options, n_sites=n_sites, devices=placement.algebra)
+            devices = placement.algebra
+            return build_basis(sites, keep, *options, direction, n_sites=n_sites, devices=devices)
 
         if samples is None:
             return build(sites.complete, n_sites)
@@ -126,7 +141,13 @@ def _own_knots(knots: object, sites: Sites, lonlat: bool) -> np.ndarray:
 
 
 def _choose_knots(
-    sites: Sites, keep: np.ndarray, lonlat: bool, n_knots: int, method: str, seed: int
+    sites: Sites,
+    keep: np.ndarray,
+    lonlat: bool,
+    n_knots: int,
+    method: str,
+    seed: int,
+    squeeze: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The knots, and for an exact basis the number of rows at each."""
     sample = sample_rows(keep, max(SAMPLE_ROWS, SAMPLE_PER_KNOT * n_knots), seed)
@@ -141,7 +162,8 @@ def _choose_knots(
             "Use the Nyström approximation: method='nystrom'."
         )
     check_knots(min(n_knots, len(points)), "Lower n_vectors.")
-    knots = kmeans_knots(points, counts, n_knots, seed)
+    knots = kmeans_knots(squeezed(points, squeeze), counts, n_knots, seed)
+    knots = knots if squeeze is None else knots @ np.linalg.inv(squeeze)
     return to_space(to_degrees(knots), True) if lonlat else knots, None
 
 
@@ -186,6 +208,7 @@ def build_basis(
     knots: object = None,
     kernel_range: float | None = None,
     seed: int = 0,
+    anisotropy: Anisotropy = ISOTROPY,
     *,
     n_sites: int,
     devices: Devices,
@@ -196,8 +219,13 @@ def build_basis(
     if sampled and method == "exact":
         raise ValueError("An exact basis needs every site in memory. Use method='nystrom'.")
     method = "nystrom" if sampled else method
+    squeeze = None
+    if anisotropy != ISOTROPY:
+        check_plane(sites.values.shape[1])
+        sample = to_space(sites.values[sample_rows(keep, SAMPLE_ROWS, seed)], lonlat)
+        squeeze = squeeze_of(anisotropy, sample, lonlat)
     if knots is None:
-        points, counts = _choose_knots(sites, keep, lonlat, n_knots, method, seed)
+        points, counts = _choose_knots(sites, keep, lonlat, n_knots, method, seed, squeeze)
     else:
         points = _own_knots(knots, sites, lonlat)
         counts = None
@@ -208,10 +236,11 @@ def build_basis(
             "a spatial model needs sites that differ."
         )
     check_knots(len(points), "Lower n_vectors." if knots is None else "Pass fewer knots.")
-    reach = float(kernel_range or longest_edge(points).length)
-    spectrum = partial(_eigenpairs, points, counts, kernel, n_sites, n_vectors, devices)
+    located = squeezed(points, squeeze)
+    reach = float(kernel_range or longest_edge(located).length)
+    spectrum = partial(_eigenpairs, located, counts, kernel, n_sites, n_vectors, devices)
     eigenvalues, functions = spectrum(reach)
-    if kernel_range is None and (strays := find_strays(points)):
+    if kernel_range is None and (strays := find_strays(located)):
         possible = len(spectrum(strays.kernel_range)[0])
         if len(eigenvalues) < RUINED * possible:
             rows = stray_rows(sites, keep, lonlat, points, strays)
@@ -229,7 +258,28 @@ def build_basis(
         kernel=kernel,
         method="nystrom" if counts is None else "exact",
         lonlat=lonlat,
-        _origin=points.mean(axis=0),
+        anisotropy=anisotropy,
+        _squeeze=squeeze,
+        _origin=located.mean(axis=0),
         _functions=functions,
         _crs=sites.crs,
+        _options=Options(n_vectors, method, seed),
     )
+
+
+def with_anisotropy(
+    basis: Basis, anisotropy: Anisotropy, rows: Rows, placement: Placement
+) -> Basis:
+    """Built anew on the kept rows, with the same kernel, method and number of vectors."""
+    like = basis._first if isinstance(basis, SampleBasis) else basis
+    assert isinstance(like, KernelBasis)
+    sites, n_sites = read_sites(rows.sites)._replace(crs=like._crs), int(rows.keep.sum())
+    options = {"lonlat": like.lonlat, "kernel": like.kernel, **like._options._asdict()}
+    build: Callable[..., KernelBasis] = partial(
+        build_basis, sites, **options, anisotropy=anisotropy, devices=placement.algebra
+    )
+    if isinstance(basis, SampleBasis):
+        return build_samples(
+            build, sites, rows.keep, rows.blocks, basis._samples, n_sites, placement
+        )
+    return build(rows.keep, n_sites=n_sites)

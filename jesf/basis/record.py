@@ -4,18 +4,19 @@ import os
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 from scipy import sparse
 
+from jesf.basis.anisotropy import ISOTROPY, Anisotropy, read_anisotropy, squeezed
 from jesf.core.kernels import KERNELS, Kernel
 from jesf.core.nystrom import Eigenfunctions, centred_kernel, eigenvectors
 from jesf.inputs.geometry import crs_name
 from jesf.inputs.graphs import Graph
 from jesf.inputs.resident import Resident
-from jesf.inputs.sites import Sites, check_same_system, on_sphere, read_sites
+from jesf.inputs.sites import Sites, check_same_system, on_sphere, read_sites, to_space
 from jesf.inputs.tables import Matrix, to_pandas
 from jesf.inputs.values import on_host
 from jesf.messages import check_choice, counted, listed
@@ -47,6 +48,7 @@ class Basis:
         kernel_range: In the units of the coordinates; with `lonlat`, in km.
         kernel: Its name, or your function.
         lonlat: Whether coordinates are degrees of longitude and latitude.
+        anisotropy: (ratio, angle), which is (1, 0) for a field that is alike in all directions.
     """
 
     eigenvalues: np.ndarray
@@ -55,6 +57,8 @@ class Basis:
     kernel_range: float | None = None
     kernel: str | Kernel | None = None
     lonlat: bool = False
+    anisotropy: Anisotropy = ISOTROPY
+    _squeeze: np.ndarray | None = None  # (D, D) of the points in space, for that anisotropy
 
     def __post_init__(self) -> None:
         for array in (self.eigenvalues, self.knots):
@@ -83,6 +87,10 @@ class Basis:
         """Sites, checked against this basis."""
         raise NotImplementedError
 
+    def _points(self, sites: Matrix) -> np.ndarray:
+        """Between which the model measures its distances."""
+        return np.asarray(squeezed(to_space(sites, self.lonlat), self._squeeze))
+
     def _recipe(self, *, defer: bool) -> Vectors:
         """`defer` leaves any rotation until after the sums, where that is safe and cheaper."""
         raise NotImplementedError
@@ -95,8 +103,21 @@ class Basis:
         raise NotImplementedError
 
 
-def _scaled(sites: Matrix, origin: Matrix, kernel_range: float, *, lonlat: bool) -> Matrix:
-    return ((on_sphere(sites) if lonlat else sites) - origin) / kernel_range
+class Options(NamedTuple):
+    """Those options of `moran_basis` that hold at any anisotropy."""
+
+    n_vectors: int | None = None
+    method: str = "auto"
+    seed: int = 0
+
+
+AS_BY_DEFAULT = Options()
+
+
+def _scaled(
+    sites: Matrix, squeeze: Matrix | None, origin: Matrix, kernel_range: float, *, lonlat: bool
+) -> Matrix:
+    return (squeezed(on_sphere(sites) if lonlat else sites, squeeze) - origin) / kernel_range
 
 
 @dataclass(frozen=True)
@@ -119,6 +140,7 @@ class KernelBasis(Basis):
     _origin: np.ndarray
     _functions: Eigenfunctions
     _crs: str | None
+    _options: Options = AS_BY_DEFAULT  # which a file does not keep
 
     def vectors(self, coords: Any = None, *, devices: Any = None) -> np.ndarray:
         if coords is None:
@@ -133,9 +155,10 @@ class KernelBasis(Basis):
     def _describe(self) -> str:
         kernel = getattr(self.kernel, "__name__", self.kernel)
         method = {"exact": "exact", "nystrom": "Nystrom"}[self.method]
+        unit = " km" if self.lonlat else ""
         return (
             f"{counted(self.n_vectors, f'{method} vector')}, {kernel} kernel, "
-            f"range {self.kernel_range:.5g}{' km' if self.lonlat else ''}"
+            f"range {self.kernel_range:.5g}{unit}{self.anisotropy.describe()}"
         )
 
     def _read(self, coords: object, known: np.ndarray | None = None) -> Sites:
@@ -150,10 +173,10 @@ class KernelBasis(Basis):
         return sites
 
     def _locate(self, sites: Matrix) -> Matrix:
+        constants = self._squeeze, self._origin, self.kernel_range
         if isinstance(sites, Resident):
-            scale = compiled(_scaled, lonlat=self.lonlat)
-            return sites.map_rows(scale, self._origin, self.kernel_range)
-        return _scaled(on_host(sites), self._origin, self.kernel_range, lonlat=self.lonlat)
+            return sites.map_rows(compiled(_scaled, lonlat=self.lonlat), *constants)
+        return _scaled(on_host(sites), *constants, lonlat=self.lonlat)
 
     def _recipe(self, *, defer: bool) -> Vectors:
         knots, means, projection = map(np.asarray, self._functions)
@@ -184,6 +207,8 @@ class KernelBasis(Basis):
             "kernel": self.kernel,
             "lonlat": self.lonlat,
             "crs": self._crs,
+            "anisotropy": None if self._squeeze is None else np.array(self.anisotropy),
+            "squeeze": self._squeeze,
             "origin": self._origin,
             "scaled_knots": self._functions.knots,
             "means": self._functions.means,
@@ -212,6 +237,7 @@ class KernelBasis(Basis):
             fields.finite_array("means", len(knots)),
             fields.finite_array("projection", len(knots), len(eigenvalues)),
         )
+        is_squeezed = fields.has("squeeze")
         return KernelBasis(
             eigenvalues=eigenvalues,
             method=method,
@@ -219,6 +245,8 @@ class KernelBasis(Basis):
             kernel_range=kernel_range,
             kernel=kernel,
             lonlat=lonlat,
+            anisotropy=read_anisotropy(fields.array("anisotropy", 2) if is_squeezed else None),
+            _squeeze=fields.finite_array("squeeze", n_axes, n_axes) if is_squeezed else None,
             _origin=fields.finite_array("origin", n_axes),
             _functions=Eigenfunctions._make(functions),
             _crs=crs,

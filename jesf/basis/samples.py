@@ -48,6 +48,7 @@ class SampleBasis(Basis):
             knots=np.vstack([part.knots for part in present]),
             kernel=present[0].kernel,
             lonlat=present[0].lonlat,
+            anisotropy=present[0].anisotropy,
             _samples=tuple(samples),
             _parts=tuple(parts),
             _n_sites=n_sites,
@@ -84,7 +85,8 @@ class SampleBasis(Basis):
         n_small = len(self._parts) - len(counts)
         small = f", and {n_small:,} too small for a field" if n_small else ""
         kernel = getattr(self.kernel, "__name__", self.kernel)
-        return f"{counted(len(counts), 'sample')} of {each}{small}, {kernel} kernel"
+        samples, direction = counted(len(counts), "sample"), self.anisotropy.describe()
+        return f"{samples} of {each}{small}, {kernel} kernel{direction}"
 
     def _read(self, coords: object) -> Sites:
         return self._first._read(coords, known=self.knots)

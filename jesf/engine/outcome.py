@@ -28,7 +28,7 @@ class Outcome(NamedTuple):
     pilot: np.ndarray
     scale: np.ndarray
     error_parameters: np.ndarray
-    shapes: np.ndarray
+    theta: np.ndarray  # (2, B) the strengths and the shapes
     height: np.ndarray
     solved: Solved
     of_family: OfFamily | None = None
@@ -52,7 +52,12 @@ class Outcome(NamedTuple):
         )
         parameters, separated = unknown(len(family.parameters)), np.zeros_like(solved.covariance)
         of_family = OfFamily(
-            unknown(), unknown(), parameters, separated, np.full(len(status), None), unknown(layout.n_effects)
+            unknown(),
+            unknown(),
+            parameters,
+            separated,
+            np.full(len(status), None),
+            unknown(layout.n_effects),
         )
         return Outcome(
             status=status.copy(),
@@ -60,7 +65,7 @@ class Outcome(NamedTuple):
             pilot=sums.pilot.coef.copy(),
             scale=sums.pilot.scale.copy(),
             error_parameters=unknown(n_error_parameters),
-            shapes=unknown(len(layout.terms)),
+            theta=unknown(2, len(layout.terms)),
             height=unknown(),
             solved=solved,
             of_family=None if family.is_linear else of_family,
@@ -76,7 +81,7 @@ class Outcome(NamedTuple):
             pilot=systems.pilot,
             scale=systems.scale,
             error_parameters=systems.error_parameters,
-            shapes=choice.shapes,
+            theta=np.stack([choice.strengths, choice.shapes], axis=1),
             height=choice.height,
             solved=solved,
         )

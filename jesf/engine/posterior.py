@@ -179,7 +179,9 @@ class Posterior:
         if not isinstance(basis, SampleBasis):
             return {}
         n_sites = basis._n_sites @ [part is not None for part in basis._parts]
-        return {k: self.variances[:, layout.variances_of(k)].sum(1) / n_sites for k in layout.nested}
+        return {
+            k: self.variances[:, layout.variances_of(k)].sum(1) / n_sites for k in layout.nested
+        }
 
     def unmodelled_variance(self, rows: Rows) -> np.ndarray:
         """(n, R) what new rows have of the priors beyond their columns, as with an unseen level."""
@@ -195,7 +197,9 @@ class Posterior:
         """To one response's draws (n, any), in place: all of that but the fields of new samples."""
         for term, chosen, [variances], vectors_at in self._priors(rows):
             positions = np.arange(len(draws))[chosen]
-            for new, values in term.draw_unmodelled(rows.take(chosen), variances, vectors_at, normals):
+            for new, values in term.draw_unmodelled(
+                rows.take(chosen), variances, vectors_at, normals
+            ):
                 draws[positions[new]] += values
 
     def variance(self, rows: Rows) -> np.ndarray:

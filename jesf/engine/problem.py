@@ -7,8 +7,10 @@ from typing import Protocol
 
 import numpy as np
 
+from jesf.core.priors import OFF
 from jesf.engine.aliasing import Aliasing
 from jesf.engine.autoregression import LagAlgebra
+from jesf.engine.estimates import Estimates
 from jesf.engine.records import Choice, Solved, Systems, Verdict
 from jesf.engine.screening import Screen, screen
 from jesf.engine.steps import Algebra
@@ -25,10 +27,14 @@ class Problem:
     layout: Layout
     source: Source
     placement: Placement
+    moments: MomentSums | None = None  # of the source, if they are known
+    start: Estimates | None = None  # of RE-ESF on nearly the same rows
 
     @cached_property
     def _gathered(self) -> MomentSums:
         """The first pass over the rows. For a linear model it is the only one."""
+        if self.moments is not None:
+            return self.moments
         features = self.layout.features(defer=self.placement.precision == "float64")
         return gather(self.source, features, self.placement, with_offset=self.spec.family.is_linear)
 
@@ -54,6 +60,16 @@ class Problem:
     def algebra(self) -> Algebra:
         kind = Algebra if self.layout.lagged is None else LagAlgebra
         return kind(self.layout, self.placement, self.spec.reml)
+
+    def first_choice(self, responses: np.ndarray) -> Choice | None:
+        """θ of `start`. The spatial term alone is found sooner without one."""
+        if self.start is None or self.start.theta is None or len(self.layout.terms) == 1:
+            return None
+        strengths, shapes = self.start.theta[responses].swapaxes(0, 1)
+        blank = Choice.none(self.layout, len(responses))
+        return blank._replace(
+            strengths=np.nan_to_num(strengths, nan=OFF), shapes=np.nan_to_num(shapes)
+        )
 
     def first_systems(self, responses: np.ndarray, n_error_parameters: int = 0) -> Systems:
         """Those of the linear model at the prior weights."""

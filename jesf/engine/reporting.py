@@ -56,7 +56,7 @@ def _estimates(problem: Problem, outcome: Outcome, sigma: np.ndarray) -> Estimat
     reported: dict[str, np.ndarray] = {}
     for number, (term, recipe) in enumerate(zip(layout.terms, layout.recipes, strict=True)):
         variances = solved.variances[:, layout.variances_of(number)]
-        shape, edf = outcome.shapes[:, number], solved.term_edf[:, number]
+        shape, edf = outcome.theta[:, 1, number], solved.term_edf[:, number]
         reported |= term.report(Found(recipe.spectrum, variances, shape, sigma, edf))
     if outcome.of_family is not None:
         reported.update(
@@ -79,6 +79,7 @@ def _estimates(problem: Problem, outcome: Outcome, sigma: np.ndarray) -> Estimat
         variances=solved.variances,
         error_parameters=outcome.error_parameters,
         pins=pins,
+        theta=outcome.theta,
     )
 
 
@@ -154,7 +155,9 @@ def _of_family(problem: Problem, outcome: Outcome) -> Estimates:
     estimates = _estimates(problem, outcome, sigma)
     # A family's own parameter of that name takes the place of Pearson's.
     dispersion = estimates.reported.get("dispersion", dispersion)
-    estimates = replace(estimates, dispersion=dispersion, excess_p=excess_p, working=working, skew=skew)
+    estimates = replace(
+        estimates, dispersion=dispersion, excess_p=excess_p, working=working, skew=skew
+    )
     return _with_separated(estimates, separations)
 
 

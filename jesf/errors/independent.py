@@ -13,10 +13,9 @@ from jesf.errors.base import Errors
 class _SingleRound:
     """A linear model's weights are known."""
 
-    start: Choice | None = None
-
     def __init__(self, problem: Problem, responses: np.ndarray) -> None:
         self._problem, self.responses = problem, responses
+        self.start = problem.first_choice(responses)
 
     def systems(self, moving: np.ndarray) -> Systems:
         return self._problem.first_systems(self.responses[moving])

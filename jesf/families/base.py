@@ -105,6 +105,10 @@ class Family(ABC):
         """Of each row at unit dispersion, less the two parts below."""
 
     @abstractmethod
+    def deviance(self, y: np.ndarray, mean: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        """Of each value, at unit weight, and without any factor that all share."""
+
+    @abstractmethod
     def distribution(
         self, mean: np.ndarray, variance: np.ndarray, weights: np.ndarray, parameters: np.ndarray
     ) -> Distribution:
@@ -134,6 +138,10 @@ class Family(ABC):
 
         (first, second), (_, third) = jax.jvp(first_two, (eta,), ones)
         return Working(first, -second, -third)
+
+    def information(self, eta: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """What stands for the variance of the working scores. It must not be negative."""
+        return weights
 
     @property
     def parameter_names(self) -> tuple[str, ...]:

@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 
 from jesf.families.base import Distribution, Family, Observed, Parameter, Support, Working
+from jesf.families.binomial import share_deviance
 from jesf.families.links import LOGIT, Values
 from jesf.families.special import log_gamma, scaled_polygammas
 
@@ -48,6 +49,14 @@ class Beta(Family):
         weight_slopes = bend + 3 * skew * expected - (1 - 6 * mean * rest) * scores
         found = scores, expected - skew * scores, weight_slopes
         return Working._make(rows.weights * values for values in found)
+
+    def information(self, eta: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The expected one."""
+        return np.asarray(weights - np.tanh(eta / 2) * scores)
+
+    def deviance(self, y: np.ndarray, mean: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        """The binomial's, whose variance function it has."""
+        return share_deviance(y, mean)
 
     def distribution(
         self, mean: np.ndarray, variance: np.ndarray, weights: np.ndarray, parameters: np.ndarray

@@ -3,12 +3,20 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
 from jesf.families.base import Distribution, Family, Observed, Support, Working
 from jesf.families.links import LOGIT, Values
 from jesf.families.special import log_gamma
 
+LEAST_SHARE = 1e-15
 LEAST_CORRELATION = 1e-6  # between the trials of a row
+
+
+def share_deviance(y: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """A mean that has rounded to zero or one is taken back inside."""
+    mean = mean.clip(LEAST_SHARE, 1 - LEAST_SHARE)
+    return np.asarray(2 * (special.rel_entr(y, mean) + special.rel_entr(1 - y, 1 - mean)))
 
 
 class Binomial(Family):
@@ -33,6 +41,9 @@ class Binomial(Family):
         scores = rows.weights * (rows.y * absent - (1 - rows.y) * present)
         weights = rows.weights * present * absent
         return Working(scores, weights, weights * (absent - present))
+
+    def deviance(self, y: np.ndarray, mean: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        return share_deviance(y, mean)
 
     def distribution(
         self, mean: np.ndarray, variance: np.ndarray, weights: np.ndarray, parameters: np.ndarray

@@ -36,6 +36,9 @@ class Gamma(Family):
     def constant(self, rows: Observed) -> Array:
         return -jnp.log(rows.y)
 
+    def deviance(self, y: np.ndarray, mean: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        return np.asarray(2 * (y / mean - 1 - np.log(y / mean)))
+
     def distribution(
         self, mean: np.ndarray, variance: np.ndarray, weights: np.ndarray, parameters: np.ndarray
     ) -> Distribution:

@@ -25,6 +25,9 @@ class Gaussian(Family):
     def working(self, eta: Array, rows: Observed, parameters: Array) -> Working:
         return Working(rows.weights * (rows.y - eta), rows.weights, 0 * rows.weights)
 
+    def deviance(self, y: np.ndarray, mean: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        return np.asarray((y - mean) ** 2)
+
     def distribution(
         self, mean: np.ndarray, variance: np.ndarray, weights: np.ndarray, parameters: np.ndarray
     ) -> Distribution:

@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from scipy import special
 
 from jesf.families.base import Observed, Parameter, Working
 from jesf.families.links import Values
@@ -58,3 +60,8 @@ class NegativeBinomial(Poisson):
         scores = rows.weights * (rows.y - mean) * damping
         weights = rows.weights * (1 + rows.y / size) * mean * damping**2
         return Working(scores, weights, weights * (2 * damping - 1))
+
+    def deviance(self, y: np.ndarray, mean: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        size = parameters[0]
+        of_excess = (y + size) * np.log1p((y - mean) / (mean + size))
+        return np.asarray(2 * (special.rel_entr(y, mean) - of_excess))

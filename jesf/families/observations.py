@@ -79,12 +79,17 @@ class Observations:
     def quantile(self, share: float) -> np.ndarray:
         return self._as_y(self._distribution.ppf(share))
 
-    def ranks(self, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """The distribution function at y, spread at random over any step that it has there."""
+    def step_at(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The distribution function just below y, and at it."""
         distribution, values = self._distribution, np.nan_to_num(y * self._events)
         values = np.rint(values) if self.family.is_discrete else values
-        upper = distribution.cdf(values)
+        upper = np.where(self._is_random & ~np.isnan(y), distribution.cdf(values), np.nan)
         lower = distribution.cdf(values - 1) if self.family.is_discrete else upper
-        lower = np.where(values > self.family.support.low, lower, 0)
-        ranks = (lower + rng.random(y.shape) * (upper - lower)).clip(ROUNDING, 1 - ROUNDING)
-        return np.where(self._is_random & ~np.isnan(y), ranks, np.nan)
+        return np.where(values > self.family.support.low, lower, 0), upper
+
+    def ranks(self, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The distribution function at y, spread at random over any step that it has there."""
+        lower, upper = self.step_at(y)
+        return np.asarray(lower + rng.random(y.shape) * (upper - lower)).clip(
+            ROUNDING, 1 - ROUNDING
+        )

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
 from jesf.families.base import Distribution, Family, Observed, Support
 from jesf.families.links import LOG, Values
@@ -24,6 +25,9 @@ class Poisson(Family):
 
     def constant(self, rows: Observed) -> Array:
         return -rows.weights * log_gamma(rows.y + 1)
+
+    def deviance(self, y: np.ndarray, mean: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        return np.asarray(2 * special.kl_div(y, mean))
 
     def distribution(
         self, mean: np.ndarray, variance: np.ndarray, weights: np.ndarray, parameters: np.ndarray

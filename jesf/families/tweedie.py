@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
 from jesf.families.base import Distribution, Family, Observed, Parameter, Support
 from jesf.families.links import LOG, Values
@@ -35,8 +36,6 @@ def _trend(log_count: Values, shape: Values) -> Values:
 
 def _log_series(log_count: np.ndarray, shape: np.ndarray) -> np.ndarray:
     """log(y f(y)) at μ = y. Where many terms matter they are smooth, so some stand for the rest."""
-    from scipy import special
-
     count = np.exp(log_count)
     stride = np.maximum(np.sqrt(count / (1 + shape)) // 1.5, 1)
     numbers = np.round(count) + stride * np.arange(-N_TERMS, N_TERMS + 1)[:, None, None]
@@ -89,7 +88,7 @@ class _CompoundPoisson:
         return random_state.gamma(random_state.poisson(self.count) * self.shape, self.scale)
 
     def cdf(self, y: np.ndarray) -> np.ndarray:
-        from scipy import special, stats
+        from scipy import stats
 
         spread = np.sqrt(self.count)
         stride = np.maximum(spread / np.sqrt(1 + self.shape) // 1.5, 1)
@@ -131,7 +130,8 @@ class Tweedie(Family):
     )
 
     def in_units_of_y(self, parameters: Array, mean: Array) -> Array:
-        return parameters.at[0].multiply(mean ** (2 - parameters[1]))
+        dispersion, power = parameters
+        return jnp.stack([dispersion * mean ** (2 - power), power])
 
     def variance(self, eta: Values, parameters: Values) -> Values:
         variance: Values = parameters[0] * self.link.mean(parameters[1] * eta)
@@ -155,6 +155,11 @@ class Tweedie(Family):
 
     def constant(self, rows: Observed) -> Array:
         return -jnp.log(jnp.where(rows.y > 0, rows.y, 1))
+
+    def deviance(self, y: np.ndarray, mean: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        first, second = 1 - parameters[1], 2 - parameters[1]
+        at_y = y**second / (first * second)
+        return np.asarray(2 * (at_y - y * mean**first / first + mean**second / second))
 
     def distribution(
         self, mean: np.ndarray, variance: np.ndarray, weights: np.ndarray, parameters: np.ndarray

@@ -110,6 +110,8 @@ class Sampler:
 
     def deviations(self, normals: Normals) -> Iterator[np.ndarray]:
         """(n, some draws) from the centre, in parts whose size is bounded."""
-        most = max(MAX_VALUES // max(len(self.centre), self._posterior.layout.n_effects), LEAST_DRAWS)
+        most = max(
+            MAX_VALUES // max(len(self.centre), self._posterior.layout.n_effects), LEAST_DRAWS
+        )
         for start in range(0, normals.n_draws, most):
             yield self._deviations(replace(normals, n_draws=min(most, normals.n_draws - start)))

@@ -99,8 +99,9 @@ class Predictors:
         working: Callable[..., Working] = self.family.working  # a linear one's is plain arithmetic
         if not self.family.is_linear:
             working = compiled(_working, quick=True, family=self.family)
-        found = jax.device_get(working(np.where(used, eta, 0), observed, self.parameters))
-        scores, weights = found.scores * used, found.weights * used
+        where_used = np.where(used, eta, 0)
+        scores, weights, _ = jax.device_get(working(where_used, observed, self.parameters))
+        scores, weights = scores * used, self.family.information(where_used, scores, weights) * used
         return Residuals(y, eta, scores / self.sigma, weights)
 
     def left_out(self, rows: Rows) -> np.ndarray:

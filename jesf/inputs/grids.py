@@ -87,7 +87,7 @@ class Grid:
             is_other = known is not None and not known.equals(array.indexes.get(dim, known))
             if is_other or array.sizes[dim] != self.sizes[dim]:
                 raise ValueError(f"{argument} has other values of {dim!r} than data. Align them.")
-        return array.variable.set_dims(self.sizes).to_numpy().ravel()
+        return np.ravel(array.variable.set_dims(self.sizes).to_numpy())
 
     def _of_cells(self, besides: Sequence[Hashable]) -> "xr.Dataset":
         others = [dim for dim in self.skeleton.dims if dim not in self.sizes]

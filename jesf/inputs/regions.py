@@ -11,7 +11,7 @@ from jesf.inputs.frames import Table, is_table
 from jesf.inputs.grids import Grid
 from jesf.inputs.groups import as_table
 from jesf.inputs.libraries import is_anndata, is_xarray
-from jesf.inputs.rows import Arguments
+from jesf.inputs.rows import Arguments, Rows
 from jesf.inputs.tables import (
     as_names,
     check_lengths,
@@ -96,7 +96,24 @@ def read_regions(
     if taken := [name for name in labels if name in RESERVED]:
         raise ValueError(f"by names {listed(taken)}, as the result does a column. Rename it.")
     if (missing := np.flatnonzero(labels.isna().any(axis=1) & (areas > 0))).size:
-        raise ValueError(f"by is missing at rows {listed(missing)}. An area of zero leaves one out.")
+        raise ValueError(
+            f"by is missing at rows {listed(missing)}. An area of zero leaves one out."
+        )
     groups = labels.groupby(list(labels), observed=True)
     of_rows = groups.ngroup().fillna(0).to_numpy(int)
     return Regions(groups.size().index.to_frame(index=False), of_rows, areas)
+
+
+def read_folds(folds: object, rows: Rows, grid: Grid | None) -> np.ndarray:
+    """(n,) a number for each training row's label."""
+    if isinstance(folds, str):
+        raise ValueError(f"folds takes the labels themselves, as in data[{folds!r}].")
+    labels = as_table(
+        grid.unfold(folds, "folds") if grid and is_xarray(folds) else to_pandas(folds)
+    )
+    check_lengths({"The fit": rows.keep.shape, "folds": labels.shape[:1]})
+    if rows.index is not None:
+        shared_index({"The fit's rows": rows.index.to_series(), "folds": folds})
+    if (missing := np.flatnonzero(labels.isna().any(axis=1) & rows.keep)).size:
+        raise ValueError(f"folds is missing at rows {listed(missing)}.")
+    return np.asarray(labels.groupby(list(labels), observed=True).ngroup().fillna(-1), int)

@@ -20,6 +20,7 @@ def esf(
     layer: str | None = None,
     coords: Any = None,
     basis: Basis | None = None,
+    anisotropy: tuple[float, float] | str | None = None,
     select: str = "all",
     criterion: str = "adj_r2",
     min_correlation: float = 0.01,
@@ -65,4 +66,4 @@ def esf(
         y, X, data, coords, weights, offset, None, intercept, missing, None, layer, library_size
     )
     placement = place(devices, precision, progress)
-    return fit_model(Request(spec, arguments, basis, lonlat, placement, {}))
+    return fit_model(Request(spec, arguments, basis, lonlat, placement, {}, anisotropy=anisotropy))

@@ -1,11 +1,12 @@
 """From checked options to a Fit, for every model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
+from jesf.basis.anisotropy import ESTIMATE, ISOTROPY, Anisotropy, read_anisotropy
 from jesf.basis.build import build_basis
 from jesf.basis.record import Basis, GraphBasis
 from jesf.basis.samples import SampleBasis, build_samples
@@ -18,8 +19,9 @@ from jesf.engine.status import warn_of_failures
 from jesf.errors import Errors, Independent, Local
 from jesf.families import Family
 from jesf.inference.checks import check_crossed_groups, check_dispersion, check_repeated_sites
+from jesf.inference.extent import extent_of
 from jesf.inference.freedom import with_freedom
-from jesf.inference.reach import knot_radii
+from jesf.inference.powers import at_powers, find_powers, survey_sizes, with_powers
 from jesf.inference.rho import with_doubt_of_rho
 from jesf.inference.sandwich import with_sandwich
 from jesf.inference.shifts import with_shifts
@@ -38,8 +40,8 @@ from jesf.messages import check_choice, counted
 from jesf.models.library_size import warn_of_library_size, with_library_size
 from jesf.models.memory import check_block_count, check_columns_of_x, check_layout, check_tiles
 from jesf.models.options import Asked
-from jesf.models.powers import at_powers, find_powers, survey_sizes, with_powers
 from jesf.passes.sources import InMemory, OnDask, Source
+from jesf.results.direction import with_estimated_anisotropy
 from jesf.results.fit import Fit
 from jesf.results.model import Model
 from jesf.results.responses import Notes
@@ -146,10 +148,14 @@ def _terms(spec: ModelSpec, setting: Setting, asked: Asked, inputs: Inputs) -> t
     return tuple(terms)
 
 
-def _default_basis(inputs: Inputs, lonlat: bool | None, placement: Placement) -> Basis:
+def _default_basis(
+    inputs: Inputs, lonlat: bool | None, anisotropy: Anisotropy, placement: Placement
+) -> Basis:
     sites, rows, n_sites = inputs.sites, inputs.rows, inputs.missing.n_kept
     lonlat = decide_lonlat(sites, lonlat)
-    build = partial(build_basis, sites, lonlat=lonlat, devices=placement.algebra)
+    build = partial(
+        build_basis, sites, lonlat=lonlat, anisotropy=anisotropy, devices=placement.algebra
+    )
     if inputs.labels.blocks != "samples":
         return build(rows.keep, n_sites=n_sites)
     samples = inputs.labels.groups[-1].levels
@@ -178,10 +184,30 @@ class Request:
     lonlat: bool | None
     placement: Placement
     asked: Asked
+    anisotropy: object = field(default=None, kw_only=True)
+
+    @property
+    def _estimates_anisotropy(self) -> bool:
+        return isinstance(self.anisotropy, str) and self.anisotropy == ESTIMATE
+
+    @property
+    def _first_anisotropy(self) -> Anisotropy:
+        return ISOTROPY if self._estimates_anisotropy else read_anisotropy(self.anisotropy)
+
+    def _check_anisotropy(self, on_dask: bool) -> None:
+        if self._estimates_anisotropy and (on_dask or isinstance(self.basis, GraphBasis)):
+            raise ValueError(
+                "anisotropy='estimate' is not supported together with Dask input or a graph basis."
+            )
+        given, basis = self._first_anisotropy, self.basis
+        is_given = self.anisotropy is not None and not self._estimates_anisotropy
+        if is_given and basis is not None and given != basis.anisotropy:
+            raise ValueError("The basis has its own anisotropy. Pass yours to moran_basis.")
 
     def read(self) -> tuple[Inputs, Source]:
         spec, on_dask = self.spec, is_partitioned(self.arguments)
         _check_basis(spec, self.basis, self.lonlat, on_dask)
+        self._check_anisotropy(on_dask)
         _check_block_options(spec, self.arguments, self.basis)
         _errors(spec).check(self.basis, self.placement.precision, 0, on_dask)
         named = (name for kind, value in self.asked.items() for name in kind.columns_named(value))
@@ -199,7 +225,9 @@ class Request:
 
     def spatial_part(self, setting: Setting, inputs: Inputs) -> tuple[Basis, Sequence[Term]]:
         """The basis and its own term, which wait until all else is checked."""
-        basis = self.basis or _default_basis(inputs, self.lonlat, self.placement)
+        basis = self.basis or _default_basis(
+            inputs, self.lonlat, self._first_anisotropy, self.placement
+        )
         if isinstance(basis, SampleBasis):
             basis = basis._for_samples(inputs.labels.groups[-1].levels)
         return basis, Spatial.build(None, setting, inputs.rows)
@@ -218,7 +246,8 @@ class Request:
         check_layout(layout, n_patterns=int(source.gap_pattern.max()) + 1)
         if spec.local and not spec.family.is_linear:
             check_tiles(layout, inputs.missing.n_kept)
-        return Problem(spec, layout, source, placement)
+        problem = Problem(spec, layout, source, placement)
+        return with_estimated_anisotropy(problem) if self._estimates_anisotropy else problem
 
     def finish(self, inputs: Inputs, problem: Problem, errors: Errors, estimates: Estimates) -> Fit:
         spec, layout, on_dask = self.spec, problem.layout, is_partitioned(self.arguments)
@@ -232,9 +261,11 @@ class Request:
         notes = Notes(spatial_tests(problem, estimates, null)) if on_dask else Notes(null=null)
         warn_of_failures(estimates.status, inputs.labels.responses)
         transformed = problem.source.sample.rows.y if spec.transform else None
-        training = None if on_dask else Training.hold(inputs, transformed)
-        radii = knot_radii(layout.basis, inputs.rows)
-        model = Model(spec, layout, errors, self.placement.precision, radii)
+        training = (
+            None if on_dask else Training.hold(inputs, transformed, self._estimates_anisotropy)
+        )
+        extent = extent_of(layout.basis, inputs.rows)
+        model = Model(spec, layout, errors, self.placement.precision, extent)
         return Fit._of(model, estimates, training, self.placement.address, notes=notes)
 
 

@@ -72,6 +72,7 @@ def quantile_resf(
     layer: str | None = None,
     coords: Any = None,
     basis: Basis | None = None,
+    anisotropy: tuple[float, float] | str | None = None,
     method: str = "reml",
     groups: Any = None,
     site_effects: bool = False,
@@ -107,7 +108,15 @@ def quantile_resf(
     arguments = Arguments(y, X, data, coords, None, None, groups, intercept, missing, time, layer)
     if is_partitioned(arguments):
         raise ValueError("quantile_resf sorts y, so it does not take Dask input. Compute it first.")
-    request = Request(spec, arguments, basis, lonlat, place(devices, precision, progress), asked)
+    request = Request(
+        spec,
+        arguments,
+        basis,
+        lonlat,
+        place(devices, precision, progress),
+        asked,
+        anisotropy=anisotropy,
+    )
     with float64():
         given, _ = request.read()
         responses, found = recentred(given.rows.y, given.rows.keep, levels)

@@ -20,6 +20,7 @@ def resf(
     layer: str | None = None,
     coords: Any = None,
     basis: Basis | None = None,
+    anisotropy: tuple[float, float] | str | None = None,
     method: str = "reml",
     variance: str | None = None,
     family: str = "gaussian",
@@ -59,6 +60,8 @@ def resf(
         coords: Sites (n, D), or their names. By default `data`'s geometry, or an AnnData's
             `obsm["spatial"]`.
         basis: From `moran_basis` or `graph_basis`. By default one is built on the rows used.
+        anisotropy: (ratio, angle) as for `moran_basis`, or "estimate" for one that all responses
+            share. It also holds for `local`. `fit.basis.anisotropy` has the result.
         method: "reml" or "ml".
         variance: σ² by Eq. 23 ("paper", as spmoran), or with û'û added ("reml", as lme4).
             By default "paper" for the spatial term alone, and "reml" with anything more.
@@ -122,4 +125,6 @@ def resf(
         y, X, data, coords, weights, offset, groups, intercept, missing, time, layer, library_size
     ).with_blocks(samples, replicates)
     placement = place(devices, precision, progress)
-    return fit_model(Request(spec, arguments, basis, lonlat, placement, asked))
+    return fit_model(
+        Request(spec, arguments, basis, lonlat, placement, asked, anisotropy=anisotropy)
+    )

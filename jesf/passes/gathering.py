@@ -1,9 +1,11 @@
 """From a source to the moments of every response, at the prior weights."""
 
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jesf.core.posterior import Gram
@@ -12,13 +14,14 @@ from jesf.passes.designs import Design
 from jesf.passes.features import Features
 from jesf.passes.levels import BlockGrams, level_links, level_totals, nested_levels
 from jesf.passes.pilot import Pilot, fit_pilot, less_offset
-from jesf.passes.sources import NO_ROWS, Partition, Source, without
+from jesf.passes.sources import NO_ROWS, InMemory, Partition, Source, without
 from jesf.passes.subsets import subset_sums
 from jesf.passes.sums import sum_rows
 from jesf.runtime.placement import Placement
 from jesf.runtime.progress import tracking
 
 FEW_GAPS = 0.05  # of the rows
+MAX_KEPT_BYTES = 2**30  # of the folds' sums; those of further folds are made twice
 
 
 @dataclass(frozen=True)
@@ -144,16 +147,44 @@ def _with_stand_in(design: Design, complete: Design) -> Design:
     return replace(design, stand_in=complete) if is_alike else design
 
 
+def _adder(
+    source: Source, features: Features, pilot: Pilot, with_offset: bool
+) -> Callable[[Partition, Placement], _Totals]:
+    if source.sample.rows.has_weights_by_response:
+        return partial(_add_up_by_pattern, features, pilot, with_offset, source.gap_pattern)
+    return partial(_add_up, features, pilot, with_offset)
+
+
 def gather(
     source: Source, features: Features, placement: Placement, *, with_offset: bool
 ) -> MomentSums:
+    pilot = fit_pilot(source, features.standard, with_offset)
+    totals = source.total(_adder(source, features, pilot, with_offset), placement)
+    return _moment_sums(source, features, pilot, totals)
+
+
+def gather_without(
+    source: InMemory, folds: Sequence[np.ndarray], features: Features, placement: Placement
+) -> Iterator[MomentSums]:
+    """For a linear model, without each of some folds, which hold all kept rows between them."""
+    pilot = fit_pilot(source, features.standard, with_offset=True)
+    add_up, known = _adder(source, features, pilot, with_offset=True), dict[int, _Totals]()
+
+    def of_fold(number: int) -> _Totals:
+        totals = known.get(number) or add_up(source.sample.take(folds[number]), placement)
+        if (number + 1) * sum(part.nbytes for part in totals) < MAX_KEPT_BYTES:
+            known[number] = totals
+        return totals
+
+    whole = reduce(partial(jax.tree.map, np.add), map(of_fold, range(len(folds))))
+    for number in range(len(folds)):
+        rest = jax.tree.map(np.subtract, whole, of_fold(number))
+        yield _moment_sums(source, features, pilot, rest)
+
+
+def _moment_sums(source: Source, features: Features, pilot: Pilot, totals: _Totals) -> MomentSums:
     """The vectors are centred on each response's own rows."""
-    pilot, pattern = fit_pilot(source, features.standard, with_offset), source.gap_pattern
-    shares_weights = not source.sample.rows.has_weights_by_response
-    add_up = partial(_add_up, features, pilot, with_offset)
-    if not shares_weights:
-        add_up = partial(_add_up_by_pattern, features, pilot, with_offset, pattern)
-    totals = source.total(add_up, placement)
+    pattern, shares_weights = source.gap_pattern, not source.sample.rows.has_weights_by_response
     total_weight = totals.grams[:, -1, -1].copy()
     divisor = np.where(totals.n_rows > 0, total_weight, np.inf)[:, None]
     means = features.rotate(totals.grams[:, -1]) / divisor

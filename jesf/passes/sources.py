@@ -119,6 +119,18 @@ class InMemory:
         rows, lacking = self.sample.take(chosen)
         return InMemory(rows, {k: lacking[pattern] for k, pattern in enumerate(self.gap_pattern)})
 
+    def without(self, dropped: np.ndarray) -> "InMemory":
+        """With some rows dropped. They stay in place, so that the same programs serve."""
+        rows = replace(self.sample.rows, keep=without(self.sample.rows.keep, dropped))
+        return InMemory(rows, {k: own[rows.keep[own]] for k, own in self.gaps.items()})
+
+    def of_responses(self, columns: np.ndarray) -> "InMemory":
+        rows, lacking = self.sample
+        if np.array_equal(columns, np.arange(len(self.gap_pattern))):
+            return self
+        gaps = {k: lacking[pattern] for k, pattern in enumerate(self.gap_pattern[columns])}
+        return InMemory(replace(rows.of_responses(columns), y=rows.y[:, columns]), gaps)
+
     def total(
         self,
         add_up: Callable[[Partition, Placement], Totals],

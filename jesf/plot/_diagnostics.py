@@ -10,20 +10,19 @@ from matplotlib.figure import FigureBase
 from scipy import special
 from scipy.spatial import KDTree
 
+from jesf.families.links import LOG
 from jesf.inputs.sites import to_space
 from jesf.inputs.values import sample_rows
 from jesf.plot._canvas import PLAIN, canvas, short, single
 from jesf.plot._charts import overview
-from jesf.plot._drawing import draw_map
+from jesf.plot._drawing import draw_map, needs_log_scale
 from jesf.plot._maps import training_places
 from jesf.results.fit import Fit
-from jesf.results.prediction import pearson_residuals
-from jesf.runtime.compilation import float64
 
 MAX_POINTS = 20_000
 N_BINS = 20
 NEIGHBOURS = 2 ** np.arange(8)  # the ranks at which bands of distance end
-RESIDUAL = "Pearson residual"
+RESIDUAL = "quantile residual, as a normal score"
 
 
 def _binned(by: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -47,16 +46,9 @@ def _normal_quantiles(ax: Axes, residuals: np.ndarray) -> None:
     expected = special.ndtri((np.arange(len(residuals)) + 0.5) / len(residuals))
     # Even steps along the axis keep the tails of a large sample.
     some = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], 1000)))
-    ax.axline((0, 0), slope=float(residuals.std()), color="grey", linewidth=0.8)
+    ax.axline((0, 0), slope=1, color="grey", linewidth=0.8)
     ax.plot(expected[some], np.sort(residuals)[some], ".", markersize=3)
-    ax.set(xlabel="normal quantile", ylabel=RESIDUAL, title="Is the noise Gaussian?")
-
-
-def _spread(ax: Axes, fitted: np.ndarray, residuals: np.ndarray) -> None:
-    ax.axhline(1, color="grey", linewidth=0.8)
-    ax.plot(*_binned(fitted, residuals**2), "o-", markersize=3)
-    ax.set(xlabel="fitted", ylabel=f"mean squared {RESIDUAL}", title="Is the variance right?")
-    ax.set_ylim(bottom=0)
+    ax.set(xlabel="normal quantile", ylabel=RESIDUAL, title="Is the distribution right?")
 
 
 def _correlogram(ax: Axes, points: np.ndarray, residuals: np.ndarray, lonlat: bool) -> None:
@@ -79,14 +71,14 @@ def _correlogram(ax: Axes, points: np.ndarray, residuals: np.ndarray, lonlat: bo
 
 
 def _of_one(fit: Fit, coords: object, figure: FigureBase | None) -> FigureBase:
-    places, rows = training_places(fit, coords), fit._trained().checked()
-    with float64():
-        found = fit._model, fit._estimates, fit._columns
-        residuals = pearson_residuals(*found, rows, fit._placed())[:, 0]
+    places, is_of_quantile = training_places(fit, coords), fit._model.spec.model == "quantile_resf"
+    residuals = (fit._residuals() if is_of_quantile else special.ndtri(fit._quantile_residuals))[
+        :, 0
+    ]
     used = np.isfinite(residuals) & np.isfinite(places.sites).all(axis=1)
     if not used.any():
         raise ValueError(f"There are no residuals to draw: the status is {fit.status!r}.")
-    if fit._model.spec.model == "quantile_resf":  # whose response has only two values
+    if is_of_quantile:  # whose response has only two values
         figure = canvas(figure, 10, 4)
         of_map, of_distance = figure.subplots(1, 2)
     else:
@@ -94,10 +86,9 @@ def _of_one(fit: Fit, coords: object, figure: FigureBase | None) -> FigureBase:
         of_mean, of_noise, of_map, of_distance = figure.subplots(2, 2).flat
         fitted = fit._fitted[used, 0]
         _against_fitted(of_mean, fitted, residuals[used])
-        if fit._model.spec.family.is_linear:
-            _normal_quantiles(of_noise, residuals[used])
-        else:
-            _spread(of_noise, fitted, residuals[used])
+        _normal_quantiles(of_noise, residuals[used])
+        if needs_log_scale(fitted) and fit._model.spec.family.link is LOG:
+            of_mean.set_xscale("log")
     draw_map(of_map, places, residuals, "Where does it miss?")
     points = to_space(places.sites[used], places.lonlat)
     if places.panels is not None:  # distances have a meaning only within one

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator
 
 from jesf.basis.knots import distinct
@@ -17,12 +18,13 @@ from jesf.runtime.padding import pad
 
 class Colours(TypedDict):
     cmap: str
-    vmin: float
-    vmax: float
+    norm: Normalize
 
 
 MAX_MARKERS = 50_000  # beyond this, sites are averaged in the cells of an image
 CELLS = 400
+SKEWED = 10  # the highest values over the median
+WIDEST_RATIO = 1e4  # of a log scale
 INKED = 1.1  # the markers' area over the map's, so that those of a lattice just touch
 
 
@@ -151,13 +153,21 @@ def _across_the_seam(places: Places, values: np.ndarray) -> tuple[Places, np.nda
     return places._replace(sites=joined[order], shown=shown[order]), values[order]
 
 
+def needs_log_scale(values: np.ndarray) -> bool:
+    """Whether they are positive, and most would otherwise have nearly the same colour."""
+    middle, high = np.quantile(values, [0.5, 0.995])
+    return bool(values.min() > 0 and high > SKEWED * middle)
+
+
 def _colours(values: np.ndarray, middle: float | None) -> Colours:
     if middle is None:
         low, high = np.quantile(values, [0.005, 0.995])
         low, high = (low, high) if low < high else (values.min(), values.max())
-        return Colours(cmap="viridis", vmin=low, vmax=high)
+        if needs_log_scale(values):
+            return Colours(cmap="viridis", norm=LogNorm(max(low, high / WIDEST_RATIO), high))
+        return Colours(cmap="viridis", norm=Normalize(low, high))
     reach = float(np.quantile(np.abs(values - middle), 0.99)) or 1.0
-    return Colours(cmap="coolwarm", vmin=middle - reach, vmax=middle + reach)
+    return Colours(cmap="coolwarm", norm=Normalize(middle - reach, middle + reach))
 
 
 def _on_a_plane(places: Places) -> np.ndarray:
@@ -200,7 +210,8 @@ def draw_map(
             style = _colours(values[shown], middle)
             drawn = ax.pcolormesh(*corners, cells, rasterized=True, **style)
         bar = ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0, 0.03, 1)), extend="both")
-        bar.ax.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        if not isinstance(drawn.norm, LogNorm):
+            bar.ax.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
     ax.set_title(title, **PLAIN)
     label_axes(ax, places)
     return ax

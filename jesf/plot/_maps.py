@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
 
 from jesf.basis.knots import distinct
 from jesf.basis.record import Basis, GraphBasis
@@ -150,7 +151,7 @@ def knots(basis: Basis, coords: Any = None, *, ax: Axes | None = None) -> Axes:
         sites, points = unwrap(sites, sites), unwrap(points, sites)
     ax = axes(ax)
     sites, _ = distinct(sites)
-    draw_sites(ax, sites, np.full(len(sites), 0.3), cmap="Greys", vmin=0, vmax=1)
+    draw_sites(ax, sites, np.full(len(sites), 0.3), cmap="Greys", norm=Normalize(0, 1))
     ax.plot(*points.T, ".", color="crimson")
     label_axes(ax, places)
     ax.set_title(f"{len(points):,} knots", **PLAIN)

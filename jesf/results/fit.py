@@ -3,37 +3,33 @@
 import os
 from collections.abc import Hashable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jesf.basis.record import Basis, GraphBasis
+from jesf.basis.record import Basis
 from jesf.dependence.moran import ALTERNATIVES, MoranTest
 from jesf.engine.status import SUCCESSES
 from jesf.families import PARAMETERS
-from jesf.inference.reach import distance_from_data, warn_of_far_sites
-from jesf.inputs.containers import sites_in, sites_in_samples, unpack_new
-from jesf.inputs.new_rows import cut_to_fit, read_new_rows
-from jesf.inputs.partitions import is_partitioned
-from jesf.inputs.rows import Arguments, Rows
+from jesf.inference.extent import distance_from_data
+from jesf.inference.reach import warn_of_far_sites
+from jesf.inputs.containers import sites_in, sites_in_samples
+from jesf.inputs.rows import Rows
 from jesf.inputs.sites import read_sites
-from jesf.messages import check_between, check_choice, warn_of_idle
+from jesf.messages import check_between, check_choice
 from jesf.results import (
     coefficients,
     contrasts,
     curves,
     diagnostics,
     impacts,
-    prediction,
     summary,
     surfaces,
     tables,
 )
 from jesf.results.combinations import Coefficients
-from jesf.results.lazy import predict_lazily
-from jesf.results.prediction import Wanted
 from jesf.results.predicting import Predictions
 from jesf.results.saving import Saved, fit_record
 from jesf.runtime.compilation import float64
@@ -225,7 +221,7 @@ class Fit(Predictions):
             raise ValueError("This fit has neither an intercept nor varying coefficients.")
         with float64():
             rows, index = self._sites(coords, samples)
-            beyond = distance_from_data(self.basis, self._model.radii, rows)
+            beyond = distance_from_data(self.basis, self._model.extent, rows)
             warn_of_far_sites(beyond)
             found = self._posterior(), self._estimates.sigma
             coef, se = surfaces.surfaces(*found, rows, beyond * widen)

@@ -3,10 +3,9 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 
-import numpy as np
-
 from jesf.basis.record import Basis
 from jesf.errors import Errors
+from jesf.inference.extent import Extent
 from jesf.inputs.rows import Labels
 from jesf.spec import ModelSpec
 from jesf.terms.layout import Layout
@@ -18,7 +17,7 @@ class Model:
     layout: Layout
     errors: Errors
     precision: str  # of the pass that fitted it
-    radii: np.ndarray | None  # how far the data reach around each knot; format 1 lacks them
+    extent: Extent = ()
 
     @property
     def basis(self) -> Basis:

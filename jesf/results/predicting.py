@@ -8,19 +8,27 @@ import numpy as np
 import pandas as pd
 
 from jesf.basis.record import GraphBasis
-from jesf.inference.reach import distance_from_data, warn_of_far_sites
+from jesf.engine.problem import Problem
+from jesf.inference.extent import distance_from_data
+from jesf.inference.folds import rows_of_folds, scattered, spatial_blocks
+from jesf.inference.reach import warn_of_far_sites
 from jesf.inputs.containers import unpack_new
 from jesf.inputs.new_rows import cut_to_fit, read_new_rows
 from jesf.inputs.partitions import is_partitioned
-from jesf.inputs.regions import read_regions
+from jesf.inputs.regions import read_folds, read_regions
 from jesf.inputs.rows import Arguments, Rows
+from jesf.inputs.tables import is_scalar
 from jesf.messages import check_between, check_choice, check_count, warn_of_idle
-from jesf.results import prediction, totals
+from jesf.passes.sources import InMemory
+from jesf.results import prediction, totals, validation
+from jesf.results.direction import with_estimated_anisotropy
 from jesf.results.lazy import predict_lazily
 from jesf.results.prediction import Wanted
 from jesf.results.responses import Responses
 from jesf.results.sampling import Sampling
 from jesf.runtime.compilation import float64
+
+BLOCKS_A_FOLD = 5
 
 
 class Predictions(Responses):
@@ -104,7 +112,7 @@ class Predictions(Responses):
 
     def _at_new_rows(self, rows: Rows, widen: bool) -> Sampling:
         check_choice("widen", widen, (True, False))
-        beyond = distance_from_data(self._model.basis, self._model.radii, rows)
+        beyond = distance_from_data(self._model.basis, self._model.extent, rows)
         warn_of_far_sites(beyond)
         if self._estimates.pins is not None:
             prediction.warn_of_lacking_levels(self._estimates, rows, self._posterior().mean(rows))
@@ -240,3 +248,47 @@ class Predictions(Responses):
     def quantile_residuals(self) -> Any:
         """Randomised quantile residuals, shaped like y: uniform on (0, 1) if the model is right."""
         return self._like_training(self._quantile_residuals)
+
+    def _folds(self, folds: Any, blocks: bool, seed: int) -> list[np.ndarray]:
+        training = self._trained()
+        rows = training.checked()
+        if not is_scalar(folds):
+            return rows_of_folds(read_folds(folds, rows, training.grid), rows.keep)
+        check_count("folds", folds, least=2)
+        if blocks:
+            numbers = spatial_blocks(self._model.layout, rows, BLOCKS_A_FOLD * folds, seed)
+        else:
+            numbers = scattered(rows.keep, seed)
+        return rows_of_folds(numbers % folds, rows.keep)
+
+    def cross_validate(self, folds: Any = 5, blocks: bool = True, seed: int = 0) -> pd.DataFrame:
+        """Scores of predictions for rows that the model was fitted again without.
+
+        Args:
+            folds: How many; or a label for each row, and each label is then held out in turn.
+            blocks: Hold out clusters of neighbouring sites, five to a fold, and not single rows.
+            seed: Of those clusters or rows.
+
+        Returns:
+            A row for each response, with means over the held-out rows: `deviance`, `rmse`, and the
+            `coverage` of an observation's 95% limits; for presences also `log_loss` and `auc`.
+
+        Example:
+            >>> tracts = jesf.datasets.boston()
+            >>> fit = jesf.resf("log(CMEDV) ~ RM", data=tracts, coords=["x", "y"])
+            >>> list(fit.cross_validate())
+            ['response', 'deviance', 'rmse', 'coverage']
+        """
+        check_choice("blocks", blocks, (True, False))
+        check_count("seed", seed, least=0)
+        model, training = self._model, self._trained()
+        if model.spec.model == "quantile_resf":
+            raise ValueError("A quantile_resf fit predicts no y, so it has no held-out error.")
+        with float64():
+            held = self._folds(folds, blocks, seed)
+            source = InMemory(training.given, training.gaps).of_responses(self._columns)
+            start = self._estimates if model.spec.is_random else None
+            whole = Problem(model.spec, model.layout, source, self._placed(), start=start)
+            pose_again = with_estimated_anisotropy if training.chose_anisotropy else None
+            parts = validation.held_out(model, whole, held, validation.LEVEL, pose_again)
+            return validation.scores(model, source.sample.rows, self.responses, parts)

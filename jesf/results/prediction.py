@@ -1,16 +1,21 @@
 """Means and standard errors at any rows, with all that the model has."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from jesf.engine.estimates import Estimates
+from jesf.engine.posterior import Posterior
 from jesf.families import Family
 from jesf.families.observations import Observations
-from jesf.inference.reach import distance_from_data, faded_variance, warn_of_far_sites
+from jesf.inference.extent import distance_from_data
+from jesf.inference.reach import faded_variance, warn_of_far_sites
 from jesf.inference.residuals import Predictors
+from jesf.inference.shared_variances import quick_variance
 from jesf.inputs.rows import Rows, by_response
 from jesf.inputs.values import on_host
 from jesf.messages import check_between, check_choice, counted, warn
@@ -121,11 +126,18 @@ class _Predictor(NamedTuple):
 
 
 def _predictor(
-    model: Model, estimates: Estimates, rows: Rows, placement: Placement, with_variance: bool
+    model: Model,
+    estimates: Estimates,
+    rows: Rows,
+    placement: Placement,
+    variance_of: Callable[[Posterior], np.ndarray] | None = None,
 ) -> _Predictor:
     posterior = estimates.posterior(model.layout, placement)
     eta = posterior.mean(rows)
-    variance = posterior.variance(rows) if with_variance or _is_averaged(model) else None
+    if variance_of is None:
+        variance = posterior.variance(rows) if _is_averaged(model) else None
+    else:
+        variance = variance_of(posterior)
     of_process = model.errors.adjust(posterior, estimates, rows, eta, variance)
     if not _is_averaged(model):
         return _Predictor(on_scale_of_y(model, estimates, eta), eta, variance)
@@ -137,23 +149,7 @@ def _predictor(
 
 def fitted(model: Model, estimates: Estimates, rows: Rows, placement: Placement) -> np.ndarray:
     """(n, R)"""
-    return _predictor(model, estimates, rows, placement, with_variance=False).predicted
-
-
-def pearson_residuals(
-    model: Model, estimates: Estimates, columns: np.ndarray, rows: Rows, placement: Placement
-) -> np.ndarray:
-    """(n, R) the training rows' residuals over their standard deviations, after any transform."""
-    posterior, family = estimates.posterior(model.layout, placement), model.spec.family
-    y = on_host(rows.y[:, columns])
-    rows = rows.of_responses(columns)
-    eta = posterior.mean(rows)
-    model.errors.adjust(posterior, estimates, rows, eta, None)
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        weights = by_response(rows.kept_weights)
-        variance = family.variance(eta, estimates.parameters(family)) / weights
-        residuals = (y - family.link.mean(eta)) / np.sqrt(variance) / estimates.sigma
-    return np.where(rows.keep[:, None] & np.isfinite(residuals), residuals, np.nan)
+    return _predictor(model, estimates, rows, placement).predicted
 
 
 def left_out(
@@ -204,6 +200,28 @@ def _standard_errors(
     return variance
 
 
+def _widen(
+    variance: np.ndarray,
+    model: Model,
+    estimates: Estimates,
+    rows: Rows,
+    placement: Placement,
+    beyond: np.ndarray,
+) -> None:
+    if (outside := np.flatnonzero(beyond)).size:
+        posterior = estimates.posterior(model.layout, placement)
+        relative = posterior.in_units_of(np.where(estimates.sigma > 0, estimates.sigma, np.inf))
+        variance[outside] += faded_variance(relative, rows.take(outside), beyond[outside])
+
+
+def _new_observations(
+    model: Model, estimates: Estimates, rows: Rows, found: _Predictor
+) -> Observations:
+    family, dispersion = model.spec.family, estimates.sigma**2
+    given = _weights(rows), estimates.parameters(family), dispersion
+    return Observations.around(family, found.eta, found.variance * dispersion, *given)
+
+
 def _limits(
     model: Model, estimates: Estimates, rows: Rows, found: _Predictor, wanted: Wanted
 ) -> list[np.ndarray]:
@@ -212,8 +230,7 @@ def _limits(
     family, shares = model.spec.family, ((1 - wanted.level) / 2, (1 + wanted.level) / 2)
     variance, is_of_mean = found.variance * estimates.sigma**2, wanted.is_of_mean(family)
     if not (is_of_mean or family.is_linear):
-        given = _weights(rows), estimates.parameters(family), estimates.sigma**2
-        new = Observations.around(family, found.eta, variance, *given)
+        new = _new_observations(model, estimates, rows, found)
         return [new.quantile(share) for share in shares]
     if not is_of_mean:
         variance += estimates.sigma**2 / _weights(rows)
@@ -227,9 +244,10 @@ def predict(
     model: Model, estimates: Estimates, rows: Rows, placement: Placement, wanted: Wanted
 ) -> list[np.ndarray]:
     """The mean or η at new rows, and any standard error or limits."""
-    beyond = distance_from_data(model.basis, model.radii, rows)
+    beyond = distance_from_data(model.basis, model.extent, rows)
     warn_of_far_sites(beyond)
-    found = _predictor(model, estimates, rows, placement, with_variance=wanted.n_results > 1)
+    variance_of = partial(Posterior.variance, rows=rows) if wanted.n_results > 1 else None
+    found = _predictor(model, estimates, rows, placement, variance_of)
     warn_of_lacking_levels(estimates, rows, found.eta)
     if wanted.scale == "response":
         warn_of_range_ends(model, found.predicted)
@@ -239,10 +257,7 @@ def predict(
     variance = found.variance
     assert variance is not None
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        if wanted.widen and (outside := np.flatnonzero(beyond)).size:
-            posterior = estimates.posterior(model.layout, placement)
-            relative = posterior.in_units_of(np.where(estimates.sigma > 0, estimates.sigma, np.inf))
-            variance[outside] += faded_variance(relative, rows.take(outside), beyond[outside])
+        _widen(variance, model, estimates, rows, placement, beyond * wanted.widen)
         variance[~rows.keep[:, None] | np.isnan(found.eta)] = np.nan
         if wanted.level is not None:
             return [first, *_limits(model, estimates, rows, found, wanted)]
@@ -250,3 +265,24 @@ def predict(
             return [first, estimates.sigma * np.sqrt(variance)]
         is_of_mean = wanted.is_of_mean(model.spec.family)
         return [first, _standard_errors(model, estimates, rows, found, is_of_mean)]
+
+
+def covered(
+    model: Model,
+    estimates: Estimates,
+    rows: Rows,
+    placement: Placement,
+    beyond: np.ndarray,
+    y: np.ndarray,
+    level: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """(n, R) the mean at new rows, and whether y is within the limits of an observation."""
+    variance_of = partial(quick_variance, alphas=estimates.reported.get("alpha"), rows=rows)
+    found = _predictor(model, estimates, rows, placement, variance_of)
+    assert found.variance is not None
+    _widen(found.variance, model, estimates, rows, placement, beyond)
+    if model.spec.family.is_linear:
+        low, high = _limits(model, estimates, rows, found, Wanted(level=level))
+        return found.predicted, (low <= y) & (y <= high)
+    lower, upper = _new_observations(model, estimates, rows, found).step_at(y)
+    return found.predicted, (upper >= (1 - level) / 2) & (lower < (1 + level) / 2)

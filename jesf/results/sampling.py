@@ -56,7 +56,10 @@ class Sampling:
         has_fit = np.isfinite(self.estimates.effects).all(axis=1) & (len(chosen) > 0)
         with tracking(int(has_fit.sum()), "responses", self.placement.progress) as progress:
             for position in np.flatnonzero(has_fit).tolist():
-                estimates, rows = self.estimates.take(np.array([position])), kept.of_responses(position)
+                estimates, rows = (
+                    self.estimates.take(np.array([position])),
+                    kept.of_responses(position),
+                )
                 posterior = estimates.posterior(model.layout, self.placement.quiet)
                 sampler = Sampler(posterior, estimates, model.errors, rows, self.beyond[chosen])
                 # With the family's name, the two parts of a hurdle model are independent.
@@ -79,7 +82,9 @@ class Sampling:
         draws = self._blank(n_draws)
         for one in self.each(seed, "mean"):
             for some, eta in one.predictors(n_draws):
-                draws[some, one.chosen, one.position] = on_scale_of_y(self.model, one.estimates, eta)
+                draws[some, one.chosen, one.position] = on_scale_of_y(
+                    self.model, one.estimates, eta
+                )
         return draws
 
     def _observations(self, one: OneResponse, eta: np.ndarray) -> Observations:
@@ -103,7 +108,7 @@ class Sampling:
 
         The estimate of η has followed the noise, so they are taken at one draw from its posterior.
         """
-        [residuals] = self._blank(1)
+        residuals = np.full((len(self.rows.keep), len(columns)), np.nan)
         for one in self.each(0, "residuals"):
             [(_, [eta])] = one.predictors(1)
             y = on_host(trained.y[:, [columns[one.position]]])[one.chosen, 0]

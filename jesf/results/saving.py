@@ -9,6 +9,7 @@ from jesf.basis.record import Basis
 from jesf.engine.estimates import Estimates
 from jesf.engine.status import Status
 from jesf.errors import KINDS as ERRORS
+from jesf.inference.extent import extent_record, read_extent
 from jesf.inputs.rows import Labels
 from jesf.passes.designs import CoarseBlocks, CoarseGram, Design, by_design
 from jesf.results import consistency
@@ -257,7 +258,7 @@ def fit_record(saved: Saved) -> Record:
     return {
         "spec": _spec_record(model.spec),
         "precision": model.precision,
-        "radii": model.radii,
+        "extent": extent_record(model.extent),
         "labels": labels_record(saved.labels),
         "names": list(model.names),
         "standard": standard_record(layout.setting.standard),
@@ -294,8 +295,7 @@ def _read_model(fields: Fields, basis: Basis) -> Model:
     consistency.check_layout(layout, spec.model)
     of_errors = fields.record("errors")
     errors = ERRORS[of_errors.get("kind", str)].from_fields(of_errors, layout)
-    radii = None if basis.knots is None else fields.optional_array("radii", len(basis.knots))
-    model = Model(spec, layout, errors, fields.get("precision", str), radii)
+    model = Model(spec, layout, errors, fields.get("precision", str), read_extent(fields, basis))
     consistency.check_errors(model)
     return model
 

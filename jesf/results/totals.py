@@ -30,7 +30,7 @@ def _mean(model: Model, one: OneResponse, eta: np.ndarray) -> np.ndarray:
 
 def _draws(model: Model, one: OneResponse, areas: sparse.csc_array) -> np.ndarray:
     """(regions, draws), for the areas (regions, rows) of the response's rows."""
-    parts, centre = [], one.sampler.centre[:, None]
+    parts, centre = list[np.ndarray](), one.sampler.centre[:, None]
     for deviations in one.sampler.deviations(BalancedNormals(one.rng, N_PAIRS)):
         totals = np.zeros((2, areas.shape[0], deviations.shape[1]))
         for block in row_blocks(len(centre), 16 * deviations.shape[1]):  # which stays in cache

@@ -39,9 +39,10 @@ class Training:
     gaps: dict[int, np.ndarray]
     probes: dict[str, bytes]  # samples of the borrowed arrays, to notice a change
     grid: Grid | None
+    chose_anisotropy: bool
 
     @staticmethod
-    def hold(inputs: Inputs, transformed: Matrix) -> "Training":
+    def hold(inputs: Inputs, transformed: Matrix, chose_anisotropy: bool) -> "Training":
         rows = inputs.rows
         arrays = {name: getattr(rows, name) for name in ARRAYS}
         probes = {name: _probe(array) for name, array in arrays.items() if _is_borrowed(array)}
@@ -50,7 +51,9 @@ class Training:
             for name, array in arrays.items()
             if name not in probes and (isinstance(array, np.ndarray) or sparse.issparse(array))
         }
-        return Training(replace(rows, **copies), transformed, inputs.gaps, probes, inputs.grid)
+        return Training(
+            replace(rows, **copies), transformed, inputs.gaps, probes, inputs.grid, chose_anisotropy
+        )
 
     @property
     def rows(self) -> Rows:

@@ -79,13 +79,13 @@ class _OfTime(Term):
     def _walks(
         self, rows: Rows, count: int, normals: Normals
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For each time without data: its rows, its changes (T,), and `count` standardised walks."""
+        """For each time without data: its rows, its changes (T,), and `count` standard walks."""
         assert rows.time is not None
         new, changes = self._changes(rows)
         times, numbers = np.unique(rows.time[new], return_inverse=True)
         walks, kept = np.zeros((count, normals.n_draws)), self.timeline.persistence(times)
-        for number, own in rows_by_level(numbers, numbers >= 0):
-            walks = np.sqrt(kept[number]) * walks + np.sqrt(1 - kept[number]) * normals(count)
+        for step, own in rows_by_level(numbers, numbers >= 0):
+            walks = np.sqrt(kept[step]) * walks + np.sqrt(1 - kept[step]) * normals(count)
             yield new[own], changes[own[0]], walks
 
     def _row(self, alpha: float, sigma: float, p: float) -> dict[str, str]:
@@ -190,7 +190,10 @@ class SpaceTime(_OfTime):
             for block in row_blocks(len(new), 2 * MAX_PRODUCTS):
                 vectors = vectors_at(rows.sites[new[block]])
                 spatial, temporal = _pairs(self._counts(vectors.shape[1]))
-                yield new[block], vectors[:, spatial] * np.sqrt(changes[temporal] * variances) @ walks
+                yield (
+                    new[block],
+                    vectors[:, spatial] * np.sqrt(changes[temporal] * variances) @ walks,
+                )
 
     def report(self, found: Found) -> dict[str, np.ndarray]:
         names = "alpha_space_time", "sigma_space_time"

@@ -24,7 +24,9 @@ class Indicators(NamedTuple):
         """From (R, b) to (R, Q), in float64."""
         return jax.ops.segment_sum(values.T.astype(float), self.levels, n_absorbed).T
 
-    def gram(self, dense: Array, weights: Array, signs: Array | None, n_absorbed: int) -> tuple[Array, Array]:
+    def gram(
+        self, dense: Array, weights: Array, signs: Array | None, n_absorbed: int
+    ) -> tuple[Array, Array]:
         """G'WZ (Q, P + 1) and G'WG (J, M, M), for columns (P + 1, b) that end in ones."""
         links = jax.ops.segment_sum((dense * weights).T, self.levels, n_absorbed)
         return links, links[:, -1:, None]
@@ -59,7 +61,9 @@ class Strips(NamedTuple):
         by_block = jax.ops.segment_sum(by_strip, self.levels, n_absorbed // self.size)
         return by_block.reshape(n_absorbed, -1).T
 
-    def gram(self, dense: Array, weights: Array, signs: Array | None, n_absorbed: int) -> tuple[Array, Array]:
+    def gram(
+        self, dense: Array, weights: Array, signs: Array | None, n_absorbed: int
+    ) -> tuple[Array, Array]:
         n_rows = self.columns.shape[2]
 
         def with_strip(number: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -67,6 +67,14 @@ def parameter_values(family: Family, working: Array, mean: Array) -> Array:
     return family.in_units_of_y(jnp.array(values, working.dtype), mean)
 
 
+def working_values(values: Array, mean: Array, *, family: Family) -> Array:
+    """The inverse of `parameter_values`."""
+    pairs = zip(family.parameters, family.in_units_of_y(values, 1 / mean), strict=True)
+    return jnp.reshape(
+        jnp.array([own.to_working(value, mean) for own, value in pairs]), values.shape
+    )
+
+
 def trial_shares(weight_change: Array) -> Array:
     """(S,) of a step, for its line search. The damped one is the best for one Poisson mean."""
     change = jnp.maximum(weight_change, 1e-3)

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import special
 
 from jesf.core.laplace.endings import MAX_ROUNDS
-from jesf.core.laplace.records import Ending, Given
+from jesf.core.laplace.records import Ending, Given, Response
+from jesf.core.laplace.sums import working_values
 from jesf.engine.aliasing import with_pin
 from jesf.engine.laplace.compact import Compactor
 from jesf.engine.laplace.search import Search
@@ -17,6 +18,7 @@ from jesf.engine.problem import Problem
 from jesf.engine.records import Solved, put, take
 from jesf.engine.selection import Selection
 from jesf.engine.status import Status
+from jesf.runtime.compilation import compiled
 from jesf.runtime.progress import tracking
 from jesf.runtime.threads import serial_blas
 
@@ -87,16 +89,34 @@ def outcome_of(problem: Problem, fits: Fits, separations: np.ndarray, n_paramete
         pilot=np.zeros((count, problem.layout.n_terms)),
         scale=np.ones(count),
         error_parameters=np.full((count, n_parameters), np.nan),
-        shapes=np.asarray(at.point.theta.shapes),
+        theta=np.stack(at.point.theta, axis=1),
         height=np.full(count, np.nan),
         solved=_solved(problem, fits),
-        of_family=OfFamily(dispersion, excess_p, parameters, separations, np.full(count, None), skew),
+        of_family=OfFamily(
+            dispersion, excess_p, parameters, separations, np.full(count, None), skew
+        ),
     )
+
+
+def _from_known_fits(solver: Solver, columns: np.ndarray, cold: Response) -> Response:
+    """Those that `Problem.start` has an ordinary fit of begin there."""
+    problem, family = solver.problem, solver.problem.spec.family
+    if problem.start is None or problem.start.theta is None:
+        return cold
+    start, known = take(cold, np.arange(len(columns))), problem.start.take(columns)
+    own, at = np.isin(known.status, (Status.CONVERGED, Status.NO_SPATIAL_VARIANCE)), start.at
+    at.effects[own] = problem.algebra.padded_columns(known.effects[own])
+    put(at.point.theta, own, tuple(problem.start.theta[columns[own]].swapaxes(0, 1)))
+    is_free = own & ~at.is_plain
+    to_working = compiled(working_values, quick=True, family=family)
+    working = np.asarray(to_working(known.parameters(family), start.survey.mean))
+    at.point.working[is_free] = working.T[is_free]
+    return start
 
 
 def _fit_batch(solver: Solver, columns: np.ndarray, selection: Selection | None) -> Search:
     start = solver.begin(columns, _given(solver.problem, columns, selection))
-    search = Search(solver, solver.solve(columns, start))
+    search = Search(solver, solver.solve(columns, _from_known_fits(solver, columns, start)))
     search.mend_unfinished()
     if selection is not None and selection.is_by_criterion:
         search.select_vectors(selection)

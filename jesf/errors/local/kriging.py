@@ -10,9 +10,7 @@ from scipy.spatial import KDTree
 from jesf.engine.posterior import Posterior
 from jesf.errors.local.neighbours import Conditionals, Process, conditionals
 from jesf.inputs.rows import Rows
-from jesf.inputs.sites import to_space
 from jesf.inputs.tables import Matrix
-from jesf.inputs.values import on_host
 from jesf.passes.blocks import BlockReader
 
 BLOCK_ROWS = 4096
@@ -41,12 +39,12 @@ class Kriging:
         known = np.flatnonzero(~np.isnan(residuals))
         self.anchors, self._residuals, self.params = anchors.take(known), residuals[known], params
         self._known = known
-        self._posterior, self._lonlat = posterior, posterior.layout.basis.lonlat
-        self.process = Process.of(self.anchors, self._lonlat, kernel)
+        self._posterior = posterior
+        self.process = Process.of(self.anchors, posterior.layout.basis, kernel)
         self._tree = KDTree(self.process.points, balanced_tree=False)
 
     def locate(self, sites: Matrix) -> np.ndarray:
-        return on_host(to_space(sites, self._lonlat))
+        return self._posterior.layout.basis._points(sites)
 
     def _nearest(self, points: np.ndarray, count: int, without: np.ndarray | None) -> np.ndarray:
         """`without` holds an anchor for each point, which may share its site with others."""

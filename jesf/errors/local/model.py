@@ -215,7 +215,7 @@ class Local(Errors):
         if np.isnan(params).any():
             return super().whiten(posterior, estimates, rows, residuals)
         process, white = (
-            Process.of(rows, posterior.layout.basis.lonlat, self.kernel),
+            Process.of(rows, posterior.layout.basis, self.kernel),
             np.empty_like(residuals),
         )
         for patch in make_patches(process.points, self.n_neighbors):

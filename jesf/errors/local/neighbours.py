@@ -10,12 +10,11 @@ from jax import Array
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from jesf.basis.record import Basis
 from jesf.core.kernels import Kernel
 from jesf.core.vecchia import LOCAL_KERNELS, conditional
 from jesf.core.whitening import TILE_ROWS, Whitener
 from jesf.inputs.rows import Rows
-from jesf.inputs.sites import to_space
-from jesf.inputs.values import on_host
 from jesf.runtime.mapping import Cost, Job, map_jobs
 from jesf.runtime.padding import coarse_size, pad
 from jesf.runtime.placement import Placement
@@ -138,8 +137,8 @@ class Process(NamedTuple):
     kernel: Kernel
 
     @staticmethod
-    def of(rows: Rows, lonlat: bool, kernel: str) -> "Process":
-        points = on_host(to_space(rows.sites, lonlat))
+    def of(rows: Rows, basis: Basis, kernel: str) -> "Process":
+        points = basis._points(rows.sites)
         nuggets = np.ones(len(points)) if rows.weights is None else 1 / rows.weights
         return Process(points, nuggets, LOCAL_KERNELS[kernel])
 

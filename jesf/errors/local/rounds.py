@@ -40,12 +40,11 @@ class _Restart(NamedTuple):
 class Whitening:
     """For responses with the same rows. `y` (R, n) is in the scale of their moments."""
 
-    start: Choice | None = None
-
     def __init__(
         self, problem: Problem, responses: np.ndarray, lattice: Lattice, y: np.ndarray
     ) -> None:
         self._problem, self.responses, self._y = problem, responses, y
+        self.start = problem.first_choice(responses)
         self._lattice, self._shared = lattice, lattice.shared
         self._ascents: list[Ascent] = []
         self._whitened: Sequence[Whitened] = ()  # for the responses of this round

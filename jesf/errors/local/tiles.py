@@ -25,7 +25,6 @@ from jesf.core.vecchia import LOCAL_KERNELS
 from jesf.engine.laplace.solver import Solver
 from jesf.engine.laplace.suppliers import OnDevices
 from jesf.engine.problem import Problem
-from jesf.inputs.sites import to_space
 from jesf.inputs.values import sample_rows
 from jesf.passes.cells import NO_ROW, in_cells
 from jesf.passes.columns import Arranged, Arranger
@@ -54,7 +53,7 @@ class Tiles:
     def __init__(self, problem: Problem, kept: np.ndarray) -> None:
         self.problem, self.kept = problem, kept
         self.rows = problem.source.sample.rows
-        self._points = to_space(self.rows.sites[kept], problem.layout.basis.lonlat)
+        self._points = problem.layout.basis._points(self.rows.sites[kept])
         count = power_of_two(-(-len(kept) // MAX_TILE_ROWS))
         places = in_cells(self._points, count).reshape(count, -1)
         extra = -places.shape[1] % ROW_STEP

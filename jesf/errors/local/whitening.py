@@ -56,7 +56,7 @@ class Neighbourhoods:
         self._centre = problem.sums.designs[response].centre
         self._pinned = partial(problem.aliasing.pinned, response=response)
         self.features = problem.layout.features(defer=True)
-        self.process = Process.of(rows, problem.layout.basis.lonlat, problem.spec.local_kernel)
+        self.process = Process.of(rows, problem.layout.basis, problem.spec.local_kernel)
         self.patches = list(make_patches(self.process.points, problem.spec.n_neighbors))
         self._reader = BlockReader(self.features, problem.placement, len(rows.keep))
         self._cache: dict[int, PatchOnDevices] = {}

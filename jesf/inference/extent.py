@@ -1,0 +1,138 @@
+"""Where a fit has data, and how far from there a site lies."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from jesf.basis.knots import distinct
+from jesf.basis.record import Basis, KernelBasis
+from jesf.basis.samples import SampleBasis
+from jesf.inputs.rows import Rows
+from jesf.inputs.values import on_host, row_blocks, sample_rows
+from jesf.passes.levels import rows_by_level
+from jesf.storage.fields import Fields, Record, require
+
+SAMPLE_ROWS = 100_000
+N_NEAREST = 4
+N_AROUND = 16
+LEAN_AT_AN_EDGE = 2 / np.pi  # the length of the mean direction to a half plane
+CHANCE_HOLE = 0.25  # in units: scattered sites leave such holes among them
+# These were set by simulation, with `python -m benchmarks.calibration prediction`.
+LARGEST_UNIT = 1.5  # times the distance at which a typical knot has its four nearest
+CELL = 0.2  # in units, as is the next
+LARGEST_SPACING = 1.0
+
+
+def _enclosure(tree: KDTree, points: np.ndarray) -> np.ndarray:
+    """(n,) one where the nearest centres lie all around, and zero where they lie to one side."""
+    distances, nearest = tree.query(points, range(1, min(N_AROUND, tree.n) + 1), workers=-1)
+    directions = (tree.data[nearest] - points[:, None]) / distances[..., None]
+    lean = np.linalg.norm(directions.mean(axis=1), axis=1)
+    return np.asarray(np.clip(2 * (1 - lean / LEAN_AT_AN_EDGE), 0, 1))
+
+
+def _spacing(points: np.ndarray) -> np.ndarray:
+    """(m,) how far each has to its few nearest."""
+    return np.asarray(KDTree(points).query(points, [min(N_NEAREST + 1, len(points))])[0][:, 0])
+
+
+@dataclass(frozen=True, eq=False)
+class Footprint:
+    """Discs that cover the sites of one map: one for each cell of a fine lattice that has some.
+
+    Its unit is the kernel's range, unless a gap or a lone site has stretched that.
+    """
+
+    centres: np.ndarray  # (m, D)
+    unit: float  # in ranges of the kernel
+    given_radii: np.ndarray | None = None  # format 2 has discs around the knots
+
+    @staticmethod
+    def of(basis: KernelBasis, rows: Rows, chosen: np.ndarray) -> "Footprint":
+        unit = min(
+            LARGEST_UNIT * float(np.median(_spacing(np.asarray(basis._functions.knots)))), 1.0
+        )
+        sample = chosen[sample_rows(np.ones(len(chosen), bool), SAMPLE_ROWS)]
+        cells, _ = distinct(np.rint(on_host(basis._locate(rows.sites[sample])) / (CELL * unit)))
+        return Footprint(CELL * cells, unit)
+
+    @cached_property
+    def _radii(self) -> np.ndarray:
+        """Half the way to its neighbours, but a lone site reaches no further than others."""
+        if self.given_radii is not None:
+            return self.given_radii
+        to_corner = CELL * np.sqrt(self.centres.shape[1]) / 2
+        return np.asarray(np.minimum(_spacing(self.centres), LARGEST_SPACING) / 2 + to_corner)
+
+    def distances(self, basis: KernelBasis, rows: Rows) -> np.ndarray:
+        """(n,) in units; zero among the data."""
+        tree, beyond = KDTree(self.centres), np.zeros(len(rows.keep))
+        for block in row_blocks(len(beyond), 8 * N_AROUND):
+            kept = rows.keep[block]
+            points = on_host(basis._locate(rows.sites[block]))[kept] / self.unit
+            distances, nearest = tree.query(
+                points, range(1, min(N_NEAREST, tree.n) + 1), workers=-1
+            )
+            excess = np.min(distances - self._radii[np.minimum(nearest, tree.n - 1)], axis=1)
+            if basis.method == "exact":
+                out = excess > 0
+                excess[out] -= np.minimum(excess[out] * _enclosure(tree, points[out]), CHANCE_HOLE)
+            beyond[block][kept] = excess
+        return np.maximum(beyond, 0)
+
+
+Extent = Sequence[Footprint]  # of each map that has a field; none for a graph, or from format 1
+
+
+def _maps(basis: Basis) -> list[tuple[int | None, KernelBasis]]:
+    """Each with the number of its sample."""
+    if isinstance(basis, SampleBasis):
+        return [(level, part) for level, part in enumerate(basis._parts) if part is not None]
+    return [(None, basis)] if isinstance(basis, KernelBasis) else []
+
+
+def _rows_of_maps(basis: Basis, rows: Rows) -> list[tuple[KernelBasis, np.ndarray]]:
+    own: dict[int | None, np.ndarray] = {None: np.flatnonzero(rows.keep)}
+    if isinstance(basis, SampleBasis):
+        own.update(rows_by_level(rows.blocks, rows.keep))
+    return [(part, own.get(level, np.zeros(0, int))) for level, part in _maps(basis)]
+
+
+def extent_of(basis: Basis, rows: Rows) -> Extent:
+    return [Footprint.of(part, rows, own) for part, own in _rows_of_maps(basis, rows)]
+
+
+def distance_from_data(basis: Basis, extent: Extent, rows: Rows) -> np.ndarray:
+    """(n,) in the units of each map. It is zero where there is no footprint."""
+    beyond = np.zeros(len(rows.keep))
+    for footprint, (part, own) in zip(extent, _rows_of_maps(basis, rows), strict=False):
+        if own.size and len(footprint.centres):
+            beyond[own] = footprint.distances(part, rows.take(own))
+    return beyond
+
+
+def extent_record(extent: Extent) -> list[Record]:
+    return [{"centres": own.centres, "unit": own.unit, "radii": own.given_radii} for own in extent]
+
+
+def read_extent(fit: Fields, basis: Basis) -> Extent:
+    knots = [np.asarray(part._functions.knots) for _, part in _maps(basis)]
+    if not fit.has("extent"):
+        if not (knots and fit.has("radii")):
+            return []
+        starts = np.cumsum(list(map(len, knots)))
+        radii = np.split(fit.array("radii", int(starts[-1])), starts[:-1])
+        return [Footprint(centres, 1.0, own) for centres, own in zip(knots, radii, strict=True)]
+    records, extent = fit.records("extent"), []
+    require(len(records) in (0, len(knots)), "the extent is not that of the maps")
+    for fields, of_map in zip(records, knots, strict=False):
+        centres, unit = (
+            fields.finite_array("centres", None, of_map.shape[1]),
+            fields.get("unit", float),
+        )
+        require(0 < unit <= 1, "the extent has no unit")
+        extent.append(Footprint(centres, unit, fields.optional_array("radii", len(centres))))
+    return extent

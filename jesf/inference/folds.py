@@ -1,0 +1,51 @@
+"""Which rows are held out together."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from jesf.basis.knots import SAMPLE_ROWS, distinct, kmeans_knots
+from jesf.basis.record import GraphBasis
+from jesf.inputs.rows import Rows
+from jesf.inputs.sites import to_space
+from jesf.inputs.values import on_host, sample_rows
+from jesf.passes.cells import N_AXES
+from jesf.passes.levels import rows_by_level
+from jesf.terms.layout import Layout
+
+
+def _points(layout: Layout, rows: Rows) -> np.ndarray:
+    basis = layout.basis
+    if isinstance(basis, GraphBasis):
+        return on_host(basis._locate(rows.sites))[:, :N_AXES]
+    return on_host(to_space(rows.sites, basis.lonlat))
+
+
+def spatial_blocks(layout: Layout, rows: Rows, count: int, seed: int) -> np.ndarray:
+    """(n,) each row's block, or -1. A map has `count`, numbered at random.
+
+    They are k-means clusters of the sites, so all visits to a site are in one.
+    """
+    blocks, rng = np.full(len(rows.keep), -1), np.random.default_rng(seed)
+    maps = rows.blocks if layout.setting.labels.blocks == "samples" else np.zeros(len(blocks), int)
+    n_blocks = 0
+    for _, own in rows_by_level(maps, rows.keep):
+        points = _points(layout, rows.take(own))
+        sample = points[sample_rows(np.ones(len(own), bool), SAMPLE_ROWS, seed)]
+        centres = kmeans_knots(*distinct(sample), count, seed)
+        blocks[own] = n_blocks + KDTree(rng.permutation(centres)).query(points)[1]
+        n_blocks += len(centres)
+    return blocks
+
+
+def scattered(keep: np.ndarray, seed: int) -> np.ndarray:
+    """The same, with a block for each kept row."""
+    blocks = np.full(len(keep), -1)
+    blocks[keep] = np.random.default_rng(seed).permutation(np.count_nonzero(keep))
+    return blocks
+
+
+def rows_of_folds(folds: np.ndarray, keep: np.ndarray) -> list[np.ndarray]:
+    held = [own for _, own in rows_by_level(folds, keep)]
+    if len(held) < 2:
+        raise ValueError("folds has only one level on the rows used, so none is left to fit.")
+    return held

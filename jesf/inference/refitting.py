@@ -1,0 +1,42 @@
+"""A fit made again without each fold of its rows."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jesf.engine.estimates import Estimates
+from jesf.engine.loop import fit_all
+from jesf.engine.problem import Problem
+from jesf.engine.reporting import to_estimates
+from jesf.errors import Errors
+from jesf.inference.powers import at_powers, find_powers, survey_sizes
+from jesf.messages import JesfWarning
+from jesf.passes.gathering import gather_without
+from jesf.passes.sources import InMemory
+
+
+def without_folds(whole: Problem, folds: Sequence[np.ndarray]) -> Iterator[Problem]:
+    """The moments add, so that those of all folds take one pass. A transform changes them."""
+    source, placement = whole.source, whole.placement
+    assert isinstance(source, InMemory)
+    problems = (replace(whole, source=source.without(fold)) for fold in folds)
+    if whole.spec.transform is not None or not whole.spec.family.is_linear or whole.spec.local:
+        return problems
+    features = whole.layout.features(defer=placement.precision == "float64")
+    moments = gather_without(source, folds, features, placement)
+    return (replace(own, moments=sums) for own, sums in zip(problems, moments, strict=True))
+
+
+def refit(problem: Problem, errors: Errors) -> tuple[Errors, Estimates]:
+    """As far as prediction needs. The whole fit has given its warnings."""
+    transform, reported = problem.spec.transform, {}
+    if transform is not None:
+        labels, problem = problem.layout.setting.labels, replace(problem, start=None)
+        sizes = survey_sizes(transform, labels, problem.source, problem.placement)
+        powers = reported["power"] = find_powers(problem, errors, sizes).values
+        problem = at_powers(problem, np.arange(len(powers)), powers)
+    with warnings.catch_warnings(action="ignore", category=JesfWarning):
+        errors, estimates = errors.finish(problem, to_estimates(problem, fit_all(problem, errors)))
+    return errors, replace(estimates, reported={**estimates.reported, **reported})

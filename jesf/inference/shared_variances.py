@@ -1,0 +1,73 @@
+"""The variances of predictions for many responses of one design, at a small part of their cost.
+
+As in `core.spectra`, one decomposition at a value of α gives them for every σγ. A response's own
+α lies between two of a lattice, whose results are interpolated.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jesf.core.priors import POWER
+from jesf.engine.posterior import Posterior
+from jesf.inputs.rows import Rows
+from jesf.inputs.values import row_blocks
+from jesf.passes.designs import Design, by_design
+from jesf.passes.products import multiply
+
+STEP = 0.25  # in log(1 + α)
+WORTH_SHARING = 16  # responses
+
+
+@dataclass(frozen=True)
+class _Reduced:
+    """A design with X projected out of the vectors."""
+
+    gram: np.ndarray  # (L, L)
+    columns: np.ndarray  # (P, P) gives those vectors, and then X made orthonormal
+
+    @staticmethod
+    def of(design: Design, n_vectors: int) -> "_Reduced":
+        gram, columns = design.gram, np.eye(len(design.gram))
+        of_x, between = gram[n_vectors:, n_vectors:], gram[n_vectors:, :n_vectors]
+        columns[n_vectors:, :n_vectors] = -np.linalg.solve(of_x, between)
+        columns[n_vectors:, n_vectors:] = np.linalg.inv(np.linalg.cholesky(of_x)).T
+        return _Reduced((columns.T @ gram @ columns)[:n_vectors, :n_vectors], columns)
+
+
+def _of_design(posterior: Posterior, alphas: np.ndarray, rows: Rows) -> np.ndarray:
+    design, spectrum, features = posterior.designs[0], posterior.layout.spectrum, posterior.features
+    reduced, each = _Reduced.of(design, len(spectrum)), np.arange(len(alphas))
+    weights = features.to_evaluated(reduced.columns.T, design.centre)
+    columns = multiply(rows, features, posterior.placement, weights)
+    vectors, of_x = np.split(columns, [len(spectrum)], axis=1)
+    values = np.zeros((len(alphas), len(columns)))
+    # A change of α matters least if it keeps the variance of the vector that is half shrunk.
+    pivots = np.sum(posterior.variances * np.diag(reduced.gram) > 1, axis=1).clip(1) - 1
+    below = np.floor(np.log1p(alphas) / STEP)
+    lower, upper = np.expm1(STEP * below), np.expm1(STEP * (below + 1))
+    nearness = (upper - alphas) / (upper - lower)
+    for node in np.union1d(below, below + 1):
+        prior = spectrum ** np.expm1(STEP * node)
+        roots = np.sqrt(prior)[:, None]
+        signals, axes = np.linalg.eigh(roots * reduced.gram * roots.T)
+        own = each[(below == node) | (below == node - 1)]
+        sizes = (posterior.variances[own, pivots[own]] / prior[pivots[own]])[:, None]
+        shares = np.where(below[own] == node, nearness[own], 1 - nearness[own])[:, None]
+        gains = shares * sizes / (1 + sizes * signals.clip(min=0))
+        for block in row_blocks(len(vectors), len(spectrum)):
+            values[own, block] += gains @ np.square(vectors[block] @ (roots * axes)).T
+    return np.asarray(values.T + np.sum(of_x**2, axis=1, keepdims=True))
+
+
+def quick_variance(posterior: Posterior, alphas: np.ndarray | None, rows: Rows) -> np.ndarray:
+    """As `Posterior.variance`. It is within 2% of that where responses share a plain design."""
+    if alphas is None or posterior.layout.priors != (POWER,) or posterior.pins is not None:
+        return posterior.variance(rows)
+    values, is_left = np.empty((len(rows.keep), len(alphas))), np.ones(len(alphas), bool)
+    for own in by_design(posterior.designs).values():
+        if len(own := own[np.isfinite(alphas[own])]) >= WORTH_SHARING:
+            values[:, own], is_left[own] = _of_design(posterior.take(own), alphas[own], rows), False
+    if is_left.any():
+        values[:, is_left] = posterior.take(is_left).variance(rows)
+    return values

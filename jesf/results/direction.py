@@ -1,0 +1,105 @@
+"""The anisotropy of a batch of responses.
+
+The likelihood cannot choose it, for it rewards the fit between near neighbours. So the variogram
+proposes one, which must then predict held-out blocks better than none.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jesf.basis.anisotropy import ISOTROPY, Anisotropy, check_plane
+from jesf.basis.build import with_anisotropy
+from jesf.engine.problem import Problem
+from jesf.errors import Independent
+from jesf.inference.folds import rows_of_folds, spatial_blocks
+from jesf.inference.variogram import directional_range
+from jesf.inputs.rows import Rows, by_response
+from jesf.inputs.sites import to_space
+from jesf.inputs.values import on_host, sample_rows
+from jesf.passes.levels import rows_by_level
+from jesf.passes.sources import InMemory
+from jesf.results.model import Model
+from jesf.results.validation import held_out
+
+MAX_RESPONSES = 64
+MAX_ROWS = 50_000
+LEAST_SITES = 50  # on a map
+N_FOLDS, N_BLOCKS = 5, 100
+LEAST_RATIO = 1.25
+EVIDENCE = 1.645  # the mean gain over the blocks, in its standard errors
+
+
+def _residuals(problem: Problem, rows: Rows, y: np.ndarray) -> np.ndarray:
+    """(n, R) from X and any offset, with unit variance. Ranks stand in for y that is not normal."""
+    if not problem.spec.family.is_linear or problem.spec.transform:
+        y = pd.DataFrame(y).rank().to_numpy()
+    x = np.column_stack([problem.layout.setting.standard.apply(on_host(rows.x)), np.ones(len(y))])
+    offsets = np.broadcast_to(0 if rows.offset is None else by_response(rows.offset), y.shape)
+    residuals = np.full_like(y, np.nan)
+    for column, (values, offset) in enumerate(zip(y.T, offsets.T, strict=True)):
+        is_known = ~np.isnan(values)
+        terms = np.column_stack([x, offset])[is_known]
+        left = values[is_known] - terms @ np.linalg.lstsq(terms, values[is_known])[0]
+        if left.any():
+            residuals[is_known, column] = left / left.std()
+    return residuals
+
+
+def _proposal(problem: Problem) -> Anisotropy:
+    given, lonlat = problem.source.sample.rows, problem.layout.basis.lonlat
+    chosen = sample_rows(given.keep, MAX_ROWS)
+    rows = given.take(chosen)
+    residuals = _residuals(problem, rows, on_host(given.y[chosen]))
+    points = on_host(to_space(rows.sites, lonlat))
+    has_samples = problem.layout.setting.labels.blocks == "samples"
+    maps = rows_by_level(rows.blocks if has_samples else np.zeros(len(chosen), int), rows.keep)
+    large = [own for _, own in maps if len(np.unique(points[own], axis=0)) >= LEAST_SITES]
+    if not large:
+        return ISOTROPY
+    return directional_range([(points[own], residuals[own]) for own in large], lonlat)
+
+
+def _deviances(problem: Problem, blocks: np.ndarray) -> np.ndarray:
+    """(blocks, R) held out."""
+    model = Model(problem.spec, problem.layout, Independent(), problem.placement.precision)
+    sums = np.zeros((blocks.max() + 1, len(problem.source.gap_pattern)))
+    for part in held_out(model, problem, rows_of_folds(blocks % N_FOLDS, blocks >= 0), None):
+        of_part = pd.DataFrame(part.deviance).groupby(blocks[part.rows]).sum()
+        sums[np.ix_(of_part.index, part.columns)] += of_part.to_numpy()
+    return sums
+
+
+def _predicts_better(problem: Problem, other: Problem) -> bool:
+    blocks = spatial_blocks(problem.layout, problem.source.sample.rows, N_BLOCKS, seed=0)
+    new, old = _deviances(problem, blocks), _deviances(other, blocks)
+    with np.errstate(invalid="ignore"):  # of responses that have no fit
+        gains = np.nansum((old - new) / (old + new).sum(axis=0), axis=1)
+    return bool(gains.mean() > EVIDENCE * gains.std() / np.sqrt(len(gains)))
+
+
+def _turned(problem: Problem, anisotropy: Anisotropy) -> Problem:
+    layout, rows = problem.layout, problem.source.sample.rows
+    if anisotropy == layout.basis.anisotropy:
+        return problem
+    basis = with_anisotropy(layout.basis, anisotropy, rows, problem.placement.quiet)
+    return replace(problem, layout=replace(layout, basis=basis), moments=None, start=None)
+
+
+def with_estimated_anisotropy(problem: Problem) -> Problem:
+    """From some of the responses, without any local process or transform."""
+    assert isinstance(problem.source, InMemory)
+    check_plane(problem.source.sample.rows.sites.shape[1])
+    plain = _turned(problem, ISOTROPY)
+    columns = sample_rows(np.ones(len(problem.source.gap_pattern), bool), MAX_RESPONSES)
+    source, quiet = problem.source.of_responses(columns), problem.placement.quiet
+    proposal = _proposal(Problem(problem.spec, plain.layout, source, quiet))
+    if proposal.ratio < LEAST_RATIO:
+        return plain
+    turned, spec = (
+        _turned(problem, proposal),
+        replace(problem.spec, local=False, transform_name=None),
+    )
+    trials = (Problem(spec, own.layout.absorbing(), source, quiet) for own in (turned, plain))
+    return turned if _predicts_better(*trials) else plain

@@ -1,0 +1,136 @@
+"""How well a model predicts rows that it was not fitted to."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jesf.engine.estimates import Estimates
+from jesf.engine.problem import Problem
+from jesf.engine.status import Status
+from jesf.inference.extent import distance_from_data, extent_of
+from jesf.inference.refitting import refit, without_folds
+from jesf.inputs.rows import Rows, by_response
+from jesf.inputs.values import holds_counts, on_host
+from jesf.messages import counted, warn, which
+from jesf.results import prediction
+from jesf.results.model import Model
+from jesf.results.tables import as_labels
+from jesf.runtime.progress import tracking
+
+LEVEL = 0.95
+MAX_VALUES = 2**23  # that are predicted at once
+
+
+class HeldOut(NamedTuple):
+    """(rows, responses) for some of each."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    y: np.ndarray
+    mean: np.ndarray
+    deviance: np.ndarray  # with the weights
+    is_covered: np.ndarray | None
+    has_converged: np.ndarray  # (responses,)
+
+
+def _predicted(
+    model: Model, estimates: Estimates, whole: Problem, fold: np.ndarray, level: float | None
+) -> Iterator[HeldOut]:
+    family, given = model.spec.family, whole.source.sample.rows
+    held, count = given.take(fold), len(estimates.status)
+    beyond = distance_from_data(model.basis, model.extent, held)
+    for columns in np.array_split(np.arange(count), -(-count * len(fold) // MAX_VALUES)):
+        if not len(columns):
+            continue
+        own, rows = estimates.take(columns), held.of_responses(columns)
+        y, is_covered = on_host(given.y[np.ix_(fold, columns)]), None
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            if level is None:
+                mean = prediction.fitted(model, own, rows, whole.placement)
+            else:
+                mean, is_covered = prediction.covered(
+                    model, own, rows, whole.placement, beyond, y, level
+                )
+            deviance = family.deviance(y, mean, own.parameters(family))
+        deviance *= by_response(rows.kept_weights)
+        yield HeldOut(
+            fold, columns, y, mean, deviance, is_covered, own.status != Status.NOT_CONVERGED
+        )
+
+
+def held_out(
+    model: Model,
+    whole: Problem,
+    folds: Sequence[np.ndarray],
+    level: float | None,
+    pose_again: Callable[[Problem], Problem] | None = None,
+) -> Iterator[HeldOut]:
+    """`pose_again` makes whatever else was chosen by y from a fold's own rows."""
+    quiet = replace(whole, placement=whole.placement.quiet)
+    with tracking(len(folds), "folds", whole.placement.progress) as progress:
+        for fold, problem in zip(folds, without_folds(quiet, folds), strict=True):
+            problem = problem if pose_again is None else pose_again(problem)
+            errors, estimates = refit(problem, model.errors)
+            rows = problem.source.sample.rows
+            extent = () if level is None else extent_of(problem.layout.basis, rows)
+            fitted = replace(model, layout=problem.layout, errors=errors, extent=extent)
+            yield from _predicted(fitted, estimates, quiet, fold, level)
+            progress.finished(1)
+
+
+def _are_presences(model: Model, rows: Rows) -> bool:
+    return model.spec.family.weights_are_trials and holds_counts(rows.y)
+
+
+def _auc(y: np.ndarray, probabilities: np.ndarray) -> float:
+    """The chance that a presence has a higher probability than an absence. Ties count half."""
+    is_known = ~np.isnan(y + probabilities)
+    ranks, is_present = pd.Series(probabilities[is_known]).rank().to_numpy(), y[is_known] > 0
+    n_present, n_absent = np.count_nonzero(is_present), np.count_nonzero(~is_present)
+    if not (n_present and n_absent):
+        return np.nan
+    return float((ranks[is_present].mean() - (n_present + 1) / 2) / n_absent)
+
+
+def _warn_of_gaps(responses: Sequence[Hashable], n_lost: np.ndarray, is_off: np.ndarray) -> None:
+    if n_lost.any():
+        warn(
+            f"The scores of {which(responses, n_lost > 0)} leave out "
+            f"{counted(int(n_lost.sum()), 'value')}. The other folds have no fit, or lack that "
+            "level of a factor."
+        )
+    if is_off.any():
+        warn(f"The fit of some fold has not converged for {which(responses, is_off)}.")
+
+
+def scores(
+    model: Model, rows: Rows, responses: Sequence[Hashable], parts: Iterator[HeldOut]
+) -> pd.DataFrame:
+    """Means over the held-out rows of all folds."""
+    are_presences, count = _are_presences(model, rows), len(responses)
+    names = "deviance", "rmse", "coverage", *("log_loss",) * are_presences
+    sums, (n_scored, n_lost) = np.zeros((len(names), count)), np.zeros((2, count))
+    probabilities = np.full((len(rows.keep) * are_presences, count), np.nan)
+    is_off = np.zeros(count, bool)
+    for part in parts:
+        assert part.is_covered is not None
+        losses = [part.deviance, (part.y - part.mean) ** 2, part.is_covered]
+        is_scored = ~np.isnan(losses[1])
+        if are_presences:
+            probabilities[np.ix_(part.rows, part.columns)] = part.mean
+            losses.append(model.spec.family.deviance(part.y, part.mean, np.zeros(0)) / 2)
+        sums[:, part.columns] += [np.sum(loss, axis=0, where=is_scored) for loss in losses]
+        n_scored[part.columns] += is_scored.sum(axis=0)
+        n_lost[part.columns] += np.sum(~is_scored & ~np.isnan(part.y), axis=0)
+        is_off[part.columns] |= ~part.has_converged
+    _warn_of_gaps(responses, n_lost, is_off)
+    table = pd.DataFrame(np.transpose(sums / np.where(n_scored, n_scored, np.nan)), columns=names)
+    table["rmse"] **= 0.5
+    if are_presences:
+        columns = (on_host(rows.y[:, column : column + 1])[:, 0] for column in range(count))
+        table["auc"] = list(map(_auc, columns, probabilities.T))
+    table.insert(0, "response", as_labels(responses))
+    return table.infer_objects()
