@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 import jesf
+from jesf.basis.anisotropy import ESTIMATE
 from jesf.basis.record import GraphBasis
 from jesf.cli import report
 from jesf.cli.options import BASIS, OF_MODELS, OF_TEST, PREDICTION, make_parser
@@ -42,6 +43,8 @@ def _flag(name: str) -> str:
 def _new_basis(options: Namespace, table: pd.DataFrame) -> jesf.Basis | None:
     """None leaves it to the model, which builds one on the rows that it uses."""
     arguments = _given(options, BASIS)
+    if options.command == "fit" and options.anisotropy == ESTIMATE:  # which the model does
+        del arguments["anisotropy"]
     if not arguments:
         return None
     if options.basis_method:
@@ -160,7 +163,9 @@ def _predict(options: Namespace) -> None:
         arguments["groups"] = read_factors(options.groups, table)
     found = fit.predict(data=table, **arguments)
     new: dict[str, np.ndarray] = {}
-    for prefix, values in zip(("predicted", "se"), found if options.se else [found], strict=False):
+    prefixes = ("predicted", "se") if options.se else ("predicted", "low", "high")
+    results = found if isinstance(found, tuple) else [found]
+    for prefix, values in zip(prefixes, results, strict=False):
         columns = np.reshape(values, (len(sheet.table), len(fit))).T
         new |= {
             f"{prefix}_{plain_name(name)}": column

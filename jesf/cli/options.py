@@ -10,7 +10,7 @@ from jesf.families import FAMILIES
 from jesf.families.transforms import TRANSFORMS
 from jesf.spec import MODELS
 
-BASIS = ("n_vectors", "kernel", "kernel_range", "basis_method", "knots", "seed")
+BASIS = ("n_vectors", "kernel", "kernel_range", "basis_method", "knots", "seed", "anisotropy")
 # The arguments that flags give as they are. Each model takes those of its signature.
 OF_MODELS = (
     *("family", "weights", "offset", "library_size", "cov_type", "spatial_test", "lonlat"),
@@ -26,7 +26,7 @@ OF_TEST = (
     *("samples", "devices", "progress"),
 )
 PREDICTION = (
-    *("coords", "se", "interval", "widen", "weights", "offset"),
+    *("coords", "se", "level", "scale", "interval", "widen", "weights", "offset"),
     *("groups", "samples", "replicates", "time"),
 )
 
@@ -34,6 +34,21 @@ PREDICTION = (
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {message} (see {self.prog} --help)\n")
+
+
+class _Anisotropy(argparse.Action):
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        values: Any,
+        option_string: str | None = None,
+    ) -> None:
+        try:
+            is_word = values == ["estimate"]
+            namespace.anisotropy = values[0] if is_word else tuple(map(float, values))
+        except ValueError:
+            parser.error("--anisotropy takes a ratio and an angle, or estimate")
 
 
 def _add_file_options(parser: argparse.ArgumentParser) -> None:
@@ -60,6 +75,7 @@ def _add_basis(parser: argparse.ArgumentParser) -> None:
     add("--n-vectors", type=int, metavar="L")
     add("--kernel", choices=["exponential", "gaussian", "spherical"])
     add("--kernel-range", type=float, metavar="R")
+    add("--anisotropy", nargs="+", action=_Anisotropy, metavar="A", help="RATIO ANGLE, or estimate")
     add("--basis-method", choices=["auto", "exact", "nystrom"])
     add("--knots", metavar="FILE", help="for nystrom, with the columns of --coords or geometry")
     add("--seed", type=int, help="of k-means, and of any bootstrap")
@@ -142,7 +158,9 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
     add("file", metavar="FILE", help="the new rows")
     add("--coords", nargs="+", metavar="COLUMN", help="by default the fit's")
     add("--se", action="store_true", help="add a standard error")
-    add("--interval", choices=["observation", "mean"], help="of which; by default an observation")
+    add("--level", type=float, metavar="P", help="add limits, in place of --se")
+    add("--scale", choices=["response", "link"], help="link gives the linear predictor")
+    add("--interval", choices=["observation", "mean"], help="what --se or --level is of")
     add("--no-widen", dest="widen", action="store_false", default=None, help="--se far from data")
     add("--weights", metavar="COLUMN", help="of the new observations, for --se; by default one")
     add("--offset", metavar="COLUMN", help="by default the fit's")
