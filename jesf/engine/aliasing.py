@@ -34,7 +34,7 @@ class Aliasing:
     def of(sums: MomentSums, layout: Layout, spec: ModelSpec, precision: str) -> "Aliasing":
         counts, pins = np.zeros(len(sums.designs), int), None
         for design, own in by_design(sums.designs).items():
-            if design is sums.complete or not design.n_rows:
+            if not design.n_rows:
                 continue
             spectrum, axes = np.linalg.eigh(design.gram[layout.fixed, layout.fixed])
             flat = axes[:, spectrum <= COLLINEAR[precision] * spectrum[-1]]

@@ -32,6 +32,7 @@ class Estimates:
     error_parameters: np.ndarray  # (R, any)
     error_residuals: np.ndarray | None = None  # (R, n)
     error_weights: np.ndarray | None = None  # (R, n) a family's working weights
+    error_skews: np.ndarray | None = None  # (R, n) what goes with `skew` in `error_residuals`
     skew: np.ndarray | None = None  # (R, P + Q) a family's posterior mean less `effects`
     correlation: np.ndarray | None = None  # (R, K, K) of `coef`; format 1 lacks it
     dof: np.ndarray | None = None  # (R, K) of each t test, where it is not the residuals'
@@ -81,15 +82,15 @@ class Estimates:
         values = [self.reported[name] for name in family.parameter_names]
         return np.reshape(values, (len(values), len(self.status)))
 
-    def with_mean_process(self) -> "Estimates":
-        """With the posterior mean in place of the mode, for those that have a family's process."""
-        if self.skew is None or self.error_skews is None or self.error_residuals is None:
+    def at_posterior_mean(self, chosen: np.ndarray | bool = True) -> "Estimates":
+        """In place of a family's mode, for the chosen responses (R,)."""
+        if self.skew is None:
             return self
-        has_process = ~np.isnan(self.error_parameters[:, :1])
-        effects = self.effects + np.where(has_process, self.skew, 0)
-        return replace(
-            self, effects=effects, error_residuals=self.error_residuals + self.error_skews
-        )
+        effects = self.effects + np.where(np.reshape(chosen, (-1, 1)), self.skew, 0)
+        if self.error_skews is None or self.error_residuals is None:
+            return replace(self, effects=effects)
+        residuals = self.error_residuals + self.error_skews
+        return replace(self, effects=effects, error_residuals=residuals)
 
     def posterior(self, layout: Layout, placement: Placement) -> Posterior:
         rho = None if layout.lagged is None else self.reported["rho"]

@@ -16,7 +16,7 @@ class OfFamily(NamedTuple):
     excess_p: np.ndarray  # of overdispersion
     parameters: np.ndarray  # (k,)
     separations: np.ndarray  # (K, K) the projection on directions that run off
-    working: np.ndarray  # with a local process, (2, n) the working residuals and weights; else None
+    working: np.ndarray  # with a local process, (3, n) as in `LocalFits`; else None
     skew: np.ndarray  # (P + Q,) as in `Found`
 
 

@@ -60,7 +60,7 @@ def _interpolate(coefficients: Array, nodes: np.ndarray, points: Array) -> Array
     """A cubic B-spline along the first axis."""
     place = (points - nodes[0]) / (nodes[1] - nodes[0])
     start = jnp.floor(place).astype(int).clip(1, len(nodes) - 3)
-    after = place - start
+    after = place - start.astype(place.dtype)
     before = 1 - after
     weights = before**3, 4 - 3 * after**2 * (1 + before), 4 - 3 * before**2 * (1 + after), after**3
     values = (weight * coefficients[start + k - 1] for k, weight in enumerate(weights))
@@ -131,14 +131,14 @@ class Tweedie(Family):
 
     def in_units_of_y(self, parameters: Array, mean: Array) -> Array:
         dispersion, power = parameters
-        return jnp.stack([dispersion * mean ** (2 - power), power])
+        return jnp.array([dispersion * mean ** (2 - power), power])
 
     def variance(self, eta: Values, parameters: Values) -> Values:
         variance: Values = parameters[0] * self.link.mean(parameters[1] * eta)
         return variance
 
     def loglik(self, eta: Array, rows: Observed, parameters: Array) -> Array:
-        dispersion, power = parameters
+        dispersion, power = parameters[0], parameters[1]
         of_amounts = rows.y * jnp.exp((1 - power) * eta) / (power - 1)
         of_count = jnp.exp((2 - power) * eta) / (2 - power)
         return -rows.weights * (of_amounts + of_count) / dispersion

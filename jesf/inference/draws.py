@@ -68,7 +68,7 @@ class Sampler:
     """For one response that has a fit, at rows that are all kept.
 
     Attributes:
-        centre: (n,) the posterior mean of η. It is NaN where `predict` is.
+        centre: (n,) η at these estimates. It is NaN where `predict` is.
     """
 
     def __init__(
@@ -83,8 +83,6 @@ class Sampler:
         self._local = errors.own_draws(posterior, estimates, rows)
         centre = posterior.mean(rows)
         errors.adjust(posterior, estimates, rows, centre, None)
-        if estimates.skew is not None:
-            centre += self._change(estimates.skew)
         self.centre = centre[:, 0]
         relative = posterior.in_units_of(np.where(estimates.sigma > 0, estimates.sigma, np.inf))
         self._fields = [*_faded_fields(relative, rows, beyond), *_new_samples(posterior, rows)]

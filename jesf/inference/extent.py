@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -59,7 +58,6 @@ class Footprint:
         cells, _ = distinct(np.rint(on_host(basis._locate(rows.sites[sample])) / (CELL * unit)))
         return Footprint(CELL * cells, unit)
 
-    @cached_property
     def _radii(self) -> np.ndarray:
         """Half the way to its neighbours, but a lone site reaches no further than others."""
         if self.given_radii is not None:
@@ -69,14 +67,14 @@ class Footprint:
 
     def distances(self, basis: KernelBasis, rows: Rows) -> np.ndarray:
         """(n,) in units; zero among the data."""
-        tree, beyond = KDTree(self.centres), np.zeros(len(rows.keep))
+        tree, radii, beyond = KDTree(self.centres), self._radii(), np.zeros(len(rows.keep))
         for block in row_blocks(len(beyond), 8 * N_AROUND):
             kept = rows.keep[block]
             points = on_host(basis._locate(rows.sites[block]))[kept] / self.unit
             distances, nearest = tree.query(
                 points, range(1, min(N_NEAREST, tree.n) + 1), workers=-1
             )
-            excess = np.min(distances - self._radii[np.minimum(nearest, tree.n - 1)], axis=1)
+            excess = np.min(distances - radii[np.minimum(nearest, tree.n - 1)], axis=1)
             if basis.method == "exact":
                 out = excess > 0
                 excess[out] -= np.minimum(excess[out] * _enclosure(tree, points[out]), CHANCE_HOLE)

@@ -132,6 +132,8 @@ def _predictor(
     placement: Placement,
     variance_of: Callable[[Posterior], np.ndarray] | None = None,
 ) -> _Predictor:
+    if _is_averaged(model):
+        estimates = estimates.at_posterior_mean(~np.isnan(estimates.error_parameters[:, 0]))
     posterior = estimates.posterior(model.layout, placement)
     eta = posterior.mean(rows)
     if variance_of is None:

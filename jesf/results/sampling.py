@@ -17,6 +17,7 @@ from jesf.results.prediction import on_scale_of_y
 from jesf.runtime.placement import Placement
 from jesf.runtime.progress import tracking
 from jesf.runtime.randomness import Normals, generator
+from jesf.runtime.threads import serial_blas
 
 
 @dataclass(frozen=True)
@@ -54,10 +55,14 @@ class Sampling:
         model, chosen = self.model, np.flatnonzero(self.rows.keep)
         kept = self.rows.take(chosen)
         has_fit = np.isfinite(self.estimates.effects).all(axis=1) & (len(chosen) > 0)
-        with tracking(int(has_fit.sum()), "responses", self.placement.progress) as progress:
+        # Between its small products a threaded BLAS spins, on the cores that JAX needs.
+        with (
+            serial_blas(),
+            tracking(int(has_fit.sum()), "responses", self.placement.progress) as progress,
+        ):
             for position in np.flatnonzero(has_fit).tolist():
                 estimates, rows = (
-                    self.estimates.take(np.array([position])),
+                    self.estimates.take(np.array([position])).at_posterior_mean(),
                     kept.of_responses(position),
                 )
                 posterior = estimates.posterior(model.layout, self.placement.quiet)

@@ -1,5 +1,6 @@
 """Sums of the mean over rows, with intervals from joint draws that are never kept."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,6 +17,9 @@ from jesf.runtime.randomness import BalancedNormals
 
 N_PAIRS = 500  # of draws, on opposite sides of the posterior mean
 N_NOISE_NODES = 5
+# Of the distance from the data. The widening at one site is made for the worst places, and a sum
+# averages over all. This share was set by `python -m benchmarks.totals calibration`.
+IN_A_SUM = 0.3
 COLUMNS = "estimate", "std_error", "conf_low", "conf_high"
 
 
@@ -43,7 +47,7 @@ def _draws(model: Model, one: OneResponse, areas: sparse.csc_array) -> np.ndarra
 def total(sampling: Sampling, regions: Regions, level: float, seed: int) -> pd.DataFrame:
     n_regions, n_responses = len(regions.labels), len(sampling.responses)
     found, areas = np.full((n_responses, n_regions, len(COLUMNS)), np.nan), regions.as_matrix()
-    for one in sampling.each(seed, "total"):
+    for one in replace(sampling, beyond=IN_A_SUM * sampling.beyond).each(seed, "total"):
         with np.errstate(over="ignore", invalid="ignore"):
             draws = _draws(sampling.model, one, areas[:, one.chosen])
             limits = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=1)
