@@ -85,6 +85,26 @@ tasks <- list(
     new <- given[given$held == 1, ]
     data.frame(rmse = sqrt(mean((predict(fit, new) - new$y)^2)))
   },
+  # With the columns e1, e2, ... as random effects. Any MORE has new rows, with `year` and `area`.
+  mgcv_on_columns = function() {
+    library(mgcv)
+    columns <- function(rows) list(x = as.matrix(rows[terms]), e = as.matrix(rows[grep("^e", names(rows))]))
+    rows <- c(columns(given), list(y = given$y))
+    family <- switch(given$family[1], tweedie = tw(), beta = betar(eps = 1e-14))
+    penalty <- list(e = list(diag(ncol(rows$e))))
+    time <- seconds(fit <- gam(y ~ x + e, family, rows, paraPen = penalty, method = "REML"))
+    found <- data.frame(
+      seconds = time, loglik = -fit$gcv.ubre, dispersion = fit$reml.scale,
+      theta = fit$family$getTheta(TRUE), slope = coef(fit)[2], se = sqrt(vcov(fit)[2, 2])
+    )
+    if (length(arguments) < 4) return(found)
+    more <- read.csv(arguments[4])
+    means <- exp(predict(fit, columns(more), type = "lpmatrix") %*% t(rmvn(1000, coef(fit), vcov(fit))))
+    totals <- rowsum(more$area * means, more$year)
+    limits <- apply(totals, 1, quantile, c(0.025, 0.975))
+    at_mode <- rowsum(more$area * c(predict(fit, columns(more), type = "response")), more$year)
+    cbind(found, at_mode = at_mode[, 1], estimate = rowMeans(totals), low = limits[1, ], high = limits[2, ])
+  },
   mgcv = function() data.frame(seconds = seconds(fit_bam(given))),
   mgcv_each = function() {
     family <- switch(given$family[1], poisson = poisson(), binomial = binomial(), mgcv::nb())

@@ -112,6 +112,7 @@ def prediction(options):
         sites, new = rng.uniform(size=(2, n_sites, 2))
         holes = {
             "in a gap": lambda at: np.abs(at[:, 0] - 0.5) < 0.12,
+            "in a round hole": lambda at: np.linalg.norm(at - 0.5, axis=1) < 0.15,
             "beyond the edge": lambda at: at[:, 0] > 0.8,
         }
         for length in (0.1, 0.25):
