@@ -143,33 +143,74 @@ def assert_same_results(fit, other, tolerance=1e-5):
     np.testing.assert_allclose(fit.moran_test().z, other.moran_test().z, atol=100 * tolerance)
 
 
+def tweedie_logpdf(y, mean, dispersion, power):
+    """A Poisson number of gamma amounts, summed over that number."""
+    count = mean ** (2 - power) / dispersion / (2 - power)
+    shape, scale = (2 - power) / (power - 1), dispersion * (power - 1) * mean ** (power - 1)
+    most = np.max(y ** (2 - power) / dispersion / (2 - power))
+    numbers = np.arange(1, most + 10 * most**0.5 + 30)[:, None]
+    of_amounts = stats.gamma.logpdf(np.where(y > 0, y, 1), numbers * shape, scale=scale)
+    series = special.logsumexp(stats.poisson.logpmf(numbers, count) + of_amounts, axis=0)
+    return np.where(y > 0, series, -count)
+
+
+def _of_rows(family, y, eta, size):
+    """The mean, its slope and y's variance; the score and information at unit weight."""
+    is_share = family in ("binomial", "quasibinomial", "beta")
+    mean = (special.expit if is_share else np.exp)(eta)
+    slope = mean * (1 - mean * is_share)
+    if family == "beta":
+        first, second = size * mean, size * (1 - mean)
+        score = size * slope * (special.logit(y) - special.digamma(first) + special.digamma(second))
+        expected = (size * slope) ** 2 * special.polygamma(1, [first, second]).sum(axis=0)
+        return mean, slope, slope / (1 + size), score, expected - (1 - 2 * mean) * score
+    if family == "tweedie":
+        variance = size[0] * mean ** size[1]
+        information = mean * (mean + (size[1] - 1) * (y - mean)) / variance
+        return mean, slope, variance, mean * (y - mean) / variance, information
+    excess = (family != "gamma") + mean / size  # the variance over the slope
+    information = slope * ((family != "gamma") + y / size) / excess**2
+    return mean, slope, slope * excess, (y - mean) / excess, information
+
+
+def _log_densities(family, y, mean, weights, size):
+    if family in ("binomial", "quasibinomial"):
+        return stats.binom.logpmf(np.rint(y * weights), weights, mean)
+    if family == "gamma":
+        return stats.gamma.logpdf(y, size * weights, scale=mean / (size * weights))
+    if family == "beta":
+        return weights * stats.beta.logpdf(y, size * mean, size * (1 - mean))
+    if family == "tweedie":
+        return tweedie_logpdf(y, mean, size[0] / weights, size[1])
+    if np.isfinite(size):
+        return weights * stats.nbinom.logpmf(y, size, size / (size + mean))
+    return weights * stats.poisson.logpmf(y, mean)
+
+
+def parameters_in(row):
+    """The `size` of `laplace`, from a row of `glance`."""
+    if "tweedie_power" in row:
+        return row["dispersion"], row["tweedie_power"]
+    return next((row[name] for name in ("size", "shape", "precision") if name in row), np.inf)
+
+
 def laplace(
     y, x, random, variances, family, weights, offset=0, dispersion=1, reml=True, size=np.inf
 ):
     """A generalised mixed model at given prior variances, by Newton's method on all columns.
 
-    The variances and the covariance are relative to the dispersion. A gamma's shape is `size`.
+    The variances and the covariance are relative to the dispersion. `size` stands for any
+    family's own parameters.
     """
     scales = np.r_[np.sqrt(variances), np.ones(x.shape[1])]
     z, ridge = np.hstack([random, x]) * scales, np.diag(np.arange(len(scales)) < len(variances))
-    mode, binomial = np.zeros(len(scales)), family in ("binomial", "quasibinomial")
-    is_gamma = family == "gamma"
+    mode = np.zeros(len(scales))
     for _ in range(30):
-        mean = (special.expit if binomial else np.exp)(z @ mode + offset)
-        slope = mean * (1 - mean * binomial)
-        excess = (not is_gamma) + mean / size  # the variance over the slope
-        information = slope * ((not is_gamma) + y / size) / excess**2
+        mean, slope, variance, score, information = _of_rows(family, y, z @ mode + offset, size)
         hessian = z.T * (weights * information) @ z + ridge
-        step = np.linalg.solve(hessian, z.T @ (weights * (y - mean) / excess) - ridge @ mode)
+        step = np.linalg.solve(hessian, z.T @ (weights * score) - ridge @ mode)
         mode += step / max(1, np.abs(z @ step).max() / 2)
-    if binomial:
-        of_rows = stats.binom.logpmf(np.rint(y * weights), weights, mean)
-    elif is_gamma:
-        of_rows = stats.gamma.logpdf(y, size * weights, scale=mean / (size * weights))
-    elif np.isfinite(size):
-        of_rows = weights * stats.nbinom.logpmf(y, size, 1 / excess)
-    else:
-        of_rows = weights * stats.poisson.logpmf(y, mean)
+    of_rows = _log_densities(family, y, mean, weights, size)
     integrated = slice(None if reml else len(variances))
     loglik = (of_rows.sum() - mode @ ridge @ mode / 2) / dispersion
     loglik -= np.linalg.slogdet(hessian[integrated, integrated])[1] / 2
@@ -181,7 +222,7 @@ def laplace(
         covariance=scales[:, None] * inverse * scales,
         mean=mean,
         slope=slope,
-        noise=slope * excess / weights,
+        noise=variance / weights,
         edf=edf,
-        dispersion=np.sum(weights * (y - mean) ** 2 / (slope * excess)) / (len(y) - edf),
+        dispersion=np.sum(weights * (y - mean) ** 2 / variance) / (len(y) - edf),
     )

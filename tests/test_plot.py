@@ -189,10 +189,10 @@ def test_a_crs_gives_its_unit(case, ax):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
-def test_diagnostics_show_pearsons_residuals(case, family, figure):
+def test_diagnostics_show_quantile_residuals(case, family, figure):
     y = np.random.default_rng(0).poisson(np.exp(1 + np.sin(case.xy[:, 0])))
     fit = jesf.resf(y, family=family, **case.given)
-    expected = fit.residuals / (fit.sigma if family == "gaussian" else np.sqrt(fit.fitted))
+    expected = stats.norm.ppf(fit.quantile_residuals)
     of_mean, _, of_map, of_distance = jesf.plot.diagnostics(fit, figure=figure).axes
     assert_allclose(of_mean.lines[1].get_xydata(), np.column_stack([fit.fitted, expected]))
     assert_allclose(of_map.collections[0].get_array(), expected)
@@ -200,6 +200,14 @@ def test_diagnostics_show_pearsons_residuals(case, family, figure):
     standard = stats.zscore(expected)
     nearest = distances.min(axis=1).mean(), np.mean(standard * standard[distances.argmin(axis=1)])
     assert_allclose(of_distance.lines[1].get_xydata()[0], nearest)
+
+
+@pytest.mark.parametrize(("strength", "scale"), [(0.5, "linear"), (4, "log")])
+def test_only_widely_spread_means_get_a_log_scale(case, figure, strength, scale):
+    y = np.random.default_rng(0).poisson(np.exp(2 + strength * np.sin(case.xy[:, 0] / 1.5)))
+    fit = jesf.resf(y, family="poisson", **case.given)
+    [of_mean] = jesf.plot.prediction(fit, figure=figure).axes[0].collections
+    assert of_mean.colorbar.ax.get_yscale() == scale
 
 
 def test_diagnostics_of_a_batch_count_its_statuses(case, figure):

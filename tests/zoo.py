@@ -67,6 +67,14 @@ def _draw(rng, eta, family):
     if family == "gamma":
         shape = 10 ** rng.uniform(-0.5, 1.5)
         return rng.gamma(shape, mean / shape)
+    if family == "tweedie":
+        power, dispersion = rng.uniform(1.1, 1.9), 10 ** rng.uniform(-0.5, 1)
+        counts = rng.poisson(mean ** (2 - power) / dispersion / (2 - power))
+        shape, scale = (2 - power) / (power - 1), dispersion * (power - 1) * mean ** (power - 1)
+        return rng.gamma(counts * shape, scale)
+    if family == "beta":
+        precision, share = 10 ** rng.uniform(0, 2), special.expit(np.clip(eta, -7, 7))
+        return rng.beta(precision * share, precision * (1 - share)).clip(1e-12, 1 - 1e-12)
     size = 10 ** rng.uniform(-1, 3) if family != "poisson" else 1e9
     return rng.poisson(rng.gamma(size, mean / size))
 
@@ -76,7 +84,7 @@ def responses(sites, family, count=100):
     rng, columns = np.random.default_rng(7), []
     while len(columns) < count:
         kind = KINDS[len(columns) % len(KINDS)]
-        eta = _linear_predictor(rng, sites, kind, family in ("binomial", "quasibinomial"))
+        eta = _linear_predictor(rng, sites, kind, family in ("binomial", "quasibinomial", "beta"))
         y = _draw(rng, eta, family).astype(float)
         if kind == "gaps":
             y[rng.random(len(y)) < rng.uniform(0.1, 0.9)] = np.nan

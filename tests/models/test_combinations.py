@@ -68,10 +68,12 @@ TERMS = {
 }
 # Options in pairs: every term meets every family and every source, and so does every family.
 OF_SOURCES = dict(zip(FAMILIES, cycle(["varying", "groups"])))
+LIKE_GAMMA = "tweedie", "beta"  # which reach the terms and the sources by the same code
 CASES = [
     (term, family, source)
     for term, family, source in product(TERMS, FAMILIES, ["memory", "device", "dask", "float32"])
     if source == "memory" or family == "gaussian" or term == OF_SOURCES[family]
+    if family not in LIKE_GAMMA or (term, source) == ("groups", "memory")
 ]
 
 
@@ -106,6 +108,8 @@ def table(case):
         negative_binomial=rng.negative_binomial(3, 3 / (3 + mean)),
         quasibinomial=rng.binomial(1, special.expit(eta + offset)).astype(float),
         gamma=rng.gamma(2 * weights, mean / (2 * weights)),
+        tweedie=rng.gamma(rng.poisson(weights * mean**0.5), mean**0.5 / weights),
+        beta=rng.beta(4 * special.expit(eta + offset), 4 * special.expit(-eta - offset)),
     )
 
 
@@ -126,7 +130,7 @@ def textbook(case, table, family, options, row, sigma):
     y, weights, offset = (table[name].to_numpy(float) for name in (family, "w", "known"))
     x, variances = case.design[table.index], variances / sigma**2
     if family != "gaussian":
-        size = row.get("size", row.get("shape", np.inf))
+        size = dense.parameters_in(row)
         return dense.laplace(y, x, random, variances, family, weights, offset, sigma**2, size=size)
     found = dense.gls(y - offset, x, np.diag(1 / weights) + random * variances @ random.T)
     z, scales = np.hstack([random, x]), np.r_[np.sqrt(variances), 1, 1, 1]

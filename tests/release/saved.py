@@ -119,10 +119,13 @@ def families():
     rows = table()
     given = {"data": rows, "coords": UV, "basis": small_basis(rows, n_vectors=12)}
     counts = {"family": "negative_binomial", **given}
+    turned = jesf.moran_basis(rows[UV], n_vectors=12, method="nystrom", anisotropy=(2, 30))
     with patch.object(solver, "SMALL", 0), patch.object(compact, "MAX_EXACT_BYTES", 0):
         by_cell = jesf.resf(COUNTS, "~ a + b", offset="exposure", **counts)
     return {
         "gamma": jesf.resf("exp(y / 3) ~ a + b", family="gamma", **given),
+        "tweedie": jesf.resf("I(1.5 * count) ~ a + b", family="tweedie", **given),
+        "anisotropic": jesf.resf("y ~ a + b", **given | {"basis": turned}),
         "by-cell": by_cell,
         "own-offsets": jesf.resf("count + spread ~ a + b", offset=["exposure", "log(w)"], **counts),
     }

@@ -45,6 +45,7 @@ MOVED_DEFAULTS = {  # which docs/upgrading.md explains
     ("jesf.resf", "variance"): "None",
     ("jesf.resf", "spatial_test"): "None",
     ("jesf.esf", "spatial_test"): "None",
+    ("jesf.Fit.predict", "interval"): "None",
 }
 SLOW_CASES = {  # of the first release
     "resf with two groups",
@@ -65,6 +66,7 @@ STOPPED_SHORT = {
         "moran.z",
     },
 }
+WIDENED_TOO_LITTLE = "se, widen=True"  # the knots reached beyond the sites
 FROZEN = {
     1: "11ee9ee3d251452ace39e45edbea9403d18a9eccff2237431d64fee7cc56e43c",
     2: "8de22e58ca71d0f059ef33b4d77b5eecabed6a44fed7ace0f2db9ca2f445bcd3",
@@ -110,6 +112,11 @@ def test_results_are_those_of_the_release(release, name):
     accuracy, run = RELEASES[release][name]
     found, recorded = run(), record(release, "results")[name]
     corrected = STOPPED_SHORT.get(name, set())
+    if WIDENED_TOO_LITTLE in recorded:
+        recorded = dict(recorded)
+        assert (
+            found[WIDENED_TOO_LITTLE] > 0.999 * np.array(recorded.pop(WIDENED_TOO_LITTLE))
+        ).all()
     unchanged = {key: values for key, values in recorded.items() if key not in corrected}
     assert_as_recorded(found, unchanged, TOLERANCES[accuracy])
     if corrected:
