@@ -202,6 +202,7 @@ def test_diagnostics_show_quantile_residuals(case, family, figure):
     assert_allclose(of_distance.lines[1].get_xydata()[0], nearest)
 
 
+@pytest.mark.filterwarnings("ignore:Overdispersed")
 @pytest.mark.parametrize(("strength", "scale"), [(0.5, "linear"), (4, "log")])
 def test_only_widely_spread_means_get_a_log_scale(case, figure, strength, scale):
     y = np.random.default_rng(0).poisson(np.exp(2 + strength * np.sin(case.xy[:, 0] / 1.5)))
