@@ -4,7 +4,7 @@ The variance is φ μ^p for a power p between one and two. Weights divide the di
 
 The density is a series in the number of amounts. Summing it for every row would take most of a
 fit. But where μ = y it depends on two numbers only, the expected count and each amount's shape,
-so it is summed once on a grid of those, and interpolated by a cubic spline.
+so it is summed once on a grid of those, and interpolated.
 """
 
 from dataclasses import dataclass
@@ -19,7 +19,8 @@ from scipy import special
 from jesf.families.base import Distribution, Family, Observed, Parameter, Support
 from jesf.families.links import LOG, Values
 
-LOG_SHAPES = np.linspace(-5.6, 5.6, 113)  # beyond the power's bounds, where the spline is off
+LOG_SHAPES = np.linspace(-5.2, 5.2, 105)  # a little beyond the power's bounds
+N_NEAREST_SHAPES = 8
 WARPED_COUNTS = np.linspace(-1, 1, 1025)
 WARP = 3.0  # the log count within which the nodes lie densest
 LARGEST_LOG_COUNT = 16.0  # beyond it, and below its negative, the trend is the whole series
@@ -47,17 +48,30 @@ def _log_series(log_count: np.ndarray, shape: np.ndarray) -> np.ndarray:
 
 @cache
 def _spline() -> np.ndarray:
-    """The coefficients (shapes, counts) of the series less its trend."""
+    """For each shape, the coefficients of the series less its trend, (shapes, counts)."""
     from scipy import ndimage
 
     with np.errstate(divide="ignore"):
         log_counts = WARP * WARPED_COUNTS / np.sqrt(1 - WARPED_COUNTS**2)
     grid = log_counts.clip(-LARGEST_LOG_COUNT, LARGEST_LOG_COUNT), np.exp(LOG_SHAPES)[:, None]
-    return np.asarray(ndimage.spline_filter(_log_series(*grid) - _trend(*grid)))
+    return np.asarray(ndimage.spline_filter1d(_log_series(*grid) - _trend(*grid)))
 
 
-def _interpolate(coefficients: Array, nodes: np.ndarray, points: Array) -> Array:
-    """A cubic B-spline along the first axis."""
+def _at_shape(shape: Array) -> Array:
+    """The spline's coefficients (counts,), by Lagrange's polynomial through the nearest shapes."""
+    place = (jnp.log(shape) - LOG_SHAPES[0]) / (LOG_SHAPES[1] - LOG_SHAPES[0])
+    start = jnp.floor(place) + 1 - N_NEAREST_SHAPES // 2
+    steps = jnp.arange(N_NEAREST_SHAPES, dtype=shape.dtype)
+    is_own = jnp.eye(N_NEAREST_SHAPES, dtype=bool)
+    gaps = jnp.where(is_own, 1, steps[:, None] - steps)
+    weights = jnp.where(is_own, 1, (place - start - steps) / gaps).prod(axis=1)
+    rows = jnp.asarray(_spline(), shape.dtype)[(start + steps).astype(int)]
+    return jnp.sum(weights[:, None] * rows, axis=0)
+
+
+def _at_counts(coefficients: Array, log_counts: Array) -> Array:
+    """By the cubic B-spline."""
+    points, nodes = log_counts / jnp.sqrt(WARP**2 + log_counts**2), WARPED_COUNTS
     place = (points - nodes[0]) / (nodes[1] - nodes[0])
     start = jnp.floor(place).astype(int).clip(1, len(nodes) - 3)
     after = place - start.astype(place.dtype)
@@ -148,8 +162,7 @@ class Tweedie(Family):
         shape = (2 - power) / (power - 1)
         log_count = jnp.log(rows.weights) - jnp.log(dispersion * (2 - power))
         log_count -= (2 - power) * self.constant(rows)
-        of_shape = _interpolate(jnp.asarray(_spline(), shape.dtype), LOG_SHAPES, jnp.log(shape))
-        rest = _interpolate(of_shape, WARPED_COUNTS, log_count / jnp.sqrt(WARP**2 + log_count**2))
+        rest = _at_counts(_at_shape(shape), log_count)
         series = _trend(log_count, shape) + rest + (1 + shape) * jnp.exp(log_count)
         return jnp.where(rows.y > 0, series, 0)
 
