@@ -28,7 +28,8 @@ class Observations:
         dispersion: np.ndarray,
     ) -> "Observations":
         eta = family.link.within_range(eta)
-        variance = dispersion * family.variance(eta, parameters) / weights
+        with np.errstate(divide="ignore"):  # where a response's own weight is zero
+            variance = dispersion * family.variance(eta, parameters) / weights
         return Observations(family, family.link.mean(eta), variance, weights, parameters)
 
     @staticmethod

@@ -144,7 +144,9 @@ def test_plots_use_the_weights_of_their_response(case, batch):
     alone = jesf.resf(y[:, 1], case.x, weights=weights[:, 1], **case.given)
     surfaces = [jesf.plot.likelihood(fit).collections[0].get_paths() for fit in (fits[1], alone)]
     assert_allclose(*(np.vstack([path.vertices for path in own]) for own in surfaces), rtol=1e-5)
-    points = [jesf.plot.diagnostics(fit).axes[0].lines[1].get_ydata() for fit in (fits[1], alone)]
+    # The draw behind the residuals goes by the response's name.
+    named = jesf.resf(pd.Series(y[:, 1], name="y1"), case.x, weights=weights[:, 1], **case.given)
+    points = [jesf.plot.diagnostics(fit).axes[0].lines[1].get_ydata() for fit in (fits[1], named)]
     assert_allclose(*points, atol=1e-5)
     pyplot.close("all")
 
