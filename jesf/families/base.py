@@ -53,6 +53,11 @@ class Support(NamedTuple):
         ends = np.array([self.low, self.high], float)
         return np.nextafter(ends, ANY_SUPPORT) if self.is_open else ends
 
+    @property
+    def may_round(self) -> bool:
+        """Whether float32 keeps y inside. It would put a share near one on that bound."""
+        return not (self.is_open and np.isfinite(self.high))
+
     def excludes(self, y: np.ndarray) -> np.ndarray:
         if self.is_open:
             return (y <= self.low) | (y >= self.high)

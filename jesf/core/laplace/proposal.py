@@ -152,6 +152,8 @@ def propose(
         is_capped=ceiling_penalty(move.point.theta, at.ceiling) > 0,
     )
     progress = here.progress(step, in_parameters, wanted.gain, term_edf.sum())
+    if not model.family.is_concave:  # whose weights are the true ones only near the mode
+        progress = progress._replace(gain=jnp.where(at.is_near_mode, progress.gain, jnp.inf))
     moved = moved._replace(
         step=jnp.where(after.is_on, step, -at.effects),
         weight_change=progress.weight_change,

@@ -10,6 +10,8 @@ from jesf.core.posterior import Gram
 from jesf.core.priors import Prior, Structure, Theta
 from jesf.families import Family
 
+NEAR_MODE = 0.3  # the relative change in the weights by a step
+
 
 class Accuracy(IntEnum):
     """Of the products that cost n P². Scores and likelihoods are always summed over the rows."""
@@ -121,6 +123,10 @@ class Iterate(NamedTuple):
     n_rounds: Array
     accuracy: Array
     ending: Array
+
+    @property
+    def is_near_mode(self) -> Array:
+        return (self.n_rounds > 0) & (self.weight_change < NEAR_MODE)
 
 
 class Response(NamedTuple):

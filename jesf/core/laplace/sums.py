@@ -15,7 +15,7 @@ from jesf.core.laplace.products import Block
 from jesf.core.laplace.records import Accuracy, Response, RowTotals, Survey
 from jesf.core.posterior import Gram, Root
 from jesf.families import Family
-from jesf.families.base import ANY_SUPPORT, Observed
+from jesf.families.base import ANY_SUPPORT, Observed, Working
 
 CERTAIN = 1e-4  # of a typical working weight; rows that are separated or out of range have less
 LEAST_WEIGHT = 1e-12  # of a row, so that its working value is finite
@@ -128,6 +128,10 @@ class _AtParameters(NamedTuple):
     rows: _Rows
     eta: Array
     mean: Array
+    is_near_mode: Array
+
+    def in_full(self, values: Array) -> Array:
+        return values.astype(self.eta.dtype)
 
     def values(self, working: Array) -> Array:
         return parameter_values(self.family, working, self.mean)
@@ -140,6 +144,9 @@ class _AtParameters(NamedTuple):
 
     def derivatives(self, working: Array) -> tuple[Array, ...]:
         found = self.family.working(self.eta, self.rows.observed, self.values(working))
+        if not self.family.is_concave:  # far from the mode the Hessian may be indefinite
+            signs = jnp.where(self.is_near_mode, 1, jnp.sign(found.weights))
+            found = Working(found.scores, signs * found.weights, signs * found.weight_slopes)
         return tuple(map(self.rows.masked, found))
 
     def pearson(self, working: Array) -> Array:
@@ -192,7 +199,7 @@ class Sums:
 
     def _at(self, rows: _Rows, linear: Array, response: Response) -> _AtParameters:
         eta = rows.masked(linear.astype(rows.offset.dtype) + rows.offset)
-        return _AtParameters(self.family, rows, eta, response.survey.mean)
+        return _AtParameters(self.family, rows, eta, response.survey.mean, response.at.is_near_mode)
 
     def _either(
         self, least: Accuracy, exact: Callable[[], Result], coarse: Callable[[], Result]
@@ -212,12 +219,13 @@ class Sums:
         """
 
         def of_one(rows: _Rows, start: Array, step: Array, one: Response) -> Array:
-            there, rounded = self._at(rows, start, one), self.block.rounded
+            there = self._at(rows, start, one)
+            rounded = self.block.rounded if self.family.support.may_round else there.in_full
             values = there.values(one.at.point.working)
             eta, *given = jax.tree.map(rounded, (there.eta, rows.observed, values))
 
             def at_share(share: Array) -> Array:
-                return rows.total(self.family.loglik(eta + share * step, *given))
+                return rows.total(self.family.loglik(eta + share * rounded(step), *given))
 
             # Taken together, the shares would make one loop that XLA cannot vectorise.
             logliks: Array = lax.map(at_share, rounded(trial_shares(one.at.weight_change)))
@@ -305,6 +313,7 @@ class Sums:
             exact = partial(self.block.leverages, root, one.given.centring)
             coarse = partial(self.block.coarse_leverages, root, one.given.centring)
             leverages = self._either(Accuracy.EXACT, exact, coarse)
+            weights = weights if self.family.is_concave else jnp.abs(weights)
             return WeightSlopes(
                 in_effects=self.block.rounded(slopes * leverages),  # still by row
                 in_parameters=jnp.sum(weight_gradients * leverages, axis=1),
