@@ -20,15 +20,21 @@ def _points(layout: Layout, rows: Rows) -> np.ndarray:
     return on_host(to_space(rows.sites, basis.lonlat))
 
 
+def rows_of_maps(layout: Layout, rows: Rows) -> list[np.ndarray]:
+    """The kept rows of each sample, or else all of them together."""
+    if layout.setting.labels.blocks != "samples":
+        return [np.flatnonzero(rows.keep)]
+    return [own for _, own in rows_by_level(rows.blocks, rows.keep)]
+
+
 def spatial_blocks(layout: Layout, rows: Rows, count: int, seed: int) -> np.ndarray:
     """(n,) each row's block, or -1. A map has `count`, numbered at random.
 
     They are k-means clusters of the sites, so all visits to a site are in one.
     """
     blocks, rng = np.full(len(rows.keep), -1), np.random.default_rng(seed)
-    maps = rows.blocks if layout.setting.labels.blocks == "samples" else np.zeros(len(blocks), int)
     n_blocks = 0
-    for _, own in rows_by_level(maps, rows.keep):
+    for own in rows_of_maps(layout, rows):
         points = _points(layout, rows.take(own))
         sample = points[sample_rows(np.ones(len(own), bool), SAMPLE_ROWS, seed)]
         centres = kmeans_knots(*distinct(sample), count, seed)

@@ -13,12 +13,11 @@ from jesf.basis.anisotropy import ISOTROPY, Anisotropy, check_plane
 from jesf.basis.build import with_anisotropy
 from jesf.engine.problem import Problem
 from jesf.errors import Independent
-from jesf.inference.folds import rows_of_folds, spatial_blocks
+from jesf.inference.folds import rows_of_folds, rows_of_maps, spatial_blocks
 from jesf.inference.variogram import directional_range
 from jesf.inputs.rows import Rows, by_response
 from jesf.inputs.sites import to_space
 from jesf.inputs.values import on_host, sample_rows
-from jesf.passes.levels import rows_by_level
 from jesf.passes.sources import InMemory
 from jesf.results.model import Model
 from jesf.results.validation import held_out
@@ -53,9 +52,8 @@ def _proposal(problem: Problem) -> Anisotropy:
     rows = given.take(chosen)
     residuals = _residuals(problem, rows, on_host(given.y[chosen]))
     points = on_host(to_space(rows.sites, lonlat))
-    has_samples = problem.layout.setting.labels.blocks == "samples"
-    maps = rows_by_level(rows.blocks if has_samples else np.zeros(len(chosen), int), rows.keep)
-    large = [own for _, own in maps if len(np.unique(points[own], axis=0)) >= LEAST_SITES]
+    maps = rows_of_maps(problem.layout, rows)
+    large = [own for own in maps if len(np.unique(points[own], axis=0)) >= LEAST_SITES]
     if not large:
         return ISOTROPY
     return directional_range([(points[own], residuals[own]) for own in large], lonlat)
@@ -97,9 +95,7 @@ def with_estimated_anisotropy(problem: Problem) -> Problem:
     proposal = _proposal(Problem(problem.spec, plain.layout, source, quiet))
     if proposal.ratio < LEAST_RATIO:
         return plain
-    turned, spec = (
-        _turned(problem, proposal),
-        replace(problem.spec, local=False, transform_name=None),
-    )
+    turned = _turned(problem, proposal)
+    spec = replace(problem.spec, local=False, transform_name=None)
     trials = (Problem(spec, own.layout.absorbing(), source, quiet) for own in (turned, plain))
     return turned if _predicts_better(*trials) else plain
