@@ -77,6 +77,11 @@ class Estimates:
             ranks -= np.linalg.matrix_rank(self.pins, rtol=0.5, hermitian=True)
         return ranks
 
+    @property
+    def divisor(self) -> np.ndarray:
+        """(R,) σ, or infinity for a fit that has no noise, whose effects then count as zero."""
+        return np.where(self.sigma > 0, self.sigma, np.inf)
+
     def parameters(self, family: Family) -> np.ndarray:
         """(k, R) the family's own."""
         values = [self.reported[name] for name in family.parameter_names]

@@ -84,7 +84,7 @@ class Sampler:
         centre = posterior.mean(rows)
         errors.adjust(posterior, estimates, rows, centre, None)
         self.centre = centre[:, 0]
-        relative = posterior.in_units_of(np.where(estimates.sigma > 0, estimates.sigma, np.inf))
+        relative = posterior.in_units_of(estimates.divisor)
         self._fields = [*_faded_fields(relative, rows, beyond), *_new_samples(posterior, rows)]
         self._roots = posterior.roots()
 

@@ -212,7 +212,7 @@ def _widen(
 ) -> None:
     if (outside := np.flatnonzero(beyond)).size:
         posterior = estimates.posterior(model.layout, placement)
-        relative = posterior.in_units_of(np.where(estimates.sigma > 0, estimates.sigma, np.inf))
+        relative = posterior.in_units_of(estimates.divisor)
         variance[outside] += faded_variance(relative, rows.take(outside), beyond[outside])
 
 
