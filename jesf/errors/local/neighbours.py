@@ -32,12 +32,6 @@ class Patch(NamedTuple):
     places: np.ndarray  # (rows, m + 1) in `needed`: each row's neighbours, then itself
     present: np.ndarray  # (rows, m)
 
-    def combine(self, weights: np.ndarray) -> sparse.csr_array:
-        """The sparse matrix (rows, needed) with `weights` at `places`."""
-        starts = np.arange(len(self.rows) + 1) * self.places.shape[1]
-        shape = len(self.rows), len(self.needed)
-        return sparse.csr_array((weights.ravel(), self.places.ravel(), starts), shape)
-
     @property
     def padded_places(self) -> np.ndarray:
         return pad(self.places, -(-len(self.rows) // TILE_ROWS) * TILE_ROWS)
@@ -156,4 +150,7 @@ class Process(NamedTuple):
 def whitener(patch: Patch, given: Conditionals) -> sparse.csr_array:
     """Takes values at `patch.needed` to independent ones of equal variance at `patch.rows`."""
     contrasts = np.column_stack([-given.weights, np.ones(len(patch.rows))])
-    return patch.combine(contrasts * np.exp(-given.log_variance / 2)[:, None])
+    entries = contrasts * np.exp(-given.log_variance / 2)[:, None]
+    starts = np.arange(len(patch.rows) + 1) * patch.places.shape[1]
+    shape = len(patch.rows), len(patch.needed)
+    return sparse.csr_array((entries.ravel(), patch.places.ravel(), starts), shape)
