@@ -19,7 +19,7 @@ N_NEAREST = 4
 N_AROUND = 16
 LEAN_AT_AN_EDGE = 2 / np.pi  # the length of the mean direction to a half plane
 CHANCE_HOLE = 0.25  # in units: scattered sites leave such holes among them
-# These were set by simulation, with `python -m benchmarks.calibration prediction`.
+# These were set by simulation. `python -m benchmarks.calibration prediction` checks them.
 LARGEST_UNIT = 1.5  # times the distance at which a typical knot has its four nearest
 CELL = 0.2  # in units, as is the next
 LARGEST_SPACING = 1.0
@@ -66,11 +66,10 @@ class Footprint:
         return np.asarray(np.minimum(_spacing(self.centres), LARGEST_SPACING) / 2 + to_corner)
 
     def distances(self, basis: KernelBasis, rows: Rows) -> np.ndarray:
-        """(n,) in units; zero among the data."""
+        """(n,) in units, for rows that are all kept. It is zero among the data."""
         tree, radii, beyond = KDTree(self.centres), self._radii(), np.zeros(len(rows.keep))
         for block in row_blocks(len(beyond), 8 * N_AROUND):
-            kept = rows.keep[block]
-            points = on_host(basis._locate(rows.sites[block]))[kept] / self.unit
+            points = on_host(basis._locate(rows.sites[block])) / self.unit
             distances, nearest = tree.query(
                 points, range(1, min(N_NEAREST, tree.n) + 1), workers=-1
             )
@@ -78,7 +77,7 @@ class Footprint:
             if basis.method == "exact":
                 out = excess > 0
                 excess[out] -= np.minimum(excess[out] * _enclosure(tree, points[out]), CHANCE_HOLE)
-            beyond[block][kept] = excess
+            beyond[block] = excess
         return np.maximum(beyond, 0)
 
 

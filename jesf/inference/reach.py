@@ -15,8 +15,8 @@ from jesf.messages import counted, listed, warn
 from jesf.passes.products import evaluate_vectors
 from jesf.terms.levels import ReplicateField
 
-FAR = 3.0  # ranges of the kernel, where under 5% of the vectors is left
-FADING = 4.0  # for each range. This and the next were set by simulation
+FAR = 3.0  # in the units of a `Footprint`, which are at most ranges of the kernel
+FADING = 4.0  # for each unit. This and the next were set by simulation
 BEYOND_THE_MAP = 1.5  # a field strays further from its mean on a map than it does within it
 
 

@@ -18,7 +18,7 @@ from jesf.runtime.randomness import BalancedNormals
 N_PAIRS = 500  # of draws, on opposite sides of the posterior mean
 N_NOISE_NODES = 5
 # Of the distance from the data. The widening at one site is made for the worst places, and a sum
-# averages over all. This share was set by `python -m benchmarks.totals calibration`.
+# averages over all. `python -m benchmarks.totals calibration` measures the result.
 IN_A_SUM = 0.3
 COLUMNS = "estimate", "std_error", "conf_low", "conf_high"
 
