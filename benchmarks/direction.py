@@ -1,5 +1,6 @@
 """`anisotropy="estimate"`: what it recovers, gains and costs; and the cost of cross-validation."""
 
+import time
 import warnings
 from functools import partial
 from pathlib import Path
@@ -37,20 +38,25 @@ def recovery(options):
 
 
 def pacific(options):
-    """The error under clouds."""
+    """The error under clouds of three sizes, in every third month."""
     warnings.simplefilter("ignore", jesf.JesfWarning)
-    sites, y, is_cloudy = real.pacific(options.pacific)
-    fit = partial(jesf.resf, np.where(is_cloudy, np.nan, y), coords=sites, lonlat=True)
     rows = []
-    for anisotropy in (None, "estimate"):
-        fits = []
-        [(_, warm)] = warm_seconds(lambda: fits.append(fit(anisotropy=anisotropy)), repeats=1)  # noqa: B023
-        errors = np.where(is_cloudy, fits[0].predict(coords=sites) - y, np.nan)
-        rmse = {
-            "rmse": np.nanmean(errors**2) ** 0.5,
-            "worst": np.nanmean(errors**2, 0).max() ** 0.5,
-        }
-        rows.append({**fits[0].basis.anisotropy._asdict(), **rmse, "seconds": warm})
+    for length in (5, 10, 20):
+        sites, y, is_cloudy = real.pacific(options.pacific, length=length)
+        y, is_cloudy = y[:, ::3], is_cloudy[:, ::3]
+        fit = partial(jesf.resf, np.where(is_cloudy, np.nan, y), coords=sites, lonlat=True)
+        for anisotropy in (None, (3, 0), "estimate"):
+            start = time.perf_counter()
+            fits = fit(anisotropy=anisotropy)
+            elapsed = time.perf_counter() - start
+            squares = np.where(is_cloudy, fits.predict(coords=sites) - y, np.nan) ** 2
+            errors = {
+                "rmse": np.nanmean(squares) ** 0.5,
+                "worst": np.nanmean(squares, 0).max() ** 0.5,
+            }
+            rows.append(
+                {"clouds": length, **fits.basis.anisotropy._asdict(), **errors, "seconds": elapsed}
+            )
     return pd.DataFrame(rows)
 
 

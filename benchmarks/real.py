@@ -52,14 +52,15 @@ def transcriptome(real, copies=36):
     return sparse.hstack(parts, format="csr")
 
 
-def pacific(path, cloudy=0.3):
+def pacific(path, cloudy=0.3, length=5):
     """399 monthly anomalies of NOAA's sea temperatures at 2,261 cells, by way of R's STRbook.
 
     It returns the sites, the anomalies, and for each month the cells under simulated clouds.
+    Those are the highest parts of a smooth field whose scale is `length` degrees.
     """
     if path is None:
         raise SystemExit("This part needs the path of its data; see --help.")
     cells = pd.read_csv(path)
     sites, y = cells[["lon", "lat"]].to_numpy(float), cells.filter(regex=r"^m\d").to_numpy()
-    thickness = smooth_fields(sites, y.shape[1], np.random.default_rng(0), length=5)
+    thickness = smooth_fields(sites, y.shape[1], np.random.default_rng(0), length)
     return sites, y, thickness > np.quantile(thickness, 1 - cloudy, axis=0)

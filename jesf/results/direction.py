@@ -1,7 +1,7 @@
 """The anisotropy of a batch of responses.
 
 The likelihood cannot choose it, for it rewards the fit between near neighbours. So the variogram
-proposes one, which must then predict held-out blocks better than none.
+proposes a direction, and held-out blocks choose among some ratios along it, or none.
 """
 
 from dataclasses import replace
@@ -27,7 +27,9 @@ MAX_ROWS = 50_000
 LEAST_SITES = 50  # on a map
 N_FOLDS, N_BLOCKS = 5, 100
 LEAST_RATIO = 1.25
-EVIDENCE = 1.645  # the mean gain over the blocks, in its standard errors
+# Of the variogram's ratio, which holds at short lags. A real field is often longer at long ones.
+FACTORS = 1.0, 1.6
+EVIDENCE = 1.645  # the mean gain over blocks and responses, in its standard errors
 
 
 def _residuals(problem: Problem, rows: Rows, y: np.ndarray) -> np.ndarray:
@@ -69,12 +71,11 @@ def _deviances(problem: Problem, blocks: np.ndarray) -> np.ndarray:
     return sums
 
 
-def _predicts_better(problem: Problem, other: Problem) -> bool:
-    blocks = spatial_blocks(problem.layout, problem.source.sample.rows, N_BLOCKS, seed=0)
-    new, old = _deviances(problem, blocks), _deviances(other, blocks)
+def _are_lower(new: np.ndarray, old: np.ndarray) -> bool:
+    """Significantly, for two sets of deviances (blocks, R)."""
     with np.errstate(invalid="ignore"):  # of responses that have no fit
-        gains = np.nansum((old - new) / (old + new).sum(axis=0), axis=1)
-    return bool(gains.mean() > EVIDENCE * gains.std() / np.sqrt(len(gains)))
+        gains = np.nan_to_num((old - new) / (old + new).sum(axis=0))
+    return bool(gains.mean() > EVIDENCE * gains.std() / np.sqrt(gains.size))
 
 
 def _turned(problem: Problem, anisotropy: Anisotropy) -> Problem:
@@ -95,7 +96,16 @@ def with_estimated_anisotropy(problem: Problem) -> Problem:
     proposal = _proposal(Problem(problem.spec, plain.layout, source, quiet))
     if proposal.ratio < LEAST_RATIO:
         return plain
-    turned = _turned(problem, proposal)
     spec = replace(problem.spec, local=False, transform_name=None)
-    trials = (Problem(spec, own.layout.absorbing(), source, quiet) for own in (turned, plain))
-    return turned if _predicts_better(*trials) else plain
+    blocks = spatial_blocks(plain.layout, source.sample.rows, N_BLOCKS, seed=0)
+
+    def deviances_of(trial: Problem) -> np.ndarray:
+        return _deviances(Problem(spec, trial.layout.absorbing(), source, quiet), blocks)
+
+    best, lowest = plain, deviances_of(plain)
+    for factor in FACTORS:
+        trial = _turned(problem, proposal._replace(ratio=factor * proposal.ratio))
+        deviances = deviances_of(trial)
+        if _are_lower(deviances, lowest):
+            best, lowest = trial, deviances
+    return best
