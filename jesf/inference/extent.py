@@ -59,11 +59,13 @@ class Footprint:
         return Footprint(CELL * cells, unit)
 
     def _radii(self) -> np.ndarray:
-        """Half the way to its neighbours, but a lone site reaches no further than others."""
+        """Half the way to its neighbours, but a lone site reaches as far as a typical one."""
         if self.given_radii is not None:
             return self.given_radii
         to_corner = CELL * np.sqrt(self.centres.shape[1]) / 2
-        return np.asarray(np.minimum(_spacing(self.centres), LARGEST_SPACING) / 2 + to_corner)
+        spacing = _spacing(self.centres)
+        typical = min(np.median(spacing), LARGEST_SPACING)
+        return np.asarray(np.where(spacing > LARGEST_SPACING, typical, spacing) / 2 + to_corner)
 
     def distances(self, basis: KernelBasis, rows: Rows) -> np.ndarray:
         """(n,) in units, for rows that are all kept. It is zero among the data."""

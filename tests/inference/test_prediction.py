@@ -105,3 +105,23 @@ def test_far_away_a_surface_is_in_doubt_by_its_own_variance(case):
         wide, narrow = (fit.varying_coef(far, widen=widen)[1] for widen in (True, False))
     expected = 1.5 * fit.varying_coef(case.basis.knots)[0].var(ddof=0)
     assert_allclose((wide**2 - narrow**2).iloc[0], expected)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Far from the data")
+@pytest.mark.parametrize("n_lone", [0, 1])
+def test_a_round_hole_is_covered_even_with_a_lone_site_in_it(n_lone):
+    rng = np.random.default_rng(0)
+    sites = np.vstack([[0.5, 0.5], rng.uniform(0, 1, (2500, 2))])
+    y = smooth_fields(sites, 100, rng, 0.07) + rng.normal(0, 0.3, (len(sites), 100))
+    is_held = np.linalg.norm(sites - 0.5, axis=1) < 0.2
+    is_held[:n_lone] = False
+    basis = jesf.moran_basis(sites[~is_held], n_vectors=80, method="nystrom")
+    fits = jesf.resf(y[~is_held], coords=sites[~is_held], basis=basis)
+
+    def coverage(widen):
+        _, low, high = fits.predict(coords=sites[is_held], level=0.95, widen=widen)
+        return np.mean((low < y[is_held]) & (y[is_held] < high))
+
+    assert coverage(widen=True) > 0.92
+    assert coverage(widen=False) < 0.85
