@@ -34,6 +34,8 @@ def _unseen_field(
     """At the chosen rows, which are in one sample or replicate if the term has a field for each."""
     layout, basis = posterior.layout, posterior.layout.basis
     prior = posterior.variances[0, layout.variances_of(term)]
+    if not layout.setting.is_random:  # ESF's coefficients have no prior, so their size stands in
+        prior = posterior.effects[0, layout.effects_of(term)] ** 2
     if term in layout.nested:
         bases = basis._of_levels(layout.n_levels)
         level = int(rows.blocks[chosen[0]])

@@ -122,6 +122,12 @@ def test_a_local_process_has_the_dense_covariance_given_all_rows(case, table):
     assert_allclose(found, expected, atol=0.1 * expected.max())
 
 
+def test_draws_of_esf_are_widened_too(case, table):
+    fit, away = jesf.esf("y ~ a", data=table, coords=UV, basis=case.basis), table[:9].assign(u=13)
+    _, se = fit.predict(data=away, se=True, interval="mean")
+    assert_allclose(fit.draws(3000, data=away).std(axis=0), se, rtol=0.07)
+
+
 def test_a_total_of_counts_allows_for_the_link(table, counts):
     """The posterior mean of the score is zero, so over the training rows it is the sum of y."""
     _, se = counts.predict(data=table, se=True, scale="link")
