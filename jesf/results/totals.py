@@ -9,6 +9,7 @@ from scipy import sparse
 
 from jesf.inputs.regions import Regions
 from jesf.inputs.values import row_blocks
+from jesf.messages import warn, which
 from jesf.results.model import Model
 from jesf.results.prediction import on_scale_of_y
 from jesf.results.sampling import OneResponse, Sampling
@@ -44,6 +45,14 @@ def _draws(model: Model, one: OneResponse, areas: sparse.csc_array) -> np.ndarra
     return np.hstack(parts)
 
 
+def _warn_of_infinite(sampling: Sampling, flagged: np.ndarray) -> None:
+    cause = "The linear predictor is too uncertain at some rows."
+    if sampling.model.spec.transform is not None:
+        cause = "Under a negative power y has no mean; the model of log y has one."
+    if flagged.any():
+        warn(f"The total is infinite for {which(sampling.responses, flagged)}. {cause}")
+
+
 def total(sampling: Sampling, regions: Regions, level: float, seed: int) -> pd.DataFrame:
     n_regions, n_responses = len(regions.labels), len(sampling.responses)
     found, areas = np.full((n_responses, n_regions, len(COLUMNS)), np.nan), regions.as_matrix()
@@ -52,6 +61,7 @@ def total(sampling: Sampling, regions: Regions, level: float, seed: int) -> pd.D
             draws = _draws(sampling.model, one, areas[:, one.chosen])
             limits = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=1)
             found[one.position] = np.transpose([draws.mean(axis=1), draws.std(axis=1), *limits])
+    _warn_of_infinite(sampling, np.isinf(found[..., 0]).any(axis=1))
     found[:, areas @ ~sampling.rows.keep > 0] = np.nan
     found[:, areas.sum(axis=1) == 0] = 0
     table = regions.labels.iloc[np.tile(np.arange(n_regions), n_responses)].reset_index(drop=True)

@@ -218,3 +218,10 @@ def test_bad_regions_are_refused(table, plain, options, message):
 def test_draws_beyond_the_memory_are_refused(table, plain):
     with pytest.raises(ValueError, match="use total"):
         plain.draws(10**12, data=table)
+
+
+@pytest.mark.slow
+def test_a_total_that_does_not_exist_is_explained(homes):
+    fit = jesf.resf("lotsize ~ 1", data=homes[::50], coords=["x", "y"], transform="box-cox")
+    with pytest.warns(jesf.JesfWarning, match="negative power y has no mean"):
+        assert fit.total(data=homes[::50])["estimate"].item() == np.inf
