@@ -98,6 +98,7 @@ class Family(ABC):
     parameters: ClassVar[tuple[Parameter, ...]] = ()
     is_discrete: ClassVar[bool] = False  # y counts events, in any trials
     weights_are_trials: ClassVar[bool] = False
+    weights_repeat_rows: ClassVar[bool] = False  # and so leave the distribution of each as it is
     is_concave: ClassVar[bool] = True  # in η, so that no working weight is negative
     is_linear: ClassVar[bool] = False  # so that one pass over the rows is enough
 

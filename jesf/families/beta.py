@@ -21,6 +21,7 @@ class Beta(Family):
     link = LOGIT
     support = Support("shares strictly between 0 and 1", low=0, high=1, is_open=True)
     parameters = (PRECISION,)
+    weights_repeat_rows = True
     is_concave = False
 
     def variance(self, eta: Values, parameters: Values) -> Values:

@@ -40,6 +40,7 @@ SIZE = Size(
 
 class NegativeBinomial(Poisson):
     parameters = (SIZE,)
+    weights_repeat_rows = True
 
     def variance(self, eta: Values, parameters: Values) -> Values:
         mean = self.link.mean(eta)

@@ -9,6 +9,10 @@ from jesf.families.base import ANY_SUPPORT, Distribution, Family
 ROUNDING = 1e-16
 
 
+def _of_one_row(family: Family, weights: np.ndarray) -> np.ndarray:
+    return np.sign(weights) if family.weights_repeat_rows else weights
+
+
 @dataclass(frozen=True)
 class Observations:
     """Its results are NaN where its moments are not finite."""
@@ -27,7 +31,7 @@ class Observations:
         parameters: np.ndarray,
         dispersion: np.ndarray,
     ) -> "Observations":
-        eta = family.link.within_range(eta)
+        eta, weights = family.link.within_range(eta), _of_one_row(family, weights)
         with np.errstate(divide="ignore"):  # where a response's own weight is zero
             variance = dispersion * family.variance(eta, parameters) / weights
         return Observations(family, family.link.mean(eta), variance, weights, parameters)
@@ -42,7 +46,7 @@ class Observations:
         dispersion: np.ndarray,
     ) -> "Observations":
         """Where η is itself normal: of the family's kind, with the mixture's two moments."""
-        link = family.link
+        link, weights = family.link, _of_one_row(family, weights)
         centre, excess, squares = link.mean(link.within_range(eta)), 0 * eta, 0 * eta
         for weight, node in link.quadrature(eta, np.minimum(eta_variance, link.largest_variance)):
             there = Observations.given(family, node, weights, parameters, dispersion)

@@ -225,3 +225,10 @@ def test_a_total_that_does_not_exist_is_explained(homes):
     fit = jesf.resf("lotsize ~ 1", data=homes[::50], coords=["x", "y"], transform="box-cox")
     with pytest.warns(jesf.JesfWarning, match="negative power y has no mean"):
         assert fit.total(data=homes[::50])["estimate"].item() == np.inf
+
+
+@pytest.mark.slow
+def test_weights_that_repeat_rows_leave_their_distribution(table, fit_of):
+    fit = fit_of("spread ~ a", family="negative_binomial", weights=3)
+    assert stats.kstest(fit.quantile_residuals, "uniform").pvalue > 0.01
+    assert not (fit.simulate(5) % 1).any()
