@@ -108,7 +108,7 @@ class Predictions(Responses):
 
     def _sampling(self, rows: Rows, beyond: np.ndarray) -> Sampling:
         found = self._model, self._estimates, self.responses
-        return Sampling(*found, self._placed(), rows, beyond)
+        return Sampling(*found, self._placed(), self._checksums(), rows, beyond)
 
     def _at_new_rows(self, rows: Rows, widen: bool) -> Sampling:
         check_choice("widen", widen, (True, False))
@@ -143,7 +143,7 @@ class Predictions(Responses):
 
         Args:
             n: How many.
-            seed: Responses of different names or families have independent draws at any seed.
+            seed: Responses that differ in name, values or family have independent draws at any seed.
 
         The other arguments are those of `predict`.
 

@@ -47,8 +47,14 @@ class Sampling:
     estimates: Estimates
     responses: Sequence[Hashable]
     placement: Placement
+    checksums: np.ndarray | None  # of each response's values
     rows: Rows
     beyond: np.ndarray  # (n,) from the data, as far as that widens the draws
+
+    def _identity(self, position: int) -> tuple[Hashable, ...]:
+        """What keeps its draws independent of those of another fit, as in a hurdle model."""
+        checksum = None if self.checksums is None else self.checksums[position]
+        return self.model.spec.family_name, self.responses[position], checksum
 
     def each(self, seed: int, purpose: str) -> Iterator[OneResponse]:
         """Those that have a fit."""
@@ -67,8 +73,7 @@ class Sampling:
                 )
                 posterior = estimates.posterior(model.layout, self.placement.quiet)
                 sampler = Sampler(posterior, estimates, model.errors, rows, self.beyond[chosen])
-                # With the family's name, the two parts of a hurdle model are independent.
-                rng = generator(seed, purpose, model.spec.family_name, self.responses[position])
+                rng = generator(seed, purpose, *self._identity(position))
                 yield OneResponse(position, estimates, chosen, rows, sampler, rng)
                 progress.finished(1)
 

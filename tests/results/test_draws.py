@@ -232,3 +232,9 @@ def test_weights_that_repeat_rows_leave_their_distribution(table, fit_of):
     fit = fit_of("spread ~ a", family="negative_binomial", weights=3)
     assert stats.kstest(fit.quantile_residuals, "uniform").pvalue > 0.01
     assert not (fit.simulate(5) % 1).any()
+
+
+def test_fits_of_other_values_have_independent_draws(case, table):
+    fits = (jesf.resf(table[name].to_numpy(), **case.given) for name in ("y", "rough"))
+    first, second = (fit.draws(500, coords=case.xy).sum(axis=1) for fit in fits)
+    assert abs(np.corrcoef(first, second)[0, 1]) < 0.15
