@@ -85,9 +85,9 @@ def directional_range(
     is_used = (np.bincount(bins, counts > 0) >= LEAST_PAIRS) & (np.bincount(bins, sums) > 0)
     totals = sums, counts * (x**2 + y**2), counts * (x**2 - y**2), counts * 2 * x * y
     means = np.array([np.bincount(bins, own)[is_used] for own in totals]) / sizes[is_used]
-    weights, most = np.sqrt(sizes[is_used] / sizes.mean()), np.log(MAX_RATIO)
     if not is_used.any():
         return Anisotropy(1.0, 0.0)
+    weights, most = np.sqrt(sizes[is_used] / sizes.mean()), np.log(MAX_RATIO)
 
     def misfits(params: np.ndarray) -> np.ndarray:
         return np.asarray(weights * np.log(_stable_model(params, means[1:]) / means[0]))

@@ -61,6 +61,9 @@ def columns_of(value: Any, argument: str, holder: object, grid: Grid | None) -> 
         return _named(value, argument, holder, grid)
     if grid is not None and is_xarray(value):
         return pd.DataFrame({value.name or argument: grid.unfold(value, argument)})
+    is_list = isinstance(value, list | tuple) and len(value) > 0
+    if is_list and all(isinstance(part, pd.Series) for part in value):
+        value = pd.concat(value, axis=1)
     value = to_pandas(value)
     table = as_table(value, argument)
     if isinstance(value, pd.Series | pd.DataFrame):
@@ -70,9 +73,15 @@ def columns_of(value: Any, argument: str, holder: object, grid: Grid | None) -> 
 
 
 def _areas(area: object, holder: object, grid: Grid | None, n_rows: int) -> np.ndarray:
-    table = columns_of(np.full(n_rows, area) if is_scalar(area) else area, "area", holder, grid)
-    if table.shape[1] > 1 or not holds_numbers(table.iloc[:, 0]):
-        raise TypeError("area must be a number, or one for each row, or the name of a column.")
+    if not n_rows:
+        raise ValueError("There are no rows to sum over.")
+    values = np.full(n_rows, area) if area is None or is_scalar(area) else area
+    table = columns_of(values, "area", holder, grid)
+    if area is None or table.shape[1] > 1 or not holds_numbers(table.iloc[:, 0]):
+        raise TypeError(
+            "area must be a number, one for each row, or the name of a column. For a cube it may "
+            "be a DataArray."
+        )
     areas = to_floats(table.iloc[:, 0])
     check_lengths({"data": (n_rows,), "area": areas.shape})
     if (wrong := np.flatnonzero(~(np.isfinite(areas) & (areas >= 0)))).size:
@@ -108,10 +117,9 @@ def read_folds(folds: object, rows: Rows, grid: Grid | None) -> np.ndarray:
     """(n,) a number for each training row's label."""
     if isinstance(folds, str):
         raise ValueError(f"folds takes the labels themselves, as in data[{folds!r}].")
-    labels = as_table(
-        grid.unfold(folds, "folds") if grid and is_xarray(folds) else to_pandas(folds)
-    )
-    check_lengths({"The fit": rows.keep.shape, "folds": labels.shape[:1]})
+    values = grid.unfold(folds, "folds") if grid and is_xarray(folds) else to_pandas(folds)
+    labels = as_table(values, "folds")
+    check_lengths({"the fit": rows.keep.shape, "folds": labels.shape[:1]})
     if rows.index is not None:
         shared_index({"The fit's rows": rows.index.to_series(), "folds": folds})
     if (missing := np.flatnonzero(labels.isna().any(axis=1) & rows.keep)).size:

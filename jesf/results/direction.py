@@ -43,7 +43,7 @@ def _residuals(problem: Problem, rows: Rows, y: np.ndarray) -> np.ndarray:
         is_known = ~np.isnan(values)
         terms = np.column_stack([x, offset])[is_known]
         left = values[is_known] - terms @ np.linalg.lstsq(terms, values[is_known])[0]
-        if left.any():
+        if left.size and np.ptp(left):
             residuals[is_known, column] = left / left.std()
     return residuals
 

@@ -72,3 +72,9 @@ def test_it_needs_a_plane_and_a_basis_of_its_own(case):
         jesf.resf(case.y, coords=case.xy[:, 0], anisotropy=(2, 0))
     with pytest.raises(ValueError, match="Pass yours to moran_basis"):
         jesf.resf(case.y, anisotropy=(2, 0), **case.given)
+
+
+def test_a_constant_response_has_no_direction(case):
+    with pytest.warns(jesf.JesfWarning, match="constant"):
+        fit = jesf.resf(np.full(300, 0.3), coords=case.xy, anisotropy="estimate")
+    assert fit.basis.anisotropy == (1, 0)

@@ -238,3 +238,8 @@ def test_fits_of_other_values_have_independent_draws(case, table):
     fits = (jesf.resf(table[name].to_numpy(), **case.given) for name in ("y", "rough"))
     first, second = (fit.draws(500, coords=case.xy).sum(axis=1) for fit in fits)
     assert abs(np.corrcoef(first, second)[0, 1]) < 0.15
+
+
+def test_regions_may_be_a_list_of_columns(table, plain):
+    by_names = plain.total(data=table, by=["day", "level"])
+    assert by_names.equals(plain.total(data=table, by=[table["day"], table["level"]]))

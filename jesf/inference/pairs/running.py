@@ -117,7 +117,8 @@ class _Test:
     def _of_dense(self, slab: Slab) -> Forms:
         values = slab.values
         if not self.family.is_discrete:  # an amount has no unit, and nor has a large count's score
-            values = values * (LARGE_COUNT / values.sum(axis=0) * len(self.rows.keep))
+            totals = values.sum(axis=0)
+            values = values * (LARGE_COUNT * len(self.rows.keep) / np.where(totals > 0, totals, 1))
         bytes_each = BYTES_EACH * len(self.order)
         if not self._has_covariates:
             job = Job((self._shared, slab.positions), values.T)
