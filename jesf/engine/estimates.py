@@ -48,6 +48,7 @@ class Estimates:
     separations: np.ndarray | None = None  # (R, K, K) projections on what runs to infinity
     pinned_coef: np.ndarray | None = None  # (R, K) one solution, for the contrasts that all share
     pinned_se: np.ndarray | None = None  # (R, K)
+    has_data: np.ndarray | None = None  # (R, cells) of the model's extent, if some lack many
     theta: np.ndarray | None = None  # (R, 2, B) as in `Outcome`, to start from; it is not saved
     # Only until the fit is finished:
     shifts: np.ndarray | None = None  # (R,) objects

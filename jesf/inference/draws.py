@@ -56,7 +56,7 @@ def _faded_fields(posterior: Posterior, rows: Rows, beyond: np.ndarray) -> Itera
     for term, [variance] in field_variances(posterior).items():
         levels = rows.distinct_blocks if term in posterior.layout.nested else np.zeros(len(beyond))
         for _, chosen in rows_by_level(levels, (beyond > 0) & (variance > 0)):
-            added = variance * faded_share(beyond[chosen])[:, 0]
+            added = variance * faded_share(beyond[chosen])
             yield _unseen_field(posterior, term, rows, chosen, added)
 
 

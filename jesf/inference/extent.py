@@ -1,7 +1,8 @@
 """Where a fit has data, and how far from there a site lies."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -10,8 +11,11 @@ from jesf.basis.knots import distinct
 from jesf.basis.record import Basis, KernelBasis
 from jesf.basis.samples import SampleBasis
 from jesf.inputs.rows import Rows
+from jesf.inputs.tables import Matrix
 from jesf.inputs.values import on_host, row_blocks, sample_rows
+from jesf.passes.gathering import FEW_GAPS
 from jesf.passes.levels import rows_by_level
+from jesf.passes.sources import Source, equal_columns, without
 from jesf.storage.fields import Fields, Record, require
 
 SAMPLE_ROWS = 100_000
@@ -57,6 +61,11 @@ class Footprint:
         sample = chosen[sample_rows(np.ones(len(chosen), bool), SAMPLE_ROWS)]
         cells, _ = distinct(np.rint(on_host(basis._locate(rows.sites[sample])) / (CELL * unit)))
         return Footprint(CELL * cells, unit)
+
+    def cells_of(self, basis: KernelBasis, sites: Matrix) -> np.ndarray:
+        """(n,) the nearest centre."""
+        points = on_host(basis._locate(sites)) / self.unit
+        return np.asarray(KDTree(self.centres).query(points, workers=-1)[1])
 
     def _radii(self) -> np.ndarray:
         """Half the way to its neighbours, but a lone site reaches as far as a typical one."""
@@ -104,13 +113,62 @@ def extent_of(basis: Basis, rows: Rows) -> Extent:
     return [Footprint.of(part, rows, own) for part, own in _rows_of_maps(basis, rows)]
 
 
-def distance_from_data(basis: Basis, extent: Extent, rows: Rows) -> np.ndarray:
-    """(n,) in the units of each map. It is zero where there is no footprint."""
+def cells_with_data(basis: Basis, extent: Extent, source: Source) -> np.ndarray | None:
+    """(R, cells) for the footprints in turn. None if no response lacks more than a few."""
+    rows, lacking = source.sample
+    ends = np.cumsum([0, *(len(footprint.centres) for footprint in extent)])
+    if not (ends[-1] and any(map(len, lacking))):
+        return None
+    cells = np.full(len(rows.keep), -1)
+    for start, footprint, (part, own) in zip(
+        ends, extent, _rows_of_maps(basis, rows), strict=False
+    ):
+        if own.size:
+            cells[own] = start + footprint.cells_of(part, rows.sites[own])
+    has_data = np.zeros((len(lacking), ends[-1]), bool)
+    for of_pattern, missing in zip(has_data, lacking, strict=True):
+        of_pattern[cells[without(cells >= 0, missing)]] = True
+    has_data[has_data.mean(axis=1) >= 1 - FEW_GAPS] = True
+    return None if has_data.all() else has_data[source.gap_pattern]
+
+
+def _distances(basis: Basis, extent: Extent, rows: Rows) -> np.ndarray:
     beyond = np.zeros(len(rows.keep))
     for footprint, (part, own) in zip(extent, _rows_of_maps(basis, rows), strict=False):
         if own.size and len(footprint.centres):
             beyond[own] = footprint.distances(part, rows.take(own))
     return beyond
+
+
+@dataclass(frozen=True)
+class Distances:
+    """Of some rows from the data, in the units of each map. They are zero without a footprint."""
+
+    basis: Basis
+    extent: Extent
+    rows: Rows
+
+    @cached_property
+    def from_batch(self) -> np.ndarray:
+        """(n,) from the sites of any response."""
+        return _distances(self.basis, self.extent, self.rows)
+
+    def _from_cells(self, has_data: np.ndarray) -> np.ndarray:
+        if has_data.all():
+            return self.from_batch
+        ends = np.cumsum([len(footprint.centres) for footprint in self.extent])
+        parts = zip(self.extent, np.split(has_data, ends[:-1]), strict=True)
+        extent = [replace(footprint, centres=footprint.centres[own]) for footprint, own in parts]
+        return np.maximum(_distances(self.basis, extent, self.rows), self.from_batch)
+
+    def from_responses(self, has_data: np.ndarray | None) -> np.ndarray:
+        """(n, 1) or (n, R) from each one's own sites, as `cells_with_data` gives them."""
+        if has_data is None or not len(has_data):
+            return self.from_batch[:, None]
+        numbers = equal_columns(has_data.T)
+        _, firsts = np.unique(numbers, return_index=True)
+        of_patterns = np.column_stack([self._from_cells(has_data[first]) for first in firsts])
+        return of_patterns.take(numbers, axis=1)
 
 
 def extent_record(extent: Extent) -> list[Record]:

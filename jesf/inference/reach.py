@@ -31,8 +31,8 @@ def warn_of_far_sites(beyond: np.ndarray) -> None:
 
 
 def faded_share(beyond: np.ndarray) -> np.ndarray:
-    """(n, 1) how much of a field's variance to add back."""
-    return np.asarray(-BEYOND_THE_MAP * np.expm1(-FADING * beyond))[:, None]
+    """How much of a field's variance to add back."""
+    return np.asarray(-BEYOND_THE_MAP * np.expm1(-FADING * beyond))
 
 
 def field_variances(posterior: Posterior) -> dict[int, np.ndarray]:
@@ -59,7 +59,7 @@ def field_variances(posterior: Posterior) -> dict[int, np.ndarray]:
 
 
 def faded_variance(posterior: Posterior, rows: Rows, beyond: np.ndarray) -> np.ndarray:
-    """(n, R) of the linear predictor, in the units of the effects."""
+    """(n, R) of the linear predictor, in the units of the effects, from (n, 1) or (n, R)."""
     of_fields = field_variances(posterior)
     carriers = np.column_stack([posterior.layout.carrier_at(term, rows) for term in of_fields])
-    return np.asarray(faded_share(beyond) * carriers**2 @ np.array([*of_fields.values()]))
+    return np.asarray(faded_share(beyond) * (carriers**2 @ np.array([*of_fields.values()])))

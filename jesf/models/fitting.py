@@ -19,7 +19,7 @@ from jesf.engine.status import warn_of_failures
 from jesf.errors import Errors, Independent, Local
 from jesf.families import Family
 from jesf.inference.checks import check_crossed_groups, check_dispersion, check_repeated_sites
-from jesf.inference.extent import extent_of
+from jesf.inference.extent import cells_with_data, extent_of
 from jesf.inference.freedom import with_freedom
 from jesf.inference.powers import at_powers, find_powers, survey_sizes, with_powers
 from jesf.inference.rho import with_doubt_of_rho
@@ -265,6 +265,9 @@ class Request:
             None if on_dask else Training.hold(inputs, transformed, self._estimates_anisotropy)
         )
         extent = extent_of(layout.basis, inputs.rows)
+        estimates = replace(
+            estimates, has_data=cells_with_data(layout.basis, extent, problem.source)
+        )
         model = Model(spec, layout, errors, self.placement.precision, extent)
         return Fit._of(model, estimates, training, self.placement.address, notes=notes)
 

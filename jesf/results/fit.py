@@ -13,7 +13,6 @@ from jesf.basis.record import Basis
 from jesf.dependence.moran import ALTERNATIVES, MoranTest
 from jesf.engine.status import SUCCESSES
 from jesf.families import PARAMETERS
-from jesf.inference.extent import distance_from_data
 from jesf.inference.reach import warn_of_far_sites
 from jesf.inputs.containers import sites_in, sites_in_samples
 from jesf.inputs.rows import Rows
@@ -221,8 +220,9 @@ class Fit(Predictions):
             raise ValueError("This fit has neither an intercept nor varying coefficients.")
         with float64():
             rows, index = self._sites(coords, samples)
-            beyond = distance_from_data(self.basis, self._model.extent, rows)
-            warn_of_far_sites(beyond)
+            distances = self._model.distances(rows)
+            warn_of_far_sites(distances.from_batch)
+            beyond = distances.from_responses(self._estimates.has_data)
             found = self._posterior(), self._estimates.sigma
             coef, se = surfaces.surfaces(*found, rows, beyond * widen)
         columns = names if self._flat else pd.MultiIndex.from_product([self.responses, names])

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from jesf.basis.record import Basis
 from jesf.errors import Errors
-from jesf.inference.extent import Extent
-from jesf.inputs.rows import Labels
+from jesf.inference.extent import Distances, Extent
+from jesf.inputs.rows import Labels, Rows
 from jesf.spec import ModelSpec
 from jesf.terms.layout import Layout
 
@@ -31,3 +31,6 @@ class Model:
     def names(self) -> tuple[Hashable, ...]:
         """Of X's columns, with the intercept."""
         return self.layout.setting.names
+
+    def distances(self, rows: Rows) -> Distances:
+        return Distances(self.basis, self.extent, rows)

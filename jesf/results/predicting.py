@@ -9,7 +9,6 @@ import pandas as pd
 
 from jesf.basis.record import GraphBasis
 from jesf.engine.problem import Problem
-from jesf.inference.extent import distance_from_data
 from jesf.inference.folds import rows_of_folds, scattered, spatial_blocks
 from jesf.inference.reach import warn_of_far_sites
 from jesf.inputs.containers import unpack_new
@@ -106,23 +105,26 @@ class Predictions(Responses):
             rows = self._read(arguments)
             return prediction.predict(self._model, self._estimates, rows, self._placed(), wanted)
 
-    def _sampling(self, rows: Rows, beyond: np.ndarray) -> Sampling:
-        found = self._model, self._estimates, self.responses
-        return Sampling(*found, self._placed(), self._checksums(), rows, beyond)
+    def _sampling(self, rows: Rows, widen: bool) -> Sampling:
+        found, distances = (
+            (self._model, self._estimates, self.responses),
+            self._model.distances(rows),
+        )
+        return Sampling(*found, self._placed(), self._checksums(), rows, distances, widen)
 
     def _at_new_rows(self, rows: Rows, widen: bool) -> Sampling:
         check_choice("widen", widen, (True, False))
-        beyond = distance_from_data(self._model.basis, self._model.extent, rows)
-        warn_of_far_sites(beyond)
+        sampling = self._sampling(rows, widen)
+        warn_of_far_sites(sampling.distances.from_batch)
         if self._estimates.pins is not None:
             prediction.warn_of_lacking_levels(self._estimates, rows, self._posterior().mean(rows))
-        return self._sampling(rows, beyond * widen)
+        return sampling
 
     def _at_training_rows(self) -> Sampling:
         if self._model.spec.model == "quantile_resf":
             raise ValueError("A quantile_resf fit describes a few quantiles, and not all of y.")
         rows = self._trained().checked().of_responses(self._columns)
-        return self._sampling(rows, np.zeros(len(rows.keep)))
+        return self._sampling(rows, widen=False)
 
     def draws(
         self,
@@ -143,7 +145,7 @@ class Predictions(Responses):
 
         Args:
             n: How many.
-            seed: Responses that differ in name, values or family have independent draws at any seed.
+            seed: Responses that differ in name, values or family are independent at any seed.
 
         The other arguments are those of `predict`.
 

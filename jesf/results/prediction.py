@@ -12,7 +12,7 @@ from jesf.engine.estimates import Estimates
 from jesf.engine.posterior import Posterior
 from jesf.families import Family
 from jesf.families.observations import Observations
-from jesf.inference.extent import distance_from_data
+from jesf.inference.extent import Distances
 from jesf.inference.reach import faded_variance, warn_of_far_sites
 from jesf.inference.residuals import Predictors
 from jesf.inference.shared_variances import quick_variance
@@ -206,11 +206,11 @@ def _widen(
     variance: np.ndarray,
     model: Model,
     estimates: Estimates,
-    rows: Rows,
+    distances: Distances,
     placement: Placement,
-    beyond: np.ndarray,
 ) -> None:
-    if (outside := np.flatnonzero(beyond)).size:
+    rows, beyond = distances.rows, distances.from_responses(estimates.has_data)
+    if (outside := np.flatnonzero(beyond.any(axis=1))).size:
         posterior = estimates.posterior(model.layout, placement)
         relative = posterior.in_units_of(estimates.divisor)
         variance[outside] += faded_variance(relative, rows.take(outside), beyond[outside])
@@ -246,8 +246,8 @@ def predict(
     model: Model, estimates: Estimates, rows: Rows, placement: Placement, wanted: Wanted
 ) -> list[np.ndarray]:
     """The mean or η at new rows, and any standard error or limits."""
-    beyond = distance_from_data(model.basis, model.extent, rows)
-    warn_of_far_sites(beyond)
+    distances = model.distances(rows)
+    warn_of_far_sites(distances.from_batch)
     variance_of = partial(Posterior.variance, rows=rows) if wanted.n_results > 1 else None
     found = _predictor(model, estimates, rows, placement, variance_of)
     warn_of_lacking_levels(estimates, rows, found.eta)
@@ -259,7 +259,8 @@ def predict(
     variance = found.variance
     assert variance is not None
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        _widen(variance, model, estimates, rows, placement, beyond * wanted.widen)
+        if wanted.widen:
+            _widen(variance, model, estimates, distances, placement)
         variance[~rows.keep[:, None] | np.isnan(found.eta)] = np.nan
         if wanted.level is not None:
             return [first, *_limits(model, estimates, rows, found, wanted)]
@@ -274,7 +275,7 @@ def covered(
     estimates: Estimates,
     rows: Rows,
     placement: Placement,
-    beyond: np.ndarray,
+    distances: Distances,
     y: np.ndarray,
     level: float,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -282,7 +283,7 @@ def covered(
     variance_of = partial(quick_variance, alphas=estimates.reported.get("alpha"), rows=rows)
     found = _predictor(model, estimates, rows, placement, variance_of)
     assert found.variance is not None
-    _widen(found.variance, model, estimates, rows, placement, beyond)
+    _widen(found.variance, model, estimates, distances, placement)
     if model.spec.family.is_linear:
         low, high = _limits(model, estimates, rows, found, Wanted(level=level))
         return found.predicted, (low <= y) & (y <= high)

@@ -9,6 +9,7 @@ from jesf.basis.limits import values_in_memory
 from jesf.engine.estimates import Estimates
 from jesf.families.observations import Observations
 from jesf.inference.draws import Sampler
+from jesf.inference.extent import Distances
 from jesf.inputs.rows import Rows
 from jesf.inputs.values import on_host
 from jesf.messages import counted
@@ -49,12 +50,18 @@ class Sampling:
     placement: Placement
     checksums: np.ndarray | None  # of each response's values
     rows: Rows
-    beyond: np.ndarray  # (n,) from the data, as far as that widens the draws
+    distances: Distances
+    widening: float  # the share of those that counts
 
     def _identity(self, position: int) -> tuple[Hashable, ...]:
         """What keeps its draws independent of those of another fit, as in a hurdle model."""
         checksum = None if self.checksums is None else self.checksums[position]
         return self.model.spec.family_name, self.responses[position], checksum
+
+    def _beyond(self, estimates: Estimates) -> np.ndarray:
+        if not self.widening:
+            return np.zeros(len(self.rows.keep))
+        return np.asarray(self.widening * self.distances.from_responses(estimates.has_data)[:, 0])
 
     def each(self, seed: int, purpose: str) -> Iterator[OneResponse]:
         """Those that have a fit."""
@@ -72,7 +79,8 @@ class Sampling:
                     kept.of_responses(position),
                 )
                 posterior = estimates.posterior(model.layout, self.placement.quiet)
-                sampler = Sampler(posterior, estimates, model.errors, rows, self.beyond[chosen])
+                beyond = self._beyond(estimates)[chosen]
+                sampler = Sampler(posterior, estimates, model.errors, rows, beyond)
                 rng = generator(seed, purpose, *self._identity(position))
                 yield OneResponse(position, estimates, chosen, rows, sampler, rng)
                 progress.finished(1)

@@ -180,6 +180,7 @@ def _estimates_record(estimates: Estimates, design: np.ndarray) -> Record:
         "error_weights": estimates.error_weights,
         "error_skews": estimates.error_skews,
         "skew": estimates.skew,
+        "has_data": estimates.has_data,
         "correlation": estimates.correlation,
         "dof": estimates.dof,
         "adj_r2": estimates.adj_r2,
@@ -213,6 +214,7 @@ def _read_estimates(fields: Fields, model: Model, designs: np.ndarray) -> Estima
     count = len(model.labels.responses)
     status = fields.array("status", count, kind="U")
     n_anchors = model.errors.n_anchors
+    n_cells = sum(len(footprint.centres) for footprint in model.extent)
     if not set(status.tolist()) <= set(Status):
         raise ValueError("a status is unknown")
     return Estimates(
@@ -233,6 +235,7 @@ def _read_estimates(fields: Fields, model: Model, designs: np.ndarray) -> Estima
         error_weights=fields.optional_array("error_weights", count, n_anchors),
         error_skews=fields.optional_array("error_skews", count, n_anchors),
         skew=fields.optional_array("skew", count, layout.n_effects),
+        has_data=fields.optional_array("has_data", count, n_cells, kind="b"),
         correlation=fields.optional_array("correlation", count, layout.n_terms, layout.n_terms),
         dof=fields.optional_array("dof", count, layout.n_terms),
         adj_r2=fields.optional_array("adj_r2", count),

@@ -56,7 +56,7 @@ def _warn_of_infinite(sampling: Sampling, flagged: np.ndarray) -> None:
 def total(sampling: Sampling, regions: Regions, level: float, seed: int) -> pd.DataFrame:
     n_regions, n_responses = len(regions.labels), len(sampling.responses)
     found, areas = np.full((n_responses, n_regions, len(COLUMNS)), np.nan), regions.as_matrix()
-    for one in replace(sampling, beyond=IN_A_SUM * sampling.beyond).each(seed, "total"):
+    for one in replace(sampling, widening=IN_A_SUM * sampling.widening).each(seed, "total"):
         with np.errstate(over="ignore", invalid="ignore"):
             draws = _draws(sampling.model, one, areas[:, one.chosen])
             limits = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=1)

@@ -10,7 +10,7 @@ import pandas as pd
 from jesf.engine.estimates import Estimates
 from jesf.engine.problem import Problem
 from jesf.engine.status import Status
-from jesf.inference.extent import distance_from_data, extent_of
+from jesf.inference.extent import cells_with_data, extent_of
 from jesf.inference.refitting import refit, without_folds
 from jesf.inputs.rows import Rows, by_response
 from jesf.inputs.values import holds_counts, on_host
@@ -41,7 +41,7 @@ def _predicted(
 ) -> Iterator[HeldOut]:
     family, given = model.spec.family, whole.source.sample.rows
     held, count = given.take(fold), len(estimates.status)
-    beyond = distance_from_data(model.basis, model.extent, held)
+    distances = model.distances(held)
     for columns in np.array_split(np.arange(count), -(-count * len(fold) // MAX_VALUES)):
         if not len(columns):
             continue
@@ -52,7 +52,7 @@ def _predicted(
                 mean = prediction.fitted(model, own, rows, whole.placement)
             else:
                 mean, is_covered = prediction.covered(
-                    model, own, rows, whole.placement, beyond, y, level
+                    model, own, rows, whole.placement, distances, y, level
                 )
             deviance = family.deviance(y, mean, own.parameters(family))
         deviance *= by_response(rows.kept_weights)
@@ -76,6 +76,8 @@ def held_out(
             errors, estimates = refit(problem, model.errors)
             rows = problem.source.sample.rows
             extent = () if level is None else extent_of(problem.layout.basis, rows)
+            has_data = cells_with_data(problem.layout.basis, extent, problem.source)
+            estimates = replace(estimates, has_data=has_data)
             fitted = replace(model, layout=problem.layout, errors=errors, extent=extent)
             yield from _predicted(fitted, estimates, quiet, fold, level)
             progress.finished(1)

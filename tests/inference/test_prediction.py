@@ -125,3 +125,20 @@ def test_a_round_hole_is_covered_even_with_a_lone_site_in_it(n_lone):
 
     assert coverage(widen=True) > 0.92
     assert coverage(widen=False) < 0.85
+
+
+def test_a_response_is_widened_in_its_own_gap_as_it_is_alone(case, tmp_path):
+    in_gap = case.xy[:, 0] > 7
+    y = np.column_stack([case.y, np.where(in_gap, np.nan, case.y)])
+    with pytest.warns(jesf.JesfWarning, match="Dropped"):
+        jesf.resf(y, **case.given).save(tmp_path / "both.jesf", tests=False)
+    both, alone = (
+        jesf.load(tmp_path / "both.jesf"),
+        jesf.resf(case.y[~in_gap], coords=case.xy[~in_gap], basis=case.basis),
+    )
+    given = {"coords": case.xy[in_gap], "se": True, "interval": "mean"}
+    wide, narrow = (both.predict(**given, widen=widen)[1] for widen in (True, False))
+    assert_array_equal(wide[:, 0], narrow[:, 0])
+    assert wide[:, 1].mean() > 1.2 * narrow[:, 1].mean()
+    assert_allclose(wide[:, 1], alone.predict(**given)[1], rtol=1e-4)
+    assert_allclose(both[1].draws(3000, coords=case.xy[in_gap]).std(axis=0), wide[:, 1], rtol=0.07)
