@@ -168,7 +168,7 @@ class Distances:
         numbers = equal_columns(has_data.T)
         _, firsts = np.unique(numbers, return_index=True)
         of_patterns = np.column_stack([self._from_cells(has_data[first]) for first in firsts])
-        return of_patterns.take(numbers, axis=1)
+        return np.asarray(of_patterns[:, numbers])
 
 
 def extent_record(extent: Extent) -> list[Record]:
