@@ -27,8 +27,9 @@ formula = "density ~ C(year) + log(depth) + I(log(depth) ** 2)"
 basis = jesf.moran_basis(tows[["X", "Y"]], n_vectors=200)
 fit = jesf.resf(formula, data=tows, coords=["X", "Y"], basis=basis, family="tweedie")
 index = fit.total(data=cells, area=4 / 1000, by="year")  # in tonnes
+scores = pd.concat([fit.cross_validate(seed=seed) for seed in range(3)])  # blocks matter much
 
-print(fit, markdown(index, 0), markdown(fit.cross_validate()), sep="\n\n")
+print(fit, markdown(index, 0), markdown(scores), sep="\n\n")
 distance = stats.kstest(fit.quantile_residuals, "uniform").statistic
 print(f"The quantile residuals are within {distance:.3f} of uniform.")
 jesf.plot.prediction(fit, data=cells[cells["year"] == 2017]).savefig(options.out / "map.png")

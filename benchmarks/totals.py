@@ -26,7 +26,6 @@ def biomass(rng, mean):
 FAMILIES = {
     "gaussian": (lambda field: 5 + field, lambda rng, mean: rng.normal(mean)),
     "poisson": (np.exp, lambda rng, mean: rng.poisson(mean)),
-    "negative_binomial": (np.exp, lambda rng, mean: rng.negative_binomial(2, 2 / (2 + mean))),
     "tweedie": (np.exp, biomass),
     "binomial": (special.expit, lambda rng, mean: rng.binomial(1, mean)),
 }
@@ -38,24 +37,28 @@ def scored(table, truth):
     return {"bias": table["estimate"].sum() / truth.sum() - 1, "coverage": covered.mean()}
 
 
-def calibration(options):
-    """Surveys of 1,000 sites, which have a tenth of their density in one corner of the map."""
-    rng, rows = np.random.default_rng(0), []
+def _of_design(rng, family, n_surveys):
     cells = (np.indices((30, 30)).reshape(2, -1).T + 0.5) / 30
     sites = rng.random((1100, 2))
     sites = sites[(sites.min(axis=1) < 0.7) | (rng.random(1100) < 0.1)]
-    basis, corner = jesf.moran_basis(sites, n_vectors=100), cells.min(axis=1) > 0.7
+    mean_of, draw = FAMILIES[family]
+    fields = 0.8 * smooth_fields(np.vstack([sites, cells]), n_surveys, rng, 0.15)
+    at_sites, at_cells = np.split(mean_of(fields), [len(sites)])
+    fits = jesf.resf(draw(rng, at_sites), coords=sites, family=family)
+    for part, area in ("the map", np.ones(len(cells))), ("the corner", 1.0 * (cells.min(1) > 0.7)):
+        found = scored(fits.total(coords=cells, area=area), area @ at_cells)
+        plain = np.sum(area @ fits.predict(coords=cells)) / np.sum(area @ at_cells) - 1
+        yield {"family": family, "over": part, **found, "bias of predict": plain}
+
+
+def calibration(options):
+    """Eight sets of 1,000 sites, which have a tenth of their density in one corner of the map."""
+    rng, rows = np.random.default_rng(0), []
     for family in options.families:
-        mean_of, draw = FAMILIES[family]
-        fields = 0.8 * smooth_fields(np.vstack([sites, cells]), options.surveys, rng, 0.15)
-        at_sites, at_cells = np.split(mean_of(fields), [len(sites)])
-        fits = jesf.resf(draw(rng, at_sites), coords=sites, basis=basis, family=family)
-        for part, area in ("the map", np.ones(len(cells))), ("the corner", 1.0 * corner):
-            found = scored(fits.total(coords=cells, area=area), area @ at_cells)
-            plain = np.sum(area @ fits.predict(coords=cells)) / np.sum(area @ at_cells) - 1
-            rows.append({"family": family, "over": part, **found, "bias of predict": plain})
-            print(rows[-1], flush=True)
-    return pd.DataFrame(rows)
+        for _ in range(8):
+            rows += _of_design(rng, family, options.surveys)
+    by_case = pd.DataFrame(rows).groupby(["family", "over"], sort=False)
+    return by_case.mean().assign(**{"least coverage": by_case["coverage"].min()}).reset_index()
 
 
 def at_the_sites(options):
@@ -82,14 +85,18 @@ def nino(options):
     sites, y, is_cloudy = real.pacific(options.pacific)
     y, is_cloudy = y[:, ::3], is_cloudy[:, ::3]
     box = (np.abs(sites[:, 0] - 215) <= 25) & (np.abs(sites[:, 1]) <= 5)
-    rows, given = [], {"coords": sites, "lonlat": True, "anisotropy": "estimate"}
-    for more in ({}, {"local": True}, {"local": True, "local_kernel": "matern32"}):
-        fits = jesf.resf(np.where(is_cloudy, np.nan, y), **given, **more)
-        table, truth = fits.total(coords=sites[box], area=1 / box.sum()), y[box].mean(axis=0)
-        errors = table["estimate"] - truth
-        figures = {"bias": errors.mean(), "rmse": errors.std(), "se": table["std_error"].mean()}
-        rows.append({"model": str(more), **figures, "coverage": scored(table, truth)["coverage"]})
-        print(rows[-1], flush=True)
+    rows, truth = [], y[box].mean(axis=0)
+    for anisotropy in (None, "estimate"):
+        given = {"coords": sites, "lonlat": True, "anisotropy": anisotropy}
+        fits = jesf.resf(np.where(is_cloudy, np.nan, y), **given)
+        table = fits.total(coords=sites[box], area=1 / box.sum())
+        errors, coverage = table["estimate"] - truth, scored(table, truth)["coverage"]
+        figures = {"bias": errors.mean(), "rmse": errors.std(), "worst": errors.abs().max()}
+        _, low, high = fits.predict(coords=sites, level=0.95)
+        covered = {"coverage": coverage, "of cells": np.mean(((low < y) & (y < high))[is_cloudy])}
+        rows.append(
+            {"anisotropy": str(anisotropy), **figures, "se": table["std_error"].mean(), **covered}
+        )
     return pd.DataFrame(rows)
 
 
@@ -110,8 +117,8 @@ def cost(options):
 
 def add_options(parser):
     parser.add_argument("--families", nargs="+", default=list(FAMILIES), choices=FAMILIES)
-    parser.add_argument("--surveys", type=int, default=400, help="of each family")
-    parser.add_argument("--responses", type=int, nargs="+", default=[5, 500], help="for cost")
+    parser.add_argument("--surveys", type=int, default=50, help="for each set of sites")
+    parser.add_argument("--responses", type=int, nargs="+", default=[5, 40], help="for cost")
     for name in ("cortex", "nz", "pacific"):
         parser.add_argument(f"--{name}", type=Path, help="a CSV file; see benchmarks/real.py")
 
