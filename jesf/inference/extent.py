@@ -159,7 +159,7 @@ class Distances:
         ends = np.cumsum([len(footprint.centres) for footprint in self.extent])
         parts = zip(self.extent, np.split(has_data, ends[:-1]), strict=True)
         extent = [replace(footprint, centres=footprint.centres[own]) for footprint, own in parts]
-        return np.maximum(_distances(self.basis, extent, self.rows), self.from_batch)
+        return np.asarray(np.maximum(_distances(self.basis, extent, self.rows), self.from_batch))
 
     def from_responses(self, has_data: np.ndarray | None) -> np.ndarray:
         """(n, 1) or (n, R) from each one's own sites, as `cells_with_data` gives them."""
