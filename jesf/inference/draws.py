@@ -20,6 +20,9 @@ from jesf.runtime.randomness import Normals
 
 MAX_VALUES = 2**24  # of the draws that are made at once
 LEAST_DRAWS = 16  # for which the rows' columns are evaluated
+# Where the vectors fade, a whole region errs the same way. In ranges of the field; with one, the
+# totals of `benchmarks.totals calibration` cover 86 to 90% over a sparse part.
+FADED_RANGE = 3.0
 
 
 class _UnseenField(NamedTuple):
@@ -57,7 +60,8 @@ def _faded_fields(posterior: Posterior, rows: Rows, beyond: np.ndarray) -> Itera
         levels = rows.distinct_blocks if term in posterior.layout.nested else np.zeros(len(beyond))
         for _, chosen in rows_by_level(levels, (beyond > 0) & (variance > 0)):
             added = variance * faded_share(beyond[chosen])
-            yield _unseen_field(posterior, term, rows, chosen, added)
+            field = _unseen_field(posterior, term, rows, chosen, added)
+            yield field._replace(points=field.points / FADED_RANGE)
 
 
 def _new_samples(posterior: Posterior, rows: Rows) -> Iterator[_UnseenField]:
