@@ -85,7 +85,8 @@ def test_draws_have_the_moments_and_the_distribution_function(name, eta):
     parameters, dispersion = np.array(PARAMETERS.get(name, []), float), 1 + family.has_dispersion
     rows = Observations.given(family, np.full(4000, eta), np.array(3.0), parameters, dispersion)
     y = rows.draw(rng)
-    variance = dispersion * family.variance(np.array(eta), parameters) / 3
+    variance = dispersion * family.variance(np.array(eta), parameters)
+    variance /= 1 if name in ("negative_binomial", "beta") else 3  # whose weights repeat rows
     assert abs(y.mean() - family.link.mean(np.array(eta))) < 4 * np.sqrt(variance / len(y))
     assert y.var() == pytest.approx(variance, rel=0.15)
     assert stats.kstest(rows.ranks(y, rng), "uniform").pvalue > 0.001
