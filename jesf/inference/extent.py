@@ -10,12 +10,13 @@ from scipy.spatial import KDTree
 from jesf.basis.knots import distinct
 from jesf.basis.record import Basis, KernelBasis
 from jesf.basis.samples import SampleBasis
+from jesf.engine.problem import Problem
 from jesf.inputs.rows import Rows
 from jesf.inputs.tables import Matrix
 from jesf.inputs.values import on_host, row_blocks, sample_rows
 from jesf.passes.gathering import FEW_GAPS
 from jesf.passes.levels import rows_by_level
-from jesf.passes.sources import Source, equal_columns, without
+from jesf.passes.sources import equal_columns, without
 from jesf.storage.fields import Fields, Record, require
 
 SAMPLE_ROWS = 100_000
@@ -113,11 +114,15 @@ def extent_of(basis: Basis, rows: Rows) -> Extent:
     return [Footprint.of(part, rows, own) for part, own in _rows_of_maps(basis, rows)]
 
 
-def cells_with_data(basis: Basis, extent: Extent, source: Source) -> np.ndarray | None:
-    """(R, cells) for the footprints in turn. None if no response lacks more than a few."""
+def cells_with_data(problem: Problem, extent: Extent) -> np.ndarray | None:
+    """(R, cells) for the footprints in turn. None if no response lacks more than a few.
+
+    ESF needs none: without a prior, its errors in a gap are large already.
+    """
+    basis, source = problem.layout.basis, problem.source
     rows, lacking = source.sample
     ends = np.cumsum([0, *(len(footprint.centres) for footprint in extent)])
-    if not (ends[-1] and any(map(len, lacking))):
+    if not (problem.spec.is_random and ends[-1] and any(map(len, lacking))):
         return None
     cells = np.full(len(rows.keep), -1)
     for start, footprint, (part, own) in zip(

@@ -265,9 +265,7 @@ class Request:
             None if on_dask else Training.hold(inputs, transformed, self._estimates_anisotropy)
         )
         extent = extent_of(layout.basis, inputs.rows)
-        estimates = replace(
-            estimates, has_data=cells_with_data(layout.basis, extent, problem.source)
-        )
+        estimates = replace(estimates, has_data=cells_with_data(problem, extent))
         model = Model(spec, layout, errors, self.placement.precision, extent)
         return Fit._of(model, estimates, training, self.placement.address, notes=notes)
 

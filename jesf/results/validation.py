@@ -76,7 +76,7 @@ def held_out(
             errors, estimates = refit(problem, model.errors)
             rows = problem.source.sample.rows
             extent = () if level is None else extent_of(problem.layout.basis, rows)
-            has_data = cells_with_data(problem.layout.basis, extent, problem.source)
+            has_data = cells_with_data(problem, extent)
             estimates = replace(estimates, has_data=has_data)
             fitted = replace(model, layout=problem.layout, errors=errors, extent=extent)
             yield from _predicted(fitted, estimates, quiet, fold, level)
