@@ -108,6 +108,14 @@ def eliminate(gram: Gram, scales: Array) -> tuple[Absorbed, Factor]:
     return absorbed, factorise(absorbed.dense, of_dense)
 
 
+def solve_eliminated(absorbed: Absorbed, factor: Factor, cross: Array) -> Array:
+    """The effects (P + Q,) that these cross-products give."""
+    of_dense, of_blocks = jnp.split(cross, [len(factor.scales)])
+    rotated = absorbed.rotated(of_blocks)
+    dense = factor.solve(of_dense - matmul(rotated, absorbed.links))
+    return jnp.append(dense, absorbed.scales * absorbed.solve(rotated, dense))
+
+
 class Root(NamedTuple):
     """A root R of the covariance R'R of all P + Q effects, relative to σ².
 

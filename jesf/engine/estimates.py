@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jesf.engine.latent import LatentFactors
 from jesf.engine.posterior import Posterior
 from jesf.families import Family
 from jesf.runtime.placement import Placement
@@ -49,6 +50,12 @@ class Estimates:
     pinned_coef: np.ndarray | None = None  # (R, K) one solution, for the contrasts that all share
     pinned_se: np.ndarray | None = None  # (R, K)
     has_data: np.ndarray | None = None  # (R, cells) of the model's extent, if some lack many
+    # With latent factors:
+    latent: LatentFactors | None = None  # of the whole batch
+    loadings: np.ndarray | None = None  # (R, F) on its scores
+    loading_scales: np.ndarray | None = None  # (R,) times its `prior_root`, relative to σ
+    prior_means: np.ndarray | None = None  # (R, P + Q) the factors' part of `effects`
+    fields_alone: np.ndarray | None = None  # (R, 2, L) γ and its variances, without the factors
     theta: np.ndarray | None = None  # (R, 2, B) as in `Outcome`, to start from; it is not saved
     # Only until the fit is finished:
     shifts: np.ndarray | None = None  # (R,) objects
@@ -101,4 +108,5 @@ class Estimates:
     def posterior(self, layout: Layout, placement: Placement) -> Posterior:
         rho = None if layout.lagged is None else self.reported["rho"]
         found = self.designs, self.effects, self.variances
-        return Posterior(layout, placement, *found, rho=rho, pins=self.pins, shifts=self.shifts)
+        of_factors = self.latent, self.loading_scales, self.prior_means
+        return Posterior(layout, placement, *found, rho, self.pins, self.shifts, *of_factors)

@@ -17,7 +17,8 @@ class OfFamily(NamedTuple):
     parameters: np.ndarray  # (k,)
     separations: np.ndarray  # (K, K) the projection on directions that run off
     working: np.ndarray  # with a local process, (3, n) as in `LocalFits`; else None
-    skew: np.ndarray  # (P + Q,) as in `Found`
+    skew: np.ndarray  # (P + Q,) as in `Found`, as is the next
+    score: np.ndarray
 
 
 class Outcome(NamedTuple):
@@ -57,6 +58,7 @@ class Outcome(NamedTuple):
             parameters,
             separated,
             np.full(len(status), None),
+            unknown(layout.n_effects),
             unknown(layout.n_effects),
         )
         return Outcome(

@@ -4,10 +4,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jesf.passes.designs import by_design
+from jesf.passes.designs import Design, by_design
 from jesf.terms.layout import Layout
 
 SPANNED = 1e-5  # of a term's squared length, left by X; above float32's rounding
+
+
+def squared_lengths(layout: Layout, design: Design) -> tuple[np.ndarray, np.ndarray]:
+    """(P + Q,) of each column, and of what X leaves of it."""
+    gram = design.gram
+    with_x = np.vstack([gram[:, layout.fixed], design.links[:, layout.fixed]])
+    inverse = np.linalg.pinv(gram[layout.fixed, layout.fixed], hermitian=True)
+    squares = np.append(np.diag(gram), design.counts)
+    return squares, squares - np.sum(with_x @ inverse * with_x, axis=1)
 
 
 def adds_to_x(layout: Layout, designs: np.ndarray) -> np.ndarray:
@@ -15,11 +24,7 @@ def adds_to_x(layout: Layout, designs: np.ndarray) -> np.ndarray:
     adds = np.zeros((len(designs), len(layout.terms)), bool)
     places = [layout.effects_of(term) for term in range(len(layout.terms))]
     for design, own in by_design(designs).items():
-        gram = design.gram
-        with_x = np.vstack([gram[:, layout.fixed], design.links[:, layout.fixed]])
-        inverse = np.linalg.pinv(gram[layout.fixed, layout.fixed], hermitian=True)
-        squares = np.append(np.diag(gram), design.counts)
-        left = squares - np.sum(with_x @ inverse * with_x, axis=1)
+        squares, left = squared_lengths(layout, design)
         adds[own] = [left[term].sum() > SPANNED * squares[term].sum() for term in places]
     return adds
 

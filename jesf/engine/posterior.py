@@ -12,6 +12,7 @@ from jesf.basis.samples import SampleBasis
 from jesf.core.posterior import Root
 from jesf.engine.aliasing import OUTSIDE, is_pinned
 from jesf.engine.autoregression import lagged_roots, shifts
+from jesf.engine.latent import LatentFactors, find_loadings
 from jesf.engine.steps import Algebra
 from jesf.inputs.rows import Rows, by_response
 from jesf.inputs.values import on_host, row_blocks
@@ -47,6 +48,9 @@ class Posterior:
     rho: np.ndarray | None = None  # (R,) of a lag
     pins: np.ndarray | None = None  # (R, K, K) as in `Aliasing`
     shifts: np.ndarray | None = None  # (R,) any (K, N) by which X's coefficients include others
+    latent: LatentFactors | None = None  # this and the next two as in `Estimates`
+    loading_scales: np.ndarray | None = None
+    prior_means: np.ndarray | None = None
 
     def take(self, chosen: np.ndarray | slice) -> "Posterior":
         given = {name: own for name, own in vars(self).items() if isinstance(own, np.ndarray)}
@@ -55,7 +59,8 @@ class Posterior:
 
     def in_units_of(self, sigma: np.ndarray) -> "Posterior":
         """With effects that are relative to σ (R,), as the variances are."""
-        return replace(self, effects=self.effects / sigma[:, None])
+        means = None if self.prior_means is None else self.prior_means / sigma[:, None]
+        return replace(self, effects=self.effects / sigma[:, None], prior_means=means)
 
     def chunks(self) -> list[slice]:
         """Of as many responses as may hold their roots together."""
@@ -80,17 +85,21 @@ class Posterior:
             roots = algebra.roots(self.designs, self.variances)
         else:
             roots = lagged_roots(algebra, self.designs, self.variances, self.rho)
+        if self.latent is not None and self.loading_scales is not None:
+            fields = self.loading_scales[:, None, None] * self.latent.prior_root
+            added = find_loadings(algebra, self.designs, self.variances, fields).root
+            roots = roots.with_rows(np.asarray(added))
         if features is None:
             return roots
         return roots._replace(dense=features.to_evaluated(roots.dense, self.centres[:, None]))
 
     def deviations(self) -> np.ndarray:
-        """(R, P + Q) the effects less the means of their priors, which only a lag has."""
-        deviations = self.effects.copy()
+        """(R, P + Q) the effects less the prior means that a lag or latent factors give them."""
+        deviations = self.effects - (0 if self.prior_means is None else self.prior_means)
         if self.rho is not None:
             coef = self.effects[:, self.layout.fixed, None]
             deviations[:, : self.layout.n_random] -= (shifts(self.layout, self.rho) @ coef)[..., 0]
-        return deviations
+        return np.asarray(deviations)
 
     def effect_variances(self) -> np.ndarray:
         """(R, P + Q)"""

@@ -1,7 +1,7 @@
 """All that the loop works from, and what it asks of a way to weight the rows."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -14,6 +14,7 @@ from jesf.engine.estimates import Estimates
 from jesf.engine.records import Choice, Solved, Systems, Verdict
 from jesf.engine.screening import Screen, screen
 from jesf.engine.steps import Algebra
+from jesf.passes.designs import gram_times
 from jesf.passes.gathering import MomentSums, gather
 from jesf.passes.sources import Source
 from jesf.runtime.placement import Placement
@@ -29,6 +30,7 @@ class Problem:
     placement: Placement
     moments: MomentSums | None = None  # of the source, if they are known
     start: Estimates | None = None  # of RE-ESF on nearly the same rows
+    prior_means: np.ndarray | None = None  # (R, P + Q) of the effects, in the units of y
 
     @cached_property
     def _gathered(self) -> MomentSums:
@@ -37,6 +39,15 @@ class Problem:
             return self.moments
         features = self.layout.features(defer=self.placement.precision == "float64")
         return gather(self.source, features, self.placement, with_offset=self.spec.family.is_linear)
+
+    def with_moments(self) -> "Problem":
+        """So that its variants need no pass of their own."""
+        return replace(self, moments=self._gathered)
+
+    def prior_means_of(self, responses: np.ndarray) -> np.ndarray:
+        if self.prior_means is None:
+            return np.zeros((len(responses), self.layout.n_effects))
+        return np.asarray(self.prior_means[responses])
 
     @cached_property
     def aliasing(self) -> Aliasing:
@@ -72,13 +83,18 @@ class Problem:
         )
 
     def first_systems(self, responses: np.ndarray, n_error_parameters: int = 0) -> Systems:
-        """Those of the linear model at the prior weights."""
+        """Those of the linear model at the prior weights, for y less its prior mean."""
         sums = self.sums
+        cross, squares = sums.cross[responses], sums.squares[responses]
+        if self.prior_means is not None:
+            means = self.prior_means[responses] / sums.pilot.scale[responses, None]
+            shifted = cross - gram_times(sums.designs[responses], means)
+            cross, squares = shifted, squares - np.sum(means * (cross + shifted), axis=1)
         return Systems(
             responses=responses,
             designs=sums.designs[responses],
-            cross=sums.cross[responses],
-            squares=sums.squares[responses],
+            cross=cross,
+            squares=squares,
             pilot=sums.pilot.coef[responses],
             scale=sums.pilot.scale[responses],
             constant=sums.log_weights[responses] / 2,

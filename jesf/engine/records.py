@@ -12,7 +12,7 @@ from jesf.terms.layout import Layout
 Batch = TypeVar("Batch", bound=tuple[object, ...])
 
 
-def take(batch: Batch, chosen: np.ndarray | int) -> Batch:
+def take(batch: Batch, chosen: np.ndarray | slice | int) -> Batch:
     part: Batch = jax.tree.map(itemgetter(chosen), batch)
     return part
 

@@ -24,10 +24,11 @@ def _n_obs(problem: Problem, outcome: Outcome) -> np.ndarray:
 
 
 def _has_spatial_part(problem: Problem, outcome: Outcome) -> np.ndarray:
-    """Among the vectors or in the errors."""
+    """Among the vectors, in their prior mean or in the errors."""
     on_vectors = np.isin(problem.layout.owners, problem.layout.spatial_terms)
     correlated = ~np.isnan(outcome.error_parameters).all(axis=1)
-    return np.asarray(outcome.solved.variances[:, on_vectors].any(axis=1) | correlated)
+    has_mean = problem.prior_means is not None and problem.prior_means.any(axis=1)
+    return np.asarray(outcome.solved.variances[:, on_vectors].any(axis=1) | has_mean | correlated)
 
 
 def _estimates(problem: Problem, outcome: Outcome, sigma: np.ndarray) -> Estimates:
@@ -36,6 +37,7 @@ def _estimates(problem: Problem, outcome: Outcome, sigma: np.ndarray) -> Estimat
     standard, status = layout.setting.standard, outcome.status.copy()
     effects = solved.effects * outcome.scale[:, None]
     effects[:, layout.fixed] += outcome.pilot
+    effects += problem.prior_means_of(np.arange(len(effects)))
     n_obs = _n_obs(problem, outcome)
     loglik = solved.loglik - (n_obs - problem.ranks * spec.reml) * np.log(outcome.scale)
     pins = problem.aliasing.pins
@@ -80,6 +82,7 @@ def _estimates(problem: Problem, outcome: Outcome, sigma: np.ndarray) -> Estimat
         error_parameters=outcome.error_parameters,
         pins=pins,
         theta=outcome.theta,
+        prior_means=problem.prior_means,
     )
 
 
@@ -147,7 +150,7 @@ def _with_separated(estimates: Estimates, separations: np.ndarray) -> Estimates:
 
 def _of_family(problem: Problem, outcome: Outcome) -> Estimates:
     assert outcome.of_family is not None
-    dispersion, excess_p, _, separations, working, skew = outcome.of_family
+    dispersion, excess_p, _, separations, working, skew, _ = outcome.of_family
     dispersion[outcome.status == Status.PERFECT] = 0
     sigma = np.sqrt(dispersion)
     if not problem.spec.family.has_dispersion:

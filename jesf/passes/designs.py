@@ -48,7 +48,7 @@ class CoarseBlocks(NamedTuple):
         return np.asarray(rooted @ rooted.mT)
 
 
-def _from_triangle(triangles: np.ndarray, size: int) -> np.ndarray:
+def from_triangle(triangles: np.ndarray, size: int) -> np.ndarray:
     return np.asarray(triangles.take(_places_in_triangle(size), axis=-1), np.float64)
 
 
@@ -88,7 +88,7 @@ class Design:
         """(P, P)"""
         if isinstance(self.triangle, CoarseGram):
             return self.triangle.whole(self.centre)
-        return _from_triangle(self.triangle, self.links.shape[1])
+        return from_triangle(self.triangle, self.links.shape[1])
 
     @property
     def stack(self) -> np.ndarray:
@@ -97,7 +97,7 @@ class Design:
             return self.counts[:, None, None]
         if isinstance(self.blocks, CoarseBlocks):
             return self.blocks.whole()
-        return _from_triangle(self.blocks, len(self.counts) // len(self.blocks))
+        return from_triangle(self.blocks, len(self.counts) // len(self.blocks))
 
 
 def by_design(designs: np.ndarray) -> dict[Design, np.ndarray]:
@@ -106,6 +106,18 @@ def by_design(designs: np.ndarray) -> dict[Design, np.ndarray]:
     for position, design in enumerate(designs):
         positions.setdefault(design, []).append(position)
     return {design: np.array(own) for design, own in positions.items()}
+
+
+def gram_times(designs: np.ndarray, effects: np.ndarray) -> np.ndarray:
+    """(R, P + Q) each response's whole Gram matrix times its effects."""
+    products = np.empty_like(effects)
+    for design, own in by_design(designs).items():
+        dense, absorbed = np.split(effects[own], [design.links.shape[1]], axis=1)
+        stack = design.stack
+        within = stack @ absorbed.T.reshape(*stack.shape[:2], len(own))
+        of_blocks = dense @ design.links.T + within.reshape(-1, len(own)).T
+        products[own] = np.hstack([dense @ design.gram + absorbed @ design.links, of_blocks])
+    return products
 
 
 def stand_ins(designs: np.ndarray) -> np.ndarray:

@@ -35,6 +35,13 @@ class Roots(NamedTuple):
     def take(self, chunk: slice) -> "Roots":
         return Roots._make(part[chunk] for part in self)
 
+    def with_rows(self, added: np.ndarray) -> "Roots":
+        """For a covariance that is greater by added' added, from (R, any, P + Q)."""
+        dense, of_blocks = np.split(added, [self.dense.shape[2]], axis=2)
+        return Roots(
+            np.hstack([self.dense, dense]), np.dstack([self.offsets, of_blocks.mT]), self.own
+        )
+
     def draw(self, normals: Normals) -> np.ndarray:
         """(draws, P + Q) with the first response's covariance."""
         dense, offsets, own = (part[0] for part in self)

@@ -54,6 +54,7 @@ def _fit(model: Model, columns: Columns, x: Array, vectors: Array, eigenvalues: 
         selected=jnp.zeros((count, n_vectors), bool),
         is_barred=jnp.zeros((count, 1), bool),
         most_rounds=jnp.full(count, MAX_ROUNDS),
+        prior_mean=jnp.zeros((count, n_vectors + n_terms)),
     )
     blocks = jax.tree.map(lambda array: array[None], block)
     in_blocks = jax.tree.map(lambda array: array[:, None], columns)

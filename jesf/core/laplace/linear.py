@@ -9,7 +9,7 @@ from jax import Array
 from jesf.core.algebra import invert_lower, matmul, tree_where
 from jesf.core.laplace.records import Model, Response, Shared
 from jesf.core.laplace.sums import Moments
-from jesf.core.posterior import Gram, Posterior, Root, eliminate, posterior
+from jesf.core.posterior import Gram, Posterior, Root, eliminate, posterior, solve_eliminated
 from jesf.core.priors import Bounded, Prior, log_variances, to_variances, unit_log_variance
 
 MAX_SPREAD = 100.0  # the standard deviation in η of one column's effect
@@ -80,9 +80,6 @@ def linearise(
 def newton_step(gram: Gram, variances: Variances, slope: Array) -> tuple[Array, Array]:
     """From the slope (P + Q,) of the penalised likelihood. It also gives β's covariance."""
     absorbed, factor = eliminate(gram, jnp.exp(variances.logs / 2))
-    of_dense, of_blocks = gram.split(slope)
-    rotated = absorbed.rotated(of_blocks)
-    dense = factor.solve(of_dense - matmul(rotated, absorbed.links))
-    n_random = len(variances.logs) - len(of_blocks)
+    n_random = len(variances.logs) - len(gram.links)
     root = invert_lower(factor.lower[n_random:, n_random:])
-    return jnp.append(dense, absorbed.scales * absorbed.solve(rotated, dense)), matmul(root.T, root)
+    return solve_eliminated(absorbed, factor, slope), matmul(root.T, root)

@@ -68,6 +68,7 @@ class Given(NamedTuple):
     selected: Array  # (N,) ESF's vectors
     is_barred: Array  # (B,) terms that get no variance
     most_rounds: Array
+    prior_mean: Array  # (P + Q,) from which the effects are measured
 
 
 class Survey(NamedTuple):

@@ -188,6 +188,10 @@ class Sums:
     def _linear(self, effects: Array, responses: Response) -> Array:
         return self.block.times(effects, responses.given.centring)
 
+    def _predictors(self, effects: Array, responses: Response) -> Array:
+        """η, less any offset."""
+        return self._linear(responses.given.prior_mean + effects, responses)
+
     def _products(self, values: Array, responses: Response) -> Array:
         n_absorbed = responses.at.effects.shape[1] - self.block.n_dense
         return self.block.transposed_times(values, responses.given.centring, n_absorbed)
@@ -231,7 +235,7 @@ class Sums:
             logliks: Array = lax.map(at_share, rounded(trial_shares(one.at.weight_change)))
             return logliks.astype(there.eta.dtype)
 
-        start = self._linear(responses.at.effects, responses)
+        start = self._predictors(responses.at.effects, responses)
         step = self._linear(responses.at.step, responses)
         return self._each(of_one, start, step, responses)
 
@@ -267,7 +271,7 @@ class Sums:
             counts = blocks.diagonal(gram.blocks)
             return self.block.cell_weights(weights), Gram(gram.dense[n_coarse:], gram.links, counts)
 
-        linear = self._linear(responses.at.effects, responses)
+        linear = self._predictors(responses.at.effects, responses)
         return self._each(of_one, linear, responses)
 
     def working_model(self, responses: Response) -> tuple[Gram, Array, Array]:
@@ -285,8 +289,8 @@ class Sums:
             weights = jnp.maximum(weights, LEAST_WEIGHT)
             return gram, eta - dense + scores / weights, weights
 
-        dense = self._linear(effects.at[:, self.block.n_dense :].set(0), responses)
-        return self._each(of_one, self._linear(effects, responses), dense, responses)
+        dense = self._predictors(effects.at[:, self.block.n_dense :].set(0), responses)
+        return self._each(of_one, self._predictors(effects, responses), dense, responses)
 
     def moments(self, responses: Response) -> Moments:
         def of_one(rows: _Rows, linear: Array, one: Response) -> tuple[Gram, Array, RowTotals]:
@@ -295,7 +299,7 @@ class Sums:
             coarse = partial(self.block.coarse_gram, weights, one.given.centring)
             return self._either(Accuracy.EXACT_GRAM, exact, coarse), scores, totals
 
-        linear = self._linear(responses.at.effects, responses)
+        linear = self._predictors(responses.at.effects, responses)
         gram, scores, totals = self._each(of_one, linear, responses)
         products = self._products(scores, responses)
         return Moments(gram, products[:, 0], products[:, 1:], totals)
@@ -321,7 +325,7 @@ class Sums:
                 step_powers=jnp.sum(weights * jnp.stack([step**2, step**4]), axis=1),
             )
 
-        linear = self._linear(responses.at.effects, responses)
+        linear = self._predictors(responses.at.effects, responses)
         along = self._linear(steps, responses)
         found = self._each(of_one, linear, along, roots, responses)
         in_effects = self._products(found.in_effects[:, None], responses)[:, 0]

@@ -50,6 +50,7 @@ def _given(problem: Problem, columns: np.ndarray, selection: Selection | None) -
             random.add(selected, 1),
             is_barred,
             np.full(count, MAX_ROUNDS),
+            problem.algebra.padded_columns(problem.prior_means_of(columns)),
         )
     )
 
@@ -81,6 +82,7 @@ def outcome_of(problem: Problem, fits: Fits, separations: np.ndarray, n_paramete
     status[fits.has_converged & found.is_capped] = Status.ON_A_BOUND
     status[fits.has_converged & ~np.isfinite(dispersion)] = Status.NUMERICAL_FAILURE
     parameters, skew = np.asarray(found.parameters), problem.algebra.real_columns(found.skew)
+    score = problem.algebra.real_columns(found.score)
     with np.errstate(divide="ignore", invalid="ignore"):  # of responses that have no fit
         excess_p = special.ndtr(-found.totals.excess_z)
     return Outcome(
@@ -93,7 +95,7 @@ def outcome_of(problem: Problem, fits: Fits, separations: np.ndarray, n_paramete
         height=np.full(count, np.nan),
         solved=_solved(problem, fits),
         of_family=OfFamily(
-            dispersion, excess_p, parameters, separations, np.full(count, None), skew
+            dispersion, excess_p, parameters, separations, np.full(count, None), skew, score
         ),
     )
 

@@ -84,6 +84,8 @@ class Local(Errors):
             for own in np.split(alike, range(size, len(alike), size)):
                 y = on_host(less_offset(rows)[np.ix_(kept, own)]).T
                 y = (y - pilot.coef[own] @ x.T) / pilot.scale[own, None]
+                if problem.prior_means is not None:
+                    y = shared.residuals(y, problem.prior_means[own] / pilot.scale[own, None])
                 yield Whitening(problem, own, lattice, y)
 
     def refine(self, solver: Solver, fits: Fits, outcome: Outcome) -> None:

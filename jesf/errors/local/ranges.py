@@ -73,7 +73,10 @@ class RangeSearch:
         """The plain fit, with no variance in the tiles."""
         given, _, plain = self._plain.response
         is_barred = np.pad(given.is_barred, ((0, 0), (0, 1)))
-        given = given._replace(is_barred=cast(jax.Array, is_barred))
+        prior_mean = np.pad(given.prior_mean, ((0, 0), (0, self._tiles.places.size)))
+        given = given._replace(
+            is_barred=cast(jax.Array, is_barred), prior_mean=cast(jax.Array, prior_mean)
+        )
         start = self._at(0).begin(self._plain.columns, given)
         start = take(start, np.arange(len(self._nodes)))
         at = start.at

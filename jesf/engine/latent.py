@@ -1,0 +1,82 @@
+"""Latent factors: fields that a batch of responses shares, and each response's loadings on them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jax import Array
+
+from jesf.core.loadings import Loadings, loadings
+from jesf.core.posterior import Gram
+from jesf.engine.steps import Algebra
+from jesf.inputs.rows import Rows
+from jesf.passes.levels import rows_by_level
+from jesf.passes.products import combine_vectors
+from jesf.runtime.placement import Placement
+from jesf.terms.layout import Layout
+
+
+def fields_at(layout: Layout, gammas: np.ndarray, rows: Rows, placement: Placement) -> np.ndarray:
+    """(n, any) from coefficients (any, L) of the vectors, which are not centred.
+
+    A sample that has no field gets zeros.
+    """
+    defer = placement.precision == "float64"
+    if 0 not in layout.nested:
+        at_sites = Rows.at(rows.sites, rows.keep)
+        return combine_vectors(layout.basis._recipe(defer=defer), at_sites, gammas, placement)
+    values = np.where(rows.keep[:, None], np.zeros(len(gammas)), np.nan)
+    bases = layout.basis._of_levels(layout.n_levels)
+    ends = np.cumsum([0 if basis is None else basis.n_vectors for basis in bases])
+    by_level = np.split(gammas, ends[:-1], axis=1)
+    for level, own in rows_by_level(rows.blocks, rows.keep):
+        if (basis := bases[level]) is not None:
+            at_sites = Rows.at(rows.sites[own], rows.keep[own])
+            vectors = basis._recipe(defer=defer)
+            values[own] = combine_vectors(vectors, at_sites, by_level[level], placement.quiet)
+    return values
+
+
+@dataclass(frozen=True, eq=False)
+class LatentFactors:
+    """F fields, as coefficients of the L vectors. Those that the data do not support are zero."""
+
+    gammas: np.ndarray  # (F, L) of the scores, which are uncorrelated over the rows
+    means: np.ndarray  # (F,) that are taken off the scores
+    shares: np.ndarray  # (F,) of the variance of the batch's fields
+    prior_root: np.ndarray  # (F, L) the same span, on which a typical loading is standard normal
+
+    @staticmethod
+    def none(n_factors: int, n_vectors: int) -> "LatentFactors":
+        zeros = np.zeros((n_factors, n_vectors))
+        return LatentFactors(zeros, np.zeros(n_factors), np.zeros(n_factors), zeros)
+
+    def scores(self, layout: Layout, rows: Rows, placement: Placement) -> np.ndarray:
+        """(n, F)"""
+        return np.asarray(fields_at(layout, self.gammas, rows, placement) - self.means)
+
+
+def as_effects(layout: Layout, gammas: np.ndarray) -> np.ndarray:
+    """From the vectors' coefficients (..., L) to (..., P + Q)."""
+    effects = np.zeros((*gammas.shape[:-1], layout.n_effects))
+    effects[..., layout.effects_of(0)] = gammas
+    return effects
+
+
+def _of_design(design: tuple[Array, Gram], _: None, given: tuple[Array, ...]) -> Loadings:
+    return loadings(design[1], *given)
+
+
+def find_loadings(
+    algebra: Algebra,
+    designs: np.ndarray,
+    variances: np.ndarray,
+    fields: np.ndarray,
+    cross: np.ndarray | None = None,
+) -> Loadings:
+    """On the host, for each response's own fields (R, F, L). Without `cross` the mean is zero."""
+    effects = as_effects(algebra.layout, fields)
+    cross = np.zeros_like(effects[:, 0]) if cross is None else cross
+    given = tuple(map(algebra.padded_columns, (variances, effects, cross)))
+    cost = algebra.cost(3, 1, 16)._replace(is_scratch=True)
+    mean, root, log_det, edf = algebra.on_designs(_of_design, designs, None, given, cost)
+    return Loadings._make((mean, algebra.real_columns(root), log_det, edf))
