@@ -30,6 +30,7 @@ class ModelSpec:
     transform_name: str | None = None
     cov_type: str = "nonrobust"
     spatial_test: str | None = None
+    n_factors: int = 0
 
     def __post_init__(self) -> None:
         check_choice("model", self.model, MODELS)
@@ -49,6 +50,9 @@ class ModelSpec:
         check_choice("cov_type", self.cov_type, ("nonrobust", "robust"))
         if self.local and self.cov_type == "robust":
             raise ValueError("local=True is not supported together with cov_type='robust'.")
+        check_count("factors", self.n_factors, least=0)
+        if self.n_factors and self.cov_type == "robust":
+            raise ValueError("factors is not supported together with cov_type='robust'.")
         check_choice("select", self.select, ("all", "correlation", "stepwise", "lasso"))
         check_choice("criterion", self.criterion, ("adj_r2", "aic", "bic"))
         check_between("min_correlation", self.min_correlation, 0, 1, closed=True)

@@ -7,11 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from jesf.engine.estimates import Estimates
-from jesf.engine.loop import fit_all
 from jesf.engine.problem import Problem
-from jesf.engine.reporting import to_estimates
 from jesf.errors import Errors
 from jesf.inference.powers import at_powers, find_powers, survey_sizes
+from jesf.inference.sharing import fit_together
 from jesf.messages import JesfWarning
 from jesf.passes.gathering import gather_without
 from jesf.passes.sources import InMemory
@@ -38,5 +37,5 @@ def refit(problem: Problem, errors: Errors) -> tuple[Errors, Estimates]:
         powers = reported["power"] = find_powers(problem, errors, sizes).values
         problem = at_powers(problem, np.arange(len(powers)), powers)
     with warnings.catch_warnings(action="ignore", category=JesfWarning):
-        errors, estimates = errors.finish(problem, to_estimates(problem, fit_all(problem, errors)))
+        errors, estimates = errors.finish(problem, fit_together(problem, errors))
     return errors, replace(estimates, reported={**estimates.reported, **reported})

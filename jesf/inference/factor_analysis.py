@@ -1,0 +1,180 @@
+"""Factor analysis of the responses' coefficients on the vectors, by variational Bayes.
+
+    estimate[r, l] = loadings[r] @ fields[l] + own[r, l] + noise[r, l]
+
+All terms are independent and normal. A field's variance falls with the eigenvalue as in Eq. 4, and
+so does each response's own. A factor's loadings share a variance, which each response scales, so
+that they have Student's distribution. Errors in one response's estimates are taken as independent.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from jesf.core.priors import ALPHA_BOUNDS, ALPHAS
+
+N_ROUNDS = 16
+SETTLING_ROUNDS = 8  # before a factor can be dropped
+TAIL_DOF = 4.0
+DAMPING = 0.5  # added to the information on a response's own variances
+MISFIT_PRECISION = 2.0  # of the log of what all responses' own variances share at a vector
+
+
+class Estimated(NamedTuple):
+    """(R, L) for each response and vector."""
+
+    values: np.ndarray
+    noise: np.ndarray  # their variances
+
+
+class Normals(NamedTuple):
+    """A posterior for each of m rows."""
+
+    means: np.ndarray  # (m, F)
+    covariances: np.ndarray  # (m, F, F)
+    prior: np.ndarray  # (m, F) the variances that it came from
+
+    @property
+    def moments(self) -> np.ndarray:
+        """(m, F²)"""
+        squares = self.means[:, :, None] * self.means[:, None]
+        return np.asarray(squares + self.covariances).reshape(len(squares), -1)
+
+    @property
+    def variances(self) -> np.ndarray:
+        return np.diagonal(self.covariances, axis1=1, axis2=2)
+
+    @property
+    def squares(self) -> np.ndarray:
+        return np.asarray(self.means**2 + self.variances)
+
+    def of_factors(self, chosen: np.ndarray) -> "Normals":
+        covariances = self.covariances[:, chosen][:, :, chosen]
+        return Normals(self.means[:, chosen], covariances, self.prior[:, chosen])
+
+
+def _regress(values: np.ndarray, weights: np.ndarray, on: Normals, prior: np.ndarray) -> Normals:
+    """Each row of the values (m, any) on the other side of the model."""
+    n_factors = prior.shape[1]
+    precisions = np.reshape(weights @ on.moments, (len(prior), n_factors, n_factors))
+    covariances = np.linalg.inv(precisions + np.eye(n_factors) / prior[:, None])
+    means = covariances @ ((weights * values) @ on.means)[..., None]
+    return Normals(means[..., 0], covariances, prior)
+
+
+def _power_prior(squares: np.ndarray, log_spectrum: np.ndarray) -> np.ndarray:
+    """(L, F) the variances of Eq. 4 that are likeliest for each field's mean squares."""
+    shapes = np.exp(np.outer(ALPHAS, log_spectrum))
+    sizes = (1 / shapes) @ squares / len(squares)
+    best = np.argmin(np.log(sizes) + ALPHAS[:, None] * log_spectrum.mean(), axis=0)
+    return np.asarray(shapes[best].T * sizes[best, np.arange(len(best))])
+
+
+@dataclass
+class OwnVariances:
+    """exp(strength + α log λ + misfit). The misfit keeps a spectrum from passing for a factor."""
+
+    strengths: np.ndarray  # (R,)
+    alphas: np.ndarray  # (R,)
+    log_spectrum: np.ndarray  # (L,)
+    misfits: np.ndarray  # (L,)
+
+    @property
+    def values(self) -> np.ndarray:
+        """(R, L)"""
+        logs = self.strengths[:, None] + np.outer(self.alphas, self.log_spectrum)
+        return np.asarray(np.exp(logs + self.misfits))
+
+    def step(self, squares: np.ndarray, noise: np.ndarray) -> None:
+        """By Fisher's scoring, from the mean squares (R, L) of what the factors leave."""
+        own = self.values
+        shares = own / (own + noise)
+        scores = shares * (squares / (own + noise) - 1) / 2
+        information = shares**2 / 2
+        slopes = np.vander(self.log_spectrum, 2, increasing=True)
+        products = np.reshape(slopes[:, :, None] * slopes[:, None], (-1, 4))
+        curvature = np.reshape(information @ products, (-1, 2, 2)) + DAMPING * np.eye(2)
+        steps = np.linalg.solve(curvature, (scores @ slopes)[..., None])[..., 0]
+        steps /= np.maximum(np.abs(steps).max(axis=1, keepdims=True), 1)
+        alphas = np.clip(self.alphas + steps[:, 1], *ALPHA_BOUNDS)
+        # Where α meets a bound, the strength takes the rest of its step.
+        blocked = self.alphas + steps[:, 1] - alphas
+        steps[:, 0] += blocked * curvature[:, 0, 1] / curvature[:, 0, 0]
+        steps[:, 1] -= blocked
+        self.strengths, self.alphas = self.strengths + steps[:, 0], alphas
+        left = np.sum(scores - information * (steps @ slopes.T), axis=0)
+        left -= MISFIT_PRECISION * self.misfits
+        self.misfits += np.clip(left / (information.sum(axis=0) + MISFIT_PRECISION), -1, 1)
+
+
+class Analysis(NamedTuple):
+    fields: Normals  # for each vector
+    loadings: Normals  # for each response
+    own: np.ndarray  # (R, L) variances
+
+    def given_others(self, estimated: Estimated, chosen: slice) -> tuple[np.ndarray, np.ndarray]:
+        """The fields (r, L, F) as the other responses show them, and the variance (r, L) left."""
+        values, noise = (part[chosen] for part in estimated)
+        loadings, own = self.loadings.means[chosen], self.own[chosen]
+        pulls = np.tensordot(loadings, self.fields.covariances, (1, 2))
+        explained = np.einsum("rlf,rf->rl", pulls, loadings)
+        unexplained = own + noise - explained
+        residuals = values - loadings @ self.fields.means.T
+        fields = self.fields.means - pulls * (residuals / unexplained)[..., None]
+        return fields, own + explained * (own + noise) / unexplained
+
+
+def _first_fields(estimated: Estimated, own: np.ndarray, n_factors: int) -> Normals:
+    """The leading singular vectors of the standardised estimates."""
+    total = own + estimated.noise
+    standardised = estimated.values / np.sqrt(total)
+    standardised /= np.sqrt(np.mean(standardised**2, axis=0) + 1)
+    is_wide = len(standardised) < standardised.shape[1]
+    side = standardised if is_wide else standardised.T
+    leading = len(side) - n_factors, len(side) - 1
+    _, axes = linalg.eigh(side @ side.T, subset_by_index=leading)
+    axes = standardised.T @ axes if is_wide else axes
+    means = axes / np.linalg.norm(axes, axis=0) * np.sqrt(np.median(total, axis=0))[:, None]
+    return Normals(means, np.zeros((len(means), n_factors, n_factors)), np.ones_like(means))
+
+
+def _loading_prior(loadings: Normals) -> np.ndarray:
+    """(R, F)"""
+    squares, prior = loadings.squares, loadings.prior
+    typical = np.sum(squares / prior, axis=0) / np.sum(1 / prior, axis=0)
+    sizes = (TAIL_DOF + np.sum(squares / typical, axis=1)) / (TAIL_DOF + len(typical))
+    return np.asarray(np.outer(sizes, typical))
+
+
+def _evidence(fields: Normals, loadings: Normals) -> np.ndarray:
+    """(F,) what each factor adds to the lower bound of the log-likelihood."""
+    of_fields = fields.means**2 / fields.variances + np.log(fields.variances / fields.prior)
+    ratios = loadings.variances / loadings.prior
+    of_loadings = loadings.squares / loadings.prior - 1 - np.log(ratios)
+    return np.asarray((of_fields.sum(axis=0) - of_loadings.sum(axis=0)) / 2)
+
+
+def analyse(estimated: Estimated, own: OwnVariances, n_factors: int) -> Analysis:
+    """With those of `n_factors` that the data support, which may be none.
+
+    `own` starts as the variances of the whole fields, and is changed.
+    """
+    values, noise = estimated
+    fields = _first_fields(estimated, own.values, n_factors)
+    prior = np.full((len(values), n_factors), float(values.shape[1]))
+    for number in range(N_ROUNDS):
+        weights = 1 / (own.values + noise)
+        loadings = _regress(values, weights, fields, prior)
+        of_fields = _power_prior(fields.squares, own.log_spectrum)
+        fields = _regress(values.T, weights.T, loadings, of_fields)
+        if number >= SETTLING_ROUNDS:
+            is_kept = _evidence(fields, loadings) > 0
+            fields, loadings = fields.of_factors(is_kept), loadings.of_factors(is_kept)
+            if not is_kept.any():
+                break
+        fitted = loadings.means @ fields.means.T
+        own.step(values * (values - 2 * fitted) + loadings.moments @ fields.moments.T, noise)
+        prior = _loading_prior(loadings)
+    return Analysis(fields, loadings, own.values)
