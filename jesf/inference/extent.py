@@ -96,7 +96,7 @@ class Footprint:
 Extent = Sequence[Footprint]  # of each map that has a field; none for a graph, or from format 1
 
 
-def _maps(basis: Basis) -> list[tuple[int | None, KernelBasis]]:
+def maps_of(basis: Basis) -> list[tuple[int | None, KernelBasis]]:
     """Each with the number of its sample."""
     if isinstance(basis, SampleBasis):
         return [(level, part) for level, part in enumerate(basis._parts) if part is not None]
@@ -107,7 +107,7 @@ def _rows_of_maps(basis: Basis, rows: Rows) -> list[tuple[KernelBasis, np.ndarra
     own: dict[int | None, np.ndarray] = {None: np.flatnonzero(rows.keep)}
     if isinstance(basis, SampleBasis):
         own.update(rows_by_level(rows.blocks, rows.keep))
-    return [(part, own.get(level, np.zeros(0, int))) for level, part in _maps(basis)]
+    return [(part, own.get(level, np.zeros(0, int))) for level, part in maps_of(basis)]
 
 
 def extent_of(basis: Basis, rows: Rows) -> Extent:
@@ -181,7 +181,7 @@ def extent_record(extent: Extent) -> list[Record]:
 
 
 def read_extent(fit: Fields, basis: Basis) -> Extent:
-    knots = [np.asarray(part._functions.knots) for _, part in _maps(basis)]
+    knots = [np.asarray(part._functions.knots) for _, part in maps_of(basis)]
     if not fit.has("extent"):
         if not (knots and fit.has("radii")):
             return []

@@ -84,6 +84,10 @@ class Predictors:
             ranks=self.ranks[chosen],
         )
 
+    def in_columns(self, columns: np.ndarray) -> "Predictors":
+        """For estimates that were those of these columns of y."""
+        return replace(self, columns=columns[self.columns])
+
     def chunks(self, values_each: int) -> Iterator["Predictors"]:
         """Of as many responses as may each hold that many values."""
         size = max(BLOCK_VALUES // max(values_each, 1), 1)
