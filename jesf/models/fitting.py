@@ -11,19 +11,21 @@ from jesf.basis.build import build_basis
 from jesf.basis.record import Basis, GraphBasis
 from jesf.basis.samples import SampleBasis, build_samples
 from jesf.engine.estimates import Estimates
-from jesf.engine.loop import fit_all
 from jesf.engine.problem import Problem
-from jesf.engine.reporting import to_estimates, without_undetermined
+from jesf.engine.reporting import without_undetermined
 from jesf.engine.screening import SPARE_ROWS
 from jesf.engine.status import warn_of_failures
 from jesf.errors import Errors, Independent, Local
 from jesf.families import Family
 from jesf.inference.checks import check_crossed_groups, check_dispersion, check_repeated_sites
+from jesf.inference.correlations import MAX_RESPONSES, noise_covariances
 from jesf.inference.extent import cells_with_data, extent_of
 from jesf.inference.freedom import with_freedom
+from jesf.inference.on_cells import LeastSquares
 from jesf.inference.powers import at_powers, find_powers, survey_sizes, with_powers
 from jesf.inference.rho import with_doubt_of_rho
 from jesf.inference.sandwich import with_sandwich
+from jesf.inference.sharing import fit_together
 from jesf.inference.shifts import with_shifts
 from jesf.inference.significance import null_model, spatial_tests
 from jesf.inference.unmodelled_fields import check_fields_of_levels
@@ -170,8 +172,35 @@ def _check_room_for_vectors(spec: ModelSpec, layout: Layout, n_rows: int) -> Non
         )
 
 
+def _check_factor_count(n_factors: int, count: int, noun: str, advice: str = "") -> None:
+    if n_factors > count:
+        raise ValueError(
+            f"factors={n_factors} is more than the {counted(count, noun)}. Ask for fewer{advice}."
+        )
+
+
+def _check_responses_share(n_factors: int, n_responses: int) -> None:
+    if n_factors and n_responses == 1:
+        raise ValueError(
+            "factors are fields that responses share, but y has only one response. Fit several "
+            "together, or leave factors out."
+        )
+    _check_factor_count(n_factors, n_responses, "response")
+
+
 def _errors(spec: ModelSpec) -> Errors:
     return Local(spec.n_neighbors, spec.local_kernel) if spec.local else Independent()
+
+
+def _tested_now(problem: Problem, estimates: Estimates, null: LeastSquares | None) -> Notes:
+    notes, columns = (
+        Notes(spatial_tests(problem, estimates, null)),
+        np.arange(len(estimates.status)),
+    )
+    if problem.spec.is_random and 1 < len(columns) <= MAX_RESPONSES:
+        of_model, rows = (problem.layout, problem.spec.family), problem.source.sample.rows
+        notes.noise = noise_covariances(*of_model, estimates, columns, rows, problem.placement)
+    return notes
 
 
 @dataclass(frozen=True)
@@ -220,6 +249,7 @@ class Request:
                 "local=True is not supported together with weights for each response. Fit those "
                 "with the same weights together."
             )
+        _check_responses_share(spec.n_factors, len(inputs.labels.responses))
         warn_of_library_size(arguments, inputs)
         return inputs, source
 
@@ -242,6 +272,7 @@ class Request:
         basis, first = self.spatial_part(setting, inputs)
         layout = Layout(setting, basis, (*first, *terms))
         _check_room_for_vectors(spec, layout, inputs.missing.n_kept)
+        _check_factor_count(spec.n_factors, basis.n_vectors, "vector", ", or for more vectors")
         layout = layout if errors.whitens else layout.absorbing()
         check_layout(layout, n_patterns=int(source.gap_pattern.max()) + 1)
         if spec.local and not spec.family.is_linear:
@@ -258,7 +289,7 @@ class Request:
             check_fields_of_levels(problem, estimates)
         # A fit holds no Dask rows, so it cannot leave its tests until they are asked for.
         null = null_model(problem)
-        notes = Notes(spatial_tests(problem, estimates, null)) if on_dask else Notes(null=null)
+        notes = _tested_now(problem, estimates, null) if on_dask else Notes(null=null)
         warn_of_failures(estimates.status, inputs.labels.responses)
         transformed = problem.source.sample.rows.y if spec.transform else None
         training = (
@@ -272,7 +303,7 @@ class Request:
 
 def estimate(problem: Problem) -> tuple[Errors, Estimates]:
     errors = _errors(problem.spec)
-    errors, estimates = errors.finish(problem, to_estimates(problem, fit_all(problem, errors)))
+    errors, estimates = errors.finish(problem, fit_together(problem, errors))
     estimates = with_freedom(problem, with_shifts(problem, estimates))
     estimates = with_sandwich(problem, estimates)
     return errors, check_dispersion(problem, with_doubt_of_rho(problem, estimates))

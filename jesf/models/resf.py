@@ -40,6 +40,7 @@ def resf(
     local: bool = False,
     n_neighbors: int = 15,
     local_kernel: str = "exponential",
+    factors: int | None = None,
     cov_type: str = "nonrobust",
     spatial_test: str | None = None,
     lonlat: bool | None = None,
@@ -94,6 +95,8 @@ def resf(
         n_neighbors: With `local`: how many earlier rows a Gaussian row is conditioned on. A
             prediction takes twice as many.
         local_kernel: Of that process: "exponential", or the smoother "matern32" or "matern52".
+        factors: At most this many fields that the responses share, beside each one's own. See
+            `Fit.loadings` and `Fit.factor_scores`.
         cov_type: "robust" gives sandwich standard errors, for noise of uneven size.
         spatial_test: For `spatial_p`: the "robust" score test, or the likelihood ratio of the
             plain model, which holds only for even, "gaussian" noise. By default that of
@@ -112,13 +115,14 @@ def resf(
         "resf",
         family,
         method=method,
-        variance=default_variance(asked, local) if variance is None else variance,
+        variance=default_variance(asked, local or bool(factors)) if variance is None else variance,
         local=local,
         n_neighbors=n_neighbors,
         local_kernel=local_kernel,
         transform_name=transform,
         cov_type=cov_type,
         spatial_test=spatial_test,
+        n_factors=0 if factors is None else factors,
     )
     warn_of_idle(idle_variance(spec, variance) | idle_of_terms(options) | idle_in(spec, asked))
     arguments = Arguments(

@@ -96,7 +96,7 @@ def with_estimated_anisotropy(problem: Problem) -> Problem:
     proposal = _proposal(Problem(problem.spec, plain.layout, source, quiet))
     if proposal.ratio < LEAST_RATIO:
         return plain
-    spec = replace(problem.spec, local=False, transform_name=None)
+    spec = replace(problem.spec, local=False, transform_name=None, n_factors=0)
     blocks = spatial_blocks(plain.layout, source.sample.rows, N_BLOCKS, seed=0)
 
     def deviances_of(trial: Problem) -> np.ndarray:

@@ -14,9 +14,6 @@ from jesf.dependence.moran import ALTERNATIVES, MoranTest
 from jesf.engine.status import SUCCESSES
 from jesf.families import PARAMETERS
 from jesf.inference.reach import warn_of_far_sites
-from jesf.inputs.containers import sites_in, sites_in_samples
-from jesf.inputs.rows import Rows
-from jesf.inputs.sites import read_sites
 from jesf.messages import check_between, check_choice
 from jesf.results import (
     coefficients,
@@ -29,8 +26,8 @@ from jesf.results import (
     tables,
 )
 from jesf.results.combinations import Coefficients
-from jesf.results.predicting import Predictions
 from jesf.results.saving import Saved, fit_record
+from jesf.results.together import Together
 from jesf.runtime.compilation import float64
 from jesf.storage.files import write_file
 
@@ -46,7 +43,7 @@ def _estimate(name: str, doc: str) -> property:
     return property(read, doc=doc)
 
 
-class Fit(Predictions):
+class Fit(Together):
     """The result of any model, for one response or many.
 
     Values are NumPy and read-only. When y was a matrix each has a leading axis of responses,
@@ -219,7 +216,7 @@ class Fit(Predictions):
         if not names:
             raise ValueError("This fit has neither an intercept nor varying coefficients.")
         with float64():
-            rows, index = self._sites(coords, samples)
+            rows, index, _ = self._sites(coords, samples)
             distances = self._model.distances(rows)
             warn_of_far_sites(distances.from_batch)
             beyond = distances.from_responses(self._estimates.has_data)
@@ -227,24 +224,6 @@ class Fit(Predictions):
             coef, se = surfaces.surfaces(*found, rows, beyond * widen)
         columns = names if self._flat else pd.MultiIndex.from_product([self.responses, names])
         return pd.DataFrame(coef, index, columns), pd.DataFrame(se, index, columns)
-
-    def _sites(self, coords: Any, samples: Any) -> tuple[Rows, pd.Index | None]:
-        """By default those of the training rows. It also gives their labels."""
-        labels = self._model.labels
-        if samples is not None and (coords is None or labels.blocks != "samples"):
-            raise ValueError("samples= labels the sites in coords, for a fit that has samples.")
-        if coords is None:
-            trained = self._trained().checked()
-            sites = read_sites(trained.sites)
-            keep = sites.complete & (trained.blocks >= 0 if labels.blocks == "samples" else True)
-            return replace(Rows.at(sites.values, keep), groups=trained.groups), None
-        if labels.blocks == "samples":
-            rows, _ = sites_in_samples(labels, coords, samples, self.basis._read)
-        else:
-            coords, _ = sites_in(labels, coords)
-            sites = self.basis._read(coords)
-            rows = Rows.at(sites.values, sites.complete)
-        return rows, coords.index if isinstance(coords, pd.Series | pd.DataFrame) else None
 
     def smooth_effect(
         self, term: Hashable, values: Any = None, level: float = 0.95
@@ -275,8 +254,9 @@ class Fit(Predictions):
         """Write one file that `jesf.load` reads. Only `local=True` puts training rows in it.
 
         Args:
-            tests: Make the spatial tests of `glance` first, if they have not been made. A loaded
-                fit cannot. With `varying` or `time` they can take longer than the fit.
+            tests: First make the spatial tests of `glance`, and what `correlations` needs of the
+                residuals. A loaded fit cannot. With `varying` or `time` they can take longer than
+                the fit.
         """
         check_choice("tests", tests, (True, False))
         if not len(self):
@@ -290,7 +270,9 @@ class Fit(Predictions):
         }
         labels = replace(self._labels, flat=self._flat)
         checksums = self._checksums(), self._weight_checksums()
-        saved = Saved(self._model, labels, self._estimates, spatial, residual, *checksums)
+        has_noise = self._model.spec.is_random and (tests or self._notes.noise is not None)
+        noise = self._noise_covariances() if has_noise else None
+        saved = Saved(self._model, labels, self._estimates, spatial, residual, *checksums, noise)
         write_file(path, {"fit": fit_record(saved), "basis": self.basis._to_record()})
 
     def _residual_test(self) -> diagnostics.ResidualTest | None:
@@ -308,6 +290,7 @@ class Fit(Predictions):
         if not self._flat and self._model.spec.model == "quantile_resf":
             return summary.of_quantiles(self._model, self.tidy(), self.glance())
         if not self._flat:
+            notes += summary.of_factors(self._all.latent)
             return summary.of_many(self._model, self.tidy(), self.glance(), notes)
         if not self._model.spec.is_random:
             notes.append(f"Vectors selected: {self.selected.sum()}.")

@@ -22,6 +22,7 @@ def _build(fields: Fields) -> Fit | Basis:
         dict(saved.residual_tests),
         saved.checksums,
         saved.weight_checksums,
+        noise=saved.noise_covariances,
     )
     return Fit._of(saved.model, saved.estimates, notes=notes)
 

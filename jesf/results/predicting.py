@@ -286,11 +286,14 @@ class Predictions(Responses):
         model, training = self._model, self._trained()
         if model.spec.model == "quantile_resf":
             raise ValueError("A quantile_resf fit predicts no y, so it has no held-out error.")
+        # Latent factors need the whole batch, whichever of its responses these are.
+        batch = self._whole_batch() if model.spec.n_factors else self
         with float64():
             held = self._folds(folds, blocks, seed)
-            source = InMemory(training.given, training.gaps).of_responses(self._columns)
-            start = self._estimates if model.spec.is_random else None
+            source = InMemory(training.given, training.gaps).of_responses(batch._columns)
+            start = batch._estimates if model.spec.is_random else None
             whole = Problem(model.spec, model.layout, source, self._placed(), start=start)
             pose_again = with_estimated_anisotropy if training.chose_anisotropy else None
             parts = validation.held_out(model, whole, held, validation.LEVEL, pose_again)
-            return validation.scores(model, source.sample.rows, self.responses, parts)
+            table = validation.scores(model, source.sample.rows, batch.responses, parts)
+        return table if batch is self else table.iloc[self._columns].reset_index(drop=True)

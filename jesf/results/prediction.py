@@ -1,7 +1,7 @@
 """Means and standard errors at any rows, with all that the model has."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -161,7 +161,7 @@ def left_out(
     predictors = Predictors.of(model.layout, model.spec.family, estimates, placement)
     residuals = np.full((len(rows.keep), len(columns)), np.nan)
     for chunk in predictors.chunks(len(rows.keep)):
-        residuals[:, chunk.columns] = replace(chunk, columns=columns[chunk.columns]).left_out(rows)
+        residuals[:, chunk.columns] = chunk.in_columns(columns).left_out(rows)
     posterior = estimates.posterior(model.layout, placement)
     y, eta = (
         on_host(rows.y[:, columns]),

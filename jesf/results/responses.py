@@ -1,19 +1,22 @@
 """Some of the responses that were fitted together: what a Fit holds, and how it is indexed."""
 
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from jesf.engine.estimates import Estimates
 from jesf.engine.posterior import Posterior
 from jesf.engine.problem import Problem
 from jesf.inference.on_cells import LeastSquares
 from jesf.inference.significance import Tests, gaussian_tests, spatial_tests
+from jesf.inputs.containers import sites_in, sites_in_samples
 from jesf.inputs.grids import RESPONSE, Grid, Stacking
-from jesf.inputs.rows import Labels
+from jesf.inputs.rows import Labels, Rows
+from jesf.inputs.sites import read_sites
 from jesf.messages import warn
 from jesf.passes.sources import InMemory
 from jesf.results import diagnostics, prediction
@@ -33,6 +36,15 @@ class Notes:
     checksums: np.ndarray | None = None  # of a loaded fit's responses
     weight_checksums: np.ndarray | None = None
     null: LeastSquares | None = None
+    noise: np.ndarray | None = None  # (R, R) its correlations, for a fit that holds no rows
+
+
+class Located(NamedTuple):
+    """Sites without covariates, and the labels or the grid that they came with."""
+
+    rows: Rows
+    labels: pd.Index | None
+    grid: Grid | None
 
 
 class Responses:
@@ -124,6 +136,26 @@ class Responses:
             raise ValueError("A loaded or Dask fit holds no training rows. Call predict() on them.")
         return self._training
 
+    def _sites(self, coords: Any, samples: Any) -> Located:
+        """By default those of the training rows."""
+        labels, read = self._model.labels, self._model.basis._read
+        if samples is not None and (coords is None or labels.blocks != "samples"):
+            raise ValueError("samples= labels the sites in coords, for a fit that has samples.")
+        if coords is None:
+            trained = self._trained().checked()
+            sites = read_sites(trained.sites)
+            keep = sites.complete & (trained.blocks >= 0 if labels.blocks == "samples" else True)
+            rows = replace(Rows.at(sites.values, keep), groups=trained.groups, index=trained.index)
+            return Located(rows, None, self._trained().grid)
+        if labels.blocks == "samples":
+            rows, grid = sites_in_samples(labels, coords, samples, read)[0], None
+        else:
+            coords, grid = sites_in(labels, coords)
+            sites = read(coords)
+            rows = Rows.at(sites.values, sites.complete)
+        has_labels = isinstance(coords, pd.Series | pd.DataFrame)
+        return Located(rows, coords.index if has_labels else None, grid)
+
     def _test_all(self) -> Tests:
         model, training = self._model, self._trained()
         source = InMemory(training.rows, training.gaps)
@@ -180,6 +212,9 @@ class Responses:
     def _part(self, positions: np.ndarray, flat: bool) -> Self:
         whole = self._model, self._all, self._training, self._address
         return self._of(*whole, self._columns[positions], flat, self._notes)
+
+    def _whole_batch(self) -> Self:
+        return self._of(self._model, self._all, self._training, self._address, notes=self._notes)
 
     def __getstate__(self) -> dict[str, object]:
         # What is cached can be computed again.

@@ -1,17 +1,26 @@
 """The record of a fit, field by field. docs/saving.md describes it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jesf.basis.record import Basis
 from jesf.engine.estimates import Estimates
+from jesf.engine.latent import LatentFactors, as_effects
 from jesf.engine.status import Status
 from jesf.errors import KINDS as ERRORS
 from jesf.inference.extent import extent_record, read_extent
 from jesf.inputs.rows import Labels
-from jesf.passes.designs import CoarseBlocks, CoarseGram, Design, by_design
+from jesf.passes.designs import (
+    CoarseBlocks,
+    CoarseGram,
+    Design,
+    by_design,
+    from_triangle,
+    to_triangle,
+)
 from jesf.results import consistency
 from jesf.results.diagnostics import ResidualTest
 from jesf.results.model import Model
@@ -33,6 +42,7 @@ class Saved(NamedTuple):
     residual_tests: Mapping[int, ResidualTest]
     checksums: np.ndarray | None  # of each response's values
     weight_checksums: np.ndarray | None  # and of their weights; format 2 lacks them
+    noise_covariances: np.ndarray | None  # (R, R)
 
 
 def _spec_record(spec: ModelSpec) -> Record:
@@ -51,6 +61,7 @@ def _spec_record(spec: ModelSpec) -> Record:
         "transform": spec.transform_name,
         "cov_type": spec.cov_type,
         "spatial_test": spec.spatial_test,
+        "n_factors": spec.n_factors,
     }
 
 
@@ -71,6 +82,7 @@ def _read_spec(fields: Fields) -> ModelSpec:
         transform_name=fields.value("transform"),
         cov_type=fields.value("cov_type"),
         spatial_test=fields.value("spatial_test"),
+        n_factors=fields.count("n_factors") if fields.has("n_factors") else 0,
     )
 
 
@@ -197,6 +209,46 @@ def _estimates_record(estimates: Estimates, design: np.ndarray) -> Record:
     }
 
 
+def _factors_record(estimates: Estimates, layout: Layout) -> Record | None:
+    if estimates.latent is None:
+        return None
+    means = estimates.prior_means
+    return {
+        **vars(estimates.latent),
+        "loadings": estimates.loadings,
+        "loading_scales": estimates.loading_scales,
+        "prior_means": None if means is None else means[:, layout.effects_of(0)],
+        "fields_alone": estimates.fields_alone,
+    }
+
+
+def _with_factors(estimates: Estimates, fields: Fields, model: Model) -> Estimates:
+    count, n_factors, n_vectors = len(estimates.status), model.spec.n_factors, model.basis.n_vectors
+    means = fields.optional_array("prior_means", count, n_vectors)
+    latent = LatentFactors(
+        gammas=fields.finite_array("gammas", n_factors, n_vectors),
+        means=fields.finite_array("means", n_factors),
+        shares=fields.finite_array("shares", n_factors),
+        prior_root=fields.finite_array("prior_root", n_factors, n_vectors),
+    )
+    return replace(
+        estimates,
+        latent=latent,
+        loadings=fields.array("loadings", count, n_factors),
+        loading_scales=fields.finite_array("loading_scales", count),
+        prior_means=None if means is None else as_effects(model.layout, means),
+        fields_alone=fields.array("fields_alone", count, 2, n_vectors),
+    )
+
+
+def _read_noise(fields: Fields, count: int) -> np.ndarray | None:
+    if not fields.has("noise_covariances"):
+        return None
+    triangle = fields.array_as_saved("noise_covariances", count * (count + 1) // 2)
+    require(np.isfinite(triangle).all(), "a covariance of the noise is not finite")
+    return from_triangle(triangle, count).astype(np.float32)
+
+
 def _columns(fields: Fields, count: int) -> dict[str, np.ndarray]:
     return {str(name): fields.array(name, count) for name in fields.names()}
 
@@ -255,6 +307,7 @@ def _read_estimates(fields: Fields, model: Model, designs: np.ndarray) -> Estima
 def fit_record(saved: Saved) -> Record:
     model = saved.model
     layout = saved.model.layout
+    noise = saved.noise_covariances
     groups = by_design(saved.estimates.designs)
     in_order = sorted(groups, key=lambda design: isinstance(design.triangle, CoarseGram))
     design = np.zeros(len(saved.estimates.status), int)
@@ -272,6 +325,8 @@ def fit_record(saved: Saved) -> Record:
         "errors": {"kind": model.errors.kind, **model.errors.to_record()},
         "designs": _designs_record(in_order, layout.n_dense),
         "estimates": _estimates_record(saved.estimates, design),
+        "factors": _factors_record(saved.estimates, layout),
+        "noise_covariances": None if noise is None else to_triangle(noise),
         "checksums": saved.checksums,
         "weight_checksums": saved.weight_checksums,
         "spatial_tests": dict(saved.spatial_tests),
@@ -316,10 +371,12 @@ def read_fit(fields: Fields, basis: Basis) -> Saved:
         for test in fields.records("residual_tests")
     }
     estimates = _read_estimates(fields.record("estimates"), model, designs)
+    require(fields.has("factors") == bool(model.spec.n_factors), "the factors are not the model's")
+    if model.spec.n_factors:
+        estimates = _with_factors(estimates, fields.record("factors"), model)
     consistency.check_estimates(model, estimates)
     spatial_tests = _columns(fields.record("spatial_tests"), count)
     checksums = fields.optional_array("checksums", count, kind="i")
     of_weights = fields.optional_array("weight_checksums", count, kind="i")
-    return Saved(
-        model, model.labels, estimates, spatial_tests, residual_tests, checksums, of_weights
-    )
+    tests, noise = (spatial_tests, residual_tests), _read_noise(fields, count)
+    return Saved(model, model.labels, estimates, *tests, checksums, of_weights, noise)

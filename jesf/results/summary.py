@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jesf.engine.latent import LatentFactors
 from jesf.engine.status import MEANINGS, SUCCESSES, Status
 from jesf.errors import Local
 from jesf.families import PARAMETERS
@@ -19,7 +20,7 @@ from jesf.terms.factor import count_levels
 WIDTH = 88
 NOTABLE_Z = 2.33  # one-sided 1%
 NOTABLE_EDF = 0.05  # of the rows
-OVERVIEW = ("power", "rho", *PARAMETERS, "adj_r2", "spatial_share")
+OVERVIEW = ("power", "rho", *PARAMETERS, "adj_r2", "spatial_share", "factor_share")
 CRITERIA = {"adj_r2": "adjusted R2", "aic": "AIC", "bic": "BIC"}
 TITLES = {
     "resf": "RE-ESF",
@@ -98,7 +99,7 @@ def _statistics(row: pd.Series) -> list[str | Table]:
         "alpha",
         "edf",
     )
-    shares = {"adj_r2": "adj. R2", "spatial_share": "spatial share"}
+    shares = {"adj_r2": "adj. R2", "spatial_share": "spatial share", "factor_share": "by factors"}
     cells = {name: number(row[name]) for name in spread if name in row}
     cells |= {label: f"{row[name]:.3f}" for name, label in shares.items() if name in row}
     if "spatial_p" in row:
@@ -186,6 +187,18 @@ def of_dispersion(model: Model, is_overdispersed: np.ndarray | None) -> list[str
     return [
         f"The values vary more than the {family.name} family allows{which}, so the standard "
         f"errors are too small; {family.for_excess} allows for that."
+    ]
+
+
+def of_factors(latent: LatentFactors | None) -> list[str]:
+    if latent is None:
+        return []
+    shares = [f"{share:.1%}" for share in latent.shares if share]
+    if not shares:
+        return ["The data support no factor, so each response has its own field alone."]
+    return [
+        f"The data support {len(shares)} of {counted(len(latent.shares), 'factor')}, which have "
+        f"{', '.join(shares)} of the fields' variance. See loadings and factor_scores()."
     ]
 
 

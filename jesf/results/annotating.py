@@ -1,0 +1,115 @@
+"""Results on their way back into an AnnData. No other module writes into one."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jesf.inputs.containers import unpack_new
+from jesf.inputs.containers.annotated import AnnData
+from jesf.inputs.containers.library_size import COVARIATE
+from jesf.inputs.libraries import is_anndata, is_raw
+from jesf.inputs.rows import Arguments, Labels
+from jesf.messages import listed, warn, which
+
+COMMON_LIBRARY_SIZE = 10_000
+SLOTS = "var", "obsm", "varm", "layers"
+
+
+class Annotations(NamedTuple):
+    """Of R responses, and of an AnnData's n rows."""
+
+    table: pd.DataFrame  # R rows
+    scores: np.ndarray | None  # (n, F)
+    loadings: np.ndarray | None  # (R, F)
+    shares: np.ndarray | None  # (F,)
+
+
+def _written_before(adata: AnnData, key: str) -> dict[str, list[str]]:
+    """For each slot, the names that the last call with this key wrote."""
+    record = adata.uns.get(key, {"written": {}})
+    if not (isinstance(record, dict) and isinstance(record.get("written"), dict)):
+        raise ValueError(f"uns[{key!r}] was not written by annotate. Choose another key=.")
+    return {slot: list(record["written"].get(slot, ())) for slot in SLOTS}
+
+
+def check_target(adata: AnnData, key: object, layer: object) -> None:
+    if not is_anndata(adata) or is_raw(adata):
+        raise TypeError(f"annotate writes into an AnnData; got {type(adata).__name__}.")
+    if adata.is_view:
+        raise ValueError(
+            "This AnnData is a view, so its parent would get nothing. Pass the parent, whose "
+            "genes are matched by name, or a copy."
+        )
+    for argument, name in {"key": key, "layer": "any" if layer is None else layer}.items():
+        if not isinstance(name, str) or not name or "/" in name:
+            raise ValueError(f"{argument} must be a name without a slash; got {name!r}.")
+    own_layers = _written_before(adata, str(key))["layers"]
+    if layer is not None and layer in adata.layers and layer not in own_layers:
+        raise ValueError(f"The AnnData already has a layer {layer!r}. Choose another name.")
+
+
+def find_genes(adata: AnnData, responses: Sequence[Hashable]) -> np.ndarray:
+    """(R,) each response's place in `var`, or -1."""
+    names = adata.var_names
+    if names.has_duplicates:
+        raise ValueError("var_names has repeats. Call adata.var_names_make_unique() first.")
+    places: np.ndarray = names.get_indexer([str(response) for response in responses])
+    if (places < 0).all():
+        raise ValueError(
+            f"No response is in var_names. The fit has {listed(responses, 3)}, and the AnnData "
+            f"{listed(names, 3)}."
+        )
+    if (places < 0).any():
+        warn(f"var_names lacks {which(responses, places < 0)}, for which nothing is written.")
+    return places
+
+
+def at_common_library_size(labels: Labels, adata: AnnData, is_linear: bool) -> Arguments:
+    """The arguments that predict the AnnData's rows as if all had the same total count."""
+    has_offset = labels.offset or (labels.library and not labels.library.is_covariate)
+    level = 0.0 if is_linear else np.log(COMMON_LIBRARY_SIZE)
+    offset = np.full(adata.n_obs, level) if has_offset else None
+    arguments = unpack_new(labels, Arguments(data=adata, offset=offset))
+    if not (labels.library and labels.library.is_covariate):
+        return arguments
+    obs = arguments.data
+    return replace(arguments, data=obs.assign(**{COVARIATE: obs[COVARIATE].mean()}))
+
+
+def _by_gene(values: pd.DataFrame, adata: AnnData, places: np.ndarray) -> pd.DataFrame:
+    """With NaN for the genes that were not fitted."""
+    found = values[places >= 0].set_axis(adata.var_names[places[places >= 0]])
+    return found.reindex(adata.var_names)
+
+
+def _columns(table: pd.DataFrame, key: str) -> pd.DataFrame:
+    """As an h5ad file can hold them."""
+    table = table.drop(columns="response").rename(columns=lambda name: name.replace("/", "|"))
+    return table.astype({"status": object}).astype({"status": "category"}).add_prefix(f"{key}_")
+
+
+def write(
+    adata: AnnData,
+    key: str,
+    places: np.ndarray,
+    annotations: Annotations,
+    layers: dict[str, np.ndarray],
+) -> None:
+    """Takes out all that an earlier call wrote, so that no two fits are mixed."""
+    var = _by_gene(_columns(annotations.table, key), adata, places)
+    new = {"var": dict(var.items()), "obsm": {}, "varm": {}, "layers": layers}
+    record: dict[str, object] = {}
+    if annotations.loadings is not None:
+        loadings = _by_gene(pd.DataFrame(annotations.loadings), adata, places).to_numpy()
+        new["obsm"], new["varm"] = {f"X_{key}": annotations.scores}, {f"{key}_loadings": loadings}
+        record["factor_shares"] = np.array(annotations.shares)
+    for slot, names in _written_before(adata, key).items():
+        target = getattr(adata, slot)
+        for name in (name for name in names if name in target and name not in new[slot]):
+            del target[name]
+        for name, values in new[slot].items():
+            target[name] = values
+    adata.uns[key] = record | {"written": {slot: list(own) for slot, own in new.items() if own}}

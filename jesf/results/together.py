@@ -1,0 +1,202 @@
+"""The methods of a fit that take its responses together."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jesf.basis.record import GraphBasis
+from jesf.engine.latent import LatentFactors
+from jesf.inference.correlations import MAX_RESPONSES, noise_covariances
+from jesf.inference.reach import warn_of_far_sites
+from jesf.inputs.containers import has_values
+from jesf.inputs.grids import Stacking
+from jesf.inputs.rows import Rows
+from jesf.inputs.values import row_blocks
+from jesf.messages import warn
+from jesf.results import annotating, correlations, prediction, tables
+from jesf.results.predicting import Predictions
+from jesf.runtime.compilation import float64
+
+FACTOR = "factor"
+
+
+class Together(Predictions):
+    def _noise_covariances(self) -> np.ndarray | None:
+        """(R, R) None if they are not known."""
+        training, known = self._training, self._notes.noise
+        if known is not None:
+            return np.asarray(known[np.ix_(self._columns, self._columns)])
+        if training is None or not training.is_intact or not 1 < len(self) <= MAX_RESPONSES:
+            return None
+        of_model = self._model.layout, self._model.spec.family
+        with float64():
+            found = self._estimates, self._columns
+            return noise_covariances(*of_model, *found, training.rows, self._placed())
+
+    def correlations(self) -> pd.DataFrame:
+        """The correlation of each two responses' spatial fields, with a test that allows for space.
+
+        It is that of the fields which X leaves, corrected for their shrinkage and for noise that
+        two responses share within a row.
+
+        Returns:
+            A row for each pair: `first`, `second`, `correlation`, a standard normal `statistic`,
+            `p_value`, and `q_value` over all pairs. They are NaN if a response has no field, or
+            one whose `spatial_p` is 0.01 or more.
+
+        Raises:
+            ValueError: For one response or more than 2,000, and for a fit of `esf`.
+
+        Example:
+            >>> tracts = jesf.datasets.boston()
+            >>> fits = jesf.resf(["CMEDV", "NOX", "AGE"], data=tracts, coords=["x", "y"])
+            >>> fits.correlations()["correlation"].gt(0).tolist()
+            [False, False, True]
+        """
+        correlations.check_pairs(len(self), self._model.spec.is_random)
+        of_noise = self._noise_covariances()
+        if of_noise is None:
+            warn(
+                "The residuals of this fit are not at hand, so the noise is taken as independent "
+                "between responses. A file keeps its covariances if it is saved with tests=True "
+                f"and up to {MAX_RESPONSES:,} responses."
+            )
+            of_noise = np.eye(len(self))
+        found = self._model, self._estimates, self.responses
+        spatial_p = self._spatial_tests().get("spatial_p")
+        with float64():
+            return correlations.correlations(*found, spatial_p, of_noise, self._placed())
+
+    def _latent(self, wanted: str, error: type[Exception] = AttributeError) -> LatentFactors:
+        if self._all.latent is None:
+            raise error(f"This fit has no {wanted}: it was made without factors=.")
+        return self._all.latent
+
+    @property
+    def _factor_names(self) -> pd.Index:
+        count = self._model.spec.n_factors
+        return pd.Index([f"{FACTOR}{number + 1}" for number in range(count)], name=FACTOR)
+
+    @property
+    def loadings(self) -> pd.DataFrame:
+        """(R, F) the change in each response's linear predictor for one unit of each score."""
+        self._latent("loadings")
+        index = pd.Index(self.responses, name="response", tupleize_cols=False)
+        return pd.DataFrame(self._estimates.loadings, index, self._factor_names, copy=True)
+
+    @property
+    def factor_shares(self) -> pd.Series:
+        """(F,) each factor's share of the variance of all fitted fields, largest first."""
+        shares = self._latent("factor_shares").shares
+        return pd.Series(shares, self._factor_names, name="share", copy=True)
+
+    def _scores(self, rows: Rows) -> np.ndarray:
+        latent = self._latent("factor_scores", ValueError)
+        with float64():
+            return latent.scores(self._model.layout, rows, self._placed())
+
+    def factor_scores(self, coords: Any = None, *, samples: Any = None) -> Any:
+        """The fields that the responses share, at any sites.
+
+        Over the training rows they are uncorrelated, with the mean zero, and each has its
+        `factor_shares` as its variance. One that the data do not support is zero everywhere.
+
+        Args:
+            coords: Sites, or a table, an AnnData or a cube that has them. By default those of
+                the training rows.
+            samples: The sites' labels, for a fit with samples, unless `coords` has that column.
+
+        Returns:
+            A table (n, F); for a cube, an array on its grid with the dimension `factor`.
+
+        Raises:
+            ValueError: If the fit was made without `factors`.
+
+        Example:
+            >>> tracts = jesf.datasets.boston()
+            >>> names = ["CMEDV", "NOX", "AGE", "RM", "INDUS"]
+            >>> fits = jesf.resf(names, data=tracts, coords=["x", "y"], factors=2)
+            >>> fits.factor_scores(tracts.head(3)).shape
+            (3, 2)
+        """
+        self._latent("factor_scores", ValueError)
+        with float64():
+            rows, index, grid = self._sites(coords, samples)
+            if grid is not None:  # whose land stays blank
+                shown = self._trained().rows.keep if coords is None else has_values(coords, grid)
+                rows = replace(rows, keep=rows.keep & shown)
+            warn_of_far_sites(self._model.distances(rows).from_batch)
+        scores, names = self._scores(rows), self._factor_names
+        if grid is not None:
+            return grid.fold(scores, Stacking((FACTOR,), "scores"), list(names), flat=False)
+        return pd.DataFrame(scores, rows.index if coords is None else index, names)
+
+    def _in_order_of(self, adata: Any) -> Rows:
+        """A graph basis has only the training rows, which are matched by name."""
+        rows = self._trained().checked()
+        is_named = rows.index is not None and rows.index.is_unique
+        places = pd.Index(rows.index if is_named else []).get_indexer(adata.obs_names)
+        if (places < 0).any():
+            raise ValueError("A fit on a graph basis annotates only its own rows, by obs_names.")
+        return rows.take(places)
+
+    def _rows_of(self, adata: Any) -> Rows:
+        if isinstance(self._model.basis, GraphBasis):
+            return self._in_order_of(adata)
+        with float64():
+            return self._sites(adata, None).rows
+
+    def _smoothed(self, adata: Any, places: np.ndarray) -> np.ndarray:
+        """(n, genes) a few responses at a time."""
+        model, smoothed = self._model, np.full(adata.shape, np.nan, np.float32)
+        if isinstance(model.basis, GraphBasis):
+            raise ValueError("layer= is not supported together with a graph basis. Use fitted.")
+        is_linear, found = model.spec.family.is_linear, np.flatnonzero(places >= 0)
+        with float64():
+            rows = self._read(annotating.at_common_library_size(self._labels, adata, is_linear))
+            for block in row_blocks(len(found), adata.n_obs):
+                estimates = self._estimates.take(found[block])
+                means = prediction.fitted(model, estimates, rows, self._placed())
+                smoothed[:, places[found[block]]] = means
+        return smoothed
+
+    def annotate(self, adata: Any, *, key: str = "jesf", layer: str | None = None) -> None:
+        """Write the results into an AnnData, whose genes are matched by name.
+
+        The columns of `glance()` go into `var`, each after `key` and an underscore. With `factors`
+        the scores go into `obsm["X_jesf"]` and the loadings into `varm["jesf_loadings"]`. Genes
+        that were not fitted get NaN. `uns[key]` lists what was written, and the next call with
+        that key replaces just that.
+
+        Args:
+            adata: It may have other genes, other rows or another order than the fit's.
+            key: In place of "jesf" in all those names.
+            layer: The name of a new dense layer for the smoothed expression, at one library size
+                for all rows: for counts with an offset, 10,000.
+
+        Raises:
+            ValueError: If no response is in `var_names`, if `adata` is a view, or if it has a
+                layer of that name that an earlier call did not write. It is then unchanged.
+
+        Example:
+            >>> import anndata
+            >>> tracts = jesf.datasets.boston().rename(index=str)
+            >>> adata = anndata.AnnData(tracts[["CMEDV", "NOX"]], tracts[["x", "y"]])
+            >>> jesf.resf(adata, coords=["x", "y"]).annotate(adata)
+            >>> adata.var["jesf_status"].tolist()
+            ['converged', 'converged']
+        """
+        annotating.check_target(adata, key, layer)
+        responses: list[Hashable] = self.responses
+        places, latent = annotating.find_genes(adata, responses), self._all.latent
+        annotations = annotating.Annotations(
+            table=tables.glance(self._model, self._estimates, responses, self._spatial_tests()),
+            scores=None if latent is None else self._scores(self._rows_of(adata)),
+            loadings=self._estimates.loadings,
+            shares=None if latent is None else latent.shares,
+        )
+        layers = {} if layer is None else {layer: self._smoothed(adata, places)}
+        annotating.write(adata, key, places, annotations, layers)
