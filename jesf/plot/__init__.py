@@ -9,11 +9,14 @@ from jesf.plot._charts import coefficients, likelihood, overview, quantiles, smo
 from jesf.plot._diagnostics import diagnostics
 from jesf.plot._maps import eigenvector, knots, residuals, spatial, varying
 from jesf.plot._panels import prediction, top
+from jesf.plot._together import correlations, factors
 
 __all__ = [
     "coefficients",
+    "correlations",
     "diagnostics",
     "eigenvector",
+    "factors",
     "knots",
     "likelihood",
     "overview",

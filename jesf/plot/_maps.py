@@ -28,7 +28,7 @@ from jesf.runtime.padding import pad
 from jesf.runtime.placement import Placement, place
 
 
-def _areas(basis: GraphBasis, coords: object, training: Training | None) -> np.ndarray:
+def areas_of(basis: GraphBasis, coords: object, training: Training | None) -> np.ndarray:
     """For each row of `coords`, its area's position in the graph."""
     if training is not None:
         return np.asarray(training.rows.sites[:, 0])
@@ -70,7 +70,7 @@ def spatial_component(fit: Fit, places: Places, coords: object) -> np.ndarray:
 
 def _common_field(fit: Fit, places: Places, coords: object) -> np.ndarray:
     if isinstance(fit.basis, GraphBasis):
-        values = (fit.basis._vectors @ fit.gamma)[_areas(fit.basis, coords, fit._training)]
+        values = (fit.basis._vectors @ fit.gamma)[areas_of(fit.basis, coords, fit._training)]
     else:
         values = _pattern(fit.basis, places.sites, fit.gamma, fit._placed())
     if hasattr(fit, "rho"):  # whose vectors are not centred
@@ -131,7 +131,7 @@ def eigenvector(basis: Basis, coords: Any, index: int = 0, *, ax: Axes | None = 
         raise ValueError(f"index must be below the {basis.n_vectors} vectors; got {index}.")
     places = read_places(basis, coords)
     if isinstance(basis, GraphBasis):
-        values = basis._vectors[_areas(basis, coords, None), index]
+        values = basis._vectors[areas_of(basis, coords, None), index]
     else:
         gamma = (np.arange(basis.n_vectors) == index).astype(np.float64)
         values = _pattern(basis, places.sites, gamma, place())
