@@ -24,6 +24,7 @@ from jesf.cli.writing import check_table_path, plain_name, to_records, with_plai
 from jesf.inputs.groups import read_factors
 from jesf.inputs.sites import find_coords
 from jesf.messages import check_count, listed
+from jesf.results.correlations import check_pairs
 from jesf.runtime.placement import place
 from jesf.spec import MODELS
 from jesf.storage.atomic import check_writable, replacing
@@ -112,6 +113,28 @@ def _test(options: Namespace) -> None:
     write_table(tests, out)
 
 
+def _tables(
+    options: Namespace, fit: jesf.Fit, rows: pd.DataFrame, has_groups: bool
+) -> dict[str, pd.DataFrame]:
+    tables = {"tidy": fit.tidy(), "glance": fit.glance()}
+    if has_groups:
+        tables["group_effects"] = fit.group_effects
+    if options.neighbors:
+        tables["impacts"] = fit.impacts()
+    if options.smooth:
+        curves = {name: fit.smooth_effect(name) for name in options.smooth}
+        tables["smooth_effects"] = pd.concat(curves, names=["term"]).reset_index("term")
+    if options.correlations:
+        tables["correlations"] = fit.correlations()
+    if options.factors:
+        tables["loadings"] = fit.loadings.reset_index()
+        tables["factor_shares"] = fit.factor_shares.reset_index()
+        places = rows.filter([*(options.coords or ()), options.samples]).reset_index(drop=True)
+        scores = fit.factor_scores().reset_index(drop=True)
+        tables["factor_scores"] = places.drop(columns=scores.columns, errors="ignore").join(scores)
+    return {name: with_plain_names(own) for name, own in tables.items()}
+
+
 def _fit(options: Namespace) -> None:
     _check_flags(options)
     folder = options.out and Path(options.out)
@@ -127,6 +150,8 @@ def _fit(options: Namespace) -> None:
     table, responses = read_for_fit(options, factors, options.time)
     if not options.neighbors:
         _check_sites(options, table, basis)
+    if options.correlations and responses:
+        check_pairs(len(responses), is_random=options.model != "esf")
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
     if not options.neighbors:
@@ -134,15 +159,7 @@ def _fit(options: Namespace) -> None:
     formula = (responses, options.formula) if responses else (options.formula,)
     fit = getattr(jesf, options.model)(*formula, data=table, **arguments)
 
-    tables = {"tidy": fit.tidy(), "glance": fit.glance()}
-    if factors or options.site_effects:
-        tables["group_effects"] = fit.group_effects
-    if options.neighbors:
-        tables["impacts"] = fit.impacts()
-    if options.smooth:
-        curves = {name: fit.smooth_effect(name) for name in options.smooth}
-        tables["smooth_effects"] = pd.concat(curves, names=["term"]).reset_index("term")
-    tables = {name: with_plain_names(own) for name, own in tables.items()}
+    tables = _tables(options, fit, table, has_groups=bool(factors or options.site_effects))
     print(json.dumps({n: to_records(t) for n, t in tables.items()}) if options.json else fit)
     if folder:
         for name, values in tables.items():

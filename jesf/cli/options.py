@@ -16,7 +16,7 @@ OF_MODELS = (
     *("family", "weights", "offset", "library_size", "cov_type", "spatial_test", "lonlat"),
     *("coords", "intercept", "missing", "precision", "devices", "progress"),
     *("method", "variance", "transform", "groups", "site_effects", "smooth", "time"),
-    *("samples", "replicates"),
+    *("samples", "replicates", "factors"),
     *("varying", "center_varying", "varying_select", "local", "n_neighbors", "local_kernel"),
     *("select", "criterion", "min_correlation", "max_vif", "quantiles", "n_boot"),
     *("neighbors", "center_lag"),
@@ -109,6 +109,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--model", choices=MODELS, default="resf")
     add("--out", metavar="FOLDER", help="write tidy.csv, glance.csv and fit.jesf there")
     add("--json", action="store_true", help="print the tables as JSON, not the summary")
+    add("--correlations", action="store_true", help="add a table of the fields' correlations")
     _add_basis(parser)
 
     group = parser.add_argument_group("most models")
@@ -132,6 +133,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--varying-select", choices=["bic"], help="let only those vary that lower it")
     add("--smooth", nargs="+", metavar="TERM", help="terms that enter as penalised splines")
     add("--time", metavar="COLUMN", help="numbers, or dates as year-month-day")
+    add("--factors", type=int, metavar="F", help="at most F fields that the responses share")
     add("--local", action="store_true", default=None, help="model dependence finer than the basis")
     add("--n-neighbors", type=int, metavar="M", help="of each row, with --local")
     add("--local-kernel", choices=LOCAL_KERNELS)

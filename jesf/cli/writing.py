@@ -26,7 +26,8 @@ def plain_name(response: Hashable) -> Hashable:
 
 
 def with_plain_names(table: pd.DataFrame) -> pd.DataFrame:
-    return table.assign(response=table["response"].map(plain_name))
+    of_responses = table.filter(["response", "first", "second"])
+    return table.assign(**{name: column.map(plain_name) for name, column in of_responses.items()})
 
 
 def check_table_path(path: Path) -> None:

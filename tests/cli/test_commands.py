@@ -232,3 +232,20 @@ def test_info_from_a_new_process():
     done = subprocess.run([sys.executable, "-m", "jesf", "info"], capture_output=True, text=True)
     assert f"jesf {jesf.__version__}" in done.stdout
     assert "algebra: float64 on" in done.stdout
+
+
+@pytest.mark.slow
+def test_factors_and_correlations_are_written(run, case):
+    names = [f"=gene{k}" for k in range(12)]
+    values = np.random.default_rng(0).normal(np.outer(np.sin(case.xy[:, 0] / 2), range(-6, 6)))
+    rows = case.table.assign(**dict(zip(names, values.T, strict=True)))
+    rows.to_csv("genes.csv", index=False)
+    command = "fit", "genes.csv", "~ 1", "--responses", "=gene*", "--coords", *UV, "--out", "out"
+    assert run(*command, "--factors", "2", "--correlations")[0] == 0
+    fits = jesf.resf(names, data=rows, coords=UV, factors=2)
+    written = {name: pd.read_csv(f"out/{name}.csv") for name in ("loadings", "factor_scores")}
+    assert_allclose(written["loadings"]["factor1"], fits.loadings["factor1"], rtol=1e-6)
+    assert_allclose(written["factor_scores"], np.hstack([case.xy, fits.factor_scores()]), atol=1e-8)
+    pairs = pd.read_csv("out/correlations.csv")
+    assert_allclose(pairs["statistic"], fits.correlations()["statistic"], rtol=1e-4)
+    assert pairs["second"][0] == "'=gene1"

@@ -45,6 +45,7 @@ EXAMPLES = {
     "time": (["w"], "w"),
     "devices": (["cpu"], "cpu"),
     "n_neighbors": (["7"], 7),
+    "factors": (["2"], 2),
     "n_vectors": (["9"], 9),
     "quantiles": (["0.25", "0.5"], [0.25, 0.5]),
     "n_boot": (["50"], 50),
