@@ -64,3 +64,9 @@ def pacific(path, cloudy=0.3, length=5):
     sites, y = cells[["lon", "lat"]].to_numpy(float), cells.filter(regex=r"^m\d").to_numpy()
     thickness = smooth_fields(sites, y.shape[1], np.random.default_rng(0), length)
     return sites, y, thickness > np.quantile(thickness, 1 - cloudy, axis=0)
+
+
+def starmap(path):
+    """166 genes in 3,190 cells on three slides of mouse cortex, from Wang and others (2018)."""
+    real = _read(path, "^(?!(slide|x|y|cell_type|domain)$)")
+    return real._replace(offset=np.log(real.y.sum(axis=1)))

@@ -1,6 +1,7 @@
 """Sites, and spatial fields that owe nothing to jesf's own vectors."""
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 import jesf
 
@@ -21,3 +22,10 @@ def on_square(n_sites, rng, n_vectors=50, visits=1):
         "coords": sites,
         "basis": jesf.moran_basis(sites, n_vectors=n_vectors, method="nystrom"),
     }
+
+
+def independent_fields(sites, count, rng, length):
+    """The same from the covariance itself, so that not even the waves are shared."""
+    covariance = np.exp(-cdist(sites, sites, "sqeuclidean") / 2 / length**2)
+    root = np.linalg.cholesky(covariance + 1e-6 * np.eye(len(sites)))
+    return root @ rng.normal(size=(len(sites), count))
