@@ -45,6 +45,9 @@ def of_fit(fit, **new_rows):
     found |= columns_of("tidy", fit.tidy()) | columns_of("glance", fit.glance())
     if new_rows:
         found["predict.mean"], found["predict.se"] = fit.predict(**new_rows, se=True)
+    if hasattr(fit, "loadings"):
+        found |= {"loadings": fit.loadings, "scores": fit.factor_scores(new_rows["data"])}
+        found |= columns_of("correlations", fit.correlations())
     if hasattr(fit, "selected"):
         found["selected"] = fit.selected
     if hasattr(fit, "group_effects"):

@@ -145,7 +145,21 @@ def blocks():
     }
 
 
-FOLDERS = {"plots": plots, "batches": batches, "families": families, "blocks": blocks}
+def factors():
+    """Nor these."""
+    rows = table()
+    given = {"X": "~ a + b", "data": rows, "coords": UV, "basis": small_basis(rows, n_vectors=12)}
+    rows[LEVELS] += np.outer(np.sin(rows["u"] / 2), np.linspace(-2, 3, 8))
+    return {"factors": jesf.resf(LEVELS, factors=2, **given)}
+
+
+FOLDERS = {
+    "plots": plots,
+    "batches": batches,
+    "families": families,
+    "blocks": blocks,
+    "factors": factors,
+}
 
 
 def cube(rows):
