@@ -129,7 +129,7 @@ def _agree_within(
     with np.errstate(divide="ignore", invalid="ignore"):  # of responses without fit or repeats
         leverage = sampled * _edf_of(problem, estimates, terms) / repeats.n_cells
         for chunk in _predictors(problem, estimates).chunks(len(chosen)):
-            found = chunk.residuals(sample)
+            found = chunk.at_expected_weights(sample)
             correlation, of_pairs = agreement(found, by_cell)
             ratio, of_means = _lack_of_fit(found, by_cell, leverage[chunk.columns])
             of_pairs[~(1 + correlation * (repeats.n_rows - 1) > NOTABLE_RATIO)] = 1

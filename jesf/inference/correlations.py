@@ -31,7 +31,7 @@ from jesf.families import Family
 from jesf.inference.broad_patterns import N_PATTERNS, BroadPatterns
 from jesf.inference.checks import some_rows
 from jesf.inference.residuals import Predictors
-from jesf.inputs.rows import Rows, by_response
+from jesf.inputs.rows import Rows
 from jesf.inputs.values import row_blocks, sample_rows
 from jesf.runtime.placement import Placement
 from jesf.terms.layout import Layout
@@ -45,14 +45,10 @@ BROAD_SPREAD = 2.0  # of the broad patterns over the field's; `benchmarks.correl
 
 def _noise(predictors: Predictors, rows: Rows) -> np.ndarray:
     """(n, R) the scores, scaled as they act on a field, with an expected squared length of one."""
-    found, family = predictors.residuals(rows), predictors.family
-    prior = by_response(rows.of_responses(predictors.columns).kept_weights)
-    with np.errstate(all="ignore"):  # where a mean is on a bound, or a value is missing
-        variances = family.variance(found.eta, predictors.parameters)
-        expected = prior * family.link.slope(found.eta) ** 2 / variances
-        expected = np.where(np.isfinite(expected) & (found.weights > 0), expected, 0)
-        damped = expected + LEAST_WEIGHT * expected.sum(axis=0) / np.sum(expected > 0, axis=0)
-        scaled = found.scores / np.sqrt(damped * np.sum(expected / damped, axis=0))
+    _, _, scores, weights = predictors.at_expected_weights(rows)
+    with np.errstate(invalid="ignore", divide="ignore"):  # of a response that lacks these rows
+        damped = weights + LEAST_WEIGHT * weights.sum(axis=0) / np.sum(weights > 0, axis=0)
+        scaled = scores / np.sqrt(damped * np.sum(weights / damped, axis=0))
     return np.asarray(np.nan_to_num(scaled))
 
 

@@ -108,6 +108,18 @@ class Predictors:
         scores, weights = scores * used, self.family.information(where_used, scores, weights) * used
         return Residuals(y, eta, scores / self.sigma, weights)
 
+    def at_expected_weights(self, rows: Rows) -> Residuals:
+        """An observed weight grows with y, so that `pearson` would not have the mean zero."""
+        found, family = self.residuals(rows), self.family
+        if family.is_linear:
+            return found
+        prior = by_response(rows.of_responses(self.columns).kept_weights)
+        with np.errstate(all="ignore"):  # where a mean is on a bound, or a value is missing
+            variances = family.variance(found.eta, self.parameters)
+            expected = prior * family.link.slope(found.eta) ** 2 / variances
+        is_used = np.isfinite(expected) & (found.weights > 0)
+        return found._replace(weights=np.where(is_used, expected, 0))
+
     def left_out(self, rows: Rows) -> np.ndarray:
         """(n, R) y less its prediction from the other rows: one step of Newton's from the fit."""
         found, variances = self.residuals(rows), self.posterior.variance(rows)

@@ -72,7 +72,7 @@ def _p_values(
         np.bincount(cells)[cells].mean(),
     )
     for chunk in predictors.chunks(len(levels)):
-        found = chunk.residuals(rows)
+        found = chunk.at_expected_weights(rows)
         is_used = found.weights > 0
         means = by_region @ found.pearson / np.maximum(by_region @ is_used.astype(float), 1)
         centred = found._replace(

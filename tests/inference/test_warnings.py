@@ -124,3 +124,17 @@ def test_crossed_groups_that_are_nested(case):
     message = "'block' and 'plot' are crossed.*'outer/inner'"
     only_warning(message, jesf.resf, "y ~ a + b", groups=["block", "plot"], **given)
     jesf.resf("y ~ a + b", groups="block/plot", **given)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["negative_binomial", "tweedie"])
+def test_skewed_residuals_do_not_seem_to_agree_within_sites(case, family):
+    rng, sites = np.random.default_rng(0), case.xy.repeat(3, axis=0)
+    mean = 5 * np.exp(np.sin(sites[:, :1] / 2) + np.zeros(8))
+    y = rng.negative_binomial(0.5, 0.5 / (0.5 + mean))
+    y = y if family == "negative_binomial" else rng.gamma(rng.poisson(mean**0.5 / 3), mean**0.5)
+    assert jesf.resf(y, coords=sites, basis=case.basis, family=family).converged.all()
+    y[:, 0] *= rng.choice([1, 20], 300).repeat(3)
+    only_warning(
+        "1 of 8 .*site_effects=True", jesf.resf, y, coords=sites, basis=case.basis, family=family
+    )
