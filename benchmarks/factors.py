@@ -109,9 +109,10 @@ def domains(options):
         ("STARmap", cells, cells.table["domain"], {"samples": cells.table["slide"]}),
     ):
         is_known = truth.notna().to_numpy()
-        for family, own, given in (
-            ("negative_binomial", data, {"offset": data.offset}),
-            ("gaussian", _logs(data), {}),
+        for values, family, own, given in (
+            ("counts", "negative_binomial", data, {"offset": data.offset}),
+            ("logs", "gaussian", _logs(data)._replace(x=None), {}),
+            ("logs, given the total", "gaussian", _logs(data), {}),
         ):
             given |= {"coords": data.sites, "family": family, "factors": N_FACTORS, **more}
             fits = jesf.resf(own.y, own.x, **given)
@@ -120,7 +121,7 @@ def domains(options):
             labels = (mixture(random_state=seed).fit_predict(scores) for seed in range(10))
             indices = [adjusted_rand_score(truth[is_known], found[is_known]) for found in labels]
             figures = {"factors": _found(fits), "ARI": np.mean(indices), "worst": min(indices)}
-            rows.append({"data": name, "family": family, **figures})
+            rows.append({"data": name, "values": values, **figures})
     return pd.DataFrame(rows)
 
 

@@ -1,8 +1,8 @@
 """Patterns as broad as the map, such as trends, in terms of the vectors.
 
 The vectors fade towards the edge of the map, so a trend takes many of them. Their coefficients
-then move together, which Eq. 4 does not know. It matters little to a fit, but much to a test
-that counts a field's independent parts.
+then move together, which Eq. 4 does not know. It matters little to a fit, but much to what
+counts a field's independent parts.
 """
 
 from collections.abc import Sequence
@@ -21,6 +21,7 @@ from jesf.runtime.placement import Placement
 N_PATTERNS = 24
 N_POINTS, N_CENTRES = 4000, 300
 RANK = 1e-10
+WEIGHT_IN_AXES = 5.0  # of the broad patterns' variance, over that of Eq. 4 at α = 1
 
 
 class BroadPatterns(NamedTuple):
@@ -59,9 +60,11 @@ def _of_map(
         replace(basis._recipe(defer=False), locate=on_host), points, placement
     )
     vectors -= vectors.mean(axis=0)
-    gammas = np.linalg.lstsq(vectors, _smooth_patterns(points))[0].T
+    gram = vectors.T @ vectors
+    ridge = RANK * np.trace(gram) * np.eye(len(gram))
+    gammas = np.linalg.solve(gram + ridge, vectors.T @ _smooth_patterns(points)).T
     places = slice(start, start + basis.n_vectors)
-    return BroadPatterns(places, gammas, vectors.T @ vectors / len(points))
+    return BroadPatterns(places, gammas, gram / len(points))
 
 
 def broad_patterns(basis: Basis, extent: Extent, placement: Placement) -> list[BroadPatterns]:
@@ -71,3 +74,31 @@ def broad_patterns(basis: Basis, extent: Extent, placement: Placement) -> list[B
     footprints: Sequence[Footprint | None] = extent if len(extent) else [None] * len(maps)
     parts = zip(maps, footprints, starts, strict=False)
     return [_of_map(*own, placement) for own in parts]
+
+
+class SmoothAxes(NamedTuple):
+    """A rotation of the vectors' coefficients, along which smooth fields are nearly independent."""
+
+    rotations: list[tuple[slice, np.ndarray]]  # for each map
+    log_spectrum: np.ndarray  # (L,) in place of that of the eigenvalues
+
+    @staticmethod
+    def of(spectrum: np.ndarray, maps: Sequence[BroadPatterns]) -> "SmoothAxes":
+        rotations, variances = [], spectrum.copy()
+        for places, gammas, covariance in maps:
+            plain = spectrum[places] / (spectrum[places] @ np.diag(covariance))
+            values, axes = np.linalg.eigh(np.diag(plain) + WEIGHT_IN_AXES * gammas.T @ gammas)
+            variances[places] = values.clip(min=plain.min())
+            rotations.append((places, axes))
+        return SmoothAxes(rotations, np.log(variances / variances.max()))
+
+    def onto(self, values: np.ndarray, power: int = 1) -> np.ndarray:
+        """Of coefficients (..., L); or with the power two, of their independent variances."""
+        rotated = values.copy()
+        for places, axes in self.rotations:
+            rotated[..., places] = np.tensordot(values[..., places], axes**power, 1)
+        return rotated
+
+    def back(self, values: np.ndarray, power: int = 1) -> np.ndarray:
+        transposed = [(places, axes.T) for places, axes in self.rotations]
+        return self._replace(rotations=transposed).onto(values, power)

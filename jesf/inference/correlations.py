@@ -52,23 +52,27 @@ def _noise(predictors: Predictors, rows: Rows) -> np.ndarray:
     return np.asarray(np.nan_to_num(scaled))
 
 
-def noise_covariances(
+def scaled_noise(
     layout: Layout,
     family: Family,
     estimates: Estimates,
     columns: np.ndarray,
     rows: Rows,
     placement: Placement,
+    n_rows: int = SAMPLE_ROWS,
 ) -> np.ndarray:
-    """(R, R) within a row, for these columns of y, relative to the model's variances."""
-    sample = some_rows(rows, sample_rows(rows.keep, SAMPLE_ROWS))
+    """(R, n) for these columns of y. Its inner products are the noise's covariances in a row.
+
+    They are relative to the model's variances.
+    """
+    sample = some_rows(rows, sample_rows(rows.keep, n_rows))
     noise = np.zeros((len(columns), len(sample.keep)), np.float32)
     for chunk in Predictors.of(layout, family, estimates, placement).chunks(len(sample.keep)):
         unfitted = 1 - estimates.edf[chunk.columns] / chunk.n_obs
         noise[chunk.columns] = np.transpose(
             _noise(chunk.in_columns(columns), sample) / unfitted**0.5
         )
-    return np.asarray(noise @ noise.T)
+    return noise
 
 
 def _probes(size: int) -> np.ndarray:

@@ -14,12 +14,18 @@ import numpy as np
 from scipy import linalg
 
 from jesf.core.priors import ALPHA_BOUNDS, ALPHAS
+from jesf.inputs.values import row_blocks
 
 N_ROUNDS = 16
 SETTLING_ROUNDS = 8  # before a factor can be dropped
+HEAD_START = 4.0  # in log variance. From the whole fields, a few responses would keep them as own
+LEAST_GAIN = 3.0  # in log-likelihood, of a spatial factor over one of noise
+# A factor's mean gain in log-likelihood for a response. Independent fields, whose covariance is
+# never quite the model's, reach about this much.
+LEAST_MEAN_GAIN = 1.5
 TAIL_DOF = 4.0
 DAMPING = 0.5  # added to the information on a response's own variances
-MISFIT_PRECISION = 2.0  # of the log of what all responses' own variances share at a vector
+MISFIT_PRECISION = 20.0  # of the log of what all responses' own variances share at a vector
 
 
 class Estimated(NamedTuple):
@@ -49,6 +55,11 @@ class Normals(NamedTuple):
     @property
     def squares(self) -> np.ndarray:
         return np.asarray(self.means**2 + self.variances)
+
+    @property
+    def divergences(self) -> np.ndarray:
+        """(m, F) Kullback and Leibler's, from the prior."""
+        return np.asarray((self.squares / self.prior - 1 - np.log(self.variances / self.prior)) / 2)
 
     def of_factors(self, chosen: np.ndarray) -> "Normals":
         covariances = self.covariances[:, chosen][:, :, chosen]
@@ -80,6 +91,17 @@ class OwnVariances:
     alphas: np.ndarray  # (R,)
     log_spectrum: np.ndarray  # (L,)
     misfits: np.ndarray  # (L,)
+
+    @staticmethod
+    def like(variances: np.ndarray, log_spectrum: np.ndarray) -> "OwnVariances":
+        """The nearest to some positive ones (R, L), with the same sums."""
+        centred = log_spectrum - log_spectrum.mean()
+        slopes = np.log(variances) @ centred / (centred @ centred or 1)
+        alphas = np.clip(slopes, *ALPHA_BOUNDS)
+        strengths = np.log(
+            variances.sum(axis=1) / np.exp(np.outer(alphas, log_spectrum)).sum(axis=1)
+        )
+        return OwnVariances(strengths, alphas, log_spectrum, np.zeros_like(log_spectrum))
 
     @property
     def values(self) -> np.ndarray:
@@ -151,9 +173,7 @@ def _loading_prior(loadings: Normals) -> np.ndarray:
 def _evidence(fields: Normals, loadings: Normals) -> np.ndarray:
     """(F,) what each factor adds to the lower bound of the log-likelihood."""
     of_fields = fields.means**2 / fields.variances + np.log(fields.variances / fields.prior)
-    ratios = loadings.variances / loadings.prior
-    of_loadings = loadings.squares / loadings.prior - 1 - np.log(ratios)
-    return np.asarray((of_fields.sum(axis=0) - of_loadings.sum(axis=0)) / 2)
+    return np.asarray(of_fields.sum(axis=0) / 2 - loadings.divergences.sum(axis=0))
 
 
 def analyse(estimated: Estimated, own: OwnVariances, n_factors: int) -> Analysis:
@@ -164,6 +184,7 @@ def analyse(estimated: Estimated, own: OwnVariances, n_factors: int) -> Analysis
     values, noise = estimated
     fields = _first_fields(estimated, own.values, n_factors)
     prior = np.full((len(values), n_factors), float(values.shape[1]))
+    own.strengths = own.strengths - HEAD_START
     for number in range(N_ROUNDS):
         weights = 1 / (own.values + noise)
         loadings = _regress(values, weights, fields, prior)
@@ -178,3 +199,61 @@ def analyse(estimated: Estimated, own: OwnVariances, n_factors: int) -> Analysis
         own.step(values * (values - 2 * fitted) + loadings.moments @ fields.moments.T, noise)
         prior = _loading_prior(loadings)
     return Analysis(fields, loadings, own.values)
+
+
+def _gains(analysis: Analysis, estimated: Estimated, chosen: slice) -> np.ndarray:
+    """(r, F) in log-likelihood, by each factor as the others show it, over more own variance."""
+    fields, own = analysis.given_others(estimated, chosen)
+    loadings = analysis.loadings.means[chosen, None]
+    parts = loadings * fields
+    residuals = (estimated.values[chosen] - parts.sum(axis=2))[..., None]
+    variances = (own + estimated.noise[chosen])[..., None]
+    wider = variances + loadings**2 * (analysis.fields.prior - analysis.fields.variances)
+    losses = np.log(wider / variances) + (residuals + parts) ** 2 / wider - residuals**2 / variances
+    return np.asarray(losses.sum(axis=1) / 2)
+
+
+def are_shared(analysis: Analysis, estimated: Estimated) -> np.ndarray:
+    """(F,) whether each factor gains enough for all responses, or much more for a few."""
+    count = len(estimated.values)
+    blocks = row_blocks(count, 4 * analysis.fields.means.size + 1)
+    gains = np.vstack([_gains(analysis, estimated, block) for block in blocks])
+    ranked = -np.sort(analysis.loadings.divergences - gains, axis=0)
+    sizes = np.arange(1, count + 1)[:, None]
+    # The mean of the k largest of R χ² variables grows with log(R / k).
+    bars = LEAST_MEAN_GAIN * (1 + 4 * np.log(count / sizes))
+    return np.asarray((np.cumsum(ranked, axis=0) / sizes > bars)[min(2, count - 1) :].any(axis=0))
+
+
+def _variances_of_noise(analysis: Analysis, noise: np.ndarray, by_row: np.ndarray) -> np.ndarray:
+    """(L, F) what the noise that responses share within a row gives each field."""
+    levels = np.median(noise, axis=1)
+    directions = analysis.loadings.means / np.sqrt(levels)[:, None]
+    inverse = np.linalg.pinv(directions)
+    excess = np.sum((inverse @ by_row) ** 2, axis=1) - inverse**2 @ np.sum(by_row**2, axis=1)
+    return np.outer(np.median(noise / levels[:, None], axis=0), np.maximum(excess, 0))
+
+
+def spatial_shares(
+    analysis: Analysis, noise: np.ndarray, by_row: np.ndarray, log_spectrum: np.ndarray
+) -> np.ndarray:
+    """(L, F) the part of each field that is spatial, and not noise that the responses share.
+
+    `by_row` (R, n) is their noise at some rows, each with a length near one. A field that is no
+    more than such noise gets zeros.
+    """
+    squares, of_noise = analysis.fields.squares, _variances_of_noise(analysis, noise, by_row)
+    shapes = np.exp(np.outer(ALPHAS, log_spectrum))[..., None]
+    spatial = shapes * np.mean(squares / shapes, axis=1, keepdims=True)
+    for _ in range(N_ROUNDS):
+        total = spatial + of_noise
+        found, expected = np.sum(spatial / total * [squares / total, np.ones_like(total)], axis=2)
+        spatial *= (found / expected)[:, None]
+
+    def loglik(variances: np.ndarray) -> np.ndarray:
+        return np.asarray(-np.sum(np.log(variances) + squares / variances, axis=-2) / 2)
+
+    heights = loglik(spatial + of_noise)
+    best = spatial[heights.argmax(axis=0), :, np.arange(squares.shape[1])].T
+    is_spatial = heights.max(axis=0) > loglik(of_noise + 1e-9 * best) + LEAST_GAIN
+    return np.asarray(is_spatial * best / (best + of_noise))

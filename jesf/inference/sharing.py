@@ -20,13 +20,24 @@ from jesf.engine.problem import Problem
 from jesf.engine.reporting import to_estimates
 from jesf.engine.status import SUCCESSES, Status
 from jesf.errors import Errors, Independent
-from jesf.inference.factor_analysis import Analysis, Estimated, OwnVariances, analyse
+from jesf.inference.broad_patterns import SmoothAxes, broad_patterns
+from jesf.inference.correlations import scaled_noise
+from jesf.inference.extent import extent_of
+from jesf.inference.factor_analysis import (
+    Analysis,
+    Estimated,
+    OwnVariances,
+    analyse,
+    are_shared,
+    spatial_shares,
+)
 from jesf.inputs.values import row_blocks, sample_rows
 from jesf.passes.designs import by_design, gram_times
 from jesf.runtime.padding import pad
 from jesf.runtime.threads import serial_blas
 from jesf.terms.base import SAMPLE_ROWS
 
+NOISE_ROWS = 1000  # which give a factor's noise within 5%
 FAINT = 0.01  # the first variance of a field that has none, over the noise's
 LEAST_INFORMATION = 1e-9  # on a vector, over that on the best known
 
@@ -37,6 +48,7 @@ class _Alone(NamedTuple):
     columns: np.ndarray
     estimates: Estimates
     cross: np.ndarray  # (R, P + Q) of the linear model that stands for each
+    by_row: np.ndarray  # (R, n) its noise at some rows, as `scaled_noise` gives it
     units: np.ndarray  # (R,) the spread of its field and noise together
     n_responses: int  # with or without a fit
 
@@ -62,6 +74,8 @@ def _fit_alone(problem: Problem) -> tuple[Estimates, _Alone]:
     columns = np.flatnonzero(has_fit & np.isfinite(every.effects).all(axis=1))
     estimates = every.take(columns)
     effects = estimates.effects.copy()
+    of_model, rows = (problem.layout, problem.spec.family), problem.source.sample.rows
+    by_row = scaled_noise(*of_model, estimates, columns, rows, problem.placement, NOISE_ROWS)
     if outcome.of_family is None:
         cross = sums.cross[columns] * sums.pilot.scale[columns, None]
         effects[:, problem.layout.fixed] -= sums.pilot.coef[columns]
@@ -69,7 +83,9 @@ def _fit_alone(problem: Problem) -> tuple[Estimates, _Alone]:
         cross = outcome.of_family.score[columns] + gram_times(estimates.designs, effects)
     noise = estimates.sigma**2 * estimates.n_obs / sums.total_weight[columns]
     units = np.sqrt(noise + _field_variances(problem, columns, effects))
-    return every, _Alone(columns, replace(estimates, effects=effects), cross, units, len(has_fit))
+    return every, _Alone(
+        columns, replace(estimates, effects=effects), cross, by_row, units, len(has_fit)
+    )
 
 
 def _unshrunk(problem: Problem, alone: _Alone) -> Estimated:
@@ -86,13 +102,32 @@ def _unshrunk(problem: Problem, alone: _Alone) -> Estimated:
     return Estimated(values / alone.units[:, None], noise)
 
 
-def _first_variances(problem: Problem, alone: _Alone, noise: np.ndarray) -> OwnVariances:
-    layout, estimates = problem.layout, alone.estimates
-    log_spectrum = np.log(layout.spectrum[layout.variances_of(0)])
-    relative = estimates.variances[:, layout.variances_of(0)].max(axis=1)
-    largest = np.maximum(relative * (estimates.sigma / alone.units) ** 2, FAINT * noise.min(axis=1))
-    alphas = estimates.reported["alpha"].copy()
-    return OwnVariances(np.log(largest), alphas, log_spectrum, np.zeros_like(log_spectrum))
+def _first_variances(problem: Problem, alone: _Alone, noise: np.ndarray) -> np.ndarray:
+    """(R, L) those of the whole fields, in each response's unit."""
+    places, estimates = problem.layout.variances_of(0), alone.estimates
+    fitted = estimates.variances[:, places] * (estimates.sigma / alone.units)[:, None] ** 2
+    return np.asarray(fitted + FAINT * np.outer(noise.min(axis=1), problem.layout.spectrum[places]))
+
+
+class _Analysed(NamedTuple):
+    """All but `axes` lie along those."""
+
+    axes: SmoothAxes
+    estimated: Estimated
+    analysis: Analysis
+    shares: np.ndarray  # (L, F) of each field, that is spatial and shared
+
+
+def _analyse(problem: Problem, alone: _Alone, n_factors: int) -> _Analysed:
+    layout, plain = problem.layout, _unshrunk(problem, alone)
+    extent = extent_of(layout.basis, problem.source.sample.rows)
+    maps = broad_patterns(layout.basis, extent, problem.placement.quiet)
+    axes = SmoothAxes.of(layout.spectrum[layout.variances_of(0)], maps)
+    estimated = Estimated(axes.onto(plain.values), axes.onto(plain.noise, power=2))
+    variances = axes.onto(_first_variances(problem, alone, plain.noise), power=2)
+    analysis = analyse(estimated, OwnVariances.like(variances, axes.log_spectrum), n_factors)
+    shares = spatial_shares(analysis, estimated.noise, alone.by_row, axes.log_spectrum)
+    return _Analysed(axes, estimated, analysis, shares * are_shared(analysis, estimated))
 
 
 class _Loaded(NamedTuple):
@@ -103,20 +138,26 @@ class _Loaded(NamedTuple):
     penalties: np.ndarray  # (R,) the loadings' squared length under their prior
 
 
-def _load(problem: Problem, alone: _Alone, estimated: Estimated, analysis: Analysis) -> _Loaded:
+def _load(problem: Problem, alone: _Alone, analysed: _Analysed) -> _Loaded:
+    """The loadings are found on the whole fields, but only their spatial `shares` count."""
     layout, estimates, n_factors = problem.layout, alone.estimates, problem.spec.n_factors
+    axes, estimated, analysis, shares = analysed
+    is_spatial = shares.any(axis=0)
     n_found, parts = analysis.fields.means.shape[1], []
     for block in row_blocks(len(alone.columns), n_factors * layout.n_effects):
         sigma, units = estimates.sigma[block, None], alone.units[block, None]
         fields, own = analysis.given_others(estimated, block)
         spreads = np.sqrt(analysis.loadings.prior[block]) * units / sigma
-        scaled = _padded(spreads[..., None] * fields.mT, problem, 1)  # so that one program serves
+        scaled = _padded(
+            spreads[..., None] * axes.back(fields.mT), problem, 1
+        )  # so that one program serves
         variances = estimates.variances[block].copy()
-        variances[:, layout.variances_of(0)] = own * (units / sigma) ** 2
+        variances[:, layout.variances_of(0)] = axes.back(own, power=2) * (units / sigma) ** 2
         given = estimates.designs[block], variances, scaled, alone.cross[block]
         means = np.nan_to_num(find_loadings(problem.algebra.quiet, *given).mean)
-        gammas = np.einsum("rf,rfl->rl", means, scaled)
-        parts.append((spreads * means[:, :n_found], gammas, np.sum((means / sigma) ** 2, axis=1)))
+        loadings, standardised = spreads * means[:, :n_found], means[:, :n_found] / sigma
+        gammas = axes.back(np.einsum("rf,rlf->rl", loadings, shares * fields))
+        parts.append((loadings[:, is_spatial], gammas, standardised**2 @ is_spatial))
     return _Loaded(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -136,10 +177,12 @@ class _LoadingPrior(NamedTuple):
     scales: np.ndarray  # (R,)
 
     @staticmethod
-    def of(problem: Problem, alone: _Alone, analysis: Analysis) -> "_LoadingPrior":
-        variances = analysis.loadings.prior  # which are an outer product
+    def of(
+        problem: Problem, alone: _Alone, fields: np.ndarray, variances: np.ndarray
+    ) -> "_LoadingPrior":
+        """The loadings' variances (R, F) are an outer product."""
         typical = variances.mean(axis=0)
-        root = np.sqrt(typical)[:, None] * analysis.fields.means.T
+        root = np.sqrt(typical)[:, None] * fields
         scales = np.sqrt(variances[:, 0] / typical[0]) * alone.units / alone.estimates.sigma
         return _LoadingPrior(_padded(root, problem), scales)
 
@@ -169,11 +212,13 @@ def _refit(
 
 
 def _with_factors(
-    problem: Problem, errors: Errors, alone: _Alone, estimated: Estimated, analysis: Analysis
+    problem: Problem, errors: Errors, alone: _Alone, analysed: _Analysed
 ) -> Estimates:
-    layout, rows, fields = problem.layout, problem.source.sample.rows, analysis.fields.means.T
-    loaded = _load(problem, alone, estimated, analysis)
-    prior = _LoadingPrior.of(problem, alone, analysis)
+    layout, rows = problem.layout, problem.source.sample.rows
+    is_kept = analysed.shares.any(axis=0)
+    fields = analysed.axes.back((analysed.shares * analysed.analysis.fields.means).T[is_kept])
+    loaded = _load(problem, alone, analysed)
+    prior = _LoadingPrior.of(problem, alone, fields, analysed.analysis.loadings.prior[:, is_kept])
     estimates = _refit(problem, errors, alone, loaded, prior)
 
     sample = rows.take(sample_rows(rows.keep, SAMPLE_ROWS))
@@ -228,15 +273,13 @@ def fit_together(problem: Problem, errors: Errors) -> Estimates:
         return to_estimates(problem, fit_all(problem, errors))
     problem, layout = replace(problem.with_moments(), start=None), problem.layout
     every, alone = _fit_alone(problem)
-    n_factors, estimates = min(problem.spec.n_factors, len(alone.columns) - 1), None
-    if n_factors > 0:
-        with serial_blas():  # whose idle threads would spin on the cores that JAX needs
-            estimated = _unshrunk(problem, alone)
-            own = _first_variances(problem, alone, estimated.noise)
-            analysis = analyse(estimated, own, n_factors)
-        if analysis.fields.means.size:
-            estimates = _with_factors(problem, errors, alone, estimated, analysis)
-    estimates = estimates or _without_factors(problem, errors, every, alone)
+    n_factors = min(problem.spec.n_factors, len(alone.columns) - 1)
+    with serial_blas():  # whose idle threads would spin on the cores that JAX needs
+        analysed = _analyse(problem, alone, n_factors) if n_factors > 0 else None
+    if analysed is not None and analysed.shares.any():
+        estimates = _with_factors(problem, errors, alone, analysed)
+    else:
+        estimates = _without_factors(problem, errors, every, alone)
     of_field = every.effects[:, layout.effects_of(0)], every.variances[:, layout.variances_of(0)]
     return replace(
         estimates, spatial_statistic=every.spatial_statistic, fields_alone=np.stack(of_field, 1)

@@ -18,7 +18,7 @@ from jesf.engine.status import warn_of_failures
 from jesf.errors import Errors, Independent, Local
 from jesf.families import Family
 from jesf.inference.checks import check_crossed_groups, check_dispersion, check_repeated_sites
-from jesf.inference.correlations import MAX_RESPONSES, noise_covariances
+from jesf.inference.correlations import MAX_RESPONSES, scaled_noise
 from jesf.inference.extent import cells_with_data, extent_of
 from jesf.inference.freedom import with_freedom
 from jesf.inference.on_cells import LeastSquares
@@ -199,7 +199,8 @@ def _tested_now(problem: Problem, estimates: Estimates, null: LeastSquares | Non
     )
     if problem.spec.is_random and 1 < len(columns) <= MAX_RESPONSES:
         of_model, rows = (problem.layout, problem.spec.family), problem.source.sample.rows
-        notes.noise = noise_covariances(*of_model, estimates, columns, rows, problem.placement)
+        noise = scaled_noise(*of_model, estimates, columns, rows, problem.placement)
+        notes.noise = noise @ noise.T
     return notes
 
 

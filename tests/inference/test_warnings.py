@@ -134,7 +134,7 @@ def test_skewed_residuals_do_not_seem_to_agree_within_sites(case, family):
     y = rng.negative_binomial(0.5, 0.5 / (0.5 + mean))
     y = y if family == "negative_binomial" else rng.gamma(rng.poisson(mean**0.5 / 3), mean**0.5)
     assert jesf.resf(y, coords=sites, basis=case.basis, family=family).converged.all()
-    y[:, 0] *= rng.choice([1, 20], 300).repeat(3)
+    y[:, 0] = y[::3, 0].repeat(3)
     only_warning(
         "1 of 8 .*site_effects=True", jesf.resf, y, coords=sites, basis=case.basis, family=family
     )

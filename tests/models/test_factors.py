@@ -69,9 +69,22 @@ def test_the_order_and_the_units_of_the_responses_do_not_matter(case, shared, fi
     assert_allclose(other.loadings[::-1] / units[:, None], fits.loadings, atol=1e-5)
 
 
-def test_responses_that_share_nothing_get_their_own_fits(case):
+def test_a_few_responses_give_up_fields_that_are_wholly_shared(case, shared):
     rng = np.random.default_rng(0)
-    y = rng.normal(independent_fields(case.xy, 24, rng, 1.5))
+    y = rng.normal(shared.fields @ rng.normal(size=(2, 6)), 0.3)
+    assert jesf.resf(y, case.x, factors=4, **case.given).factor_shares.sum() > 0.95
+
+
+def test_noise_that_responses_share_is_no_factor(case):
+    rng = np.random.default_rng(0)
+    y = rng.normal(np.outer(rng.normal(size=300), rng.normal(size=100)))
+    assert not jesf.resf(y, case.x, factors=4, **case.given).factor_shares.any()
+
+
+@pytest.mark.parametrize(("count", "length"), [(24, 1.5), (200, 1.5), (200, 3.0)])
+def test_responses_that_share_nothing_get_their_own_fits(case, count, length):
+    rng = np.random.default_rng(0)
+    y = rng.normal(independent_fields(case.xy, count, rng, length))
     fits, alone = (
         jesf.resf(y, case.x, factors=n, variance="reml", **case.given) for n in (4, None)
     )
