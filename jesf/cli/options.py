@@ -107,7 +107,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     _add_table(parser, formula_is_optional=False)
     add = parser.add_argument
     add("--model", choices=MODELS, default="resf")
-    add("--out", metavar="FOLDER", help="write tidy.csv, glance.csv and fit.jesf there")
+    add("--out", metavar="FOLDER", help="write fit.jesf there, and each table as CSV")
     add("--json", action="store_true", help="print the tables as JSON, not the summary")
     add("--correlations", action="store_true", help="add a table of the fields' correlations")
     _add_basis(parser)

@@ -1,17 +1,19 @@
 """Results on their way back into an AnnData. No other module writes into one."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jesf.families import Family
 from jesf.inputs.containers import unpack_new
 from jesf.inputs.containers.annotated import AnnData
-from jesf.inputs.containers.library_size import COVARIATE
+from jesf.inputs.containers.library_size import COVARIATE, TOTAL_COLUMN
 from jesf.inputs.libraries import is_anndata, is_raw
-from jesf.inputs.rows import Arguments, Labels
+from jesf.inputs.rows import Arguments, Labels, Rows
+from jesf.inputs.values import on_host
 from jesf.messages import listed, warn, which
 
 COMMON_LIBRARY_SIZE = 10_000
@@ -35,6 +37,17 @@ def _written_before(adata: AnnData, key: str) -> dict[str, list[str]]:
     return {slot: list(record["written"].get(slot, ())) for slot in SLOTS}
 
 
+def _check_free(adata: AnnData, key: str, names: Mapping[str, Collection[str]]) -> None:
+    """`names` are by slot."""
+    for slot, written in _written_before(adata, key).items():
+        for name in names.get(slot, ()):
+            if name in getattr(adata, slot) and name not in written:
+                raise ValueError(
+                    f"The AnnData already has {slot}[{name!r}], which annotate did not write. "
+                    f"Choose another {'layer' if slot == 'layers' else 'key'}=."
+                )
+
+
 def check_target(adata: AnnData, key: object, layer: object) -> None:
     if not is_anndata(adata) or is_raw(adata):
         raise TypeError(f"annotate writes into an AnnData; got {type(adata).__name__}.")
@@ -46,9 +59,7 @@ def check_target(adata: AnnData, key: object, layer: object) -> None:
     for argument, name in {"key": key, "layer": "any" if layer is None else layer}.items():
         if not isinstance(name, str) or not name or "/" in name:
             raise ValueError(f"{argument} must be a name without a slash; got {name!r}.")
-    own_layers = _written_before(adata, str(key))["layers"]
-    if layer is not None and layer in adata.layers and layer not in own_layers:
-        raise ValueError(f"The AnnData already has a layer {layer!r}. Choose another name.")
+    _check_free(adata, str(key), {"layers": [] if layer is None else [str(layer)]})
 
 
 def find_genes(adata: AnnData, responses: Sequence[Hashable]) -> np.ndarray:
@@ -67,16 +78,28 @@ def find_genes(adata: AnnData, responses: Sequence[Hashable]) -> np.ndarray:
     return places
 
 
-def at_common_library_size(labels: Labels, adata: AnnData, is_linear: bool) -> Arguments:
-    """The arguments that predict the AnnData's rows as if all had the same total count."""
+def new_rows_of(labels: Labels, adata: AnnData) -> Arguments:
+    """With zeros for any offset, which the object need not hold."""
     has_offset = labels.offset or (labels.library and not labels.library.is_covariate)
-    level = 0.0 if is_linear else np.log(COMMON_LIBRARY_SIZE)
-    offset = np.full(adata.n_obs, level) if has_offset else None
-    arguments = unpack_new(labels, Arguments(data=adata, offset=offset))
-    if not (labels.library and labels.library.is_covariate):
-        return arguments
-    obs = arguments.data
-    return replace(arguments, data=obs.assign(**{COVARIATE: obs[COVARIATE].mean()}))
+    offset = np.zeros(adata.n_obs) if has_offset else None
+    return unpack_new(labels, Arguments(data=adata, offset=offset))
+
+
+def at_common_library_size(rows: Rows, labels: Labels, family: Family) -> Rows:
+    """As if all had the same total count."""
+    if rows.offset is not None:
+        level = 0.0 if family.is_linear else np.log(COMMON_LIBRARY_SIZE)
+        rows = replace(rows, offset=np.full(len(rows.keep), level))
+    names = map(str, labels.covariates.labels)
+    of_library = [place for place, name in enumerate(names) if _is_library_size(name)]
+    x = np.array(on_host(rows.x))
+    x[:, of_library] = x[:, of_library][rows.keep].mean(axis=0)
+    return replace(rows, x=x, weights=None)
+
+
+def _is_library_size(term: str) -> bool:
+    """A covariate such as `log(total_counts)`, and no product with it."""
+    return term == COVARIATE or (":" not in term and bool(TOTAL_COLUMN.search(term)))
 
 
 def _by_gene(values: pd.DataFrame, adata: AnnData, places: np.ndarray) -> pd.DataFrame:
@@ -106,6 +129,7 @@ def write(
         loadings = _by_gene(pd.DataFrame(annotations.loadings), adata, places).to_numpy()
         new["obsm"], new["varm"] = {f"X_{key}": annotations.scores}, {f"{key}_loadings": loadings}
         record["factor_shares"] = np.array(annotations.shares)
+    _check_free(adata, key, new)
     for slot, names in _written_before(adata, key).items():
         target = getattr(adata, slot)
         for name in (name for name in names if name in target and name not in new[slot]):

@@ -12,11 +12,13 @@ from jesf.engine.steps import Algebra
 from jesf.inference.broad_patterns import broad_patterns
 from jesf.inference.correlations import MAX_RESPONSES, Fields, correlate
 from jesf.inference.discoveries import false_discovery_rates
+from jesf.inference.significance import Tests
 from jesf.results.model import Model
 from jesf.results.tables import as_labels
 from jesf.runtime.placement import Placement
 
-EVIDENCE = 0.01  # the spatial p-value below which a response has a field
+# A response has a field below both. Those that pass by chance would be chosen on shared noise.
+EVIDENCE = {"spatial_p": 0.01, "spatial_q": 0.05}
 
 
 def check_pairs(n_responses: int, is_random: bool) -> None:
@@ -49,15 +51,15 @@ def correlations(
     model: Model,
     estimates: Estimates,
     responses: Sequence[Hashable],
-    spatial_p: np.ndarray | None,
+    spatial_tests: Tests,
     of_noise: np.ndarray,
     placement: Placement,
 ) -> pd.DataFrame:
     gammas, variances = _fitted_alone(model, estimates, placement)
     has_field = np.isfinite(gammas).all(axis=1) & gammas.any(axis=1)
     has_field &= variances[:, model.layout.variances_of(0)].any(axis=1)
-    if spatial_p is not None:
-        has_field &= ~(spatial_p >= EVIDENCE)
+    for name in EVIDENCE.keys() & spatial_tests.keys():
+        has_field &= ~(spatial_tests[name] >= EVIDENCE[name])
     estimated, statistics = np.full((2, *of_noise.shape), np.nan)
     if has_field.sum() > 1:
         algebra, among = Algebra(model.layout, placement.quiet), np.ix_(has_field, has_field)

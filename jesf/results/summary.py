@@ -197,7 +197,7 @@ def of_factors(latent: LatentFactors | None) -> list[str]:
     if not shares:
         return ["The data support no factor, so each response has its own field alone."]
     return [
-        f"The data support {len(shares)} of {counted(len(latent.shares), 'factor')}, which have "
+        f"The data support {len(shares)} of {counted(len(latent.shares), 'factor')}, with "
         f"{', '.join(shares)} of the fields' variance. See loadings and factor_scores()."
     ]
 

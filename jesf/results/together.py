@@ -9,7 +9,7 @@ import pandas as pd
 
 from jesf.basis.record import GraphBasis
 from jesf.engine.latent import LatentFactors
-from jesf.inference.correlations import MAX_RESPONSES, noise_covariances
+from jesf.inference.correlations import MAX_RESPONSES, scaled_noise
 from jesf.inference.reach import warn_of_far_sites
 from jesf.inputs.containers import has_values
 from jesf.inputs.grids import Stacking
@@ -34,7 +34,8 @@ class Together(Predictions):
         of_model = self._model.layout, self._model.spec.family
         with float64():
             found = self._estimates, self._columns
-            return noise_covariances(*of_model, *found, training.rows, self._placed())
+            noise = scaled_noise(*of_model, *found, training.rows, self._placed())
+        return np.asarray(noise @ noise.T)
 
     def correlations(self) -> pd.DataFrame:
         """The correlation of each two responses' spatial fields, with a test that allows for space.
@@ -45,7 +46,7 @@ class Together(Predictions):
         Returns:
             A row for each pair: `first`, `second`, `correlation`, a standard normal `statistic`,
             `p_value`, and `q_value` over all pairs. They are NaN if a response has no field, or
-            one whose `spatial_p` is 0.01 or more.
+            one with a `spatial_p` of 0.01 or a `spatial_q` of 0.05 or more.
 
         Raises:
             ValueError: For one response or more than 2,000, and for a fit of `esf`.
@@ -66,9 +67,9 @@ class Together(Predictions):
             )
             of_noise = np.eye(len(self))
         found = self._model, self._estimates, self.responses
-        spatial_p = self._spatial_tests().get("spatial_p")
+        tests = self._spatial_tests()
         with float64():
-            return correlations.correlations(*found, spatial_p, of_noise, self._placed())
+            return correlations.correlations(*found, tests, of_noise, self._placed())
 
     def _latent(self, wanted: str, error: type[Exception] = AttributeError) -> LatentFactors:
         if self._all.latent is None:
@@ -123,6 +124,8 @@ class Together(Predictions):
             (3, 2)
         """
         self._latent("factor_scores", ValueError)
+        if coords is None and self._training is None:
+            raise ValueError("A loaded or Dask fit holds no training rows, so pass coords.")
         with float64():
             rows, index, grid = self._sites(coords, samples)
             if grid is not None:  # whose land stays blank
@@ -134,29 +137,33 @@ class Together(Predictions):
             return grid.fold(scores, Stacking((FACTOR,), "scores"), list(names), flat=False)
         return pd.DataFrame(scores, rows.index if coords is None else index, names)
 
-    def _in_order_of(self, adata: Any) -> Rows:
-        """A graph basis has only the training rows, which are matched by name."""
-        rows = self._trained().checked()
-        is_named = rows.index is not None and rows.index.is_unique
-        places = pd.Index(rows.index if is_named else []).get_indexer(adata.obs_names)
-        if (places < 0).any():
-            raise ValueError("A fit on a graph basis annotates only its own rows, by obs_names.")
-        return rows.take(places)
-
-    def _rows_of(self, adata: Any) -> Rows:
+    def _trained_rows_of(self, adata: Any) -> Rows | None:
+        """The training rows of its obs_names, if the object cannot say where its rows lie."""
+        labels, training = self._model.labels, self._training
+        has_samples = all(group.name in adata.obs for group in labels.block_groups)
+        if labels.coords is not None and (has_samples or labels.blocks != "samples"):
+            return None
+        index = None if training is None else training.rows.index
+        places = pd.Index([] if index is None else index).drop_duplicates(keep=False)
+        if training is not None and adata.obs_names.isin(places).all():
+            rows = training.checked().of_responses(self._columns)
+            return rows.take(pd.Index(index).get_indexer_for(adata.obs_names))
         if isinstance(self._model.basis, GraphBasis):
-            return self._in_order_of(adata)
-        with float64():
-            return self._sites(adata, None).rows
+            raise ValueError("A fit on a graph basis annotates only its own rows, by obs_names.")
+        return None
+
+    def _scores_of(self, adata: Any) -> np.ndarray:
+        rows = self._trained_rows_of(adata)
+        return np.array(self.factor_scores(adata) if rows is None else self._scores(rows))
 
     def _smoothed(self, adata: Any, places: np.ndarray) -> np.ndarray:
         """(n, genes) a few responses at a time."""
         model, smoothed = self._model, np.full(adata.shape, np.nan, np.float32)
-        if isinstance(model.basis, GraphBasis):
-            raise ValueError("layer= is not supported together with a graph basis. Use fitted.")
-        is_linear, found = model.spec.family.is_linear, np.flatnonzero(places >= 0)
+        rows, found = self._trained_rows_of(adata), np.flatnonzero(places >= 0)
         with float64():
-            rows = self._read(annotating.at_common_library_size(self._labels, adata, is_linear))
+            if rows is None:
+                rows = self._read(annotating.new_rows_of(self._labels, adata))
+            rows = annotating.at_common_library_size(rows, model.labels, model.spec.family)
             for block in row_blocks(len(found), adata.n_obs):
                 estimates = self._estimates.take(found[block])
                 means = prediction.fitted(model, estimates, rows, self._placed())
@@ -178,8 +185,8 @@ class Together(Predictions):
                 for all rows: for counts with an offset, 10,000.
 
         Raises:
-            ValueError: If no response is in `var_names`, if `adata` is a view, or if it has a
-                layer of that name that an earlier call did not write. It is then unchanged.
+            ValueError: If no response is in `var_names`, if `adata` is a view, or if it has
+                one of those names that an earlier call did not write. It is then unchanged.
 
         Example:
             >>> import anndata
@@ -194,7 +201,7 @@ class Together(Predictions):
         places, latent = annotating.find_genes(adata, responses), self._all.latent
         annotations = annotating.Annotations(
             table=tables.glance(self._model, self._estimates, responses, self._spatial_tests()),
-            scores=None if latent is None else self._scores(self._rows_of(adata)),
+            scores=None if latent is None else self._scores_of(adata),
             loadings=self._estimates.loadings,
             shares=None if latent is None else latent.shares,
         )

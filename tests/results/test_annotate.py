@@ -79,8 +79,11 @@ def test_a_graph_basis_matches_rows_by_name(case, adata):
 
 def test_a_call_that_fails_writes_nothing(adata, fits):
     adata.layers["counts"] = adata.X
-    with pytest.raises(ValueError, match="already has a layer 'counts'"):
+    with pytest.raises(ValueError, match=r"already has layers..counts"):
         fits.annotate(adata, layer="counts")
+    adata.obsm["X_pca"] = adata.X
+    with pytest.raises(ValueError, match=r"already has obsm..X_pca"):
+        fits.annotate(adata, key="pca")
     with pytest.raises(ValueError, match="is a view"):
         fits.annotate(adata[:, :5])
     with pytest.raises(TypeError, match="writes into an AnnData"):
@@ -113,3 +116,17 @@ def test_scanpy_takes_it_from_there(case, adata, fits):
     assert_allclose(np.sort(ax.collections[0].get_array()), np.sort(adata.layers["smooth"][:, 3]))
     ax = scanpy.pl.embedding(adata, "jesf", show=False)
     assert_allclose(ax.collections[0].get_offsets(), adata.obsm["X_jesf"])
+
+
+@pytest.mark.slow
+def test_sites_that_were_given_as_values_are_found_by_the_names_of_rows(case, adata):
+    adata.obs["total_counts"] = adata.X.sum(axis=1)
+    adata.obsm["spatial"], adata.X = 100 * case.xy[:, ::-1], np.log1p(adata.X)
+    fits = jesf.resf(adata, "~ log(total_counts)", factors=2, **case.given)
+    other = adata[::-1].copy()
+    fits.annotate(other, layer="smooth")
+    assert other.obsm["X_jesf"].any()
+    assert_allclose(other.obsm["X_jesf"][::-1], fits.factor_scores())
+    sizes = np.log(adata.obs["total_counts"])
+    expected = fits.fitted - np.outer(sizes - sizes.mean(), fits.coef[:, 1])
+    assert_allclose(other.layers["smooth"][::-1], expected, atol=1e-5)
