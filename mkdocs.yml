@@ -34,7 +34,7 @@ nav:
   - Input: [data.md, anndata.md, xarray.md, formulas.md, command-line.md]
   - Models:
       [counts.md, groups.md, samples.md, varying.md, local.md, smooth.md, time.md, transforms.md, quantiles.md, areas.md]
-  - Results: [inference.md, prediction.md, diagnostics.md, plots.md, saving.md]
+  - Results: [inference.md, prediction.md, sharing.md, diagnostics.md, plots.md, saving.md]
   - Look up: [api.md, reference.md, spmoran.md, upgrading.md]
   - Scale: [devices.md, performance.md, comparison.md]
   - Background: [method.md, limits.md, paper.md, architecture.md]
