@@ -2,6 +2,7 @@
 
 from importlib import import_module as _import_module
 from types import ModuleType as _Module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from jesf import core, datasets
 from jesf._version import __version__ as __version__
@@ -19,6 +20,10 @@ from jesf.results.comparison import compare
 from jesf.results.fit import Fit
 from jesf.results.loading import load
 from jesf.simulation import Simulation, simulate
+
+if _TYPE_CHECKING:
+    from jesf import plot as plot
+    from jesf import sklearn as sklearn
 
 __all__ = [
     "Basis",

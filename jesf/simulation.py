@@ -21,7 +21,16 @@ COEF = (1.0, 2.0, -0.5)
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """y = coef[0] + X @ coef[1:] + spatial + standard normal noise."""
+    """Simulated data: y = coef[0] + X @ coef[1:] + spatial + standard normal noise.
+
+    Attributes:
+        y: (n,), or (n, R) for R responses.
+        X: Two covariates, (n, 2).
+        coords: The sites, (n, D).
+        coef: The true coefficients, (3,).
+        spatial: The true field Eγ, shaped like y.
+        basis: The vectors that made it.
+    """
 
     y: np.ndarray  # (n,) or (n, R)
     X: np.ndarray  # (n, 2)
@@ -40,15 +49,26 @@ def simulate(
     basis: Basis | None = None,
     seed: int = 0,
 ) -> Simulation:
-    """Draw from Eqs. 25 and 26 of the paper.
+    """Simulate a regression with a spatial field, as in the paper's experiments (Eqs. 25 and 26).
 
     Args:
-        sites: Coordinates, or a number of sites to draw from the standard normal.
-        sigma_gamma: σγ. A sequence of R values gives R responses, which share X.
-        alpha: The α of the responses' spatial part.
+        sites: Coordinates (n, D), or a number of sites to draw from the standard normal.
+        sigma_gamma: σγ, the size of the field. A sequence of R values gives R responses, which
+            share X.
+        alpha: The field's scale of dependence. A large one is global.
         x_spatial_share: The expected spatial part of each covariate's unit variance.
-        basis: The true E and Λ. By default `moran_basis` of the sites.
-        seed: Of all the draws.
+        basis: The true vectors. By default `moran_basis` of the sites.
+        seed: The seed of all draws.
+
+    Returns:
+        A `Simulation`, whose y is (n,), or (n, R) for a sequence of σγ.
+
+    Raises:
+        ValueError: For a value outside its range.
+
+    Example:
+        >>> jesf.simulate(500, sigma_gamma=[0, 1, 2]).y.shape
+        (500, 3)
     """
     check_count("seed", seed, least=0)
     check_between("alpha", alpha, 0, np.inf)

@@ -14,9 +14,11 @@ from sklearn.base import (
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from jesf.annotations import BasisMethod, KernelName, Likelihood, NoiseVariance
 from jesf.basis.build import moran_basis
 from jesf.basis.record import Basis
 from jesf.core.kernels import Kernel
+from jesf.docstrings import arguments_as_in
 from jesf.messages import listed
 from jesf.models.resf import resf
 
@@ -40,18 +42,27 @@ def _site_columns(estimator: BaseEstimator) -> list[int]:
     return [places[key] for key in estimator.coords]
 
 
-def _build(estimator: BaseEstimator, sites: np.ndarray, method: str = "auto") -> Basis:
+def _build(estimator: BaseEstimator, sites: np.ndarray, method: BasisMethod = "auto") -> Basis:
     names = "n_vectors", "kernel", "kernel_range", "lonlat", "seed"
     return moran_basis(sites, method=method, **{name: getattr(estimator, name) for name in names})
 
 
+@arguments_as_in(moran_basis)
 class MoranEigenvectors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """Replaces the coordinates with Moran eigenvectors, which follow X's other columns.
+    """A transformer that replaces the coordinates with Moran eigenvectors, for any learner.
+
+    The vectors follow X's other columns.
 
     Args:
         coords: The coordinates' names or positions in X. By default its first two columns.
 
-    The other arguments are those of `jesf.moran_basis`, and `basis_` is its result.
+    Attributes:
+        basis_: The fitted `jesf.Basis`.
+
+    Example:
+        >>> features = jesf.datasets.boston()[["x", "y", "RM"]]
+        >>> jesf.sklearn.MoranEigenvectors(n_vectors=20).fit_transform(features).shape
+        (506, 21)
     """
 
     def __init__(
@@ -59,8 +70,8 @@ class MoranEigenvectors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         coords: Sequence[str | int] | None = None,
         *,
         n_vectors: int | None = None,
-        kernel: str | Kernel = "exponential",
-        method: str = "auto",
+        kernel: KernelName | Kernel = "exponential",
+        method: BasisMethod = "auto",
         kernel_range: float | None = None,
         lonlat: bool | None = None,
         seed: int = 0,
@@ -74,6 +85,18 @@ class MoranEigenvectors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         self.seed = seed
 
     def fit(self, X: Any, y: Any = None) -> Self:
+        """Compute the basis of X's sites.
+
+        Args:
+            X: A table or matrix (n, columns), with the coordinates among its columns.
+            y: It is ignored.
+
+        Returns:
+            The transformer itself.
+
+        Raises:
+            ValueError: If X has a missing value, or lacks a column of `coords`.
+        """
         X = validate_data(self, X, dtype=np.float64, ensure_min_samples=2)
         self._sites = _site_columns(self)
         self.basis_ = _build(self, X[:, self._sites], method=self.method)
@@ -81,11 +104,30 @@ class MoranEigenvectors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         return self
 
     def transform(self, X: Any) -> np.ndarray:
+        """Replace the coordinates with the vectors at those sites.
+
+        Args:
+            X: A table or matrix (n, columns), with the coordinates among its columns.
+
+        Returns:
+            An array (n, other columns + L).
+
+        Raises:
+            ValueError: If X has a missing value, or lacks a column that `fit` had.
+        """
         check_is_fitted(self)
         X = validate_data(self, X, dtype=np.float64, reset=False)
         return np.hstack([np.delete(X, self._sites, 1), self.basis_.vectors(X[:, self._sites])])
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Name the columns that `transform` gives.
+
+        Args:
+            input_features: The names of X's columns. By default those that `fit` saw.
+
+        Returns:
+            An array (other columns + L,) of names.
+        """
         vectors = super().get_feature_names_out(input_features)
         if input_features is None:
             numbered = [f"x{k}" for k in range(self.n_features_in_)]
@@ -104,19 +146,26 @@ def _independent_columns(x: np.ndarray) -> np.ndarray:
     return np.sort(varying[order[: np.count_nonzero(np.abs(np.diag(triangle)) > _COLLINEAR)]])
 
 
+@arguments_as_in(moran_basis, resf)
 class RESFRegressor(RegressorMixin, BaseEstimator):
-    """RE-ESF of one target or many on the columns of X that are not coordinates.
+    """RE-ESF of one target or many, on the columns of X that are not coordinates.
 
     Args:
         coords: The coordinates' names or positions in X. By default its first two columns.
-
-    The other arguments are those of `jesf.moran_basis` and `jesf.resf`.
+        method: The likelihood that is maximised: "reml" or "ml".
+        variance: The estimate of σ²: "paper" is spmoran's (Eq. 23), and "reml" is lme4's.
 
     Attributes:
         fit_: The `jesf.Fit`.
-        coef_: For each column of X; zero for coordinates, and for a column that is constant
-            or repeats others.
+        coef_: One for each column of X. It is zero for coordinates, and for a column that is
+            constant or repeats others.
         intercept_: The intercept.
+
+    Example:
+        >>> tracts = jesf.datasets.boston()
+        >>> model = jesf.sklearn.RESFRegressor().fit(tracts[["x", "y", "RM"]], tracts["CMEDV"])
+        >>> model.predict(tracts[["x", "y", "RM"]]).shape
+        (506,)
     """
 
     def __init__(
@@ -124,12 +173,12 @@ class RESFRegressor(RegressorMixin, BaseEstimator):
         coords: Sequence[str | int] | None = None,
         *,
         n_vectors: int | None = None,
-        kernel: str | Kernel = "exponential",
+        kernel: KernelName | Kernel = "exponential",
         kernel_range: float | None = None,
         lonlat: bool | None = None,
         seed: int = 0,
-        method: str = "reml",
-        variance: str = "paper",
+        method: Likelihood = "reml",
+        variance: NoiseVariance = "paper",
         local: bool = False,
     ) -> None:
         self.coords = coords
@@ -143,6 +192,18 @@ class RESFRegressor(RegressorMixin, BaseEstimator):
         self.local = local
 
     def fit(self, X: Any, y: Any) -> Self:
+        """Fit the model.
+
+        Args:
+            X: A table or matrix (n, columns), with the coordinates among its columns.
+            y: The targets, (n,) or (n, R).
+
+        Returns:
+            The regressor itself.
+
+        Raises:
+            ValueError: If X has a missing value, or lacks a column of `coords`.
+        """
         checks = {"multi_output": True, "y_numeric": True, "ensure_min_samples": 2}
         X, y = validate_data(self, X, y, dtype=np.float64, **checks)
         self._sites = _site_columns(self)
@@ -164,7 +225,18 @@ class RESFRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """The mean; with `return_std`, also the standard error of a new observation."""
+        """Predict the mean at new rows.
+
+        Args:
+            X: A table or matrix (n, columns), with the coordinates among its columns.
+            return_std: Whether to also give the standard error of a new observation.
+
+        Returns:
+            An array (n,) or (n, R), or with `return_std` two of them.
+
+        Raises:
+            ValueError: If X has a missing value, or lacks a column that `fit` had.
+        """
         check_is_fitted(self)
         X = validate_data(self, X, dtype=np.float64, reset=False)
         return self.fit_.predict(X[:, self._terms], coords=X[:, self._sites], se=return_std)

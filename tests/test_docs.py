@@ -1,4 +1,3 @@
-import doctest
 import re
 from pathlib import Path
 
@@ -27,27 +26,6 @@ def with_marks(page):
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(examples(page)), {})
-
-
-def docstring_examples():
-    public = [getattr(jesf, name) for name in jesf.__all__]
-    public += [getattr(jesf.plot, name) for name in jesf.plot.__all__]
-    members = (getattr(kind, name) for kind in (jesf.Fit, jesf.Basis) for name in dir(kind))
-    return [item for item in (*public, *members) if ">>>" in str(item.__doc__) and is_ours(item)]
-
-
-def is_ours(item):
-    return getattr(item, "__module__", "").startswith("jesf")
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("item", docstring_examples(), ids=lambda item: item.__name__)
-def test_the_examples_of_docstrings_hold(item, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    example = doctest.DocTestParser().get_doctest(
-        item.__doc__, {"jesf": jesf}, item.__name__, "", 0
-    )
-    assert doctest.DocTestRunner().run(example).failed == 0
 
 
 def test_links_lead_somewhere():

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jesf.annotations import BasisMethod, KernelName
 from jesf.basis.anisotropy import (
     ISOTROPY,
     Anisotropy,
@@ -55,8 +56,8 @@ def moran_basis(
     coords: Any,
     *,
     n_vectors: int | None = None,
-    kernel: str | Kernel = "exponential",
-    method: str = "auto",
+    kernel: KernelName | Kernel = "exponential",
+    method: BasisMethod = "auto",
     knots: Any = None,
     kernel_range: float | None = None,
     anisotropy: tuple[float, float] | None = None,
@@ -65,24 +66,40 @@ def moran_basis(
     seed: int = 0,
     devices: Any = None,
 ) -> Basis:
-    """Moran eigenvectors with positive eigenvalues, as a function of coordinates.
+    """Compute the Moran eigenvectors of some sites, as a function of coordinates.
+
+    They are the map patterns with positive spatial dependence, from the broadest to the finest. One
+    basis serves many fits, any subset of the rows, and new sites.
 
     Args:
-        coords: Sites (n, D) with D up to 3, or GeoPandas geometry.
-        n_vectors: At most this many. By default 200 for Nyström, and all for an exact
-            basis or your own knots.
-        kernel: "exponential", "gaussian", "spherical", or a JAX function of
-            distance / range that is 1 at zero.
-        method: "exact", "nystrom", or "auto": exact up to 2,000 distinct sites.
-        knots: Your own knots for Nyström, in place of k-means centres.
-        kernel_range: By default the longest edge of the knots' minimum spanning tree.
-        anisotropy: (ratio, angle) for a field that reaches `ratio` times as far along one axis,
-            at `angle` degrees anticlockwise from east. Ranges are then those across that axis.
-        lonlat: Whether coords are degrees of longitude and latitude. Ranges are then in km.
-        samples: A label for each site, or for an AnnData a column of `obs`. Each sample then gets
-            a basis of its own, with these options, for the `samples` of `resf`.
-        seed: For k-means and its sample of sites.
+        coords: Sites (n, D) with D up to 3, GeoPandas geometry, or an AnnData.
+        n_vectors: At most this many. By default 200 for the Nyström approximation, and all for an
+            exact basis or your own knots.
+        kernel: The connectivity of two sites: "exponential", "gaussian", "spherical", or a JAX
+            function of distance / range that is 1 at zero.
+        method: "exact", "nystrom", or "auto", which is exact up to 2,000 distinct sites.
+        knots: Your own knots (m, D) for the Nyström approximation, in place of k-means centres.
+        kernel_range: The kernel's range. By default the longest edge of the knots' minimum spanning
+            tree.
+        anisotropy: (ratio, angle) for a field that reaches `ratio` times as far along one axis, at
+            `angle` degrees anticlockwise from east. Ranges are then those across that axis.
+        lonlat: Whether `coords` are degrees of longitude and latitude. Ranges are then in km.
+        samples: A label for each site, or for an AnnData a column of `obs`. Each sample then gets a
+            basis of its own, with these options, for the `samples` of `resf`.
+        seed: The seed of k-means and its sample of sites.
         devices: Where the knots' matrix is decomposed, as for `resf`.
+
+    Returns:
+        A `Basis` of L vectors. `basis.vectors(coords)` evaluates them, (n, L).
+
+    Raises:
+        ValueError: For a bad option, sites that are too few for any pattern, or a basis that would
+            not fit in memory.
+
+    Example:
+        >>> sites = jesf.datasets.boston()[["x", "y"]]
+        >>> jesf.moran_basis(sites, n_vectors=20).vectors(sites).shape
+        (506, 20)
     """
     check_choice("method", method, ("auto", "exact", "nystrom"))
     check_count("seed", seed, least=0)

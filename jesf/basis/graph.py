@@ -1,6 +1,6 @@
 """Moran eigenvectors of a neighbour graph."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
@@ -15,17 +15,33 @@ LEAST_SHARE = 0.25  # of the largest eigenvalue
 LEAST_COVER = 0.5  # of the areas with neighbours; see docs/areas.md
 
 
-def graph_basis(W: Any, *, n_vectors: int = 200, sign: str = "positive") -> Basis:
-    """Eigenvectors of M W M, for areal data.
+def graph_basis(
+    W: Any, *, n_vectors: int = 200, sign: Literal["positive", "negative", "both"] = "positive"
+) -> Basis:
+    """Compute the Moran eigenvectors of a neighbour graph, for data on areas.
 
     A fit's rows are matched to libpysal's ids by their pandas index; otherwise row i is area i.
 
     Args:
-        W: Neighbour weights, as a SciPy sparse matrix or from libpysal. The diagonal is
+        W: Neighbour weights (n, n), as a SciPy sparse matrix or from libpysal. The diagonal is
             ignored, and an asymmetric W counts as (W + W') / 2, as in Moran's coefficient.
         n_vectors: At most this many, those of the strongest dependence.
-        sign: Of the eigenvalues: "positive", "negative", or "both" with half of each.
-            `resf` needs positive ones.
+        sign: That of the eigenvalues: "positive", "negative", or "both" with half of each. `resf`
+            needs positive ones.
+
+    Returns:
+        A `Basis` of L vectors, which exist only at these areas. `basis.vectors()` gives them, (n,
+        L).
+
+    Raises:
+        ValueError: If W is not a square matrix of weights, or has no pattern of that sign.
+
+    Example:
+        >>> tracts = jesf.datasets.boston()
+        >>> from sklearn.neighbors import kneighbors_graph
+        >>> W = kneighbors_graph(tracts[["x", "y"]], 5)
+        >>> jesf.graph_basis(W, n_vectors=20).vectors().shape
+        (506, 20)
     """
     check_count("n_vectors", n_vectors)
     check_choice("sign", sign, ("positive", "negative", "both"))

@@ -67,14 +67,45 @@ class Basis:
 
     @property
     def n_vectors(self) -> int:
+        """L, the number of vectors."""
         return len(self.eigenvalues)
 
     def vectors(self, coords: Any = None, *, devices: Any = None) -> np.ndarray:
-        """The vectors (m, L) at any sites. A graph basis takes none, and gives its own rows."""
+        """Evaluate the vectors at any sites.
+
+        Args:
+            coords: Sites (m, D), in the system that the basis was built in. A graph basis takes
+                none, and gives its own areas.
+            devices: Where to compute, as for `resf`.
+
+        Returns:
+            An array (m, L).
+
+        Raises:
+            ValueError: If a coordinate is missing, or D is not that of the basis.
+
+        Example:
+            >>> basis = jesf.moran_basis(jesf.datasets.boston()[["x", "y"]], n_vectors=20)
+            >>> basis.vectors([[330.0, 4680.0]]).shape
+            (1, 20)
+        """
         raise NotImplementedError
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file that `jesf.load` reads."""
+        """Write the basis to one file, which `jesf.load` reads.
+
+        Args:
+            path: The file, which is replaced whole or not at all.
+
+        Raises:
+            OSError: If it cannot be written.
+
+        Example:
+            >>> sites = jesf.datasets.boston()[["x", "y"]]
+            >>> jesf.moran_basis(sites, n_vectors=20).save("basis.jesf")
+            >>> jesf.load("basis.jesf").n_vectors
+            20
+        """
         write_file(path, {"basis": self._to_record()})
 
     def __repr__(self) -> str:

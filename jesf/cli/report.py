@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 import jesf
+from jesf.annotations import Precision
 from jesf.runtime.placement import Devices, Placement, cpu_devices
 
 MODELS = (
@@ -112,7 +113,7 @@ class Trial:
         }
         return Trial(sites, x, basis, vectors, calls)
 
-    def fit(self, call: Call, devices: object, precision: str | None) -> jesf.Fit:
+    def fit(self, call: Call, devices: object, precision: Precision | None) -> jesf.Fit:
         given = {"coords": self.sites, "basis": self.basis, "progress": False, **call.options}
         function = jesf.resf if call.function == "resf" else jesf.esf
         return function(call.y, self.x, devices=devices, precision=precision, **given)

@@ -81,9 +81,26 @@ def _follow_jvp(reml: bool, primals: _Inputs, tangents: _Inputs) -> tuple[Array,
 
 
 def fit_resf(moments: Moments, eigenvalues: Array, *, reml: bool = True) -> RandomEffects:
-    """Maximise Eq. 20 for the one or R responses in `moments`, given `eigenvalues` (L,).
+    """Fit Gaussian RE-ESF from moments, by maximising the likelihood over α and σγ (Eq. 20).
 
-    Derivatives with respect to the arguments include the movement of α and σγ.
+    It runs under `jit`, `vmap` and `grad`, and its derivatives include the movement of α and σγ.
+
+    Args:
+        moments: Those of one response or of R, from `row_moments`.
+        eigenvalues: (L,), positive.
+        reml: Whether the likelihood integrates β out.
+
+    Returns:
+        The `RandomEffects`, whose arrays have a leading axis R if the moments have one.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> sites = jnp.linspace(0, 10, 50)[:, None]
+        >>> eigenvalues, functions = jesf.core.nystrom_basis(sites[::5], 50, 4)
+        >>> vectors = jesf.core.eigenvectors(functions, sites)
+        >>> moments = jesf.core.row_moments(jnp.sin(sites[:, 0]), jnp.ones((50, 1)), vectors)
+        >>> jesf.core.fit_resf(moments, eigenvalues).estimate.coef.shape
+        (1,)
     """
     batch = moments._replace(
         cross=jnp.atleast_2d(moments.cross), squares=jnp.atleast_1d(moments.squares)

@@ -10,17 +10,53 @@ Kernel = Callable[[Array], Array]
 
 
 def exponential(distance: Array) -> Array:
-    """exp(-d), the paper's kernel."""
+    """The exponential kernel exp(-d), which is the paper's.
+
+    Args:
+        distance: d, in units of the kernel's range, of any shape.
+
+    Returns:
+        The connectivity, of the same shape.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> round(float(jesf.core.exponential(jnp.array(0.5))), 2)
+        0.61
+    """
     return jnp.exp(-distance)
 
 
 def gaussian(distance: Array) -> Array:
-    """exp(-d²)."""
+    """The Gaussian kernel exp(-d²).
+
+    Args:
+        distance: d, in units of the kernel's range, of any shape.
+
+    Returns:
+        The connectivity, of the same shape.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> round(float(jesf.core.gaussian(jnp.array(0.5))), 2)
+        0.78
+    """
     return jnp.exp(-(distance**2))
 
 
 def spherical(distance: Array) -> Array:
-    """1 - 1.5 d + 0.5 d³ up to d = 1, and zero beyond."""
+    """The spherical kernel: 1 - 1.5 d + 0.5 d³ up to d = 1, and zero beyond.
+
+    Args:
+        distance: d, in units of the kernel's range, of any shape.
+
+    Returns:
+        The connectivity, of the same shape.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> round(float(jesf.core.spherical(jnp.array(0.5))), 2)
+        0.31
+    """
     within = jnp.minimum(distance, 1.0)
     return (1 - within) ** 2 * (1 + within / 2)
 

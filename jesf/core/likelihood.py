@@ -94,7 +94,25 @@ def solve(system: System, scales: Array, reml: bool) -> tuple[Estimate, Array]:
 
 
 def estimate(moments: Moments, scales: Array, *, reml: bool = True) -> Estimate:
-    """Eqs. 20 to 22 and 24 for one response, at the diagonal `scales` (L,) of V(θ)."""
+    """Solve for one response's coefficients and likelihood at given variances (Eqs. 20 to 24).
+
+    Args:
+        moments: Those of one response, from `row_moments`.
+        scales: The diagonal (L,) of V(θ), as from `prior_scales`.
+        reml: Whether the likelihood integrates β out.
+
+    Returns:
+        An `Estimate`, with `coef` (K,), `gamma` (L,) and `loglik`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> sites = jnp.linspace(0, 10, 50)[:, None]
+        >>> eigenvalues, functions = jesf.core.nystrom_basis(sites[::5], 50, 4)
+        >>> vectors = jesf.core.eigenvectors(functions, sites)
+        >>> moments = jesf.core.row_moments(jnp.sin(sites[:, 0]), jnp.ones((50, 1)), vectors)
+        >>> jesf.core.estimate(moments, jnp.ones(4)).gamma.shape
+        (4,)
+    """
     return solve(System.of(moments), scales, reml)[0]
 
 

@@ -26,7 +26,25 @@ class Reduced(NamedTuple):
 
 
 def row_moments(y: Array, x: Array, vectors: Array) -> Moments:
-    """The moments of one block of rows: y (n,) or (n, R), x (n, K), vectors (n, L)."""
+    """Sum the cross-products of one block of rows. Those of several blocks add.
+
+    Args:
+        y: (n,) or (n, R).
+        x: (n, K), with any intercept.
+        vectors: (n, L).
+
+    Returns:
+        The `Moments`, whose Gram matrix is (L + K, L + K).
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> sites = jnp.linspace(0, 10, 50)[:, None]
+        >>> eigenvalues, functions = jesf.core.nystrom_basis(sites[::5], 50, 4)
+        >>> vectors = jesf.core.eigenvectors(functions, sites)
+        >>> moments = jesf.core.row_moments(jnp.sin(sites[:, 0]), jnp.ones((50, 1)), vectors)
+        >>> moments.gram.shape
+        (5, 5)
+    """
     columns = jnp.concatenate([vectors, x], axis=1)
     return Moments(
         n_rows=jnp.asarray(len(y), columns.dtype),

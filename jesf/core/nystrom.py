@@ -46,9 +46,23 @@ def extend(values: Array, n_knots: int, n_sites: int) -> tuple[Array, float]:
 def nystrom_basis(
     knots: Array, n_sites: int, n_vectors: int, kernel: Kernel = exponential
 ) -> tuple[Array, Eigenfunctions]:
-    """Eqs. 14 and 17: the leading eigenvalues (L,) and eigenfunctions for `n_sites` sites.
+    """Approximate the leading Moran eigenpairs from some knots (Eqs. 14 and 17).
 
-    `knots` (m, D) are divided by the kernel's range. `n_vectors` is static and below m.
+    Args:
+        knots: (m, D), divided by the kernel's range.
+        n_sites: The number of sites that the vectors stand for.
+        n_vectors: L, which is static and below m.
+        kernel: A function of distance / range.
+
+    Returns:
+        The eigenvalues (L,), and the `Eigenfunctions` that `eigenvectors` evaluates.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> sites = jnp.linspace(0, 10, 50)[:, None]
+        >>> eigenvalues, functions = jesf.core.nystrom_basis(sites[::5], 50, 4)
+        >>> eigenvalues.shape
+        (4,)
     """
     values, functions = decompose(knots, jnp.ones(len(knots), knots.dtype), kernel)
     eigenvalues, length = extend(values[:n_vectors], len(knots), n_sites)
@@ -61,5 +75,21 @@ def centred_kernel(functions: Eigenfunctions, sites: Array, kernel: Kernel) -> A
 
 
 def eigenvectors(functions: Eigenfunctions, sites: Array, kernel: Kernel = exponential) -> Array:
-    """Eq. 14: the vectors (n, L) at `sites` (n, D), which are divided by the kernel's range."""
+    """Evaluate the vectors at any sites (Eq. 14).
+
+    Args:
+        functions: From `nystrom_basis`.
+        sites: (n, D), divided by the kernel's range.
+        kernel: The one that `functions` were made with.
+
+    Returns:
+        An array (n, L).
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> sites = jnp.linspace(0, 10, 50)[:, None]
+        >>> eigenvalues, functions = jesf.core.nystrom_basis(sites[::5], 50, 4)
+        >>> jesf.core.eigenvectors(functions, sites).shape
+        (50, 4)
+    """
     return matmul(centred_kernel(functions, sites, kernel), functions.projection)

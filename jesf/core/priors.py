@@ -163,6 +163,21 @@ def to_variances(log_variances: Array) -> Array:
 
 
 def prior_scales(eigenvalues: Array, alpha: Array, sigma_gamma: Array) -> Array:
-    """The diagonal (L,) of V(θ) = σγ Λ(α)^½, with σγ relative to σ (Eq. 4)."""
+    """Compute the prior standard deviations of the vectors' coefficients, σγ Λ(α)^½ (Eq. 4).
+
+    Args:
+        eigenvalues: (L,), positive.
+        alpha: The scale of dependence, a scalar.
+        sigma_gamma: σγ relative to σ, a scalar.
+
+    Returns:
+        The diagonal (L,) of V(θ), relative to σ.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> scales = jesf.core.prior_scales(jnp.array([4.0, 1.0]), 1.0, 1.0)
+        >>> [round(scale, 2) for scale in scales.tolist()]
+        [2.0, 1.0]
+    """
     log_shares = jax.nn.log_softmax(POWER.relative(eigenvalues / eigenvalues.max(), jnp.log(alpha)))
     return sigma_gamma * jnp.sqrt(eigenvalues.sum()) * jnp.exp(log_shares / 2)

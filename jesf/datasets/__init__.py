@@ -8,18 +8,32 @@ __all__ = ["boston", "lucas_county"]
 
 
 def lucas_county() -> pd.DataFrame:
-    """25,357 house sales in Lucas County, Ohio, 1993 to 1998.
+    """Load 25,357 house sales in Lucas County, Ohio, 1993 to 1998.
 
-    `x` and `y` are in metres, `age` in centuries, and `TLA` is the living area. The records are
-    the county auditor's, by way of James LeSage's Spatial Econometrics Toolbox.
+    The records are the county auditor's, by way of James LeSage's Spatial Econometrics Toolbox.
+
+    Returns:
+        A row for each sale, with its `price`. `x` and `y` are in metres, `age` is in centuries, and
+        `TLA` is the living area.
+
+    Example:
+        >>> len(jesf.datasets.lucas_county())
+        25357
     """
     return pd.read_csv(Path(__file__).with_name("lucas_county.csv.gz"))
 
 
 def boston() -> pd.DataFrame:
-    """506 census tracts around Boston, with median house values `CMEDV`.
+    """Load 506 census tracts around Boston.
 
-    `x` and `y` are UTM coordinates in km. From Harrison and Rubinfeld (1978), as corrected by
-    Gilley and Pace (1996).
+    They are from Harrison and Rubinfeld (1978), as corrected by Gilley and Pace (1996).
+
+    Returns:
+        A row for each tract, with its median house value `CMEDV`. `x` and `y` are UTM coordinates
+        in km.
+
+    Example:
+        >>> len(jesf.datasets.boston())
+        506
     """
     return pd.read_csv(Path(__file__).with_name("boston.csv.gz"))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse, special
 
+from jesf.annotations import Alternative, KernelName
 from jesf.core.kernels import Kernel
 from jesf.dependence.weights import Strip, Weights, tracked
 from jesf.inputs.cf import decoded_values
@@ -38,7 +39,13 @@ KERNEL_COLUMNS = 256  # at least in a block, since each block evaluates the n² 
 
 @dataclass(frozen=True)
 class MoranTest:
-    """Floats for one response, arrays (R,) for many. A NaN statistic has a NaN p-value."""
+    """The result of Moran's test: floats for one response, and arrays (R,) for many.
+
+    Attributes:
+        statistic: Moran's coefficient (Eq. 1). It is NaN for a constant.
+        z: Its distance from its mean under independence, in standard deviations.
+        p_value: From the normal distribution of z.
+    """
 
     statistic: float | np.ndarray
     z: float | np.ndarray
@@ -151,25 +158,39 @@ def moran_test(
     *,
     weights: Any = "kernel",
     n_neighbors: int = 8,
-    kernel: str | Kernel = "exponential",
+    kernel: KernelName | Kernel = "exponential",
     kernel_range: float | None = None,
     lonlat: bool | None = None,
-    alternative: str = "greater",
+    alternative: Alternative = "greater",
     progress: bool | None = None,
 ) -> MoranTest:
-    """Test raw values for spatial dependence, with moments under randomisation.
+    """Test raw values for spatial dependence, by Moran's coefficient under randomisation.
 
-    For the residuals of a model use `fit.moran_test()`.
+    For the residuals of a model use `Fit.moran_test`.
 
     Args:
-        values: (n,) or (n, R), an AnnData or a cube. Each column is tested on the rows it has.
-        coords: Sites (n, D). Not needed with your own matrix.
-        weights: "kernel", the paper's, which costs n² operations; "knn", binary weights to
-            the `n_neighbors` nearest sites; or a SciPy sparse or libpysal matrix, whose ids are
-            matched to the pandas index of `values`, or to its `obs_names`.
-        kernel: As in `moran_basis`.
-        kernel_range: By default the longest edge of the sites' minimum spanning tree.
+        values: (n,) or (n, R), an AnnData or a cube. Each column is tested on the rows that it has.
+        coords: Sites (n, D). They are not needed with a matrix of your own as `weights`.
+        weights: "kernel", which costs n² operations; "knn", for binary weights to the `n_neighbors`
+            nearest sites; or a SciPy sparse or libpysal matrix, whose ids are matched to the pandas
+            index of `values`, or to its `obs_names`.
+        n_neighbors: The number of neighbours for "knn".
+        kernel: For "kernel", as in `moran_basis`.
+        kernel_range: Its range. By default the longest edge of the sites' minimum spanning tree.
+        lonlat: Whether `coords` are degrees of longitude and latitude.
         alternative: "greater" (positive dependence), "less" or "two-sided".
+        progress: Whether to show a bar, as for `resf`.
+
+    Returns:
+        A `MoranTest`, with floats for one response and arrays (R,) for many.
+
+    Raises:
+        ValueError: For a bad option, arguments whose numbers of rows differ, or under four rows.
+
+    Example:
+        >>> tracts = jesf.datasets.boston()
+        >>> jesf.moran_test(tracts["CMEDV"], tracts[["x", "y"]], weights="knn").p_value < 0.001
+        True
     """
     check_choice("alternative", alternative, ALTERNATIVES)
     with float64():

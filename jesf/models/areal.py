@@ -4,8 +4,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from jesf.annotations import (
+    CovarianceType,
+    FamilyName,
+    Likelihood,
+    Missing,
+    NoiseVariance,
+    Precision,
+    SpatialTest,
+)
 from jesf.basis.graph import own_basis
 from jesf.basis.record import Basis, GraphBasis
+from jesf.docstrings import arguments_as_in
 from jesf.inputs import formulas
 from jesf.inputs.containers import unpack
 from jesf.inputs.graphs import Graph, read_graph
@@ -15,6 +25,7 @@ from jesf.inputs.rows import Arguments, Rows
 from jesf.messages import check_choice, check_count, warn_of_idle
 from jesf.models.fitting import Request, fit_model, read_areas
 from jesf.models.options import Asked, default_variance, idle_variance
+from jesf.models.resf import resf
 from jesf.passes.sources import InMemory, Source
 from jesf.results.fit import Fit
 from jesf.runtime.placement import Placement, place
@@ -84,6 +95,7 @@ def _fit(
     return fit_model(_OnAreas(spec, arguments, basis, None, placement, asked, *of_areas))
 
 
+@arguments_as_in(resf)
 def spatial_error(
     y: Any,
     X: Any = None,
@@ -92,28 +104,47 @@ def spatial_error(
     data: Any = None,
     layer: str | None = None,
     n_vectors: int = N_VECTORS,
-    method: str = "reml",
-    variance: str | None = None,
-    family: str = "gaussian",
+    method: Likelihood = "reml",
+    variance: NoiseVariance | None = None,
+    family: FamilyName = "gaussian",
     weights: Any = None,
     offset: Any = None,
     groups: Any = None,
-    cov_type: str = "nonrobust",
-    spatial_test: str | None = None,
+    cov_type: CovarianceType = "nonrobust",
+    spatial_test: SpatialTest | None = None,
     intercept: bool = True,
-    missing: str = "drop",
-    precision: str | None = None,
+    missing: Missing = "drop",
+    precision: Precision | None = None,
     devices: Any = None,
     progress: bool | None = None,
 ) -> Fit:
-    """Fit y = Xβ + Eγ + ε, where E holds eigenvectors of W and γ has the spread σγ / (1 - ρλ).
+    """Fit a low-rank spatial error model to areas with a neighbour matrix W.
+
+    The model is y = Xβ + Eγ + ε, where E holds eigenvectors of W, and the coefficient of one with
+    the eigenvalue λ has the standard deviation σγ / (1 - ρλ).
 
     Args:
-        neighbors: W, as a SciPy sparse matrix or from libpysal; it counts as (W + W') / 2. Or the
-            `basis` of an earlier lag or error fit, which saves finding the vectors again.
+        neighbors: W (n, n), as a SciPy sparse matrix or from libpysal; it counts as (W + W') / 2.
+            Or the `basis` of an earlier lag or error fit, which saves finding the vectors again.
         n_vectors: At most this many, of those with at least a quarter of the largest eigenvalue.
 
-    The other arguments are those of `resf`.
+    Returns:
+        A `Fit`, as from `resf`, with `rho` and `impacts()`. It has `fitted`, but cannot predict at
+        new areas.
+
+    Raises:
+        ValueError: For a bad value, arguments whose numbers of rows differ, collinear columns of X,
+            or options that do not go together. A response that cannot be fitted raises nothing: it
+            gets a `status`, and one warning counts those.
+        TypeError: For an argument of a type that jesf does not know.
+
+    Example:
+        >>> tracts = jesf.datasets.boston()
+        >>> from sklearn.neighbors import kneighbors_graph
+        >>> W = kneighbors_graph(tracts[["x", "y"]], 5)
+        >>> fit = jesf.spatial_error("log(CMEDV) ~ RM", data=tracts, neighbors=W)
+        >>> 0 < fit.rho < 1
+        True
     """
     asked: Asked = {} if groups is None else {Group: groups}
     spec = ModelSpec(
@@ -131,6 +162,7 @@ def spatial_error(
     return _fit(spec, arguments, neighbors, n_vectors, place(devices, precision, progress), asked)
 
 
+@arguments_as_in(spatial_error)
 def spatial_lag(
     y: Any,
     X: Any = None,
@@ -140,26 +172,43 @@ def spatial_lag(
     layer: str | None = None,
     n_vectors: int = N_VECTORS,
     center_lag: bool | None = None,
-    method: str = "reml",
-    variance: str = "paper",
+    method: Likelihood = "reml",
+    variance: NoiseVariance = "paper",
     weights: Any = None,
     offset: Any = None,
     intercept: bool = True,
-    missing: str = "drop",
-    precision: str | None = None,
+    missing: Missing = "drop",
+    precision: Precision | None = None,
     devices: Any = None,
     progress: bool | None = None,
 ) -> Fit:
-    """Fit `spatial_error`'s model with covariates that also act on other areas.
+    """Fit a low-rank spatial lag model, in which covariates also act on other areas.
 
-    Each column x but the intercept becomes x + E diag(ρλ / (1 - ρλ)) E'x; `Fit.impacts` gives its
-    whole effect.
+    It is the model of `spatial_error`, with each column x but the intercept replaced by x + E
+    diag(ρλ / (1 - ρλ)) E'x.
 
     Args:
-        center_lag: Lag x less its mean, so that its origin does not matter. By default it is
-            lagged as given, as in spmoran, and one whose mean matters gets a warning.
+        center_lag: Whether to lag x less its mean, so that its origin does not matter. By default
+            it is lagged as given, as in spmoran, and one whose mean matters gets a warning.
+        variance: The estimate of σ²: "paper" is spmoran's (Eq. 23), and "reml" is lme4's.
 
-    The other arguments are those of `spatial_error`.
+    Returns:
+        A `Fit`, as from `spatial_error`. A covariate's whole effect is in `impacts()`, not in
+        `coef`.
+
+    Raises:
+        ValueError: For a bad value, arguments whose numbers of rows differ, collinear columns of X,
+            or options that do not go together. A response that cannot be fitted raises nothing: it
+            gets a `status`, and one warning counts those.
+        TypeError: For an argument of a type that jesf does not know.
+
+    Example:
+        >>> tracts = jesf.datasets.boston()
+        >>> from sklearn.neighbors import kneighbors_graph
+        >>> W = kneighbors_graph(tracts[["x", "y"]], 5)
+        >>> fit = jesf.spatial_lag("log(CMEDV) ~ RM", data=tracts, neighbors=W, center_lag=True)
+        >>> fit.impacts()["term"].tolist()
+        ['RM']
     """
     spec = ModelSpec("spatial_lag", method=method, variance=variance)
     arguments = Arguments(y, X, data, None, weights, offset, None, intercept, missing, layer=layer)

@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 from itertools import product
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
+from jesf.annotations import Direction, Likelihood, Missing, Precision
 from jesf.basis.record import Basis
+from jesf.docstrings import arguments_as_in
 from jesf.inference.quantiles import recentred, warn_of_few_rows, warn_of_ties, with_bootstrap
 from jesf.inputs.grids import Stacking
 from jesf.inputs.partitions import is_partitioned
@@ -16,6 +18,7 @@ from jesf.inputs.tables import check_known
 from jesf.messages import check_between, check_count, warn_of_idle
 from jesf.models.fitting import Request, estimate
 from jesf.models.options import asked_terms, idle_of_terms
+from jesf.models.resf import resf
 from jesf.passes.sources import InMemory
 from jesf.results.fit import Fit
 from jesf.runtime.compilation import float64
@@ -61,6 +64,7 @@ def _of_quantiles(inputs: Inputs, y: np.ndarray, levels: np.ndarray, is_one: boo
     return replace(inputs, rows=replace(inputs.rows, y=y), labels=labels, gaps=gaps)
 
 
+@arguments_as_in(resf)
 def quantile_resf(
     y: Any,
     X: Any = None,
@@ -72,32 +76,47 @@ def quantile_resf(
     layer: str | None = None,
     coords: Any = None,
     basis: Basis | None = None,
-    anisotropy: tuple[float, float] | str | None = None,
-    method: str = "reml",
+    anisotropy: Direction | None = None,
+    method: Likelihood = "reml",
     groups: Any = None,
     site_effects: bool = False,
     varying: Any = None,
     center_varying: bool | None = None,
-    varying_select: str | None = None,
+    varying_select: Literal["bic"] | None = None,
     smooth: Any = None,
     time: Any = None,
     lonlat: bool | None = None,
     intercept: bool = True,
-    missing: str = "drop",
-    precision: str | None = None,
+    missing: Missing = "drop",
+    precision: Precision | None = None,
     devices: Any = None,
     progress: bool | None = None,
 ) -> Fit:
-    """How each quantile of y, over all rows, moves when a covariate rises in every row.
+    """Fit an unconditional quantile regression with a spatial random effect.
 
-    The fit's responses are the quantiles, or for a matrix y the pairs (response, quantile).
+    A coefficient says how a quantile of y, over all rows, moves when the covariate rises in every
+    row.
 
     Args:
         quantiles: Levels between 0 and 1.
         n_boot: The number of bootstrap replicates behind the standard errors.
-        seed: Of those replicates.
+        seed: The seed of those replicates.
 
-    The other arguments are those of `resf`.
+    Returns:
+        A `Fit` whose responses are the quantiles, or for a matrix y the pairs (response, quantile).
+
+    Raises:
+        ValueError: For a bad value, arguments whose numbers of rows differ, collinear columns of X,
+            or options that do not go together. A response that cannot be fitted raises nothing: it
+            gets a `status`, and one warning counts those.
+        TypeError: For an argument of a type that jesf does not know.
+
+    Example:
+        >>> tracts = jesf.datasets.boston()
+        >>> given = {"data": tracts, "coords": ["x", "y"]}
+        >>> fits = jesf.quantile_resf("CMEDV ~ RM", quantiles=[0.1, 0.9], **given)
+        >>> fits.responses, fits.coef.shape
+        ([0.1, 0.9], (2, 2))
     """
     options = dict(locals())
     asked, levels = asked_terms(options), _read_levels(quantiles)

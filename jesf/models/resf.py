@@ -1,7 +1,19 @@
 """Random-effects ESF (section 4.3)."""
 
-from typing import Any
+from typing import Any, Literal
 
+from jesf.annotations import (
+    CovarianceType,
+    Direction,
+    FamilyName,
+    Likelihood,
+    LocalKernelName,
+    Missing,
+    NoiseVariance,
+    Precision,
+    SpatialTest,
+    TransformName,
+)
 from jesf.basis.record import Basis
 from jesf.inputs.rows import Arguments
 from jesf.messages import warn_of_idle
@@ -20,11 +32,11 @@ def resf(
     layer: str | None = None,
     coords: Any = None,
     basis: Basis | None = None,
-    anisotropy: tuple[float, float] | str | None = None,
-    method: str = "reml",
-    variance: str | None = None,
-    family: str = "gaussian",
-    transform: str | None = None,
+    anisotropy: Direction | None = None,
+    method: Likelihood = "reml",
+    variance: NoiseVariance | None = None,
+    family: FamilyName = "gaussian",
+    transform: TransformName | None = None,
     weights: Any = None,
     offset: Any = None,
     library_size: bool | None = None,
@@ -34,80 +46,119 @@ def resf(
     site_effects: bool = False,
     varying: Any = None,
     center_varying: bool | None = None,
-    varying_select: str | None = None,
+    varying_select: Literal["bic"] | None = None,
     smooth: Any = None,
     time: Any = None,
     local: bool = False,
     n_neighbors: int = 15,
-    local_kernel: str = "exponential",
+    local_kernel: LocalKernelName = "exponential",
     factors: int | None = None,
-    cov_type: str = "nonrobust",
-    spatial_test: str | None = None,
+    cov_type: CovarianceType = "nonrobust",
+    spatial_test: SpatialTest | None = None,
     lonlat: bool | None = None,
     intercept: bool = True,
-    missing: str = "drop",
-    precision: str | None = None,
+    missing: Missing = "drop",
+    precision: Precision | None = None,
     devices: Any = None,
     progress: bool | None = None,
 ) -> Fit:
-    """Fit y = Xβ + Eγ + ε with random γ ~ N(0, σγ² Λ(α)), for one response or many.
+    """Fit a regression with a spatial random effect (RE-ESF), to one response or many.
 
-    Args:
-        y: A vector; an (n, R) matrix, dense or sparse; an AnnData; an xarray cube; or with `data`
-            a formula or names.
-        X: A matrix; or with `data` names or a right-hand side such as "~ a + b".
+    The model is y = Xβ + Eγ + ε. The columns of E are Moran eigenvectors, which are map patterns
+    from the broadest to the finest. Their coefficients γ are random, with a size σγ and a scale of
+    dependence α that are estimated for each response. With a `family` the same holds for the linear
+    predictor. Shapes use n rows, R responses and D coordinates.
+
+    Args: The data
+        y: A vector; an (n, R) matrix, dense or sparse; an AnnData; an xarray cube; or with `data`,
+            a formula or column names.
+        X: The covariates: a matrix; or with `data`, column names or a right-hand side such as "~ a
+            + b".
         data: A pandas, Polars, Arrow, GeoPandas or Dask table; an AnnData; or an xarray object.
-        layer: Of an AnnData, to take the responses from in place of its `X`.
-        coords: Sites (n, D), or their names. By default `data`'s geometry, or an AnnData's
-            `obsm["spatial"]`.
-        basis: From `moran_basis` or `graph_basis`. By default one is built on the rows used.
+        layer: The layer of an AnnData that holds the responses. By default its `X`.
+        intercept: Whether to put an intercept first, unless X has a column of ones.
+        missing: "drop" leaves out rows with missing values, with one warning; "raise" refuses them.
+
+    Args: The sites
+        coords: The sites (n, D), or the names of their columns. By default the geometry of `data`,
+            or an AnnData's `obsm["spatial"]`.
+        lonlat: Whether `coords` are degrees of longitude and latitude. By default a CRS or a cube's
+            units decide.
+        basis: The eigenvectors, from `moran_basis` or `graph_basis`. By default `moran_basis` of
+            the rows used.
         anisotropy: (ratio, angle) as for `moran_basis`, or "estimate" for one that all responses
-            share. It also holds for `local`. `fit.basis.anisotropy` has the result.
-        method: "reml" or "ml".
-        variance: σ² by Eq. 23 ("paper", as spmoran), or with û'û added ("reml", as lme4).
-            By default "paper" for the spatial term alone, and "reml" with anything more.
-        family: "gaussian"; "poisson", "quasipoisson" or "negative_binomial" for counts;
-            "binomial" or "quasibinomial" for presences and shares; "gamma" for positive amounts;
-            "tweedie" for amounts with zeros, such as biomass; "beta" for cover and other shares.
-        transform: Fit a power of y, which is estimated: "box-cox" for positive values, or
-            "yeo-johnson" for any. Predictions are then medians of y.
-        weights: Precision weights, their name or one number; binomial trials. Zero drops a row.
-            An (n, R) matrix or a list of R names gives each response its own.
-        offset: A known part of the linear predictor, its name, an expression or one number.
-            Like `weights`, it may have a column for each response.
-        library_size: Allow for each row's total count, and drop empty rows. For counts its log is
-            the offset; for an AnnData's normalised logs it is a covariate. By default an AnnData
-            that needs it gets a warning.
-        groups: Labels of one or more factors with random intercepts, or their names. Several
-            are crossed; "block/plot" nests plots in blocks, and "a:b" is one combined factor.
+            share. It also holds for any local process. `fit.basis.anisotropy` has the result.
+
+    Args: The distribution of y
+        family: "gaussian"; "poisson", "quasipoisson" or "negative_binomial" for counts; "binomial"
+            or "quasibinomial" for presences and shares; "gamma" for positive amounts; "tweedie" for
+            amounts with zeros, such as biomass; "beta" for cover and other shares.
+        transform: Fit an estimated power of y: "box-cox" for positive values, or "yeo-johnson" for
+            any. Predictions are then medians of y.
+        weights: Precision weights, or binomial trials: values, a column's name or one number. A
+            weight of zero drops its row. An (n, R) matrix or a list of R names gives each response
+            its own.
+        offset: A known part of the linear predictor: values, a column's name, an expression such as
+            "log(hooks)", or one number. Like `weights`, it may have a column for each response.
+        library_size: Whether to allow for each row's total count, and drop empty rows. For counts
+            its log is the offset; for an AnnData's normalised logs it is a covariate. By default an
+            AnnData that needs it gets a warning.
+
+    Args: Random intercepts, slides and years
+        groups: Labels of one or more factors with random intercepts, or their names. Several are
+            crossed; "block/plot" nests plots in blocks, and "a:b" is one combined factor.
+        site_effects: Whether each distinct site gets a random intercept, as repeated visits need.
         samples: Labels of slides, cores or islands, or their name. Each has its own coordinates,
             basis, field and random intercept, and they share X, α and σγ.
         replicates: Labels of years, dates or aligned sections on one map, or their name. Each adds
             an independent field and a random intercept to the common field.
-        site_effects: Give each distinct site a random intercept, as repeated visits need.
-        varying: The terms whose coefficients vary over space.
-        center_varying: Let the vectors multiply each of those less its mean. By default they
-            do not, and a covariate far from zero gets a warning.
-        varying_select: "bic" keeps constant those whose variation does not lower the BIC.
-        smooth: The terms that enter as penalised splines, and not only as straight lines.
-        time: Numbers or dates, or their name. Adds a trend in time, and lets the map change.
-        local: Model dependence finer than the basis, as a short-range process.
-        n_neighbors: With `local`: how many earlier rows a Gaussian row is conditioned on. A
-            prediction takes twice as many.
-        local_kernel: Of that process: "exponential", or the smoother "matern32" or "matern52".
+
+    Args: Further terms
+        varying: The covariates whose coefficients vary over space.
+        center_varying: Whether those covariates are centred first. By default they are not, and one
+            that is far from zero gets a warning.
+        varying_select: "bic" keeps a coefficient constant unless its variation lowers the BIC.
+        smooth: The covariates that enter as penalised splines, and not only as straight lines.
+        time: Numbers or dates, or their name. It adds a trend in time, and lets the map change.
         factors: At most this many fields that the responses share, beside each one's own. See
             `Fit.loadings` and `Fit.factor_scores`.
+        local: Whether to add a short-range process, for dependence finer than the basis.
+        n_neighbors: With `local`, the number of neighbours that a Gaussian row is conditioned on. A
+            prediction uses twice as many.
+        local_kernel: The correlation of that process: "exponential", or the smoother "matern32" or
+            "matern52".
+
+    Args: Estimation and tests
+        method: The likelihood that is maximised: "reml" or "ml".
+        variance: The estimate of σ²: "paper" is spmoran's (Eq. 23), and "reml" is lme4's. By
+            default "paper" for the spatial term alone, and "reml" with anything more.
         cov_type: "robust" gives sandwich standard errors, for noise of uneven size.
-        spatial_test: For `spatial_p`: the "robust" score test, or the likelihood ratio of the
-            plain model, which holds only for even, "gaussian" noise. By default that of
+        spatial_test: The test behind `spatial_p`: the "robust" score test, or the likelihood ratio
+            test, which needs even, "gaussian" noise and the spatial term alone. By default that of
             `jesf.spatial_test`, or with further terms the robust one.
-        lonlat: Whether coords are degrees of longitude and latitude.
-        intercept: Put an intercept first, unless X has a column of ones.
-        missing: "drop" rows with missing values, with one warning, or "raise".
-        precision: Of the pass over the rows, "float64" or "float32". By default the best
-            that the device has.
+
+    Args: Computing
+        precision: That of the pass over the rows: "float64" or "float32". By default the best that
+            the device has.
         devices: "all", a platform such as "cpu", or JAX devices. By default JAX's first.
-        progress: Show a bar. By default after two seconds, in terminals and notebooks.
+        progress: Whether to show a bar. By default one shows after two seconds, in terminals and
+            notebooks.
+
+    Returns:
+        A `Fit`. If y has R columns, its values have a leading axis of length R, and `fit[name]` is
+        the fit of one response.
+
+    Raises:
+        ValueError: For a bad value, arguments whose numbers of rows differ, collinear columns of X,
+            or options that do not go together. A response that cannot be fitted raises nothing: it
+            gets a `status`, and one warning counts those.
+        TypeError: For an argument of a type that jesf does not know.
+
+    Example:
+        >>> tracts = jesf.datasets.boston()
+        >>> fit = jesf.resf("log(CMEDV) ~ RM", data=tracts, coords=["x", "y"])
+        >>> fit.tidy().set_index("term")["estimate"].round(1).to_dict()
+        {'Intercept': 1.3, 'RM': 0.3}
     """
     options = dict(locals())  # from which each kind of term takes its own arguments
     asked = asked_terms(options)

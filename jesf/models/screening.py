@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jesf.annotations import FamilyName, Missing
 from jesf.basis.record import Basis, GraphBasis
+from jesf.docstrings import arguments_as_in
 from jesf.engine.problem import Problem
 from jesf.families import FAMILIES, Family
 from jesf.inference.null_model import against_x_alone
@@ -25,6 +27,7 @@ from jesf.messages import check_choice, counted, listed, warn, which
 from jesf.models.fitting import Request
 from jesf.models.library_size import warn_of_few_genes
 from jesf.models.options import Asked
+from jesf.models.resf import resf
 from jesf.passes.collecting import collect
 from jesf.results.tables import as_labels
 from jesf.runtime.compilation import float64
@@ -100,6 +103,7 @@ def _needs_library_size(arguments: Arguments, family: Family) -> bool:
     return family.holds_counts and arguments.origin is not None and arguments.offset is None
 
 
+@arguments_as_in(resf)
 def spatial_test(
     y: Any,
     X: Any = None,
@@ -109,37 +113,39 @@ def spatial_test(
     coords: Any = None,
     basis: Basis | None = None,
     offset: Any = None,
-    family: str | None = None,
+    family: FamilyName | None = None,
     library_size: bool | None = None,
     by: Any = None,
     samples: Any = None,
     weights: Any = None,
     lonlat: bool | None = None,
-    missing: str = "drop",
+    missing: Missing = "drop",
     devices: Any = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
     """Test which responses vary over space beyond what X explains, with no spatial fit.
 
     Args:
-        y: A vector; an (n, R) matrix, dense or sparse; an AnnData; an xarray cube; or with `data`
-            a formula or names.
-        X: Covariates that act on the mean: a matrix; or with `data` names or "~ a + b".
-        family: One of `resf`'s. By default zeros and ones are presences ("binomial"), other whole
-            numbers are counts ("poisson") and the rest is "gaussian". The test of counts allows
-            for overdispersion.
-        library_size: As in `resf`. By default it is on for an AnnData's counts with no `offset`.
+        family: One of those of `resf`. By default zeros and ones are presences ("binomial"), other
+            whole numbers are counts ("poisson") and the rest is "gaussian". The test of counts
+            allows for overdispersion.
+        library_size: Whether to allow for each row's total count. By default it is on for an
+            AnnData's counts with no `offset`.
         by: Labels of the rows, or their column's name. Each level is tested on its own rows.
         samples: Labels of slides with coordinates of their own, or their column's name. Each has
             its own basis and coefficients of X, and their statistics add to one test.
 
-    The other arguments are those of `resf`.
-
     Returns:
-        A row for each response, in their order, or with `by` for each response and level.
-        `spatial_share` is the share of what X leaves that is spatial, net of chance; `spatial_p`
-        is the p-value, `spatial_z` its normal quantile, and `spatial_q` its adjustment over the
-        responses. `attrs` has the `family` and the `library_size` that were used.
+        A table with a row for each response, in their order, or with `by` for each response and
+        level. `spatial_share` is the share of the variance left by X that is spatial, net of
+        chance. `spatial_p` is the p-value, `spatial_z` its normal quantile, and `spatial_q` its
+        adjustment for the false discovery rate. `attrs` has the `family` and the `library_size`
+        that were used.
+
+    Raises:
+        ValueError: For a bad value, or arguments whose numbers of rows differ. A response that
+            cannot be tested raises nothing: it gets NaN, and one warning counts those.
+        TypeError: For an argument of a type that jesf does not know.
 
     Example:
         >>> data = jesf.simulate(500, sigma_gamma=[0, 1, 0])

@@ -33,9 +33,26 @@ def coefficients(
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """Estimates with intervals, by default without the intercept.
+    """Draw the coefficients with their confidence intervals.
 
-    With many responses, name one term: the responses are then ranked by it.
+    Args:
+        fit: The fit of one response or many.
+        terms: Those to show, by default all but the intercept. With many responses name one, by
+            which they are then ranked.
+        level: The confidence level.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: For a term that the model lacks, or several terms of many responses.
+
+    Example:
+        >>> tracts = jesf.datasets.boston()
+        >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
+        >>> jesf.plot.coefficients(fit).get_xlabel()
+        'estimate and 95% interval'
     """
     if terms is None:
         terms = [term for term in fit.terms if term != "Intercept"] or fit.terms
@@ -65,7 +82,27 @@ def coefficients(
 
 
 def quantiles(fit: Fit, term: Hashable, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """One coefficient of `quantile_resf` over the quantiles, with its intervals."""
+    """Draw one coefficient of `quantile_resf` over the quantiles, with its intervals.
+
+    Args:
+        fit: The fit of the quantiles of one response.
+        term: The coefficient's name.
+        level: The confidence level.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: For a fit of another model, or a term that it lacks.
+
+    Example:
+        >>> tracts = jesf.datasets.boston()
+        >>> given = {"data": tracts, "coords": ["x", "y"]}
+        >>> fits = jesf.quantile_resf("CMEDV ~ RM", quantiles=[0.1, 0.9], **given)
+        >>> jesf.plot.quantiles(fits, "RM").get_xlabel()
+        'quantile'
+    """
     table = fit.tidy(level)
     if "quantile" not in table:
         raise ValueError("This plot needs a fit from quantile_resf.")
@@ -86,7 +123,26 @@ def quantiles(fit: Fit, term: Hashable, *, level: float = 0.95, ax: Axes | None 
 
 
 def smooth(fit: Fit, term: Hashable, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """The curve of a term in `smooth`, with its pointwise band."""
+    """Draw the curve of a `smooth` term, with its pointwise confidence band.
+
+    Args:
+        fit: The fit of one response.
+        term: The covariate's name.
+        level: The confidence level.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the fit has several responses, or the term is not among those of `smooth`.
+
+    Example:
+        >>> tracts = jesf.datasets.boston()
+        >>> fit = jesf.resf("log(CMEDV) ~ RM", data=tracts, coords=["x", "y"], smooth="RM")
+        >>> jesf.plot.smooth(fit, "RM").get_xlabel()
+        'RM'
+    """
     fit = single(fit)
     curve = fit.smooth_effect(term, level=level)
     ax = axes(ax)
@@ -131,7 +187,25 @@ def _gains(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
 
 
 def likelihood(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """Eq. 20 over α and σγ / σ, as its fall from the maximum."""
+    """Draw the log-likelihood over α and σγ / σ, as its fall from the maximum.
+
+    Args:
+        fit: The fit of one response.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: Unless it is a converged Gaussian fit of `resf` with the spatial term alone,
+            which holds its rows.
+
+    Example:
+        >>> tracts = jesf.datasets.boston()
+        >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
+        >>> jesf.plot.likelihood(fit).get_title()
+        'Likelihood of log(CMEDV)'
+    """
     fit = single(fit)
     if (
         fit._model.layout.priors != (POWER,)
@@ -161,7 +235,21 @@ def likelihood(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
 
 def overview(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """A point for each response: how spatial it is, and at what scale."""
+    """Draw a point for each response: how spatial it is, and at what scale.
+
+    Args:
+        fit: The fit of many responses.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> tracts = jesf.datasets.boston()
+        >>> fits = jesf.resf(["CMEDV", "NOX", "AGE"], "~ RM", data=tracts, coords=["x", "y"])
+        >>> jesf.plot.overview(fits).get_title()
+        '3 of 3 responses converged'
+    """
     table = fit.glance()[np.atleast_1d(fit.converged)]
     across = "alpha" if "alpha" in table else "edf"
     up = next(name for name in ("spatial_share", "sigma_gamma", "dispersion") if name in table)

@@ -126,5 +126,27 @@ def _of_many(fits: Fit, figure: FigureBase | None) -> FigureBase:
 
 
 def diagnostics(fit: Fit, coords: Any = None, *, figure: FigureBase | None = None) -> FigureBase:
-    """Four checks of one response's residuals; for many responses, four views of the batch."""
+    """Draw four checks of one response's residuals, or four views of a batch.
+
+    The checks are the quantile residuals against the fitted values, against the normal
+    distribution, on the map, and by distance. The views are the statuses, the spatial p-values, the
+    noise, and `overview`.
+
+    Args:
+        fit: The fit of one response or many.
+        coords: The sites of the training rows, for a fit on a graph basis.
+        figure: The figure or subfigure to draw on. By default a new one.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: If the fit of one response holds no rows.
+
+    Example:
+        >>> tracts = jesf.datasets.boston()
+        >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
+        >>> len(jesf.plot.diagnostics(fit).axes)
+        4
+    """
     return _of_one(single(fit), coords, figure) if len(fit) == 1 else _of_many(fit, figure)

@@ -79,9 +79,27 @@ def _common_field(fit: Fit, places: Places, coords: object) -> np.ndarray:
 
 
 def spatial(fit: Fit, coords: Any = None, *, ax: Axes | None = None) -> Axes:
-    """The spatial component Eγ, with a panel for each sample or replicate.
+    """Map the fitted spatial field Eγ, with a panel for each sample or replicate.
 
     With `coords`, a fit with replicates shows its common field alone.
+
+    Args:
+        fit: The fit of one response.
+        coords: Where to draw: sites, or a table, an AnnData or a cube that has them. By default the
+            training sites. A loaded fit and one on a graph basis need it.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the fit has several responses, or needs `coords`.
+
+    Example:
+        >>> tracts = jesf.datasets.boston()
+        >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
+        >>> jesf.plot.spatial(fit).get_title()
+        'Spatial component of log(CMEDV)'
     """
     fit = single(fit)
     places = find_places(fit, coords)
@@ -99,14 +117,53 @@ def training_places(fit: Fit, coords: object) -> Places:
 
 
 def residuals(fit: Fit, coords: Any = None, *, ax: Axes | None = None) -> Axes:
-    """The residuals of the training rows."""
+    """Map the residuals of the training rows.
+
+    Args:
+        fit: The fit of one response.
+        coords: The sites of those rows, for a fit on a graph basis.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the fit has several responses, or holds no rows.
+
+    Example:
+        >>> tracts = jesf.datasets.boston()
+        >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
+        >>> jesf.plot.residuals(fit).get_title()
+        'Residuals of log(CMEDV)'
+    """
     fit = single(fit)
     title = f"Residuals of {short(fit.responses[0])}"
     return draw_map(ax, training_places(fit, coords), fit._residuals()[:, 0], title)
 
 
 def varying(fit: Fit, term: Hashable, coords: Any = None, *, ax: Axes | None = None) -> Axes:
-    """One varying coefficient, with the colours centred on its mean."""
+    """Map one varying coefficient, with the colours centred on its mean.
+
+    Args:
+        fit: The fit of one response.
+        term: A covariate of `varying`, or "Intercept".
+        coords: Where to draw: sites, or a table, an AnnData or a cube that has them. By default the
+            training sites. A loaded fit and one on a graph basis need it.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the fit has several responses, or the term does not vary.
+
+    Example:
+        >>> tracts = jesf.datasets.boston()
+        >>> given = {"data": tracts, "coords": ["x", "y"]}
+        >>> fit = jesf.resf("log(CMEDV) ~ RM", varying="RM", center_varying=True, **given)
+        >>> jesf.plot.varying(fit, "RM").get_title()
+        'Coefficient of RM'
+    """
     fit = single(fit)
     places = find_places(fit, coords)
     on_areas = isinstance(fit.basis, GraphBasis)
@@ -123,7 +180,25 @@ def varying(fit: Fit, term: Hashable, coords: Any = None, *, ax: Axes | None = N
 
 
 def eigenvector(basis: Basis, coords: Any, index: int = 0, *, ax: Axes | None = None) -> Axes:
-    """Column `index` of `basis.vectors(coords)`."""
+    """Map one vector of a basis.
+
+    Args:
+        basis: The basis. Of one for samples, pass `basis[sample]`.
+        coords: The sites (n, D) to draw it at.
+        index: Its column in `basis.vectors(coords)`. Zero is the broadest.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the basis has no such vector.
+
+    Example:
+        >>> sites = jesf.datasets.boston()[["x", "y"]]
+        >>> jesf.plot.eigenvector(jesf.moran_basis(sites), sites, 3).get_title()[:8]
+        'Vector 3'
+    """
     check_count("index", index, least=0)
     if basis.method == "samples":
         basis.vectors(coords)  # which explains why not
@@ -140,7 +215,25 @@ def eigenvector(basis: Basis, coords: Any, index: int = 0, *, ax: Axes | None = 
 
 
 def knots(basis: Basis, coords: Any = None, *, ax: Axes | None = None) -> Axes:
-    """The knots, over the sites if they are given."""
+    """Map the knots of a basis, over the sites if they are given.
+
+    Args:
+        basis: The basis.
+        coords: Sites (n, D) to show in grey.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: For a graph basis, which has no knots.
+
+    Example:
+        >>> sites = jesf.datasets.boston()[["x", "y"]]
+        >>> basis = jesf.moran_basis(sites, n_vectors=20, method="nystrom")
+        >>> jesf.plot.knots(basis, sites).get_title()
+        '21 knots'
+    """
     if basis.knots is None:
         raise ValueError("A graph basis has no knots.")
     places = read_places(basis, basis.knots if coords is None else coords)

@@ -1,7 +1,7 @@
 """Several maps in one figure."""
 
 from math import ceil, log, sqrt
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 from matplotlib.transforms import Bbox
 
+from jesf.annotations import Interval
 from jesf.basis.record import GraphBasis
+from jesf.docstrings import arguments_as_in
 from jesf.inputs.containers import has_values, unpack_new
 from jesf.inputs.new_rows import read_new_rows
 from jesf.inputs.partitions import is_partitioned
@@ -93,19 +95,36 @@ def top(
     n: int = 9,
     *,
     by: str | None = None,
-    show: str = "spatial",
+    show: Literal["spatial", "fitted", "observed"] = "spatial",
     coords: Any = None,
     data: Any = None,
     figure: FigureBase | None = None,
 ) -> FigureBase:
-    """A map of each of the `n` highest responses, with colours of its own.
+    """Map the `n` highest responses, each with colours of its own.
 
     Args:
         fits: A fit of many responses, or rows of the table of `jesf.spatial_test`.
-        by: A column of `glance()` or of the table. By default `spatial_z`, where there is one.
-        show: Of a fit, the "spatial" component, or the "fitted" or "observed" values. A table
-            shows observed values; counts are scaled to a common library size or offset.
+        n: The number of maps.
+        by: The column of `glance()` or of the table to rank by. By default `spatial_z`, where there
+            is one.
+        show: Of a fit, the "spatial" field, or the "fitted" or "observed" values. A table shows
+            observed values, with counts at a common library size or offset.
+        coords: Where to draw: sites, or a table, an AnnData or a cube that has them. By default the
+            training sites. A loaded fit and one on a graph basis need it.
         data: For a table, what was tested: the AnnData, cube, table or matrix.
+        figure: The figure or subfigure to draw on. By default a new one.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: For a table without `data`, or if no response has a value of `by`.
+
+    Example:
+        >>> tracts = jesf.datasets.boston()
+        >>> fits = jesf.resf(["CMEDV", "NOX", "AGE"], "~ RM", data=tracts, coords=["x", "y"])
+        >>> jesf.plot.top(fits, 2).get_suptitle()
+        'Spatial component of the top 2 of 3'
     """
     check_count("n", n)
     check_choice("show", show, tuple(SUBJECTS))
@@ -151,13 +170,14 @@ def _rows_to_predict(fit: Fit, arguments: Arguments) -> tuple[Rows, Places]:
     )
 
 
+@arguments_as_in(Fit.predict)
 def prediction(
     fit: Fit,
     X: Any = None,
     *,
     data: Any = None,
     coords: Any = None,
-    interval: str = "mean",
+    interval: Interval = "mean",
     offset: Any = None,
     groups: Any = None,
     samples: Any = None,
@@ -165,9 +185,24 @@ def prediction(
     time: Any = None,
     figure: FigureBase | None = None,
 ) -> FigureBase:
-    """A map of predictions beside one of their standard errors, by default at the training rows.
+    """Map predictions beside their standard errors, by default at the training rows.
 
-    The arguments are those of `Fit.predict`, but `interval` is by default that of the mean.
+    Args:
+        fit: The fit of one response.
+        interval: Whether the standard error is that of the "mean" or of a new "observation".
+        figure: The figure or subfigure to draw on. By default a new one.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: If the fit has several responses, or as `Fit.predict` does.
+
+    Example:
+        >>> tracts = jesf.datasets.boston()
+        >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
+        >>> jesf.plot.prediction(fit).get_suptitle()
+        'log(CMEDV)'
     """
     fit, wanted = single(fit), Wanted(True, interval)
     arguments = Arguments(None, X, data, coords, None, offset, groups, time=time)

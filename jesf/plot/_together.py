@@ -41,16 +41,25 @@ def _matrix(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def correlations(fits: Fit | pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """A heat map of the correlations of the fields, with similar responses next to each other.
+    """Draw the correlations of the fields as a heat map, with similar responses side by side.
 
     The order is that of clustering by average linkage. Responses without a field are left out.
 
     Args:
         fits: A fit of many responses, or rows of the table of its `correlations()`.
-        ax: To draw on. By default a new figure's.
+        ax: The axes to draw on. By default those of a new figure.
 
     Returns:
         The axes.
+
+    Raises:
+        ValueError: If fewer than two responses have a field, or as `Fit.correlations` does.
+
+    Example:
+        >>> tracts = jesf.datasets.boston()
+        >>> fits = jesf.resf(["CMEDV", "NOX", "AGE"], "~ RM", data=tracts, coords=["x", "y"])
+        >>> jesf.plot.correlations(fits).get_title()
+        'Fields of 3 responses'
     """
     matrix = _matrix(fits if isinstance(fits, pd.DataFrame) else fits.correlations())
     distances = squareform(1 - matrix.fillna(0).to_numpy(), checks=False)
@@ -91,16 +100,27 @@ def _draw_leaders(ax: Axes, loadings: pd.Series, count: int) -> None:
 def factors(
     fits: Fit, n: int = 8, *, coords: Any = None, figure: FigureBase | None = None
 ) -> FigureBase:
-    """The map of each latent factor, beside the responses that load most on it.
+    """Map each latent factor, beside the responses that load most on it.
 
     Args:
         fits: A fit with `factors`. Those that the data do not support are left out.
         n: The number of responses to show for each.
-        coords: Where to draw. By default at the training sites.
-        figure: A figure or subfigure to draw on. By default a new one.
+        coords: Where to draw: sites, or a table, an AnnData or a cube that has them. By default the
+            training sites. A loaded fit and one on a graph basis need it.
+        figure: The figure or subfigure to draw on. By default a new one.
 
     Returns:
         The figure.
+
+    Raises:
+        ValueError: If the fit has no factor that the data support.
+
+    Example:
+        >>> tracts = jesf.datasets.boston()
+        >>> names = ["CMEDV", "NOX", "AGE", "RM", "INDUS"]
+        >>> fits = jesf.resf(names, data=tracts, coords=["x", "y"], factors=1)
+        >>> len(jesf.plot.factors(fits).axes)
+        2
     """
     check_count("n", n)
     found = np.flatnonzero(fits._latent("factors to draw", ValueError).shares)

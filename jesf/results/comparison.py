@@ -132,14 +132,28 @@ def _table(name: Hashable, fit: Fit, responses: list[Hashable]) -> pd.DataFrame:
 
 
 def compare(*fits: Fit, names: Sequence[Hashable] | None = None) -> pd.DataFrame:
-    """A row for each fit and response, to choose among models of the same data.
-
-    `loglik`, `aic` and `bic` are of the full likelihood, also for a fit by REML, whose own
-    changes with the units of X. `delta_aic` is the distance from the response's best fit.
-    `loo_rmse` is that of `loo_residuals`, and NaN for a fit that holds no rows.
+    """Compare models of the same data by their information criteria and leave-one-out errors.
 
     Args:
-        names: For the column `fit`. By default 0, 1, and so on.
+        *fits: Two or more, of the same responses and rows.
+        names: Their labels in the column `fit`. By default 0, 1, and so on.
+
+    Returns:
+        A table with a row for each fit and response. `loglik`, `aic` and `bic` are those of the
+        full likelihood, also for a fit by REML, whose own changes with the units of X. `delta_aic`
+        is the distance from the response's best fit. `loo_rmse` is that of `loo_residuals`, and NaN
+        for a fit that holds no rows.
+
+    Raises:
+        ValueError: If the fits differ in their rows, their responses, or the weights of counts.
+        TypeError: For anything but fits.
+
+    Example:
+        >>> tracts = jesf.datasets.boston()
+        >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
+        >>> smaller = jesf.resf("log(CMEDV) ~ AGE", data=tracts, coords=["x", "y"])
+        >>> jesf.compare(fit, smaller)["delta_aic"].gt(0).tolist()
+        [False, True]
     """
     names = range(len(fits)) if names is None else names
     _check_arguments(fits, names)

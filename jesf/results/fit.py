@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jesf.annotations import Alternative, Scalars, Values
 from jesf.basis.record import Basis
 from jesf.dependence.moran import ALTERNATIVES, MoranTest
 from jesf.engine.status import SUCCESSES
@@ -32,7 +33,7 @@ from jesf.runtime.compilation import float64
 from jesf.storage.files import write_file
 
 
-def _estimate(name: str, doc: str) -> property:
+def _estimate(name: str, doc: str) -> Any:
     def read(fit: "Fit") -> object:
         values = getattr(fit._estimates, name, fit._estimates.reported.get(name))
         if values is None:
@@ -40,33 +41,46 @@ def _estimate(name: str, doc: str) -> property:
         shaped = fit._shaped(values)
         return shaped if shaped.ndim else shaped.item()
 
-    return property(read, doc=doc)
+    return property(read, doc=doc)  # Any lets the class declare each one's type
 
 
 class Fit(Together):
     """The result of any model, for one response or many.
 
-    Values are NumPy and read-only. When y was a matrix each has a leading axis of responses,
-    and `fit[name]` is the fit of one.
+    Values are NumPy's, and read-only. Shapes use n rows, K terms and L vectors. If y had R columns,
+    each value has a leading axis of length R. `fit[name]` or `fit[position]` is then the fit of one
+    response, and a list, a slice or a boolean mask picks several.
     """
 
-    coef = _estimate("coef", "The coefficients, (K,).")
-    se = _estimate("se", "Their standard errors, (K,).")
-    alpha = _estimate("alpha", "The scale of dependence: large is global. 1 if σγ is zero.")
-    sigma_gamma = _estimate("sigma_gamma", "σγ, in the units of y.")
-    sigma = _estimate("sigma", "The standard deviation of the noise.")
-    loglik = _estimate("loglik", "Eq. 20 with its constants; for ESF, the Gaussian likelihood.")
-    n_obs = _estimate("n_obs", "The number of rows used.")
-    power = _estimate("power", "Of a transform of y.")
-    rho = _estimate("rho", "Of a spatial lag or error model.")
-    status = _estimate("status", "How the fit ended, in words.")
+    coef: np.ndarray = _estimate("coef", "The coefficients of X, (K,).")
+    se: np.ndarray = _estimate("se", "The standard errors of `coef`, (K,).")
+    alpha: Scalars = _estimate(
+        "alpha", "α, the field's scale of dependence: large is global. It is 1 if σγ is zero."
+    )
+    sigma_gamma: Scalars = _estimate("sigma_gamma", "σγ, the size of the field, in the units of y.")
+    sigma: Scalars = _estimate("sigma", "σ, the standard deviation of the noise.")
+    loglik: Scalars = _estimate(
+        "loglik", "The maximised log-likelihood; by default REML's (Eq. 20)."
+    )
+    n_obs: int | np.ndarray = _estimate("n_obs", "The number of rows used.")
+    power: Scalars = _estimate("power", "The estimated power of a `transform` of y.")
+    rho: Scalars = _estimate("rho", "ρ, the autoregressive parameter of a lag or error model.")
+    status: str | np.ndarray = _estimate("status", "How the fit ended, such as 'converged'.")
+    # The families declare these, and the end of this file adds them.
+    dispersion: Scalars
+    size: Scalars
+    shape: Scalars
+    tweedie_power: Scalars
+    precision: Scalars
 
     @property
     def terms(self) -> list[Hashable]:
+        """The names of X's K columns, in the order of `coef`."""
         return list(self._model.names)
 
     @property
     def basis(self) -> Basis:
+        """The Moran eigenvectors. Pass them to another fit to save computing them again."""
         return self._model.basis
 
     @property
@@ -93,44 +107,95 @@ class Fit(Together):
         return bool(succeeded[0]) if self._flat else succeeded
 
     @cached_property
-    def fitted(self) -> Any:
+    def fitted(self) -> Values:
         """What `predict` gives at the training rows, shaped like y; NaN where one was dropped."""
         return self._like_training(self._fitted)
 
     @cached_property
-    def residuals(self) -> Any:
-        """y - fitted."""
+    def residuals(self) -> Values:
+        """y less `fitted`, shaped like y."""
         return self._like_training(self._residuals())
 
     @cached_property
-    def loo_residuals(self) -> Any:
-        """Each y less its prediction from the other rows, at the fitted variances; no refit."""
+    def loo_residuals(self) -> Values:
+        """Each y less its prediction from the other rows, at the fitted variances."""
         return self._like_training(self._left_out())
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for each response and term, with t tests and intervals at `level`."""
+        """Tabulate the coefficients, with their tests and confidence intervals.
+
+        Args:
+            level: The confidence level.
+
+        Returns:
+            A table of R × K rows: `response`, `term`, `estimate`, `std_error`, `statistic`,
+            `p_value`, `conf_low` and `conf_high`. With several responses, `q_value` is the p-value
+            adjusted for the false discovery rate over the responses, within each term.
+
+        Raises:
+            ValueError: If `level` is not between 0 and 1.
+
+        Example:
+            >>> tracts = jesf.datasets.boston()
+            >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
+            >>> fit.tidy().query("conf_low > 0")["term"].tolist()
+            ['Intercept', 'RM']
+        """
         check_between("level", level, 0, 1)
         return self._with_q_values(tables.tidy(self._model, self._estimates, self.responses, level))
 
     def glance(self) -> pd.DataFrame:
-        """A row for each response."""
+        """Tabulate each response's variances, criteria of fit, spatial test and status.
+
+        The first call makes the spatial tests, which takes a pass over the rows.
+
+        Returns:
+            A table of R rows: `response`, `n_obs`, the parameters of each term and of the family,
+            `loglik`, `aic`, `bic`, `edf`, `spatial_share`, `spatial_z`, `spatial_p`, `spatial_q`
+            and `status`, as far as the model has them.
+
+        Example:
+            >>> tracts = jesf.datasets.boston()
+            >>> fits = jesf.resf(["CMEDV", "NOX", "AGE"], "~ RM", data=tracts, coords=["x", "y"])
+            >>> fits.glance().query("spatial_q < 0.05")["response"].tolist()
+            ['CMEDV', 'NOX', 'AGE']
+        """
         return tables.glance(self._model, self._estimates, self.responses, self._spatial_tests())
 
     def vcov(self) -> np.ndarray:
-        """The covariance of `coef`, (K, K). Its diagonal is `se` squared."""
+        """Compute the covariance matrix of the coefficients.
+
+        Returns:
+            An array (K, K), or (R, K, K) for many responses. Its diagonal is `se` squared.
+
+        Example:
+            >>> tracts = jesf.datasets.boston()
+            >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
+            >>> fit.vcov().shape
+            (3, 3)
+        """
         return self._shaped(coefficients.covariance(self._estimates.se, self._correlation()))
 
     def wald_test(self, terms: Any) -> pd.DataFrame:
-        """The F test that some coefficients, or combinations of them, are all zero.
+        """Test by an F test that some coefficients, or combinations of them, are all zero.
 
         Args:
-            terms: A name or several. That of a factor, a spline or a product in the formula
-                stands for all its columns. Or a matrix with a row for each combination and a
-                column for each of `terms`; a DataFrame may name only some.
+            terms: A name or several. That of a factor, a spline or a product in the formula stands
+                for all its columns. Or a matrix (any, K) with a row for each combination; a
+                DataFrame may name only some columns.
 
         Returns:
-            A row for each response: `statistic`, `df_num`, `df_denom`, `p_value`, and with
+            A table of R rows: `response`, `statistic`, `df_num`, `df_denom`, `p_value`, and with
             several responses `q_value`.
+
+        Raises:
+            ValueError: For a name that the model lacks, or a matrix of another width.
+
+        Example:
+            >>> tracts = jesf.datasets.boston()
+            >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
+            >>> fit.wald_test(["RM", "AGE"])["df_num"].item()
+            2
         """
         table = coefficients.wald_test(self._model, self._coefficients(), self.responses, terms)
         return self._with_q_values(table)
@@ -138,16 +203,21 @@ class Fit(Together):
     def contrasts(
         self, factor: Hashable, against: Hashable = "rest", level: float = 0.95
     ) -> pd.DataFrame:
-        """Differences between the levels of a factor of the formula, on the scale of the link.
+        """Estimate the differences between the levels of a factor, on the scale of the link.
+
+        For counts they are log fold changes.
 
         Args:
             factor: Its column, or its name in the formula.
             against: "rest", for each level less the mean of the other levels; "pairs", for every
                 two; or one level, for each other level less that one.
-            level: Of the intervals.
+            level: The confidence level.
 
         Returns:
-            The columns of `tidy`, with a row for each response and contrast.
+            A table with the columns of `tidy`, and a row for each response and contrast.
+
+        Raises:
+            ValueError: If the formula has no such factor, or the factor no such level.
 
         Example:
             >>> tracts = jesf.datasets.boston()
@@ -175,11 +245,29 @@ class Fit(Together):
         weights: Any = "kernel",
         n_neighbors: int = 8,
         kernel_range: float | None = None,
-        alternative: str = "greater",
+        alternative: Alternative = "greater",
     ) -> MoranTest:
-        """Test the residuals for spatial dependence, with the moments of regression residuals.
+        """Test the residuals for spatial dependence, by Moran's coefficient.
 
-        The arguments are those of `jesf.moran_test`. "kernel" is the basis's kernel or graph.
+        Args:
+            weights: "kernel", the basis's kernel or graph; "knn", for binary weights to the
+                `n_neighbors` nearest sites; or a SciPy sparse or libpysal matrix (n, n).
+            n_neighbors: The number of neighbours for "knn".
+            kernel_range: The kernel's range. By default the longest edge of the sites' minimum
+                spanning tree.
+            alternative: "greater" (positive dependence), "less" or "two-sided".
+
+        Returns:
+            A `MoranTest`, with floats for one response and arrays (R,) for many.
+
+        Raises:
+            ValueError: For a bad option, or a loaded or Dask fit, which holds no rows.
+
+        Example:
+            >>> tracts = jesf.datasets.boston()
+            >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
+            >>> fit.moran_test(weights="knn").statistic < 0.3
+            True
         """
         check_choice("alternative", alternative, ALTERNATIVES)
         training = self._trained()
@@ -195,7 +283,7 @@ class Fit(Together):
 
     @property
     def group_effects(self) -> pd.DataFrame:
-        """The random intercepts of any factor: a row for each response and level."""
+        """The random intercepts, as a table with a row for each response and level."""
         if not self._model.layout.factors:
             raise AttributeError("This fit has no group_effects: it was made without groups=.")
         with float64():
@@ -204,12 +292,31 @@ class Fit(Together):
     def varying_coef(
         self, coords: Any = None, *, widen: bool = True, samples: Any = None
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The intercept and the `varying` coefficients at any sites, and their standard errors.
+        """Map the intercept and the `varying` coefficients, with their standard errors.
 
-        Each table has a column for each term; with many responses, for each (response, term).
-        The sites are by default those of the training rows. `widen` is that of `predict`.
-        With `samples` each has its own surfaces, so give the sites' labels, unless a table of
-        them has that column. With `replicates` the intercept's is that of the common field.
+        With `replicates`, the intercept's map is that of the common field.
+
+        Args:
+            coords: Sites (m, D), or a table, an AnnData or a cube that has them. By default those
+                of the training rows.
+            widen: Whether the standard errors grow away from the data, as in `predict`.
+            samples: The sites' labels, for a fit with samples, unless `coords` has that column.
+
+        Returns:
+            Two tables of m rows: the coefficients and their standard errors. Each has a column for
+            each term, or with many responses for each (response, term).
+
+        Raises:
+            ValueError: If the fit has neither an intercept nor a varying coefficient, or holds no
+                rows and gets no `coords`.
+
+        Example:
+            >>> tracts = jesf.datasets.boston()
+            >>> given = {"data": tracts, "coords": ["x", "y"]}
+            >>> fit = jesf.resf("log(CMEDV) ~ RM", varying="RM", center_varying=True, **given)
+            >>> maps, errors = fit.varying_coef()
+            >>> list(maps), errors.shape
+            (['Intercept', 'RM'], (506, 2))
         """
         check_choice("widen", widen, (True, False))
         names = surfaces.names(self._model.layout)
@@ -228,12 +335,27 @@ class Fit(Together):
     def smooth_effect(
         self, term: Hashable, values: Any = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """A `smooth` term's curve and pointwise band, with a row for each response and value.
+        """Evaluate the curve of a `smooth` term, with its pointwise confidence band.
 
         It includes the term's straight line, and has the mean zero over the training rows.
 
         Args:
-            values: Of the term. By default 100, evenly over its range.
+            term: The covariate's name.
+            values: Its values (m,). By default 100, evenly over its range.
+            level: The confidence level.
+
+        Returns:
+            A table of R × m rows: `response`, `value`, `estimate`, `std_error`, `conf_low` and
+            `conf_high`.
+
+        Raises:
+            ValueError: If the term is not among those of `smooth`.
+
+        Example:
+            >>> tracts = jesf.datasets.boston()
+            >>> fit = jesf.resf("log(CMEDV) ~ RM", data=tracts, coords=["x", "y"], smooth="RM")
+            >>> fit.smooth_effect("RM", [6, 7, 8])["estimate"].is_monotonic_increasing
+            True
         """
         check_between("level", level, 0, 1)
         with float64():
@@ -241,22 +363,54 @@ class Fit(Together):
             return curves.smooth_effect(*found, term, values, level)
 
     def impacts(self, level: float = 0.95) -> pd.DataFrame:
-        """Of a lag or error model: a row for each response and slope, with intervals at `level`.
+        """Estimate each covariate's direct, indirect and total impact, in a lag or error model.
 
         Each is the mean change in an area's y when the covariate rises by one: in that area
         (`direct`), in all others (`indirect`), and in all (`total`). With a family, it is that of
         the linear predictor.
+
+        Args:
+            level: The confidence level.
+
+        Returns:
+            A table with a row for each response and slope: `response`, `term`, and the three
+            impacts, each with its `_low` and `_high`.
+
+        Raises:
+            ValueError: For a fit of any other model.
+
+        Example:
+            >>> tracts = jesf.datasets.boston()
+            >>> from sklearn.neighbors import kneighbors_graph
+            >>> W = kneighbors_graph(tracts[["x", "y"]], 5)
+            >>> fit = jesf.spatial_lag("log(CMEDV) ~ RM", data=tracts, neighbors=W, center_lag=True)
+            >>> fit.impacts()["direct"].item() > 0
+            True
         """
         check_between("level", level, 0, 1)
         return impacts.impacts(self._model, self._estimates, self.responses, level)
 
     def save(self, path: str | os.PathLike[str], *, tests: bool = True) -> None:
-        """Write one file that `jesf.load` reads. Only `local=True` puts training rows in it.
+        """Write the fit to one file, which `jesf.load` reads.
+
+        Only `local=True` puts training rows in it.
 
         Args:
-            tests: First make the spatial tests of `glance`, and what `correlations` needs of the
-                residuals. A loaded fit cannot. With `varying` or `time` they can take longer than
-                the fit.
+            path: The file, which is replaced whole or not at all.
+            tests: Whether to first make the spatial tests of `glance`, and what `correlations`
+                needs of the residuals. A loaded fit cannot. With `varying` or `time` they can take
+                longer than the fit.
+
+        Raises:
+            ValueError: If the formula holds code that a file may not.
+            OSError: If the file cannot be written.
+
+        Example:
+            >>> tracts = jesf.datasets.boston()
+            >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
+            >>> fit.save("boston.jesf")
+            >>> jesf.load("boston.jesf").n_obs
+            506
         """
         check_choice("tests", tests, (True, False))
         if not len(self):
@@ -294,7 +448,7 @@ class Fit(Together):
             return summary.of_many(self._model, self.tidy(), self.glance(), notes)
         if not self._model.spec.is_random:
             notes.append(f"Vectors selected: {self.selected.sum()}.")
-        notes += summary.of_residuals(self._model, self._residual_test(), self.n_obs)
+        notes += summary.of_residuals(self._model, self._residual_test(), int(self.n_obs))
         return summary.of_one(self._model, self.tidy(), self.glance(), notes)
 
     def __repr__(self) -> str:

@@ -30,10 +30,28 @@ def _build(fields: Fields) -> Fit | Basis:
 def load(
     path: str | os.PathLike[str], *, functions: Mapping[str, Callable[..., object]] | None = None
 ) -> Fit | Basis:
-    """Read a fit or a basis that `save` wrote. No code in the file is run.
+    """Read a fit or a basis that `save` wrote, in this release or any earlier one.
+
+    No code in the file is run.
 
     Args:
+        path: The file.
         functions: Your own functions that the formula calls, by their names there, and under
             "kernel" your own kernel.
+
+    Returns:
+        The `Fit` or the `Basis`. A fit prints and predicts as it did, but holds no training rows.
+
+    Raises:
+        ValueError: If the file is damaged, is of a later release, or needs a function that was not
+            given.
+        OSError: If it cannot be read.
+
+    Example:
+        >>> tracts = jesf.datasets.boston()
+        >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
+        >>> fit.save("boston.jesf")
+        >>> jesf.load("boston.jesf").terms
+        ['Intercept', 'RM', 'AGE']
     """
     return read_file(path, functions or {}, _build)

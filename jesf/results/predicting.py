@@ -2,12 +2,14 @@
 
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 import pandas as pd
 
+from jesf.annotations import Interval, Predicted, PredictOptions, Scale, Values
 from jesf.basis.record import GraphBasis
+from jesf.docstrings import arguments_as_in
 from jesf.engine.problem import Problem
 from jesf.inference.folds import rows_of_folds, scattered, spatial_blocks
 from jesf.inference.reach import warn_of_far_sites
@@ -31,6 +33,46 @@ BLOCKS_A_FOLD = 5
 
 
 class Predictions(Responses):
+    @overload
+    def predict(
+        self,
+        X: Any = None,
+        *,
+        se: Literal[False] = False,
+        level: None = None,
+        **options: Unpack[PredictOptions],
+    ) -> Predicted: ...
+
+    @overload
+    def predict(
+        self,
+        X: Any = None,
+        *,
+        se: Literal[True],
+        level: None = None,
+        **options: Unpack[PredictOptions],
+    ) -> tuple[Predicted, Predicted]: ...
+
+    @overload
+    def predict(
+        self,
+        X: Any = None,
+        *,
+        se: Literal[False] = False,
+        level: float,
+        **options: Unpack[PredictOptions],
+    ) -> tuple[Predicted, Predicted, Predicted]: ...
+
+    @overload
+    def predict(
+        self,
+        X: Any = None,
+        *,
+        se: bool,
+        level: float | None = None,
+        **options: Unpack[PredictOptions],
+    ) -> "Predicted | tuple[Predicted, ...]": ...
+
     def predict(
         self,
         X: Any = None,
@@ -39,8 +81,8 @@ class Predictions(Responses):
         coords: Any = None,
         se: bool = False,
         level: float | None = None,
-        scale: str = "response",
-        interval: str | None = None,
+        scale: Scale = "response",
+        interval: Interval | None = None,
         widen: bool = True,
         weights: Any = None,
         offset: Any = None,
@@ -49,29 +91,42 @@ class Predictions(Responses):
         replicates: Any = None,
         time: Any = None,
     ) -> Any:
-        """The mean at new rows, with a standard error or limits if they are asked for.
+        """Predict the mean at m new rows, with a standard error or limits if they are asked for.
 
-        Columns, the offset, groups and times are matched to the fit's by name. Dask input gives
-        lazy output, and an xarray grid output with its coordinates.
+        Columns, the offset, groups and times are matched to the fit's by name, so `data` alone is
+        usually enough.
 
         Args:
-            se: Also give a standard error.
-            level: Also give limits at this level, which stay inside the family's range.
+            X: The new rows' covariates, if they are not in `data`.
+            data: A table of the new rows, an AnnData, or an xarray grid.
+            coords: Their sites (m, D), or the names of those columns. By default as in the fit.
+            se: Whether to also give a standard error.
+            level: Also give limits at this confidence level. They stay inside the family's range.
             scale: "link" gives the linear predictor in place of the mean.
-            interval: Whether `se` or the limits are those of a new "observation" or of the
-                "mean". By default an observation's, but a family's limits are those of its mean.
-            widen: Let them grow away from the data, where the vectors fade.
-            weights: Of the new observations, one by default. They do not affect the mean.
-            offset: Like `weights`, it may have a column for each of this fit's responses.
-            samples: Of the new rows. One that the fit never saw has no field, and a wider `se`.
-            replicates: Likewise. A new one has the common field alone.
+            interval: Whether `se` or the limits are those of a new "observation" or of the "mean".
+                By default an observation's, but a family's limits are those of its mean.
+            widen: Whether the uncertainty grows with the distance from the data.
+            weights: Those of the new observations, one by default. They do not affect the mean.
+            offset: The new rows' offset, by default from the column or expression of the fit. It
+                may have a column for each of this fit's responses.
+            groups: Their labels. A level that the fit never saw has the effect zero, and a larger
+                uncertainty.
+            samples: Their samples. A new one has no field, and a larger uncertainty.
+            replicates: Their replicates. A new one has the common field alone.
+            time: Their times.
 
         Returns:
-            The mean, `(mean, se)` or `(mean, low, high)`, each shaped like y.
+            The mean, `(mean, se)` or `(mean, low, high)`. Each is an array (m,), or (m, R) for many
+            responses, with NaN where a row has a missing value. Dask input gives lazy output, and
+            an xarray grid gives output with its coordinates.
+
+        Raises:
+            ValueError: If the new rows lack a column or an argument that the fit had, or have an
+                unseen level of a factor of X; or if the fit has a graph basis.
 
         Example:
             >>> tracts = jesf.datasets.boston()
-            >>> fit = jesf.resf("log(CMEDV) ~ RM", data=tracts, coords=["x", "y"])
+            >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
             >>> mean, low, high = fit.predict(data=tracts.head(3), level=0.9)
             >>> bool(((low < mean) & (mean < high)).all())
             True
@@ -126,6 +181,7 @@ class Predictions(Responses):
         rows = self._trained().checked().of_responses(self._columns)
         return self._sampling(rows, widen=False)
 
+    @arguments_as_in(predict)
     def draws(
         self,
         n: int,
@@ -141,20 +197,24 @@ class Predictions(Responses):
         time: Any = None,
         seed: int = 0,
     ) -> np.ndarray:
-        """Draws of the mean from its posterior, jointly over new rows.
+        """Draw the mean from its posterior, jointly over m new rows.
 
         Args:
-            n: How many.
-            seed: Responses that differ in name, values or family are independent at any seed.
-
-        The other arguments are those of `predict`.
+            n: The number of draws.
+            seed: Their seed. Responses that differ in name, values or family are independent at any
+                seed.
 
         Returns:
-            An array (n, rows), or for many responses (n, rows, responses).
+            An array (n, m), or (n, m, R) for many responses. A cube's cells are in C order.
+
+        Raises:
+            ValueError: If the new rows lack a column or an argument that the fit had, or have an
+                unseen level of a factor of X; for Dask input; or if the draws would not fit in
+                memory.
 
         Example:
             >>> tracts = jesf.datasets.boston()
-            >>> fit = jesf.resf("log(CMEDV) ~ RM", data=tracts, coords=["x", "y"])
+            >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
             >>> fit.draws(100, data=tracts).shape
             (100, 506)
         """
@@ -167,6 +227,7 @@ class Predictions(Responses):
         prediction.warn_of_range_ends(self._model, draws)
         return draws[..., 0] if self._flat else draws
 
+    @arguments_as_in(predict)
     def total(
         self,
         X: Any = None,
@@ -184,24 +245,26 @@ class Predictions(Responses):
         time: Any = None,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """The sum over new rows of `area` times the mean, with an interval from joint draws.
+        """Estimate the sum of `area` times the mean over new rows, with a confidence interval.
 
         Args:
             area: A number, one for each row, or a column's name. Areas that sum to one give an
                 average, and zero leaves a row out.
             by: Labels of the rows, or the names of columns, for a total of each level.
-            level: Of the intervals.
-            seed: Of the draws.
-
-        The other arguments are those of `predict`.
+            level: The confidence level.
+            seed: The seed of the joint draws behind the estimate.
 
         Returns:
-            A row for each response and level: `response`, the columns of `by`, `estimate`,
-            `std_error`, `conf_low` and `conf_high`.
+            A table with a row for each response and level: `response`, the columns of `by`,
+            `estimate`, `std_error`, `conf_low` and `conf_high`.
+
+        Raises:
+            ValueError: If the new rows lack a column or an argument that the fit had, or have an
+                unseen level of a factor of X; for a negative or missing area; or for Dask input.
 
         Example:
             >>> tracts = jesf.datasets.boston()
-            >>> fit = jesf.resf("CMEDV ~ RM", data=tracts, coords=["x", "y"])
+            >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
             >>> fit.total(data=tracts, by="CHAS")["CHAS"].tolist()
             [0, 1]
         """
@@ -216,19 +279,21 @@ class Predictions(Responses):
             return totals.total(self._at_new_rows(rows, widen), regions, level, seed)
 
     def simulate(self, n: int, seed: int = 0) -> np.ndarray:
-        """New y at the training rows, each set from its own draw of the posterior.
+        """Simulate new y at the training rows, each set from its own draw of the posterior.
 
         Args:
-            n: How many sets.
-            seed: As for `draws`.
+            n: The number of sets.
+            seed: Their seed, as for `draws`.
 
         Returns:
-            An array (n, rows), or for many responses (n, rows, responses). It is NaN where y
-            was missing.
+            An array (n, rows), or (n, rows, R) for many responses. It is NaN where y was missing.
+
+        Raises:
+            ValueError: For a fit of `quantile_resf`, or a loaded or Dask fit, which holds no rows.
 
         Example:
             >>> tracts = jesf.datasets.boston()
-            >>> fit = jesf.resf("CMEDV ~ RM", data=tracts, coords=["x", "y"])
+            >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
             >>> fit.simulate(20).shape
             (20, 506)
         """
@@ -247,7 +312,7 @@ class Predictions(Responses):
             return self._at_training_rows().quantile_residuals(self._trained().rows, self._columns)
 
     @cached_property
-    def quantile_residuals(self) -> Any:
+    def quantile_residuals(self) -> Values:
         """Randomised quantile residuals, shaped like y: uniform on (0, 1) if the model is right."""
         return self._like_training(self._quantile_residuals)
 
@@ -264,20 +329,25 @@ class Predictions(Responses):
         return rows_of_folds(numbers % folds, rows.keep)
 
     def cross_validate(self, folds: Any = 5, blocks: bool = True, seed: int = 0) -> pd.DataFrame:
-        """Scores of predictions for rows that the model was fitted again without.
+        """Score the predictions for held-out rows, by fitting the model again without each fold.
 
         Args:
-            folds: How many; or a label for each row, and each label is then held out in turn.
-            blocks: Hold out clusters of neighbouring sites, five to a fold, and not single rows.
-            seed: Of those clusters or rows.
+            folds: Their number; or a label for each row, and each label is then held out in turn.
+            blocks: Whether to hold out clusters of neighbouring sites, five to a fold, and not
+                single rows.
+            seed: The seed of those clusters or rows.
 
         Returns:
-            A row for each response, with means over the held-out rows: `deviance`, `rmse`, and the
+            A table of R rows, with means over the held-out rows: `deviance`, `rmse`, and the
             `coverage` of an observation's 95% limits; for presences also `log_loss` and `auc`.
+
+        Raises:
+            ValueError: For fewer than two folds, a fit of `quantile_resf`, or a loaded or Dask fit,
+                which holds no rows.
 
         Example:
             >>> tracts = jesf.datasets.boston()
-            >>> fit = jesf.resf("log(CMEDV) ~ RM", data=tracts, coords=["x", "y"])
+            >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
             >>> list(fit.cross_validate())
             ['response', 'deviance', 'rmse', 'coverage']
         """

@@ -190,6 +190,7 @@ class Responses:
 
     @property
     def responses(self) -> list[Hashable]:
+        """The names of the R responses."""
         return [self._model.labels.responses[column] for column in self._columns]
 
     def __len__(self) -> int:

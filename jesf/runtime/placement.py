@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jesf.annotations import Precision
 from jesf.messages import check_choice
 from jesf.runtime.compilation import AXIS
 from jesf.runtime.forks import refuse_if_forked
@@ -94,7 +95,7 @@ class Address(NamedTuple):
 
     rows: tuple[DeviceName, ...]
     algebra: tuple[DeviceName, ...]
-    precision: str
+    precision: Precision
     progress: bool | None
 
     def find(self) -> "Placement":
@@ -117,7 +118,7 @@ class Address(NamedTuple):
 class Placement:
     rows: Devices  # kernels and products over rows, in `precision`
     algebra: Devices  # everything in float64
-    precision: str
+    precision: Precision
     progress: bool | None
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -176,7 +177,7 @@ def _device_list(devices: Any) -> list[jax.Device]:
 
 
 def place(
-    devices: object = None, precision: str | None = None, progress: bool | None = None
+    devices: object = None, precision: Precision | None = None, progress: bool | None = None
 ) -> Placement:
     """Check the three options, and fill in what they leave to the hardware."""
     refuse_if_forked()

@@ -110,8 +110,17 @@ def fit_family(
     Returns:
         The estimates, with a leading axis of responses if y has one.
 
+    Raises:
+        ValueError: For an unknown family, or if float64 is not enabled.
+
     Example:
-        `jax.jit(fit_family, static_argnames="family")(y, x, vectors, values, family="binomial")`
+        >>> import jax.numpy as jnp
+        >>> sites = jnp.linspace(0, 10, 50)[:, None]
+        >>> eigenvalues, functions = jesf.core.nystrom_basis(sites[::5], 50, 4)
+        >>> vectors = jesf.core.eigenvectors(functions, sites)
+        >>> counts = jnp.round(jnp.exp(1 + jnp.sin(sites[:, 0])))
+        >>> jesf.core.fit_family(counts, jnp.ones((50, 1)), vectors, eigenvalues).gamma.shape
+        (4,)
     """
     if family not in FAMILIES or FAMILIES[family].is_linear:
         names = ", ".join(repr(name) for name, own in FAMILIES.items() if not own.is_linear)
