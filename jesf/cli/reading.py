@@ -11,9 +11,9 @@ from zipfile import BadZipFile
 import pandas as pd
 from scipy import io, sparse
 
+from jesf.cli.files.columns import Sheet, Use
+from jesf.cli.files.sheets import Dialect, read_sheet
 from jesf.inputs import formulas
-from jesf.inputs.files.columns import Sheet, Use
-from jesf.inputs.files.sheets import Dialect, read_sheet
 from jesf.inputs.groups import factor_names, group_columns, levels_by_column, mentioned_columns
 from jesf.inputs.rows import Labels
 from jesf.inputs.tables import as_names

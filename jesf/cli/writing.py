@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jesf.inputs.files.sheets import needing
+from jesf.cli.files.sheets import needing
 from jesf.storage.atomic import check_writable, replacing
 
 SEPARATORS = {".csv": ",", ".tsv": "\t"}

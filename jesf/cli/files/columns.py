@@ -7,8 +7,8 @@ from enum import Enum, auto
 
 import pandas as pd
 
-from jesf.inputs.files.numbers import MISSING, is_numeral, to_numbers
-from jesf.inputs.files.spelling import unify
+from jesf.cli.files.numbers import MISSING, is_numeral, to_numbers
+from jesf.cli.files.spelling import unify
 from jesf.inputs.tables import select
 from jesf.messages import listed, warn
 

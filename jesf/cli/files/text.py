@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import islice
 
-from jesf.inputs.files.layout import HEAD_ROWS, Line, find_header
+from jesf.cli.files.layout import HEAD_ROWS, Line, find_header
 
 SEPARATORS = ",;\t| "
 HEAD_CHARACTERS = 2**22

@@ -15,9 +15,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jesf.inputs.files.columns import Sheet, Use, as_factor, has_few_values, has_telling_zeros
-from jesf.inputs.files.layout import HEAD_ROWS, Line, choose_sheet, find_header, tabulate
-from jesf.inputs.files.numbers import SPREADSHEET_ERRORS, to_numbers
+from jesf.cli.files.columns import Sheet, Use, as_factor, has_few_values, has_telling_zeros
+from jesf.cli.files.layout import HEAD_ROWS, Line, choose_sheet, find_header, tabulate
+from jesf.cli.files.numbers import SPREADSHEET_ERRORS, to_numbers
 from jesf.messages import counted, listed, warn
 
 if TYPE_CHECKING:

@@ -4,8 +4,8 @@ from collections import Counter
 
 import pandas as pd
 
-from jesf.inputs.files.numbers import MISSING_NUMBERS, SPREADSHEET_ERRORS, is_numeral
-from jesf.inputs.files.spelling import fold
+from jesf.cli.files.numbers import MISSING_NUMBERS, SPREADSHEET_ERRORS, is_numeral
+from jesf.cli.files.spelling import fold
 from jesf.messages import listed, warn
 
 HEAD_ROWS = 60

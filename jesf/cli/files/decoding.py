@@ -13,7 +13,7 @@ import zlib
 from pathlib import Path
 from typing import NamedTuple
 
-from jesf.inputs.files.spelling import fold
+from jesf.cli.files.spelling import fold
 from jesf.messages import warn
 
 MARKS = {

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from jesf.inputs.files.columns import FIRST_INEXACT, Sheet, TypedSheet
-from jesf.inputs.files.decoding import read_text
-from jesf.inputs.files.layout import choose_sheet, tabulate
-from jesf.inputs.files.numbers import decimal_marks
-from jesf.inputs.files.spelling import fold, tidy
-from jesf.inputs.files.text import split_lines
-from jesf.inputs.files.workbooks import Kind, Worksheet, read_workbook
+from jesf.cli.files.columns import FIRST_INEXACT, Sheet, TypedSheet
+from jesf.cli.files.decoding import read_text
+from jesf.cli.files.layout import choose_sheet, tabulate
+from jesf.cli.files.numbers import decimal_marks
+from jesf.cli.files.spelling import fold, tidy
+from jesf.cli.files.text import split_lines
+from jesf.cli.files.workbooks import Kind, Worksheet, read_workbook
 
 SAMPLE_CELLS = 200  # rows, and columns, that show the decimal mark
 GEOGRAPHIC = (".gpkg", ".geojson", ".json", ".shp", ".zip")

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from jesf.inputs.files.spelling import FULL_WIDTH, tidy
+from jesf.cli.files.spelling import FULL_WIDTH, tidy
 
 SPREADSHEET_ERRORS = {"#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#NULL!", "#REF!", "#NAME?"}
 SPREADSHEET_ERRORS |= {"#SPILL!", "#CALC!", "#ERROR!"}
