@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jesf.basis.build import moran_basis
 from jesf.basis.record import Basis
 from jesf.inputs.rows import Rows
-from jesf.inputs.values import on_host
+from jesf.inputs.tables.values import on_host
 from jesf.messages import check_between, check_count
 from jesf.passes.products import combine_vectors
 from jesf.runtime.compilation import float64

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jesf.inputs.sites import on_sphere
-from jesf.inputs.tables import Matrix
+from jesf.inputs.roles.sites import on_sphere
+from jesf.inputs.tables.columns import Matrix
 from jesf.messages import check_between
 
 ESTIMATE = "estimate"

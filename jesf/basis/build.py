@@ -17,6 +17,7 @@ from jesf.basis.anisotropy import (
     squeeze_of,
     squeezed,
 )
+from jesf.basis.kernels import check_kernel
 from jesf.basis.knots import (
     SAMPLE_PER_KNOT,
     SAMPLE_ROWS,
@@ -32,14 +33,20 @@ from jesf.basis.tree import longest_edge
 from jesf.core.kernels import KERNELS, Kernel
 from jesf.core.nystrom import Eigenfunctions, decompose, extend
 from jesf.inputs.containers import annotated
-from jesf.inputs.groups import encode, find_groups, learn_groupings, one_factor
-from jesf.inputs.kernels import check_kernel
-from jesf.inputs.libraries import is_anndata
+from jesf.inputs.reading.survey import sample_sites
+from jesf.inputs.roles.groups import encode, find_groups, learn_groupings, one_factor
+from jesf.inputs.roles.sites import (
+    Sites,
+    check_degrees,
+    decide_lonlat,
+    read_sites,
+    to_degrees,
+    to_space,
+)
 from jesf.inputs.rows import Rows
-from jesf.inputs.sites import Sites, check_degrees, decide_lonlat, read_sites, to_degrees, to_space
-from jesf.inputs.survey import sample_sites
-from jesf.inputs.tables import check_lengths, is_lazy, to_pandas
-from jesf.inputs.values import sample_rows
+from jesf.inputs.tables.columns import check_lengths, is_lazy, to_pandas
+from jesf.inputs.tables.libraries import is_anndata
+from jesf.inputs.tables.values import sample_rows
 from jesf.messages import check_between, check_choice, check_count, counted, warn
 from jesf.runtime.compilation import compiled, float64
 from jesf.runtime.padding import bucket, pad

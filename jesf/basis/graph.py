@@ -8,7 +8,7 @@ from scipy import sparse
 from jesf.basis.lanczos import leading_eigenpairs
 from jesf.basis.limits import check_graph_vectors
 from jesf.basis.record import Basis, GraphBasis
-from jesf.inputs.graphs import Graph, read_graph
+from jesf.inputs.roles.graphs import Graph, read_graph
 from jesf.messages import check_choice, check_count, counted, warn
 
 LEAST_SHARE = 0.25  # of the largest eigenvalue

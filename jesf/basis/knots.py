@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from jesf.inputs.sites import to_space
-from jesf.inputs.tables import Matrix
-from jesf.inputs.values import row_blocks
+from jesf.inputs.roles.sites import to_space
+from jesf.inputs.tables.columns import Matrix
+from jesf.inputs.tables.values import row_blocks
 
 SAMPLE_ROWS = 20_000
 SAMPLE_PER_KNOT = 20

@@ -13,12 +13,12 @@ from scipy import sparse
 from jesf.basis.anisotropy import ISOTROPY, Anisotropy, read_anisotropy, squeezed
 from jesf.core.kernels import KERNELS, Kernel
 from jesf.core.nystrom import Eigenfunctions, centred_kernel, eigenvectors
-from jesf.inputs.geometry import crs_name
-from jesf.inputs.graphs import Graph
-from jesf.inputs.resident import Resident
-from jesf.inputs.sites import Sites, check_same_system, on_sphere, read_sites, to_space
-from jesf.inputs.tables import Matrix, to_pandas
-from jesf.inputs.values import on_host
+from jesf.inputs.roles.graphs import Graph
+from jesf.inputs.roles.sites import Sites, check_same_system, on_sphere, read_sites, to_space
+from jesf.inputs.tables.columns import Matrix, to_pandas
+from jesf.inputs.tables.geometry import crs_name
+from jesf.inputs.tables.resident import Resident
+from jesf.inputs.tables.values import on_host
 from jesf.messages import check_choice, counted, listed
 from jesf.passes.features import Vectors, as_located
 from jesf.passes.products import evaluate_vectors

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from jesf.basis.record import Basis, KernelBasis, NoPatternError, read_single_basis
-from jesf.inputs.sites import Sites
-from jesf.inputs.tables import Matrix
-from jesf.inputs.values import row_blocks
+from jesf.inputs.roles.sites import Sites
+from jesf.inputs.tables.columns import Matrix
+from jesf.inputs.tables.values import row_blocks
 from jesf.messages import counted, listed
 from jesf.passes.features import NO_VECTORS, Vectors
 from jesf.passes.levels import rows_by_level

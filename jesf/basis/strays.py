@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from jesf.basis.tree import longest_edge
-from jesf.inputs.sites import Sites, to_space
-from jesf.inputs.values import on_host, row_blocks
+from jesf.inputs.roles.sites import Sites, to_space
+from jesf.inputs.tables.values import on_host, row_blocks
 from jesf.messages import counted, listed, warn
 
 WIDE = 0.15  # of the sites' extent: a shorter edge is an ordinary one

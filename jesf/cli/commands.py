@@ -21,8 +21,8 @@ from jesf.cli import report
 from jesf.cli.options import BASIS, OF_MODELS, OF_TEST, PREDICTION, make_parser
 from jesf.cli.reading import read_for_fit, read_for_prediction, read_knots, read_neighbors
 from jesf.cli.writing import check_table_path, plain_name, to_records, with_plain_names, write_table
-from jesf.inputs.groups import read_factors
-from jesf.inputs.sites import find_coords
+from jesf.inputs.roles.groups import read_factors
+from jesf.inputs.roles.sites import find_coords
 from jesf.messages import check_count, listed
 from jesf.results.correlations import check_pairs
 from jesf.runtime.placement import place

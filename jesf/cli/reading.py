@@ -14,9 +14,14 @@ from scipy import io, sparse
 from jesf.cli.files.columns import Sheet, Use
 from jesf.cli.files.sheets import Dialect, read_sheet
 from jesf.inputs import formulas
-from jesf.inputs.groups import factor_names, group_columns, levels_by_column, mentioned_columns
+from jesf.inputs.roles.groups import (
+    factor_names,
+    group_columns,
+    levels_by_column,
+    mentioned_columns,
+)
 from jesf.inputs.rows import Labels
-from jesf.inputs.tables import as_names
+from jesf.inputs.tables.columns import as_names
 from jesf.messages import listed, warn
 
 # What follows a column's name in soil == 'a', soil.isin(['a']) and soil.str[0].

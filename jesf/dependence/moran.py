@@ -10,12 +10,11 @@ from scipy import sparse, special
 from jesf.annotations import Alternative, KernelName
 from jesf.core.kernels import Kernel
 from jesf.dependence.weights import Strip, Weights, tracked
-from jesf.inputs.cf import decoded_values
 from jesf.inputs.containers import unpack
-from jesf.inputs.libraries import is_anndata
+from jesf.inputs.roles.sites import decide_lonlat, find_coords, read_sites, to_space
 from jesf.inputs.rows import Arguments
-from jesf.inputs.sites import decide_lonlat, find_coords, read_sites, to_space
-from jesf.inputs.tables import (
+from jesf.inputs.tables.cf import decoded_values
+from jesf.inputs.tables.columns import (
     Matrix,
     as_columns,
     check_lengths,
@@ -24,7 +23,8 @@ from jesf.inputs.tables import (
     shared_index,
     to_pandas,
 )
-from jesf.inputs.values import find_gaps, on_host
+from jesf.inputs.tables.libraries import is_anndata
+from jesf.inputs.tables.values import find_gaps, on_host
 from jesf.messages import check_choice, counted, warn
 from jesf.passes.sources import group_gaps
 from jesf.runtime.compilation import float64

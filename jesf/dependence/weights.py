@@ -16,13 +16,13 @@ from jax import Array
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from jesf.basis.kernels import check_kernel
 from jesf.basis.knots import distinct
 from jesf.basis.tree import longest_edge
 from jesf.core.algebra import matmul
 from jesf.core.kernels import KERNELS, Kernel, distances
-from jesf.inputs.graphs import read_graph
-from jesf.inputs.kernels import check_kernel
-from jesf.inputs.sites import set_apart
+from jesf.inputs.roles.graphs import read_graph
+from jesf.inputs.roles.sites import set_apart
 from jesf.messages import check_between, check_choice, check_count
 from jesf.passes.levels import rows_by_level
 from jesf.runtime.compilation import compiled

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from jesf.inputs.covariates import Standard
+from jesf.inputs.roles.covariates import Standard
 from jesf.passes.designs import Design, by_design, to_triangle
 from jesf.passes.gathering import MomentSums
 from jesf.spec import ModelSpec

@@ -14,8 +14,9 @@ from jesf.engine.aliasing import OUTSIDE, is_pinned
 from jesf.engine.autoregression import lagged_roots, shifts
 from jesf.engine.latent import LatentFactors, find_loadings
 from jesf.engine.steps import Algebra
-from jesf.inputs.rows import Rows, by_response
-from jesf.inputs.values import on_host, row_blocks
+from jesf.inputs.roles.exposures import by_response
+from jesf.inputs.rows import Rows
+from jesf.inputs.tables.values import on_host, row_blocks
 from jesf.passes.features import Features
 from jesf.passes.levels import absorbed_products, nested_levels, nested_variances
 from jesf.passes.products import Roots, evaluate_vectors, multiply, row_variances

@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 
 from jesf.basis.record import Basis, KernelBasis
 from jesf.inference.extent import Extent, Footprint, maps_of
-from jesf.inputs.values import on_host, sample_rows
+from jesf.inputs.tables.values import on_host, sample_rows
 from jesf.passes.products import evaluate_vectors
 from jesf.runtime.placement import Placement
 

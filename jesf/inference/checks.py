@@ -15,9 +15,9 @@ from jesf.engine.problem import Problem
 from jesf.inference.discoveries import false_discovery_rates
 from jesf.inference.repeats import Repeats, combinations_of, jitter_radius, near_sites, same_sites
 from jesf.inference.residuals import Predictors, Residuals
+from jesf.inputs.roles.sites import set_apart
 from jesf.inputs.rows import Rows
-from jesf.inputs.sites import set_apart
-from jesf.inputs.values import on_host, sample_rows
+from jesf.inputs.tables.values import on_host, sample_rows
 from jesf.messages import warn, which
 from jesf.terms.group import Group
 from jesf.terms.site import Site

@@ -32,7 +32,7 @@ from jesf.inference.broad_patterns import N_PATTERNS, BroadPatterns
 from jesf.inference.checks import some_rows
 from jesf.inference.residuals import Predictors
 from jesf.inputs.rows import Rows
-from jesf.inputs.values import row_blocks, sample_rows
+from jesf.inputs.tables.values import row_blocks, sample_rows
 from jesf.runtime.placement import Placement
 from jesf.terms.layout import Layout
 

@@ -14,7 +14,7 @@ from jesf.errors import Errors
 from jesf.inference.reach import faded_share, field_variances
 from jesf.inference.unseen_fields import field_range, stationary_draws
 from jesf.inputs.rows import Rows
-from jesf.inputs.values import on_host
+from jesf.inputs.tables.values import on_host
 from jesf.passes.levels import rows_by_level
 from jesf.runtime.randomness import Normals
 

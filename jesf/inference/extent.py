@@ -12,8 +12,8 @@ from jesf.basis.record import Basis, KernelBasis
 from jesf.basis.samples import SampleBasis
 from jesf.engine.problem import Problem
 from jesf.inputs.rows import Rows
-from jesf.inputs.tables import Matrix
-from jesf.inputs.values import on_host, row_blocks, sample_rows
+from jesf.inputs.tables.columns import Matrix
+from jesf.inputs.tables.values import on_host, row_blocks, sample_rows
 from jesf.passes.gathering import FEW_GAPS
 from jesf.passes.levels import rows_by_level
 from jesf.passes.sources import equal_columns, without

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from jesf.core.priors import ALPHA_BOUNDS, ALPHAS
-from jesf.inputs.values import row_blocks
+from jesf.inputs.tables.values import row_blocks
 
 N_ROUNDS = 16
 SETTLING_ROUNDS = 8  # before a factor can be dropped

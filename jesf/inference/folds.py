@@ -5,9 +5,9 @@ from scipy.spatial import KDTree
 
 from jesf.basis.knots import SAMPLE_ROWS, distinct, kmeans_knots
 from jesf.basis.record import GraphBasis
+from jesf.inputs.roles.sites import to_space
 from jesf.inputs.rows import Rows
-from jesf.inputs.sites import to_space
-from jesf.inputs.values import on_host, sample_rows
+from jesf.inputs.tables.values import on_host, sample_rows
 from jesf.passes.cells import N_AXES
 from jesf.passes.levels import rows_by_level
 from jesf.terms.layout import Layout

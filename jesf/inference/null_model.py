@@ -11,8 +11,8 @@ from jesf.engine.problem import Problem
 from jesf.inference.on_cells import statistics_on_cells
 from jesf.inference.pairs.running import LEAST_ROWS, pair_statistics
 from jesf.inference.tails import Statistics, Tested
-from jesf.inputs.covariates import standardise
-from jesf.inputs.values import on_host
+from jesf.inputs.roles.covariates import standardise
+from jesf.inputs.tables.values import on_host
 from jesf.passes.collecting import collect
 from jesf.passes.levels import rows_by_level
 from jesf.passes.sources import InMemory

@@ -21,7 +21,7 @@ from jesf.engine.problem import Problem
 from jesf.engine.status import Status
 from jesf.inference.tails import Forms, own_shares
 from jesf.inputs.rows import Rows
-from jesf.inputs.values import on_host, row_blocks, sample_rows
+from jesf.inputs.tables.values import on_host, row_blocks, sample_rows
 from jesf.passes.by_cell import CellPass
 from jesf.passes.cells import CELLS_PER_VECTOR, NO_ROW, in_cells
 from jesf.passes.designs import by_design

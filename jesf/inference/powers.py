@@ -14,9 +14,10 @@ from jesf.engine.reporting import to_estimates
 from jesf.engine.status import SUCCESSES, Status
 from jesf.errors import Errors
 from jesf.families.transforms import Transform
-from jesf.inputs.rows import Labels, Rows, by_response
-from jesf.inputs.tables import Matrix
-from jesf.inputs.values import check_positive, on_host, row_blocks, sample_rows
+from jesf.inputs.roles.exposures import by_response
+from jesf.inputs.rows import Labels, Rows
+from jesf.inputs.tables.columns import Matrix
+from jesf.inputs.tables.values import check_positive, on_host, row_blocks, sample_rows
 from jesf.messages import warn, which
 from jesf.passes.sources import Derived, Partition, Source
 from jesf.runtime.placement import Placement

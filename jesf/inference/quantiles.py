@@ -9,8 +9,8 @@ from jesf.engine.estimates import Estimates
 from jesf.engine.problem import Problem
 from jesf.inference.residuals import Predictors
 from jesf.inference.sandwich import influences, with_covariance
-from jesf.inputs.tables import Matrix
-from jesf.inputs.values import on_host, row_blocks
+from jesf.inputs.tables.columns import Matrix
+from jesf.inputs.tables.values import on_host, row_blocks
 from jesf.messages import warn, which
 from jesf.runtime.progress import tracking
 

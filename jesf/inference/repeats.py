@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from jesf.basis.ties import find_near, merge_near
 from jesf.inputs.rows import Rows
-from jesf.inputs.values import on_host, row_blocks, sample_rows
+from jesf.inputs.tables.values import on_host, row_blocks, sample_rows
 
 SAMPLE_ROWS = 50_000
 SAMPLE_CELLS = 2000

@@ -12,8 +12,9 @@ from jesf.engine.estimates import Estimates
 from jesf.engine.posterior import Posterior
 from jesf.families import Family
 from jesf.families.base import ANY_SUPPORT, Observed, Working
-from jesf.inputs.rows import Rows, by_response
-from jesf.inputs.values import BLOCK_VALUES, on_host
+from jesf.inputs.roles.exposures import by_response
+from jesf.inputs.rows import Rows
+from jesf.inputs.tables.values import BLOCK_VALUES, on_host
 from jesf.runtime.compilation import compiled
 from jesf.runtime.placement import Placement
 from jesf.terms.layout import Layout

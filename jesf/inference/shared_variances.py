@@ -11,7 +11,7 @@ import numpy as np
 from jesf.core.priors import POWER
 from jesf.engine.posterior import Posterior
 from jesf.inputs.rows import Rows
-from jesf.inputs.values import row_blocks
+from jesf.inputs.tables.values import row_blocks
 from jesf.passes.designs import Design, by_design
 from jesf.passes.products import multiply
 

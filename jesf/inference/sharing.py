@@ -31,7 +31,7 @@ from jesf.inference.factor_analysis import (
     are_shared,
     spatial_shares,
 )
-from jesf.inputs.values import row_blocks, sample_rows
+from jesf.inputs.tables.values import row_blocks, sample_rows
 from jesf.passes.designs import by_design, gram_times
 from jesf.runtime.padding import pad
 from jesf.runtime.threads import serial_blas

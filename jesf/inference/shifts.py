@@ -11,7 +11,7 @@ import numpy as np
 from jesf.engine.estimates import Estimates
 from jesf.engine.problem import Problem
 from jesf.inputs.rows import Rows
-from jesf.inputs.values import on_host, sample_rows
+from jesf.inputs.tables.values import on_host, sample_rows
 from jesf.passes.designs import Design, to_triangle
 from jesf.passes.sources import without
 from jesf.terms.base import SAMPLE_ROWS, Term

@@ -18,7 +18,7 @@ from jesf.inference.checks import (
 )
 from jesf.inference.residuals import Predictors
 from jesf.inputs.rows import Rows
-from jesf.inputs.values import on_host, sample_rows
+from jesf.inputs.tables.values import on_host, sample_rows
 from jesf.messages import warn, which
 from jesf.passes.cells import N_AXES, NO_ROW, in_cells
 from jesf.runtime.padding import power_of_two

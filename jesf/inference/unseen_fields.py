@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from jesf.basis.record import KernelBasis
-from jesf.inputs.values import row_blocks, sample_rows
+from jesf.inputs.tables.values import row_blocks, sample_rows
 from jesf.runtime.randomness import Normals
 
 N_WAVES = 256

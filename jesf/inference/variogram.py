@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 
 from jesf.basis.anisotropy import Anisotropy, compass
 from jesf.basis.knots import distinct
-from jesf.inputs.values import row_blocks
+from jesf.inputs.tables.values import row_blocks
 
 N_PAIRS = 100_000
 SHARES = 1 / 2000, 1 / 20  # of the sites, that are nearer to a site than its partner is

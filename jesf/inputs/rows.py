@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jesf.families import GAUSSIAN, Family
-from jesf.inputs.cf import decoded_values
-from jesf.inputs.covariates import Covariates
-from jesf.inputs.grids import Grid, Stacking
-from jesf.inputs.groups import Grouping
-from jesf.inputs.tables import Matrix
+from jesf.inputs.roles.covariates import Covariates
+from jesf.inputs.roles.groups import Grouping
+from jesf.inputs.tables.cf import decoded_values
+from jesf.inputs.tables.columns import Matrix
+from jesf.inputs.tables.grids import Grid, Stacking
 
 
 class Origin(NamedTuple):
@@ -80,11 +80,6 @@ class Arguments:
         """With the fill values and the packing of any DataArray undone."""
         names = "y", "x", "coords", "weights", "offset", "groups", "blocks", "time"
         return replace(self, **{name: decoded_values(getattr(self, name)) for name in names})
-
-
-def by_response(values: np.ndarray) -> np.ndarray:
-    """Weights or offsets as (n, 1) or (n, R), to broadcast against y."""
-    return values if values.ndim == 2 else values[:, None]
 
 
 def _columns(values: np.ndarray | None, chosen: int | np.ndarray) -> np.ndarray | None:

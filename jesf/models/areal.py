@@ -18,9 +18,9 @@ from jesf.basis.record import Basis, GraphBasis
 from jesf.docstrings import arguments_as_in
 from jesf.inputs import formulas
 from jesf.inputs.containers import unpack
-from jesf.inputs.graphs import Graph, read_graph
-from jesf.inputs.partitions import is_partitioned
-from jesf.inputs.reading import Inputs, read_data
+from jesf.inputs.reading.partitions import is_partitioned
+from jesf.inputs.reading.training import Inputs, read_data
+from jesf.inputs.roles.graphs import Graph, read_graph
 from jesf.inputs.rows import Arguments, Rows
 from jesf.messages import check_choice, check_count, warn_of_idle
 from jesf.models.fitting import Request, fit_model, read_areas

@@ -30,14 +30,15 @@ from jesf.inference.shifts import with_shifts
 from jesf.inference.significance import null_model, spatial_tests
 from jesf.inference.unmodelled_fields import check_fields_of_levels
 from jesf.inputs.containers import unpack
-from jesf.inputs.covariates import standardise
-from jesf.inputs.graphs import Graph
-from jesf.inputs.partitions import is_partitioned
-from jesf.inputs.reading import Inputs, SiteReader, read_inputs
-from jesf.inputs.rows import Arguments, by_response
-from jesf.inputs.sites import decide_lonlat, read_sites
-from jesf.inputs.survey import survey
-from jesf.inputs.values import warn_of_fractions, warn_of_shares, warn_of_unlogged_offset
+from jesf.inputs.reading.partitions import is_partitioned
+from jesf.inputs.reading.survey import survey
+from jesf.inputs.reading.training import Inputs, SiteReader, read_inputs
+from jesf.inputs.roles.covariates import standardise
+from jesf.inputs.roles.exposures import by_response
+from jesf.inputs.roles.graphs import Graph
+from jesf.inputs.roles.sites import decide_lonlat, read_sites
+from jesf.inputs.rows import Arguments
+from jesf.inputs.tables.values import warn_of_fractions, warn_of_shares, warn_of_unlogged_offset
 from jesf.messages import check_choice, counted
 from jesf.models.library_size import warn_of_library_size, with_library_size
 from jesf.models.memory import check_block_count, check_columns_of_x, check_layout, check_tiles

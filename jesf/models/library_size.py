@@ -6,10 +6,10 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from jesf.inputs.containers.library_size import with_covariate
-from jesf.inputs.reading import Inputs
+from jesf.inputs.reading.training import Inputs
 from jesf.inputs.rows import Arguments
-from jesf.inputs.tables import Matrix
-from jesf.inputs.values import on_host, row_totals, sample_rows
+from jesf.inputs.tables.columns import Matrix
+from jesf.inputs.tables.values import on_host, row_totals, sample_rows
 from jesf.messages import check_choice, warn
 
 LEAST_GENES = 20  # the total of fewer shows their own patterns

@@ -10,11 +10,11 @@ from jesf.annotations import Direction, Likelihood, Missing, Precision
 from jesf.basis.record import Basis
 from jesf.docstrings import arguments_as_in
 from jesf.inference.quantiles import recentred, warn_of_few_rows, warn_of_ties, with_bootstrap
-from jesf.inputs.grids import Stacking
-from jesf.inputs.partitions import is_partitioned
-from jesf.inputs.reading import Inputs
+from jesf.inputs.reading.partitions import is_partitioned
+from jesf.inputs.reading.training import Inputs
 from jesf.inputs.rows import Arguments, Labels
-from jesf.inputs.tables import check_known
+from jesf.inputs.tables.columns import check_known
+from jesf.inputs.tables.grids import Stacking
 from jesf.messages import check_between, check_count, warn_of_idle
 from jesf.models.fitting import Request, estimate
 from jesf.models.options import asked_terms, idle_of_terms

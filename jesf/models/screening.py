@@ -17,12 +17,12 @@ from jesf.inference.pairs.running import LEAST_ROWS
 from jesf.inference.significance import columns_of
 from jesf.inference.tails import Tested
 from jesf.inputs.containers import unpack
-from jesf.inputs.detection import detect_family
-from jesf.inputs.frames import Table
-from jesf.inputs.groups import group_columns
-from jesf.inputs.reading import Inputs
+from jesf.inputs.reading.detection import detect_family
+from jesf.inputs.reading.training import Inputs
+from jesf.inputs.roles.groups import group_columns
 from jesf.inputs.rows import Arguments
-from jesf.inputs.tables import as_names, check_names, is_names
+from jesf.inputs.tables.columns import as_names, check_names, is_names
+from jesf.inputs.tables.frames import Table
 from jesf.messages import check_choice, counted, listed, warn, which
 from jesf.models.fitting import Request
 from jesf.models.library_size import warn_of_few_genes

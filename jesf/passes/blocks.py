@@ -16,10 +16,10 @@ from jax import Array
 from scipy import sparse
 
 from jesf.core.algebra import map_batch, matmul
-from jesf.inputs.covariates import Standard
-from jesf.inputs.resident import Resident
+from jesf.inputs.roles.covariates import Standard
 from jesf.inputs.rows import Rows
-from jesf.inputs.tables import Matrix
+from jesf.inputs.tables.columns import Matrix
+from jesf.inputs.tables.resident import Resident
 from jesf.passes.features import Block, Evaluator, Features
 from jesf.runtime.compilation import compiled
 from jesf.runtime.padding import pad, power_of_two

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from jesf.inputs.rows import by_response
-from jesf.inputs.values import as_index
+from jesf.inputs.roles.exposures import by_response
+from jesf.inputs.tables.values import as_index
 from jesf.passes.blocks import Accumulator, BlockReader, Piece
 from jesf.passes.features import Block, Features
 from jesf.passes.pilot import Pilot, less_offset

@@ -15,7 +15,7 @@ from jesf.core.laplace.products import STRIP_ROWS, Block
 from jesf.core.laplace.sums import Columns
 from jesf.families import Family
 from jesf.inputs.rows import Rows
-from jesf.inputs.values import on_host
+from jesf.inputs.tables.values import on_host
 from jesf.passes import features as evaluated
 from jesf.passes.blocks import BlockReader, DeviceConstants, aligned
 from jesf.passes.cells import CELLS_PER_VECTOR, N_AXES, NO_ROW, coarse_copy, in_cells

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jesf.inputs.covariates import NO_TERMS, Standard
+from jesf.inputs.roles.covariates import NO_TERMS, Standard
 from jesf.inputs.rows import Rows
-from jesf.inputs.tables import Matrix
+from jesf.inputs.tables.columns import Matrix
 
 Constants = tuple[np.ndarray, ...]
 RowReader = Callable[[Rows], np.ndarray]

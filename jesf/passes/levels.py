@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from jesf.inputs.rows import Rows
-from jesf.inputs.values import on_host, row_blocks
+from jesf.inputs.tables.values import on_host, row_blocks
 from jesf.passes.blocks import BlockReader
 from jesf.passes.features import Features, Level
 from jesf.passes.pilot import Pilot

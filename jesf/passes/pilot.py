@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jesf.inputs.covariates import SAMPLE_ROWS, Standard
+from jesf.inputs.roles.covariates import SAMPLE_ROWS, Standard
 from jesf.inputs.rows import Rows
-from jesf.inputs.tables import Matrix
-from jesf.inputs.values import on_host, sample_rows
+from jesf.inputs.tables.columns import Matrix
+from jesf.inputs.tables.values import on_host, sample_rows
 from jesf.passes.sources import Source, without
 from jesf.runtime.padding import pad
 

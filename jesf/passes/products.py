@@ -10,7 +10,7 @@ from jax import Array, lax
 from jesf.core.algebra import map_batch, matmul
 from jesf.core.posterior import Root
 from jesf.inputs.rows import Rows
-from jesf.inputs.tables import Matrix
+from jesf.inputs.tables.columns import Matrix
 from jesf.passes.blocks import BlockReader, DeviceConstants
 from jesf.passes.features import Block, Evaluator, Features, Vectors
 from jesf.passes.sums import response_width

@@ -9,10 +9,10 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import jax
 import numpy as np
 
-from jesf.inputs.partitions import Part, Partitions, combine
-from jesf.inputs.reading import Inputs
+from jesf.inputs.reading.partitions import Part, Partitions, combine
+from jesf.inputs.reading.training import Inputs
 from jesf.inputs.rows import Rows
-from jesf.inputs.tables import Matrix
+from jesf.inputs.tables.columns import Matrix
 from jesf.runtime.compilation import float64
 from jesf.runtime.placement import Placement
 

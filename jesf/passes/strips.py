@@ -10,7 +10,7 @@ from jesf.core.laplace.absorbed import Strips
 from jesf.core.laplace.products import STRIP_ROWS
 from jesf.families import Family
 from jesf.inputs.rows import Rows
-from jesf.inputs.values import on_host
+from jesf.inputs.tables.values import on_host
 from jesf.passes.cells import CELLS_PER_VECTOR, N_AXES, NO_ROW, coarse_copy, in_cells
 from jesf.passes.columns import LEAST_CELL, Arranged, Arranger, typical_weights
 from jesf.passes.features import Level

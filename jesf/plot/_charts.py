@@ -13,7 +13,7 @@ from jesf.core.moments import Moments
 from jesf.core.priors import ALPHA_BOUNDS, POWER, unit_log_variance
 from jesf.core.spectra import Grid, gain_table, shared_spectra
 from jesf.engine.problem import Problem
-from jesf.inputs.covariates import find_terms
+from jesf.inputs.roles.covariates import find_terms
 from jesf.messages import listed
 from jesf.passes.sources import InMemory
 from jesf.plot._canvas import PLAIN, axes, short, single

@@ -11,8 +11,8 @@ from scipy import special
 from scipy.spatial import KDTree
 
 from jesf.families.links import LOG
-from jesf.inputs.sites import to_space
-from jesf.inputs.values import sample_rows
+from jesf.inputs.roles.sites import to_space
+from jesf.inputs.tables.values import sample_rows
 from jesf.plot._canvas import PLAIN, canvas, short, single
 from jesf.plot._charts import overview
 from jesf.plot._drawing import draw_map, needs_log_scale

@@ -14,7 +14,7 @@ from matplotlib.colors import Normalize
 from jesf.basis.knots import distinct
 from jesf.basis.record import Basis, GraphBasis
 from jesf.inputs.rows import Rows
-from jesf.inputs.tables import check_lengths
+from jesf.inputs.tables.columns import check_lengths
 from jesf.messages import check_count, listed
 from jesf.passes.levels import rows_by_level
 from jesf.passes.products import combine_vectors

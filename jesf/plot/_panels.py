@@ -13,8 +13,8 @@ from jesf.annotations import Interval
 from jesf.basis.record import GraphBasis
 from jesf.docstrings import arguments_as_in
 from jesf.inputs.containers import has_values, unpack_new
-from jesf.inputs.new_rows import read_new_rows
-from jesf.inputs.partitions import is_partitioned
+from jesf.inputs.reading.new_rows import read_new_rows
+from jesf.inputs.reading.partitions import is_partitioned
 from jesf.inputs.rows import Arguments, Rows
 from jesf.messages import check_choice, check_count, listed, number, warn_of_idle
 from jesf.plot._canvas import PLAIN, canvas, short, single

@@ -7,12 +7,12 @@ import numpy as np
 
 from jesf.basis.record import Basis, GraphBasis
 from jesf.inputs.containers import has_values, sites_in, sites_in_samples
-from jesf.inputs.geometry import crs_unit
-from jesf.inputs.grids import Grid
+from jesf.inputs.roles.sites import Sites, read_sites
 from jesf.inputs.rows import Labels, Rows
-from jesf.inputs.sites import Sites, read_sites
-from jesf.inputs.tables import check_lengths, to_pandas
-from jesf.inputs.values import on_host
+from jesf.inputs.tables.columns import check_lengths, to_pandas
+from jesf.inputs.tables.geometry import crs_unit
+from jesf.inputs.tables.grids import Grid
+from jesf.inputs.tables.values import on_host
 from jesf.plot._canvas import short
 from jesf.results.fit import Fit
 from jesf.runtime.compilation import float64

@@ -9,16 +9,17 @@ import pandas as pd
 
 from jesf.families import FAMILIES
 from jesf.inputs.containers import unpack
-from jesf.inputs.detection import detect_family
-from jesf.inputs.frames import is_table
-from jesf.inputs.groups import Grouping
-from jesf.inputs.libraries import is_anndata, is_xarray
-from jesf.inputs.partitions import is_partitioned
-from jesf.inputs.reading import Inputs, read_inputs
-from jesf.inputs.rows import Arguments, Rows, by_response
-from jesf.inputs.sites import read_sites
-from jesf.inputs.tables import as_names, has_names, is_names
-from jesf.inputs.values import on_host
+from jesf.inputs.reading.detection import detect_family
+from jesf.inputs.reading.partitions import is_partitioned
+from jesf.inputs.reading.training import Inputs, read_inputs
+from jesf.inputs.roles.exposures import by_response
+from jesf.inputs.roles.groups import Grouping
+from jesf.inputs.roles.sites import read_sites
+from jesf.inputs.rows import Arguments, Rows
+from jesf.inputs.tables.columns import as_names, has_names, is_names
+from jesf.inputs.tables.frames import is_table
+from jesf.inputs.tables.libraries import is_anndata, is_xarray
+from jesf.inputs.tables.values import on_host
 from jesf.messages import listed, warn
 from jesf.plot._places import Panels, Places, places_at
 from jesf.runtime.compilation import float64

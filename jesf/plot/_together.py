@@ -12,7 +12,7 @@ from scipy.spatial.distance import squareform
 
 from jesf.basis.record import GraphBasis
 from jesf.inputs.rows import Rows
-from jesf.inputs.tables import has_names
+from jesf.inputs.tables.columns import has_names
 from jesf.messages import check_count, counted
 from jesf.plot._canvas import PLAIN, axes, canvas, short
 from jesf.plot._drawing import draw_map, proportion

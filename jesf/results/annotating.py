@@ -11,9 +11,9 @@ from jesf.families import Family
 from jesf.inputs.containers import unpack_new
 from jesf.inputs.containers.annotated import AnnData
 from jesf.inputs.containers.library_size import COVARIATE, TOTAL_COLUMN
-from jesf.inputs.libraries import is_anndata, is_raw
 from jesf.inputs.rows import Arguments, Labels, Rows
-from jesf.inputs.values import on_host
+from jesf.inputs.tables.libraries import is_anndata, is_raw
+from jesf.inputs.tables.values import on_host
 from jesf.messages import listed, warn, which
 
 COMMON_LIBRARY_SIZE = 10_000

@@ -9,9 +9,9 @@ import pandas as pd
 from scipy import linalg, special
 
 from jesf.engine.estimates import Estimates
-from jesf.inputs.covariates import find_terms
-from jesf.inputs.tables import to_pandas
-from jesf.inputs.values import on_host
+from jesf.inputs.roles.covariates import find_terms
+from jesf.inputs.tables.columns import to_pandas
+from jesf.inputs.tables.values import on_host
 from jesf.messages import listed, warn
 from jesf.results.combinations import Coefficients
 from jesf.results.model import Model

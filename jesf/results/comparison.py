@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jesf.inference.full_likelihood import full_loglik
-from jesf.inputs.values import row_blocks
+from jesf.inputs.tables.values import row_blocks
 from jesf.messages import counted, listed, warn
 from jesf.results import prediction
 from jesf.results.fit import Fit

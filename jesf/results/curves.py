@@ -7,9 +7,9 @@ import pandas as pd
 from scipy import special
 
 from jesf.engine.posterior import Posterior
-from jesf.inputs.covariates import find_terms
-from jesf.inputs.tables import as_columns
-from jesf.inputs.values import on_host
+from jesf.inputs.roles.covariates import find_terms
+from jesf.inputs.tables.columns import as_columns
+from jesf.inputs.tables.values import on_host
 from jesf.messages import listed
 from jesf.results.tables import as_labels
 from jesf.terms.layout import Layout

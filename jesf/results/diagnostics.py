@@ -12,9 +12,9 @@ from jesf.basis.record import Basis, GraphBasis
 from jesf.dependence.moran import normalised, quadratic_forms, residual_z
 from jesf.dependence.weights import ColumnsAt, Strip, Weights
 from jesf.engine.estimates import Estimates
+from jesf.inputs.roles.sites import to_space
 from jesf.inputs.rows import Rows
-from jesf.inputs.sites import to_space
-from jesf.inputs.values import on_host, row_blocks, sample_rows
+from jesf.inputs.tables.values import on_host, row_blocks, sample_rows
 from jesf.messages import check_choice
 from jesf.passes.blocks import BlockReader
 from jesf.passes.designs import by_design

@@ -15,9 +15,10 @@ from jesf.engine.problem import Problem
 from jesf.errors import Independent
 from jesf.inference.folds import rows_of_folds, rows_of_maps, spatial_blocks
 from jesf.inference.variogram import directional_range
-from jesf.inputs.rows import Rows, by_response
-from jesf.inputs.sites import to_space
-from jesf.inputs.values import on_host, sample_rows
+from jesf.inputs.roles.exposures import by_response
+from jesf.inputs.roles.sites import to_space
+from jesf.inputs.rows import Rows
+from jesf.inputs.tables.values import on_host, sample_rows
 from jesf.passes.sources import InMemory
 from jesf.results.model import Model
 from jesf.results.validation import held_out

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jesf.inputs.partitions import Lazy, is_framed, line_up
+from jesf.inputs.reading.partitions import Lazy, is_framed, line_up
 from jesf.inputs.rows import Arguments
 
 # From rows in memory to some results (n, R), such as the mean and its standard error.

@@ -14,11 +14,11 @@ from jesf.engine.problem import Problem
 from jesf.inference.folds import rows_of_folds, scattered, spatial_blocks
 from jesf.inference.reach import warn_of_far_sites
 from jesf.inputs.containers import unpack_new
-from jesf.inputs.new_rows import cut_to_fit, read_new_rows
-from jesf.inputs.partitions import is_partitioned
-from jesf.inputs.regions import read_folds, read_regions
+from jesf.inputs.containers.regions import read_folds, read_regions
+from jesf.inputs.reading.new_rows import cut_to_fit, read_new_rows
+from jesf.inputs.reading.partitions import is_partitioned
 from jesf.inputs.rows import Arguments, Rows
-from jesf.inputs.tables import is_scalar
+from jesf.inputs.tables.columns import is_scalar
 from jesf.messages import check_between, check_choice, check_count, warn_of_idle
 from jesf.passes.sources import InMemory
 from jesf.results import prediction, totals, validation

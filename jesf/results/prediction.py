@@ -16,8 +16,9 @@ from jesf.inference.extent import Distances
 from jesf.inference.reach import faded_variance, warn_of_far_sites
 from jesf.inference.residuals import Predictors
 from jesf.inference.shared_variances import quick_variance
-from jesf.inputs.rows import Rows, by_response
-from jesf.inputs.values import on_host
+from jesf.inputs.roles.exposures import by_response
+from jesf.inputs.rows import Rows
+from jesf.inputs.tables.values import on_host
 from jesf.messages import check_between, check_choice, counted, warn
 from jesf.results.model import Model
 from jesf.runtime.placement import Placement

@@ -14,9 +14,9 @@ from jesf.engine.problem import Problem
 from jesf.inference.on_cells import LeastSquares
 from jesf.inference.significance import Tests, gaussian_tests, spatial_tests
 from jesf.inputs.containers import sites_in, sites_in_samples
-from jesf.inputs.grids import RESPONSE, Grid, Stacking
+from jesf.inputs.roles.sites import read_sites
 from jesf.inputs.rows import Labels, Rows
-from jesf.inputs.sites import read_sites
+from jesf.inputs.tables.grids import RESPONSE, Grid, Stacking
 from jesf.messages import warn
 from jesf.passes.sources import InMemory
 from jesf.results import diagnostics, prediction

@@ -11,7 +11,7 @@ from jesf.families.observations import Observations
 from jesf.inference.draws import Sampler
 from jesf.inference.extent import Distances
 from jesf.inputs.rows import Rows
-from jesf.inputs.values import on_host
+from jesf.inputs.tables.values import on_host
 from jesf.messages import counted
 from jesf.results.model import Model
 from jesf.results.prediction import on_scale_of_y

@@ -12,9 +12,9 @@ from jesf.engine.latent import LatentFactors
 from jesf.inference.correlations import MAX_RESPONSES, scaled_noise
 from jesf.inference.reach import warn_of_far_sites
 from jesf.inputs.containers import has_values
-from jesf.inputs.grids import Stacking
 from jesf.inputs.rows import Rows
-from jesf.inputs.values import row_blocks
+from jesf.inputs.tables.grids import Stacking
+from jesf.inputs.tables.values import row_blocks
 from jesf.messages import warn
 from jesf.results import annotating, correlations, prediction, tables
 from jesf.results.predicting import Predictions

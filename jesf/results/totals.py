@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jesf.inputs.regions import Regions
-from jesf.inputs.values import row_blocks
+from jesf.inputs.containers.regions import Regions
+from jesf.inputs.tables.values import row_blocks
 from jesf.messages import warn, which
 from jesf.results.model import Model
 from jesf.results.prediction import on_scale_of_y

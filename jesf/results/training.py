@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from jesf.inputs.grids import Grid
-from jesf.inputs.reading import Inputs
+from jesf.inputs.reading.training import Inputs
 from jesf.inputs.rows import Rows
-from jesf.inputs.tables import Matrix
-from jesf.inputs.values import on_host, row_blocks
+from jesf.inputs.tables.columns import Matrix
+from jesf.inputs.tables.grids import Grid
+from jesf.inputs.tables.values import on_host, row_blocks
 
 MAX_COPY_BYTES = 2**25
 PROBED_VALUES = 2**16

@@ -12,8 +12,9 @@ from jesf.engine.problem import Problem
 from jesf.engine.status import Status
 from jesf.inference.extent import cells_with_data, extent_of
 from jesf.inference.refitting import refit, without_folds
-from jesf.inputs.rows import Rows, by_response
-from jesf.inputs.values import holds_counts, on_host
+from jesf.inputs.roles.exposures import by_response
+from jesf.inputs.rows import Rows
+from jesf.inputs.tables.values import holds_counts, on_host
 from jesf.messages import counted, warn, which
 from jesf.results import prediction
 from jesf.results.model import Model

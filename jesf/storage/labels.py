@@ -1,11 +1,11 @@
 """The records of a fit's labels, its formula and the standard form of X."""
 
-from jesf.inputs.covariates import Covariates, Standard
 from jesf.inputs.formulas.side import Factor, Side
 from jesf.inputs.formulas.vetting import vet
-from jesf.inputs.grids import Stacking
-from jesf.inputs.groups import Grouping
+from jesf.inputs.roles.covariates import Covariates, Standard
+from jesf.inputs.roles.groups import Grouping
 from jesf.inputs.rows import Labels, Library
+from jesf.inputs.tables.grids import Stacking
 from jesf.storage.fields import Fields, Record
 
 

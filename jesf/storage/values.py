@@ -15,7 +15,7 @@ import pandas as pd
 
 from jesf.inputs.formulas.side import Module
 from jesf.inputs.formulas.vetting import NUMPY_FUNCTIONS
-from jesf.inputs.libraries import library_of
+from jesf.inputs.tables.libraries import library_of
 
 DATE_PARTS = ("calendar", "year", "month", "day", "hour", "minute", "second", "microsecond")
 Functions = Mapping[str, Callable[..., object]]

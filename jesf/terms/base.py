@@ -8,10 +8,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from jesf.core.priors import EXCHANGEABLE, Prior
-from jesf.inputs.covariates import Standard
+from jesf.inputs.roles.covariates import Standard
 from jesf.inputs.rows import Labels, Rows
-from jesf.inputs.tables import Matrix
-from jesf.inputs.values import on_host
+from jesf.inputs.tables.columns import Matrix
+from jesf.inputs.tables.values import on_host
 from jesf.messages import number
 from jesf.passes.features import Recipe, Vectors
 from jesf.passes.sources import Source

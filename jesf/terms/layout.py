@@ -19,7 +19,7 @@ import numpy as np
 from jesf.basis.record import Basis
 from jesf.core.priors import PowerInBlocks, Prior
 from jesf.inputs.rows import Rows
-from jesf.inputs.values import on_host
+from jesf.inputs.tables.values import on_host
 from jesf.passes.features import Features, Level, Recipe
 from jesf.terms.absent import Absent
 from jesf.terms.autoregressive import Lag

@@ -7,7 +7,7 @@ import numpy as np
 
 from jesf.core.priors import POWER, Prior
 from jesf.inputs.rows import Rows
-from jesf.inputs.values import row_blocks
+from jesf.inputs.tables.values import row_blocks
 from jesf.messages import number
 from jesf.passes.features import Recipe, Vectors, as_given
 from jesf.passes.levels import rows_by_level

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from jesf.basis.knots import distinct
 from jesf.basis.ties import FLOAT64_ROUNDING, find_near, merge_near
 from jesf.inputs.rows import Rows
-from jesf.inputs.values import on_host
+from jesf.inputs.tables.values import on_host
 from jesf.messages import check_choice
 from jesf.passes.sources import Partition, Source
 from jesf.runtime.placement import Placement

@@ -14,9 +14,9 @@ from scipy.interpolate import CubicSpline, PPoly
 
 from jesf.basis.ties import distinct_values
 from jesf.core.priors import ROUGHNESS, Prior
-from jesf.inputs.covariates import find_terms
+from jesf.inputs.roles.covariates import find_terms
 from jesf.inputs.rows import Rows
-from jesf.inputs.values import sample_rows
+from jesf.inputs.tables.values import sample_rows
 from jesf.messages import counted, number
 from jesf.passes.features import Recipe, Vectors, as_read
 from jesf.storage.fields import Fields, Record

@@ -15,7 +15,7 @@ from jesf.basis.timeline import Timeline
 from jesf.core.algebra import matmul
 from jesf.core.priors import POWER, Prior
 from jesf.inputs.rows import Rows
-from jesf.inputs.values import on_host, row_blocks
+from jesf.inputs.tables.values import on_host, row_blocks
 from jesf.messages import number, p_value
 from jesf.passes.features import Given, Recipe, Vectors, as_read
 from jesf.passes.levels import rows_by_level

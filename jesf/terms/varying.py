@@ -10,10 +10,10 @@ from jax import Array
 from jesf.core.algebra import matmul
 from jesf.core.priors import POWER, Prior
 from jesf.inputs import formulas
-from jesf.inputs.covariates import find_terms
+from jesf.inputs.roles.covariates import find_terms
 from jesf.inputs.rows import Rows
-from jesf.inputs.tables import as_names
-from jesf.inputs.values import on_host, row_blocks
+from jesf.inputs.tables.columns import as_names
+from jesf.inputs.tables.values import on_host, row_blocks
 from jesf.messages import check_choice, listed, number, p_value, warn
 from jesf.passes.features import Given, Recipe, Vectors, of_vectors
 from jesf.storage.fields import Fields, Record

@@ -12,9 +12,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jesf
-from jesf.inputs import libraries
-from jesf.inputs.frames import Table
-from jesf.inputs.groups import as_table, encode, find_groups, learn_groupings
+from jesf.inputs.roles.groups import as_table, encode, find_groups, learn_groupings
+from jesf.inputs.tables import libraries
+from jesf.inputs.tables.frames import Table
 from tests.dense import assert_same_fit
 
 UV = ["u", "v"]
@@ -163,7 +163,7 @@ def test_polars_needs_no_pyarrow():
 import sys
 sys.modules["pyarrow"] = None
 import polars
-from jesf.inputs.tables import to_pandas
+from jesf.inputs.tables.columns import to_pandas
 table = polars.LazyFrame({"id": [2**62 + 1, None], "on": [True, None], "kind": ["p", None]})
 frame = to_pandas(table.with_columns(level=polars.col("kind").cast(polars.Enum(["q", "p"]))))
 assert frame.iloc[0].tolist() == [2**62 + 1, True, "p", "p"] and frame.iloc[1].isna().all()

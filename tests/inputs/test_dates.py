@@ -12,12 +12,12 @@ from numpy.testing import assert_allclose
 
 import jesf
 from jesf.inputs.containers import unpack, unpack_new
-from jesf.inputs.dates import read_time
-from jesf.inputs.new_rows import read_new_rows
-from jesf.inputs.reading import read_inputs
+from jesf.inputs.reading.new_rows import read_new_rows
+from jesf.inputs.reading.training import read_inputs
+from jesf.inputs.roles.sites import read_sites
 from jesf.inputs.rows import Arguments
-from jesf.inputs.sites import read_sites
-from jesf.inputs.tables import to_pandas
+from jesf.inputs.tables.columns import to_pandas
+from jesf.inputs.tables.dates import read_time
 from jesf.storage.fields import Fields
 from jesf.storage.labels import labels_record, read_labels
 

@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jesf
-from jesf.inputs import resident
-from jesf.inputs.resident import Resident
-from jesf.inputs.values import find_gaps
+from jesf.inputs.tables import resident
+from jesf.inputs.tables.resident import Resident
+from jesf.inputs.tables.values import find_gaps
 from jesf.runtime.compilation import float64
 from tests.runtime.stand_in import as_accelerator
 

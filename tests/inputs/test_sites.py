@@ -9,9 +9,9 @@ import shapely
 from numpy.testing import assert_allclose
 
 import jesf
-from jesf.inputs.reading import read_inputs
+from jesf.inputs.reading.training import read_inputs
+from jesf.inputs.roles.sites import decide_lonlat, read_sites
 from jesf.inputs.rows import Arguments
-from jesf.inputs.sites import decide_lonlat, read_sites
 
 PARIS = 2.5969213 * 0.9  # degrees east of Greenwich, from EPSG's grads
 UTM = 32631

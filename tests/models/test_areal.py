@@ -11,7 +11,7 @@ from sklearn.neighbors import kneighbors_graph
 
 import jesf
 from jesf.basis.graph import own_basis
-from jesf.inputs.graphs import read_graph
+from jesf.inputs.roles.graphs import read_graph
 from tests import dense
 
 MODELS = {"error": jesf.spatial_error, "lag": jesf.spatial_lag}

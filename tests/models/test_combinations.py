@@ -268,7 +268,7 @@ def test_a_level_for_every_row_takes_up_overdispersion(case):
 
 
 def test_every_partition_is_held_to_the_familys_values(case, table, monkeypatch):
-    monkeypatch.setattr("jesf.inputs.survey.SAMPLE_ROWS", (20, 20))
+    monkeypatch.setattr("jesf.inputs.reading.survey.SAMPLE_ROWS", (20, 20))
     y = dd.from_pandas(table["poisson"].mask(table.index == 250, -1), 2).to_dask_array(lengths=True)
     with pytest.raises(ValueError, match="must hold counts"):
         jesf.esf(y, family="poisson", **case.given)

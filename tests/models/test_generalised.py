@@ -6,7 +6,7 @@ from scipy import optimize, special, stats
 
 import jesf
 from jesf.engine.laplace import batches, search
-from jesf.inputs.values import warn_of_fractions
+from jesf.inputs.tables.values import warn_of_fractions
 from tests import dense
 
 

@@ -11,7 +11,7 @@ from scipy import optimize
 
 import jesf
 from jesf.cli.commands import main
-from jesf.inputs.groups import read_factors
+from jesf.inputs.roles.groups import read_factors
 from tests import dense
 
 

@@ -5,10 +5,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_less
 
 import jesf
-from jesf.inputs.covariates import standardise
-from jesf.inputs.reading import read_inputs
+from jesf.inputs.reading.training import read_inputs
+from jesf.inputs.roles.covariates import standardise
+from jesf.inputs.roles.sites import read_sites
 from jesf.inputs.rows import Arguments
-from jesf.inputs.sites import read_sites
 from jesf.terms.base import Setting
 from jesf.terms.time import Time
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import jesf
-from jesf.inputs import survey
+from jesf.inputs.reading import survey
 from tests.dense import assert_same_fit
 
 UV = ["u", "v"]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jesf.cli.files.numbers import MISSING, is_numeral, to_numbers
 from jesf.cli.files.spelling import unify
-from jesf.inputs.tables import select
+from jesf.inputs.tables.columns import select
 from jesf.messages import listed, warn
 
 MOST_CODES = 30  # numerals with more different values than this are taken for measurements

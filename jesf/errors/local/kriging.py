@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from jesf.engine.posterior import Posterior
 from jesf.errors.local.neighbours import Conditionals, Process, conditionals
 from jesf.inputs.rows import Rows
-from jesf.inputs.tables import Matrix
+from jesf.inputs.tables.columns import Matrix
 from jesf.passes.blocks import BlockReader
 
 BLOCK_ROWS = 4096

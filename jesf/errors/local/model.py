@@ -26,7 +26,7 @@ from jesf.errors.local.rounds import N_PARAMETERS, Whitening
 from jesf.errors.local.tiles import Tiles
 from jesf.errors.local.whitening import Neighbourhoods
 from jesf.inputs.rows import Rows
-from jesf.inputs.values import on_host
+from jesf.inputs.tables.values import on_host
 from jesf.messages import check_choice, number, warn, which
 from jesf.passes.designs import by_design
 from jesf.passes.pilot import less_offset

@@ -25,7 +25,7 @@ from jesf.core.vecchia import LOCAL_KERNELS
 from jesf.engine.laplace.solver import Solver
 from jesf.engine.laplace.suppliers import OnDevices
 from jesf.engine.problem import Problem
-from jesf.inputs.values import sample_rows
+from jesf.inputs.tables.values import sample_rows
 from jesf.passes.cells import NO_ROW, in_cells
 from jesf.passes.columns import Arranged, Arranger
 from jesf.runtime.mapping import Cost, Job, joined, map_jobs

@@ -13,7 +13,7 @@ from jesf.errors.local.neighbours import ABSENT, Patch, Process, make_patch, mak
 from jesf.errors.local.region import Region
 from jesf.errors.local.scoring import Slope
 from jesf.inputs.rows import Rows
-from jesf.inputs.values import sample_rows
+from jesf.inputs.tables.values import sample_rows
 from jesf.passes.blocks import BlockReader
 from jesf.passes.designs import Design, to_triangle
 from jesf.runtime.padding import pad

@@ -4,7 +4,7 @@ import numpy as np
 
 from jesf.core.pairs.shared import Exposure
 from jesf.inputs.rows import Rows
-from jesf.inputs.values import on_host
+from jesf.inputs.tables.values import on_host
 from jesf.passes.cells import NO_ROW
 
 N_STRATA = 64  # of equal width in the offset; the null mean is constant in each

@@ -21,8 +21,8 @@ from jesf.inference.pairs.slabs import Slab, dense_slabs, runs, sparse_slabs
 from jesf.inference.pairs.stored import StoredSums
 from jesf.inference.tails import PairSums
 from jesf.inputs.rows import Rows
-from jesf.inputs.tables import Matrix
-from jesf.inputs.values import on_host
+from jesf.inputs.tables.columns import Matrix
+from jesf.inputs.tables.values import on_host
 from jesf.passes.cells import NO_ROW
 from jesf.passes.sources import InMemory, equal_columns, group_gaps, without
 from jesf.runtime.compilation import compiled

@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 
 from jesf.basis.record import Basis, GraphBasis
 from jesf.core.pairs.forms import Sites
-from jesf.inputs.values import on_host
+from jesf.inputs.tables.values import on_host
 from jesf.passes.cells import CELLS_PER_VECTOR, N_AXES, NO_ROW, in_cells
 from jesf.passes.products import evaluate_vectors
 from jesf.runtime.padding import bucket, coarse_size, pad, power_of_two

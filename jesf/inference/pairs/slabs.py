@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jesf.inputs.tables import Matrix
-from jesf.inputs.values import as_index, row_blocks
+from jesf.inputs.tables.columns import Matrix
+from jesf.inputs.tables.values import as_index, row_blocks
 from jesf.passes.cells import NO_ROW
 
 SLAB_VALUES = 2**24  # of y, or of its stored values

@@ -1,4 +1,4 @@
-"""AnnData and xarray objects, as the tables and matrices that the rest of jesf reads.
+"""Step 1: AnnData and xarray objects, as the tables and matrices that the rest of jesf reads.
 
 Neither library is imported until one of its objects arrives.
 """
@@ -9,15 +9,15 @@ from dataclasses import replace
 import numpy as np
 
 from jesf.inputs.containers import annotated, library_size
-from jesf.inputs.covariates import Covariates
-from jesf.inputs.frames import is_table
-from jesf.inputs.grids import Grid
-from jesf.inputs.libraries import is_anndata, is_xarray
-from jesf.inputs.new_rows import cut_to_fit, new_coords, read_new_rows
-from jesf.inputs.reading import SiteReader
+from jesf.inputs.reading.new_rows import cut_to_fit, new_coords, read_new_rows
+from jesf.inputs.reading.training import SiteReader
+from jesf.inputs.roles.covariates import Covariates
+from jesf.inputs.roles.sites import Sites
 from jesf.inputs.rows import Arguments, Labels, Rows
-from jesf.inputs.sites import Sites
-from jesf.inputs.tables import is_names
+from jesf.inputs.tables.columns import is_names
+from jesf.inputs.tables.frames import is_table
+from jesf.inputs.tables.grids import Grid
+from jesf.inputs.tables.libraries import is_anndata, is_xarray
 from jesf.messages import listed
 
 

@@ -9,9 +9,8 @@ from scipy import sparse
 
 from jesf.inputs.containers.slides import warn_of_overlay
 from jesf.inputs.containers.spooling import spool, spool_sparse
-from jesf.inputs.libraries import is_anndata, is_raw
 from jesf.inputs.rows import Arguments, Origin
-from jesf.inputs.tables import (
+from jesf.inputs.tables.columns import (
     Columns,
     Matrix,
     as_columns,
@@ -21,6 +20,7 @@ from jesf.inputs.tables import (
     is_names,
     select,
 )
+from jesf.inputs.tables.libraries import is_anndata, is_raw
 from jesf.messages import listed
 
 AnnData = Any

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jesf.inputs.cf import decoded
-from jesf.inputs.dates import calendar_days, holds_calendar_dates
 from jesf.inputs.formulas import Side
-from jesf.inputs.grids import VARIABLE, Grid
-from jesf.inputs.libraries import is_xarray, library_of
-from jesf.inputs.tables import as_names, is_names, is_scalar
+from jesf.inputs.tables.cf import decoded
+from jesf.inputs.tables.columns import as_names, is_names, is_scalar
+from jesf.inputs.tables.dates import calendar_days, holds_calendar_dates
+from jesf.inputs.tables.grids import VARIABLE, Grid
+from jesf.inputs.tables.libraries import is_xarray, library_of
 from jesf.messages import listed
 
 UNNAMED = "response"

@@ -8,11 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from jesf.inputs import formulas
-from jesf.inputs.cf import decoded
 from jesf.inputs.containers.cells import Cells, check_aligned, outline_of
-from jesf.inputs.grids import VARIABLE
 from jesf.inputs.rows import Arguments
-from jesf.inputs.tables import check_names
+from jesf.inputs.tables.cf import decoded
+from jesf.inputs.tables.columns import check_names
+from jesf.inputs.tables.grids import VARIABLE
 from jesf.messages import listed
 
 EACH = "<response>"  # the dimension along which the responses are picked

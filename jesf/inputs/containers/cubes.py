@@ -11,17 +11,17 @@ import pandas as pd
 import xarray as xr
 
 from jesf.inputs import formulas
-from jesf.inputs.cf import decoded, inheritable
 from jesf.inputs.containers.cells import Cells, as_dataset, find_degrees, merged, outline_of
 from jesf.inputs.containers.cube_exposures import matrices_by_response
 from jesf.inputs.containers.spooling import spool
-from jesf.inputs.frames import Table
-from jesf.inputs.grids import VARIABLE, Grid, Stacking
-from jesf.inputs.libraries import is_xarray
-from jesf.inputs.new_rows import needed_columns
-from jesf.inputs.reading import parse_formula, used_columns
+from jesf.inputs.reading.new_rows import needed_columns
+from jesf.inputs.reading.training import parse_formula, used_columns
 from jesf.inputs.rows import Arguments, Labels
-from jesf.inputs.tables import Columns, as_columns, as_names, check_names, is_names
+from jesf.inputs.tables.cf import decoded, inheritable
+from jesf.inputs.tables.columns import Columns, as_columns, as_names, check_names, is_names
+from jesf.inputs.tables.frames import Table
+from jesf.inputs.tables.grids import VARIABLE, Grid, Stacking
+from jesf.inputs.tables.libraries import is_xarray
 from jesf.messages import listed
 
 Needed = Mapping[str, Sequence[Hashable]]

@@ -9,10 +9,17 @@ import pandas as pd
 
 from jesf.inputs.containers import annotated
 from jesf.inputs.containers.annotated import AnnData
-from jesf.inputs.libraries import is_raw
 from jesf.inputs.rows import Arguments, Library
-from jesf.inputs.tables import Matrix, as_columns, as_names, check_lengths, is_names, to_floats
-from jesf.inputs.values import holds_counts, row_totals
+from jesf.inputs.tables.columns import (
+    Matrix,
+    as_columns,
+    as_names,
+    check_lengths,
+    is_names,
+    to_floats,
+)
+from jesf.inputs.tables.libraries import is_raw
+from jesf.inputs.tables.values import holds_counts, row_totals
 
 COVARIATE = "log_library_size"
 COUNT_LAYER = re.compile("count|raw|umi", re.IGNORECASE)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
-from jesf.inputs.tables import Matrix, computed, is_lazy
+from jesf.inputs.tables.columns import Matrix, computed, is_lazy
 
 IN_MEMORY_BYTES = 2**29
 BLOCK_BYTES = 2**27

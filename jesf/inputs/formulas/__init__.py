@@ -1,4 +1,4 @@
-"""Private: formulas, with levels and transforms frozen at the fit.
+"""Step 3: formulas, with levels and transforms frozen at the fit.
 
 formulaic expands the algebra of terms and codes the factors. The Python inside a factor is read
 and evaluated here, so that one parser decides what it means.

@@ -16,7 +16,7 @@ from jesf.inputs.formulas.transforms import LEARNING
 from jesf.inputs.formulas.values import Numbers
 from jesf.inputs.formulas.vetting import vet
 from jesf.inputs.formulas.vocabulary import borrow
-from jesf.inputs.tables import check_names, has_names
+from jesf.inputs.tables.columns import check_names, has_names
 from jesf.messages import listed
 
 POOLING = {*LEARNING, "diff", "max", "mean", "median", "min", "std", "sum"}

@@ -11,7 +11,7 @@ import pandas as pd
 from jesf.inputs.formulas.running import run
 from jesf.inputs.formulas.side import Factor, Side
 from jesf.inputs.formulas.values import Categories, Values, interpret
-from jesf.inputs.tables import select
+from jesf.inputs.tables.columns import select
 
 PROBED_ROWS = 8
 

@@ -15,7 +15,7 @@ from formulaic.parser.types import Term
 from jesf.inputs.formulas.factors import Evaluated, evaluate_factor, having, is_pooled
 from jesf.inputs.formulas.side import Factor, Side
 from jesf.inputs.formulas.values import Categories, Numbers, check_text
-from jesf.inputs.tables import select
+from jesf.inputs.tables.columns import select
 from jesf.messages import listed
 
 

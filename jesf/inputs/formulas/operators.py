@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jesf.inputs.tables import holds_numbers, to_floats
+from jesf.inputs.tables.columns import holds_numbers, to_floats
 
 EXACT = 2.0**53  # below this every integer is a float
 WHOLE_RESULTS = (operator.add, operator.sub, operator.floordiv, operator.mod)

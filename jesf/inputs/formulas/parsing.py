@@ -15,7 +15,7 @@ from jesf.inputs.formulas import syntax
 from jesf.inputs.formulas.side import Factor, Side
 from jesf.inputs.formulas.tokens import Token, outermost, tokenise
 from jesf.inputs.formulas.vocabulary import borrow
-from jesf.inputs.tables import select
+from jesf.inputs.tables.columns import select
 from jesf.messages import frames_to_caller, listed
 
 STAND_IN = re.compile(r"_factor(\d+)_")

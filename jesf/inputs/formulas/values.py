@@ -9,8 +9,8 @@ import pandas as pd
 from formulaic import FactorValues
 from formulaic.materializers.types.factor_values import FactorValuesMetadata
 
-from jesf.inputs.dates import holds_calendar_dates, holds_dates
-from jesf.inputs.tables import holds_numbers, to_floats
+from jesf.inputs.tables.columns import holds_numbers, to_floats
+from jesf.inputs.tables.dates import holds_calendar_dates, holds_dates
 from jesf.messages import listed, warn
 
 NUMBER = r"[\s$€£]*[-+−]?[\d.,'\s]*\d[.,]?([eE][-+]?\d+)?[\s%$€£]*"

@@ -10,10 +10,10 @@ from formulaic import FactorValues
 from formulaic.transforms import TRANSFORMS
 from numpy.typing import ArrayLike
 
-from jesf.inputs.dates import UNRECORDED, days
 from jesf.inputs.formulas.side import Module
 from jesf.inputs.formulas.syntax import NAMESPACES, local_names
 from jesf.inputs.formulas.transforms import LEARNING, Learning
+from jesf.inputs.tables.dates import UNRECORDED, days
 from jesf.messages import warn
 
 

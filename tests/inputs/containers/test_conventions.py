@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jesf
 from jesf.inputs.containers import has_values, unpack
-from jesf.inputs.reading import read_inputs
+from jesf.inputs.reading.training import read_inputs
+from jesf.inputs.roles.sites import decide_lonlat, read_sites
 from jesf.inputs.rows import Arguments
-from jesf.inputs.sites import decide_lonlat, read_sites
 
 XY = ["x", "y"]
 GRID = xr.Dataset(coords={"y": np.linspace(66, 60, 15), "x": np.linspace(0, 8, 20)})

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jesf
-from jesf.inputs import survey
+from jesf.inputs.reading import survey
 from tests.dense import assert_same_fit
 
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 from functools import partial
 
 from jesf.families import FAMILIES, Family
-from jesf.inputs.partitions import Part, combine, is_partitioned, to_parts
-from jesf.inputs.reading import read_data, read_responses
+from jesf.inputs.reading.partitions import Part, combine, is_partitioned, to_parts
+from jesf.inputs.reading.training import read_data, read_responses
 from jesf.inputs.rows import Arguments
-from jesf.inputs.tables import is_lazy, resolve
-from jesf.inputs.values import holds_counts, holds_presences
+from jesf.inputs.tables.columns import is_lazy, resolve
+from jesf.inputs.tables.values import holds_counts, holds_presences
 
 NESTED = ("binomial", "poisson", "gaussian")  # each takes the values of those before it
 

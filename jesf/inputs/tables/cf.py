@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jesf.inputs.frames import Needed, Table
-from jesf.inputs.libraries import is_xarray
-from jesf.inputs.tables import is_lazy
+from jesf.inputs.tables.columns import is_lazy
+from jesf.inputs.tables.frames import Needed, Table
+from jesf.inputs.tables.libraries import is_xarray
 from jesf.messages import warn
 
 if TYPE_CHECKING:

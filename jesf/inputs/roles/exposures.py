@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jesf.inputs.rows import by_response
-from jesf.inputs.tables import (
+from jesf.inputs.tables.columns import (
     Columns,
     Matrix,
     as_columns,
@@ -17,10 +16,15 @@ from jesf.inputs.tables import (
     is_scalar,
     resolve,
 )
-from jesf.inputs.values import find_gaps, on_host
+from jesf.inputs.tables.values import find_gaps, on_host
 from jesf.messages import counted, listed
 
 SMALL_WEIGHT = 1e-3  # the cosine of 89.94°
+
+
+def by_response(values: np.ndarray) -> np.ndarray:
+    """Weights or offsets as (n, 1) or (n, R), to broadcast against y."""
+    return values if values.ndim == 2 else values[:, None]
 
 
 def side_by_side(columns: Sequence[object], argument: str) -> np.ndarray:

@@ -7,23 +7,26 @@ import numpy as np
 import pandas as pd
 
 from jesf.inputs import formulas
-from jesf.inputs.cf import decoded_frame
-from jesf.inputs.covariates import Covariates
-from jesf.inputs.dates import NUMBERS, read_time
-from jesf.inputs.exposures import Unusable, find_weights, for_responses, read_columns
-from jesf.inputs.frames import Table
-from jesf.inputs.grids import Grid
-from jesf.inputs.groups import encode, find_groups, group_columns, learn_groupings, side_by_side
-from jesf.inputs.missing import EMPTY, Missing, sift
-from jesf.inputs.offsets import (
+from jesf.inputs.reading.missing import EMPTY, Missing, sift
+from jesf.inputs.roles.covariates import Covariates
+from jesf.inputs.roles.exposures import Unusable, find_weights, for_responses, read_columns
+from jesf.inputs.roles.groups import (
+    encode,
+    find_groups,
+    group_columns,
+    learn_groupings,
+    side_by_side,
+)
+from jesf.inputs.roles.offsets import (
     check_nothing_counted,
     find_offset,
     offset_columns,
     without_infinities,
 )
+from jesf.inputs.roles.sites import Sites, find_coords
 from jesf.inputs.rows import Arguments, Labels, Library, Rows
-from jesf.inputs.sites import Sites, find_coords
-from jesf.inputs.tables import (
+from jesf.inputs.tables.cf import decoded_frame
+from jesf.inputs.tables.columns import (
     Columns,
     Matrix,
     as_columns,
@@ -34,7 +37,10 @@ from jesf.inputs.tables import (
     select,
     shared_index,
 )
-from jesf.inputs.values import check_domain, complete_rows, find_gaps, row_totals
+from jesf.inputs.tables.dates import NUMBERS, read_time
+from jesf.inputs.tables.frames import Table
+from jesf.inputs.tables.grids import Grid
+from jesf.inputs.tables.values import check_domain, complete_rows, find_gaps, row_totals
 from jesf.messages import check_choice, listed
 
 SiteReader = Callable[[object], Sites]

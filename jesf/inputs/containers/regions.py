@@ -7,12 +7,9 @@ import pandas as pd
 from scipy import sparse
 
 from jesf.inputs.containers import annotated
-from jesf.inputs.frames import Table, is_table
-from jesf.inputs.grids import Grid
-from jesf.inputs.groups import as_table
-from jesf.inputs.libraries import is_anndata, is_xarray
+from jesf.inputs.roles.groups import as_table
 from jesf.inputs.rows import Arguments, Rows
-from jesf.inputs.tables import (
+from jesf.inputs.tables.columns import (
     as_names,
     check_lengths,
     holds_numbers,
@@ -22,6 +19,9 @@ from jesf.inputs.tables import (
     to_floats,
     to_pandas,
 )
+from jesf.inputs.tables.frames import Table, is_table
+from jesf.inputs.tables.grids import Grid
+from jesf.inputs.tables.libraries import is_anndata, is_xarray
 from jesf.messages import listed
 
 RESERVED = "response", "estimate", "std_error", "conf_low", "conf_high"

@@ -11,9 +11,9 @@ import pandas as pd
 from scipy import sparse
 
 from jesf.inputs.formulas import Side
-from jesf.inputs.reading import Inputs, SiteReader, read_inputs
+from jesf.inputs.reading.training import Inputs, SiteReader, read_inputs
 from jesf.inputs.rows import Arguments
-from jesf.inputs.tables import is_lazy, is_names, is_scalar, to_numpy
+from jesf.inputs.tables.columns import is_lazy, is_names, is_scalar, to_numpy
 
 FAN_IN = 4
 Lazy = Any  # an array, frame, series or delayed value of Dask's

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jesf.inputs.geometry import (
+from jesf.inputs.tables.columns import Matrix, as_columns, resolve
+from jesf.inputs.tables.geometry import (
     active_geometry,
     crs_name,
     find_geometry,
     other_meridian,
     read_points,
 )
-from jesf.inputs.tables import Matrix, as_columns, resolve
-from jesf.inputs.values import complete_rows, on_host, row_blocks, summarise
+from jesf.inputs.tables.values import complete_rows, on_host, row_blocks, summarise
 from jesf.messages import check_choice, listed, warn
 
 EARTH_RADIUS_KM = 6371.0088

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jesf.inputs import libraries
-from jesf.inputs.geometry import geometry_columns
-from jesf.inputs.tables import check_names, computed, has_names, is_lazy, select, to_pandas
+from jesf.inputs.tables import libraries
+from jesf.inputs.tables.columns import check_names, computed, has_names, is_lazy, select, to_pandas
+from jesf.inputs.tables.geometry import geometry_columns
 from jesf.messages import listed
 
 Needed = Mapping[str, Sequence[Hashable]]  # the columns that each argument uses

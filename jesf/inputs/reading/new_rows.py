@@ -7,18 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jesf.inputs.cf import decoded_frame
-from jesf.inputs.dates import NUMBERS, as_gregorian, check_clock, read_time
-from jesf.inputs.exposures import find_weights, for_responses, read_columns
-from jesf.inputs.frames import Table, is_table, pick_if_present
-from jesf.inputs.geometry import active_geometry
-from jesf.inputs.groups import encode, group_columns, new_groups, side_by_side
-from jesf.inputs.offsets import find_offset, offset_columns, without_infinities
-from jesf.inputs.partitions import is_partitioned
-from jesf.inputs.reading import SiteReader, read_named, used_columns
-from jesf.inputs.rows import Arguments, Labels, Rows, by_response
-from jesf.inputs.sites import Sites, find_coords
-from jesf.inputs.tables import (
+from jesf.inputs.reading.partitions import is_partitioned
+from jesf.inputs.reading.training import SiteReader, read_named, used_columns
+from jesf.inputs.roles.exposures import by_response, find_weights, for_responses, read_columns
+from jesf.inputs.roles.groups import encode, group_columns, new_groups, side_by_side
+from jesf.inputs.roles.offsets import find_offset, offset_columns, without_infinities
+from jesf.inputs.roles.sites import Sites, find_coords
+from jesf.inputs.rows import Arguments, Labels, Rows
+from jesf.inputs.tables.cf import decoded_frame
+from jesf.inputs.tables.columns import (
     check_lengths,
     has_names,
     is_lazy,
@@ -28,7 +25,10 @@ from jesf.inputs.tables import (
     shared_index,
     to_pandas,
 )
-from jesf.inputs.values import complete_rows
+from jesf.inputs.tables.dates import NUMBERS, as_gregorian, check_clock, read_time
+from jesf.inputs.tables.frames import Table, is_table, pick_if_present
+from jesf.inputs.tables.geometry import active_geometry
+from jesf.inputs.tables.values import complete_rows
 from jesf.messages import counted, listed, warn
 
 

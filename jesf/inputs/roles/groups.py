@@ -13,8 +13,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
-from jesf.inputs.frames import Table, is_table
-from jesf.inputs.tables import (
+from jesf.inputs.tables.columns import (
     as_names,
     check_known,
     check_lengths,
@@ -24,6 +23,7 @@ from jesf.inputs.tables import (
     select,
     to_pandas,
 )
+from jesf.inputs.tables.frames import Table, is_table
 from jesf.messages import listed
 
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jesf.inputs.libraries import is_xarray, library_of
-from jesf.inputs.tables import check_known, holds_numbers, to_floats, to_numpy
-from jesf.inputs.values import find_gaps
+from jesf.inputs.tables.columns import check_known, holds_numbers, to_floats, to_numpy
+from jesf.inputs.tables.libraries import is_xarray, library_of
+from jesf.inputs.tables.values import find_gaps
 from jesf.messages import listed, warn
 
 DAY, MONTH, YEAR = r"[0-3]?\d", r"(0?[1-9]|1[0-2])", r"(1[6-9]|2[01])\d\d"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jesf.inputs.libraries import library_of
+from jesf.inputs.tables.libraries import library_of
 from jesf.messages import listed, warn
 
 BY_POSITION = (

@@ -16,13 +16,13 @@ from scipy import sparse
 from jesf.families.base import ANY_SUPPORT
 from jesf.inputs import formulas
 from jesf.inputs.formulas import Side
-from jesf.inputs.groups import Grouping, unite
-from jesf.inputs.missing import Missing
-from jesf.inputs.partitions import Lazy, Part, Partitions, combine, to_parts
-from jesf.inputs.reading import Inputs, SiteReader, only_used, read_data, read_inputs
+from jesf.inputs.reading.missing import Missing
+from jesf.inputs.reading.partitions import Lazy, Part, Partitions, combine, to_parts
+from jesf.inputs.reading.training import Inputs, SiteReader, only_used, read_data, read_inputs
+from jesf.inputs.roles.groups import Grouping, unite
+from jesf.inputs.roles.sites import Sites, read_sites
 from jesf.inputs.rows import Arguments
-from jesf.inputs.sites import Sites, read_sites
-from jesf.inputs.tables import Columns, as_columns, is_lazy
+from jesf.inputs.tables.columns import Columns, as_columns, is_lazy
 
 SAMPLE_VALUES = 2**23
 SAMPLE_ROWS = (5000, 200_000)  # at least and at most

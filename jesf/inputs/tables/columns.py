@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jesf.inputs.libraries import (
+from jesf.inputs.tables.libraries import (
     is_anndata,
     is_foreign,
     is_foreign_table,
     to_frame,
     to_series,
 )
-from jesf.inputs.resident import Resident, stays_on_device
+from jesf.inputs.tables.resident import Resident, stays_on_device
 from jesf.messages import listed
 
 # NumPy (also memory-mapped) of any real type, or a `Resident`. Blocks are converted as read.

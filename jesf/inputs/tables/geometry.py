@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jesf.inputs.libraries import library_of
+from jesf.inputs.tables.libraries import library_of
 from jesf.messages import listed, warn
 
 if TYPE_CHECKING:

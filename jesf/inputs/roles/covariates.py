@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jesf.inputs import formulas
-from jesf.inputs.tables import Matrix, as_columns, select, to_pandas
-from jesf.inputs.values import on_host, row_blocks, sample_rows, summarise
+from jesf.inputs.tables.columns import Matrix, as_columns, select, to_pandas
+from jesf.inputs.tables.values import on_host, row_blocks, sample_rows, summarise
 from jesf.messages import listed
 
 COLLINEAR = 1e-11  # of a column's sum of squares: with less left, it repeats the others

@@ -8,7 +8,7 @@ from functools import partial, reduce
 import numpy as np
 import pandas as pd
 
-from jesf.inputs.exposures import Unusable
+from jesf.inputs.roles.exposures import Unusable
 from jesf.messages import counted, listed, warn
 
 EMPTY = "a library size of zero"  # a reason to drop a row, beside the arguments that it lacks

@@ -10,8 +10,8 @@ from scipy import sparse
 
 from jesf.families import FAMILIES, GAUSSIAN, Family
 from jesf.families.base import Support
-from jesf.inputs.resident import Resident
-from jesf.inputs.tables import Matrix
+from jesf.inputs.tables.columns import Matrix
+from jesf.inputs.tables.resident import Resident
 from jesf.messages import listed, warn, which
 from jesf.runtime.compilation import compiled
 

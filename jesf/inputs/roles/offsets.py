@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from jesf.inputs import formulas
-from jesf.inputs.exposures import side_by_side
-from jesf.inputs.tables import Matrix, as_names, is_names, resolve
-from jesf.inputs.values import on_host, row_blocks
+from jesf.inputs.roles.exposures import side_by_side
+from jesf.inputs.tables.columns import Matrix, as_names, is_names, resolve
+from jesf.inputs.tables.values import on_host, row_blocks
 
 
 def _columns_of(text: str, outline: pd.DataFrame) -> Sequence[Hashable]:
