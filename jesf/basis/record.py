@@ -17,7 +17,7 @@ from jesf.inputs.roles.graphs import Graph
 from jesf.inputs.roles.sites import Sites, check_same_system, on_sphere, read_sites, to_space
 from jesf.inputs.tables.columns import Matrix, to_pandas
 from jesf.inputs.tables.geometry import crs_name
-from jesf.inputs.tables.resident import Resident
+from jesf.inputs.tables.resident import DeviceMatrix
 from jesf.inputs.tables.values import on_host
 from jesf.messages import check_choice, counted, listed
 from jesf.passes.features import Vectors, as_located
@@ -205,7 +205,7 @@ class KernelBasis(Basis):
 
     def _locate(self, sites: Matrix) -> Matrix:
         constants = self._squeeze, self._origin, self.kernel_range
-        if isinstance(sites, Resident):
+        if isinstance(sites, DeviceMatrix):
             return sites.map_rows(compiled(_scaled, lonlat=self.lonlat), *constants)
         return _scaled(on_host(sites), *constants, lonlat=self.lonlat)
 

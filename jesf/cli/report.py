@@ -62,7 +62,7 @@ class Call(NamedTuple):
     has_formula: bool = False
 
 
-class Table(NamedTuple):
+class Coefficients(NamedTuple):
     """Coefficients and their standard errors, (R, K)."""
 
     coef: np.ndarray
@@ -118,10 +118,10 @@ class Trial:
         function = jesf.resf if call.function == "resf" else jesf.esf
         return function(call.y, self.x, devices=devices, precision=precision, **given)
 
-    def by_formula(self, call: Call, fits: jesf.Fit) -> Table:
+    def by_formula(self, call: Call, fits: jesf.Fit) -> Coefficients:
         """Eqs. 22 to 24 for each response. ESF is least squares on the vectors that it chose."""
         eigenvalues = self.basis.eigenvalues
-        table = Table(np.empty_like(fits.coef), np.empty_like(fits.se))
+        table = Coefficients(np.empty_like(fits.coef), np.empty_like(fits.se))
         for response, (y, fit) in enumerate(zip(call.y.T, fits, strict=True)):
             used = ~np.isnan(y)
             vectors = self.vectors[used] - self.vectors[used].mean(axis=0)
@@ -143,7 +143,7 @@ class Trial:
         return table
 
 
-class Outcome(NamedTuple):
+class ReportLine(NamedTuple):
     model: str
     verdict: str
     first: float | None = None
@@ -161,7 +161,7 @@ class Outcome(NamedTuple):
         return f"| {' | '.join([self.model, *cells, self.verdict])} |"
 
 
-def _examine(model: str, trial: Trial, placement: Placement) -> Outcome:
+def _examine(model: str, trial: Trial, placement: Placement) -> ReportLine:
     call = trial.calls[model]
     devices = {
         "rows": list(placement.rows.mesh.devices),
@@ -179,7 +179,7 @@ def _examine(model: str, trial: Trial, placement: Placement) -> Outcome:
     is_reference = placement.precision == "float64" and all(s == cpu for s in devices.values())
     if cpu and not is_reference:
         reference = trial.fit(call, cpu, "float64")
-        from_cpu = Table(reference.coef, reference.se).distance(fit)
+        from_cpu = Coefficients(reference.coef, reference.se).distance(fit)
 
     checks = (from_formula, FROM_FORMULA), (from_cpu, FROM_CPU)
     passes = [distance <= limit for distance, limit in checks if distance is not None]
@@ -188,19 +188,19 @@ def _examine(model: str, trial: Trial, placement: Placement) -> Outcome:
         verdict = "FAILED: did not converge"
     elif not all(passes):
         verdict = "FAILED: differs"
-    return Outcome(model, verdict, seconds[0], min(seconds[1:]), from_formula, from_cpu)
+    return ReportLine(model, verdict, seconds[0], min(seconds[1:]), from_formula, from_cpu)
 
 
-def examine(models: Sequence[str], trial: Trial, placement: Placement) -> Iterator[Outcome]:
+def examine(models: Sequence[str], trial: Trial, placement: Placement) -> Iterator[ReportLine]:
     for model in models:
         if model == "local" and placement.precision != "float64":
-            yield Outcome(model, "not run: needs float64")
+            yield ReportLine(model, "not run: needs float64")
             continue
         try:
             yield _examine(model, trial, placement)
         except Exception as error:  # what a device cannot do belongs in the report
             reason = " ".join(str(error).replace("|", "/").split())
-            yield Outcome(model, f"FAILED: {type(error).__name__}: {reason[:300]}")
+            yield ReportLine(model, f"FAILED: {type(error).__name__}: {reason[:300]}")
 
 
 def heading(trial: Trial, placement: Placement) -> list[str]:

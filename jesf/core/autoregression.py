@@ -29,7 +29,7 @@ class Areas(NamedTuple):
     lagged: Array  # (L, K) E'X, with zeros for what has no lag
 
 
-class Model(NamedTuple):
+class AreaOptions(NamedTuple):
     """What is compiled in."""
 
     reml: bool
@@ -66,7 +66,12 @@ def lagged(system: System, shift: Array) -> System:
 
 
 def _solve(
-    system: System, areas: Areas, pilot: Array, model: Model, log_variance: Array, shape: Array
+    system: System,
+    areas: Areas,
+    pilot: Array,
+    model: AreaOptions,
+    log_variance: Array,
+    shape: Array,
 ) -> tuple[Array, Array]:
     """The log-likelihood, and β beyond the pilot, which was taken off y with no lag."""
     n_vectors, gram = len(areas.spectrum), system.gram.dense
@@ -97,7 +102,7 @@ def _solve(
     return loglik(system, len(coef), log_det, of_terms[-1], model.reml), coef
 
 
-def search(system: System, areas: Areas, pilot: Array, *, model: Model) -> Peak:
+def search(system: System, areas: Areas, pilot: Array, *, model: AreaOptions) -> Peak:
     """Newton's method from the best point of a grid. The gain is over X alone."""
 
     def loglik_at(log_variance: Array, shape: Array) -> Array:
@@ -121,7 +126,7 @@ def search(system: System, areas: Areas, pilot: Array, *, model: Model) -> Peak:
 
 
 def doubt_of_shape(
-    system: System, areas: Areas, given: tuple[Array, Array], *, model: Model
+    system: System, areas: Areas, given: tuple[Array, Array], *, model: AreaOptions
 ) -> tuple[Array, Array]:
     """At a maximum: the shape's standard error, and β's slope (K,) along the ridge."""
     pilot, params = given

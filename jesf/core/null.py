@@ -12,7 +12,7 @@ from jesf.core.algebra import matmul
 from jesf.core.moments import Moments, project_out_terms
 from jesf.core.priors import POWER
 from jesf.core.selection import DEPENDENT
-from jesf.core.spectra import Grid, crest, gain_over_null, shared_spectra
+from jesf.core.spectra import PriorGrid, crest, gain_over_null, shared_spectra
 
 
 class NullModel(NamedTuple):
@@ -26,7 +26,7 @@ class NullModel(NamedTuple):
 
 
 def null_model(moments: Moments, spectrum: Array, reml: bool) -> NullModel:
-    spectra = shared_spectra(moments, spectrum, reml, Grid.coarse(POWER))
+    spectra = shared_spectra(moments, spectrum, reml, PriorGrid.coarse(POWER))
     values, axes = jnp.linalg.eigh(project_out_terms(moments, len(spectrum)).gram)
     spanned = values > DEPENDENT * values.max()
     # The symmetric root ties the first entries of g to the first vectors, which matter most.

@@ -75,7 +75,7 @@ class Gram(NamedTuple):
         return Absorbed(scales, lower, inverse, links, self.dense - algebra.gram(links))
 
 
-class Factor(NamedTuple):
+class Cholesky(NamedTuple):
     """The matrix of Eq. 22, whose unknowns are u = b / scales."""
 
     lower: Array  # (P, P) its Cholesky factor
@@ -93,22 +93,22 @@ class Factor(NamedTuple):
         return 2 * jnp.sum(log_pivots if reml else self.ridge * log_pivots)
 
 
-def factorise(gram: Array, scales: Array) -> Factor:
+def factorise(gram: Array, scales: Array) -> Cholesky:
     """From the prior standard deviations (N,). An infinite one makes a coefficient fixed."""
     scales = jnp.pad(scales, (0, len(gram) - len(scales)), constant_values=jnp.inf)
     ridge = jnp.isfinite(scales).astype(gram.dtype)
     scales = jnp.where(jnp.isinf(scales), 1, scales)
-    return Factor(cholesky(scales[:, None] * gram * scales + jnp.diag(ridge)), scales, ridge)
+    return Cholesky(cholesky(scales[:, None] * gram * scales + jnp.diag(ridge)), scales, ridge)
 
 
-def eliminate(gram: Gram, scales: Array) -> tuple[Absorbed, Factor]:
+def eliminate(gram: Gram, scales: Array) -> tuple[Absorbed, Cholesky]:
     """The whole factor of Eq. 22, at the prior standard deviations (N + Q,)."""
     of_dense, of_blocks = gram.split(scales)
     absorbed = gram.absorb(of_blocks)
     return absorbed, factorise(absorbed.dense, of_dense)
 
 
-def solve_eliminated(absorbed: Absorbed, factor: Factor, cross: Array) -> Array:
+def solve_eliminated(absorbed: Absorbed, factor: Cholesky, cross: Array) -> Array:
     """The effects (P + Q,) that these cross-products give."""
     of_dense, of_blocks = jnp.split(cross, [len(factor.scales)])
     rotated = absorbed.rotated(of_blocks)
@@ -152,9 +152,9 @@ class Root(NamedTuple):
         return jnp.sum((rotated + self.offsets[levels]) ** 2, axis=1) + self.own[levels, 0, 0] ** 2
 
 
-class Posterior(NamedTuple):
+class FactorisedPosterior(NamedTuple):
     absorbed: Absorbed
-    factor: Factor
+    factor: Cholesky
     standard: Root  # of the covariance of u
 
     @property
@@ -189,9 +189,9 @@ class Posterior(NamedTuple):
         return jnp.sum(1 - self.factor.ridge * dense) + jnp.sum(1 - absorbed)
 
 
-def posterior(gram: Gram, variances: Array) -> Posterior:
+def posterior(gram: Gram, variances: Array) -> FactorisedPosterior:
     absorbed, factor = eliminate(gram, jnp.sqrt(variances))
     inverse = invert_lower(factor.lower)
     through_dense = matmul(absorbed.links * factor.scales, inverse.T)
     offsets = -blocks.transposed_times(absorbed.inverse, through_dense)
-    return Posterior(absorbed, factor, Root(inverse, offsets, absorbed.inverse))
+    return FactorisedPosterior(absorbed, factor, Root(inverse, offsets, absorbed.inverse))

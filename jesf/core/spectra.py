@@ -26,18 +26,18 @@ STRENGTHS = np.arange(-9.0, 31.0, STRENGTH_STEP)
 TO_SERIES = np.linalg.inv(np.vander(np.arange(-3.0, 4.0), increasing=True))
 
 
-class Grid(NamedTuple):
+class PriorGrid(NamedTuple):
     prior: Prior
     shapes: np.ndarray  # (A,)
     strengths: np.ndarray  # (T,) evenly spaced
 
     @staticmethod
-    def coarse(prior: Prior) -> "Grid":
+    def coarse(prior: Prior) -> "PriorGrid":
         """Enough to find the highest hill, or the top of a flat one."""
-        return Grid(prior, prior.shapes, np.arange(-9.0, 22.0))
+        return PriorGrid(prior, prior.shapes, np.arange(-9.0, 22.0))
 
 
-FINE_GRID = Grid(POWER, np.log(ALPHAS), STRENGTHS)
+FINE_GRID = PriorGrid(POWER, np.log(ALPHAS), STRENGTHS)
 
 
 class Spectra(NamedTuple):
@@ -52,7 +52,7 @@ class Spectra(NamedTuple):
 
 
 def shared_spectra(
-    moments: Moments, spectrum: Array, reml: bool, grid: Grid = FINE_GRID
+    moments: Moments, spectrum: Array, reml: bool, grid: PriorGrid = FINE_GRID
 ) -> Spectra:
     n_vectors, dtype = len(spectrum), moments.gram.dtype
     raw = moments.gram[:n_vectors, :n_vectors]

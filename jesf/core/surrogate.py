@@ -21,7 +21,7 @@ from jesf.core import blocks
 from jesf.core.algebra import matmul
 from jesf.core.climbing import Peak, parabola
 from jesf.core.likelihood import System, degrees_of_freedom
-from jesf.core.posterior import Gram, Posterior, Root, posterior
+from jesf.core.posterior import FactorisedPosterior, Gram, Root, posterior
 from jesf.core.priors import OFF, Prior, Structure, Theta, log_variances, unit_log_variance
 
 STRENGTHS = np.arange(-9.0, 23.0)
@@ -51,7 +51,7 @@ def _of_factor(lower: Array, inverse: Array, signal: Array) -> Shrinkage:
     return Shrinkage((on_diagonal + below).ravel(), (pivots * on_diagonal - below).ravel())
 
 
-def _shrinkage(gram: Gram, there: Posterior) -> Shrinkage:
+def _shrinkage(gram: Gram, there: FactorisedPosterior) -> Shrinkage:
     """Of all P + Q coefficients."""
     absorbed, factor, root = there
     dense = _of_factor(factor.lower, root.dense, factor.scales**2 * jnp.diag(absorbed.dense))
@@ -73,7 +73,12 @@ class Surrogate(NamedTuple):
 
     @staticmethod
     def of(
-        gram: Gram, there: Posterior, n_terms: int, means: Array, tilted: Array, reml: bool
+        gram: Gram,
+        there: FactorisedPosterior,
+        n_terms: int,
+        means: Array,
+        tilted: Array,
+        reml: bool,
     ) -> "Surrogate":
         """`means` and `tilted` are those of all P + Q coefficients."""
         root, n_random = there.standard, len(gram.dense) - n_terms

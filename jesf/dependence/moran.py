@@ -58,7 +58,7 @@ class MoranTest:
         return MoranTest(*(float(a[0]) if flat else a for a in (statistic, z, p_value)))
 
 
-class Forms(NamedTuple):
+class MoranForms(NamedTuple):
     """Quadratic forms in U, of columns [Z, e] with P in Z."""
 
     n_rows: int
@@ -69,7 +69,7 @@ class Forms(NamedTuple):
     powers: np.ndarray  # (3, P, P) Z'Z, Z'UZ and Z'U²Z
 
 
-def quadratic_forms(strips: Iterable[Strip], n_design: int) -> Forms:
+def quadratic_forms(strips: Iterable[Strip], n_design: int) -> MoranForms:
     n_rows = 0
     total = squares = row_squares = np.float64(0)
     top = bottom = np.zeros(())  # of the ratio
@@ -85,14 +85,14 @@ def quadratic_forms(strips: Iterable[Strip], n_design: int) -> Forms:
         bottom = bottom + (e * e).sum(0)
         powers += np.stack([z.T @ z, z.T @ uz, uz.T @ uz])
     ratio = top / np.where((bottom > 0) & (total > 0), bottom, np.nan)
-    return Forms(n_rows, total or np.nan, squares, row_squares, ratio, powers)
+    return MoranForms(n_rows, total or np.nan, squares, row_squares, ratio, powers)
 
 
 def _z(deviation: float | np.ndarray, variance: float | np.ndarray) -> np.ndarray:
     return np.asarray(deviation / np.sqrt(np.where(variance > 0, variance, np.nan)))
 
 
-def randomisation_z(forms: Forms, kurtosis: np.ndarray) -> np.ndarray:
+def randomisation_z(forms: MoranForms, kurtosis: np.ndarray) -> np.ndarray:
     """Cliff and Ord's moments over all permutations of the values."""
     n = float(forms.n_rows)
     s0 = forms.total
@@ -104,7 +104,7 @@ def randomisation_z(forms: Forms, kurtosis: np.ndarray) -> np.ndarray:
     return _z(n / s0 * forms.ratio + 1 / (n - 1), variance)
 
 
-def residual_z(forms: Forms, ratio: float, root: np.ndarray) -> float:
+def residual_z(forms: MoranForms, ratio: float, root: np.ndarray) -> float:
     """For residuals with covariance σ² R, where R = I - Z root' root Z'.
 
     These are Cliff and Ord's exact moments when R is a projection, as for least squares.

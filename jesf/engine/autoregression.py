@@ -12,7 +12,7 @@ from jax import Array
 
 from jesf.core import autoregression
 from jesf.core.algebra import matmul
-from jesf.core.autoregression import Areas, Model
+from jesf.core.autoregression import AreaOptions, Areas
 from jesf.core.climbing import NEGLIGIBLE_GAIN
 from jesf.core.likelihood import System
 from jesf.core.priors import AUTOREGRESSIVE, OFF, Structure, Theta
@@ -54,7 +54,7 @@ def on_areas(
         n_points = len(AUTOREGRESSIVE.shapes) * len(autoregression.STRENGTHS)
         cost = Cost(32 * layout.n_dense * (n_points + 12 * (layout.n_terms + 1) ** 2), (1, 16))
     pilot = systems.pilot / systems.scale[:, None]
-    given, model = (pilot, *more) if more else pilot, Model(algebra.reml, is_orthogonal)
+    given, model = (pilot, *more) if more else pilot, AreaOptions(algebra.reml, is_orthogonal)
     return algebra.on_systems(step, systems, _areas(algebra), given, cost, model=model)
 
 

@@ -21,7 +21,7 @@ from jesf.passes.features import Features
 from jesf.passes.levels import absorbed_products, nested_levels, nested_variances
 from jesf.passes.products import Roots, evaluate_vectors, multiply, row_variances
 from jesf.runtime.placement import Placement
-from jesf.runtime.randomness import Normals
+from jesf.runtime.randomness import NormalDraws
 from jesf.terms.base import Term, VectorsAt
 from jesf.terms.layout import Layout
 
@@ -203,7 +203,7 @@ class Posterior:
             added[new] += np.outer(self.layout.carrier_at(number, rows.take(new)) ** 2, typical)
         return added
 
-    def add_unmodelled(self, draws: np.ndarray, rows: Rows, normals: Normals) -> None:
+    def add_unmodelled(self, draws: np.ndarray, rows: Rows, normals: NormalDraws) -> None:
         """To one response's draws (n, any), in place: all of that but the fields of new samples."""
         for term, chosen, [variances], vectors_at in self._priors(rows):
             positions = np.arange(len(draws))[chosen]

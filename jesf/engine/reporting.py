@@ -11,7 +11,7 @@ from jesf.engine.outcome import Outcome
 from jesf.engine.problem import Problem
 from jesf.engine.status import SUCCESSES, Status
 from jesf.messages import counted, listed, warn, which
-from jesf.terms.base import Found
+from jesf.terms.base import TermEstimates
 
 # Of what X leaves of y'y: a smaller residual is lost in the rounding of the sums.
 UNRESOLVED = 1e-11
@@ -59,7 +59,7 @@ def _estimates(problem: Problem, outcome: Outcome, sigma: np.ndarray) -> Estimat
     for number, (term, recipe) in enumerate(zip(layout.terms, layout.recipes, strict=True)):
         variances = solved.variances[:, layout.variances_of(number)]
         shape, edf = outcome.theta[:, 1, number], solved.term_edf[:, number]
-        reported |= term.report(Found(recipe.spectrum, variances, shape, sigma, edf))
+        reported |= term.report(TermEstimates(recipe.spectrum, variances, shape, sigma, edf))
     if outcome.of_family is not None:
         reported.update(
             zip(spec.family.parameter_names, outcome.of_family.parameters.T, strict=True)

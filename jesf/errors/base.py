@@ -14,7 +14,7 @@ from jesf.engine.posterior import Posterior
 from jesf.engine.problem import Problem, Rounds
 from jesf.engine.records import Choice
 from jesf.inputs.rows import Rows
-from jesf.runtime.randomness import Normals
+from jesf.runtime.randomness import NormalDraws
 from jesf.storage.fields import Fields, Record
 from jesf.terms.layout import Layout
 
@@ -25,7 +25,7 @@ class OwnDraws(Protocol):
     def taken_up(self, change_at: Callable[[Rows], np.ndarray]) -> np.ndarray:
         """The part of a change in the other terms that the predicted errors make up for."""
 
-    def draw(self, normals: Normals) -> np.ndarray:
+    def draw(self, normals: NormalDraws) -> np.ndarray:
         """The errors less their predictions."""
 
 

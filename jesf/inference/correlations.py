@@ -162,7 +162,7 @@ def _inner_products(rows: np.ndarray) -> np.ndarray:
     return np.asarray(rows @ rows.T)
 
 
-class Fields(NamedTuple):
+class FittedFields(NamedTuple):
     """Of R responses that have one, relative to σ."""
 
     designs: np.ndarray
@@ -171,7 +171,7 @@ class Fields(NamedTuple):
 
 
 def _summaries(
-    algebra: Algebra, fields: Fields, maps: Sequence[BroadPatterns]
+    algebra: Algebra, fields: FittedFields, maps: Sequence[BroadPatterns]
 ) -> tuple[_Summary, _Summary]:
     """Without the broad patterns, and with them."""
     layout, (designs, gammas, variances) = algebra.layout, fields
@@ -191,7 +191,7 @@ def _summaries(
 
 
 def correlate(
-    algebra: Algebra, fields: Fields, maps: Sequence[BroadPatterns], of_noise: np.ndarray
+    algebra: Algebra, fields: FittedFields, maps: Sequence[BroadPatterns], of_noise: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """(R, R) the correlations, and statistics that are standard normal if they are zero."""
     layout = algebra.layout

@@ -16,7 +16,7 @@ from jesf.inference.unseen_fields import field_range, stationary_draws
 from jesf.inputs.rows import Rows
 from jesf.inputs.tables.values import on_host
 from jesf.passes.levels import rows_by_level
-from jesf.runtime.randomness import Normals
+from jesf.runtime.randomness import NormalDraws
 
 MAX_VALUES = 2**24  # of the draws that are made at once
 LEAST_DRAWS = 16  # for which the rows' columns are evaluated
@@ -102,7 +102,7 @@ class Sampler:
             change -= self._local.taken_up(change_at)
         return change
 
-    def _deviations(self, normals: Normals) -> np.ndarray:
+    def _deviations(self, normals: NormalDraws) -> np.ndarray:
         deviations = self._change(self._roots.draw(normals))
         self._posterior.add_unmodelled(deviations, self._rows, normals)
         for chosen, points, spreads in self._fields:
@@ -112,7 +112,7 @@ class Sampler:
         deviations *= self._sigma
         return deviations
 
-    def deviations(self, normals: Normals) -> Iterator[np.ndarray]:
+    def deviations(self, normals: NormalDraws) -> Iterator[np.ndarray]:
         """(n, some draws) from the centre, in parts whose size is bounded."""
         most = max(
             MAX_VALUES // max(len(self.centre), self._posterior.layout.n_effects), LEAST_DRAWS

@@ -35,7 +35,7 @@ class Estimated(NamedTuple):
     noise: np.ndarray  # their variances
 
 
-class Normals(NamedTuple):
+class NormalPosteriors(NamedTuple):
     """A posterior for each of m rows."""
 
     means: np.ndarray  # (m, F)
@@ -61,18 +61,20 @@ class Normals(NamedTuple):
         """(m, F) Kullback and Leibler's, from the prior."""
         return np.asarray((self.squares / self.prior - 1 - np.log(self.variances / self.prior)) / 2)
 
-    def of_factors(self, chosen: np.ndarray) -> "Normals":
+    def of_factors(self, chosen: np.ndarray) -> "NormalPosteriors":
         covariances = self.covariances[:, chosen][:, :, chosen]
-        return Normals(self.means[:, chosen], covariances, self.prior[:, chosen])
+        return NormalPosteriors(self.means[:, chosen], covariances, self.prior[:, chosen])
 
 
-def _regress(values: np.ndarray, weights: np.ndarray, on: Normals, prior: np.ndarray) -> Normals:
+def _regress(
+    values: np.ndarray, weights: np.ndarray, on: NormalPosteriors, prior: np.ndarray
+) -> NormalPosteriors:
     """Each row of the values (m, any) on the other side of the model."""
     n_factors = prior.shape[1]
     precisions = np.reshape(weights @ on.moments, (len(prior), n_factors, n_factors))
     covariances = np.linalg.inv(precisions + np.eye(n_factors) / prior[:, None])
     means = covariances @ ((weights * values) @ on.means)[..., None]
-    return Normals(means[..., 0], covariances, prior)
+    return NormalPosteriors(means[..., 0], covariances, prior)
 
 
 def _power_prior(squares: np.ndarray, log_spectrum: np.ndarray) -> np.ndarray:
@@ -132,8 +134,8 @@ class OwnVariances:
 
 
 class Analysis(NamedTuple):
-    fields: Normals  # for each vector
-    loadings: Normals  # for each response
+    fields: NormalPosteriors  # for each vector
+    loadings: NormalPosteriors  # for each response
     own: np.ndarray  # (R, L) variances
 
     def given_others(self, estimated: Estimated, chosen: slice) -> tuple[np.ndarray, np.ndarray]:
@@ -148,7 +150,7 @@ class Analysis(NamedTuple):
         return fields, own + explained * (own + noise) / unexplained
 
 
-def _first_fields(estimated: Estimated, own: np.ndarray, n_factors: int) -> Normals:
+def _first_fields(estimated: Estimated, own: np.ndarray, n_factors: int) -> NormalPosteriors:
     """The leading singular vectors of the standardised estimates."""
     total = own + estimated.noise
     standardised = estimated.values / np.sqrt(total)
@@ -159,10 +161,12 @@ def _first_fields(estimated: Estimated, own: np.ndarray, n_factors: int) -> Norm
     _, axes = linalg.eigh(side @ side.T, subset_by_index=leading)
     axes = standardised.T @ axes if is_wide else axes
     means = axes / np.linalg.norm(axes, axis=0) * np.sqrt(np.median(total, axis=0))[:, None]
-    return Normals(means, np.zeros((len(means), n_factors, n_factors)), np.ones_like(means))
+    return NormalPosteriors(
+        means, np.zeros((len(means), n_factors, n_factors)), np.ones_like(means)
+    )
 
 
-def _loading_prior(loadings: Normals) -> np.ndarray:
+def _loading_prior(loadings: NormalPosteriors) -> np.ndarray:
     """(R, F)"""
     squares, prior = loadings.squares, loadings.prior
     typical = np.sum(squares / prior, axis=0) / np.sum(1 / prior, axis=0)
@@ -170,7 +174,7 @@ def _loading_prior(loadings: Normals) -> np.ndarray:
     return np.asarray(np.outer(sizes, typical))
 
 
-def _evidence(fields: Normals, loadings: Normals) -> np.ndarray:
+def _evidence(fields: NormalPosteriors, loadings: NormalPosteriors) -> np.ndarray:
     """(F,) what each factor adds to the lower bound of the log-likelihood."""
     of_fields = fields.means**2 / fields.variances + np.log(fields.variances / fields.prior)
     return np.asarray(of_fields.sum(axis=0) / 2 - loadings.divergences.sum(axis=0))

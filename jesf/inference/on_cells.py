@@ -19,7 +19,7 @@ from jesf.core.cell_scores import CellSums, forms_on_cells
 from jesf.core.scores import Form
 from jesf.engine.problem import Problem
 from jesf.engine.status import Status
-from jesf.inference.tails import Forms, own_shares
+from jesf.inference.tails import QuadraticForms, own_shares
 from jesf.inputs.rows import Rows
 from jesf.inputs.tables.values import on_host, row_blocks, sample_rows
 from jesf.passes.by_cell import CellPass
@@ -94,7 +94,7 @@ class LeastSquares(NamedTuple):
         return LeastSquares(Pilot(coef, scale), has_residuals, x_grams, n_rows, problem.ranks)
 
 
-class _Test:
+class _CellTest:
     def __init__(self, problem: Problem, null: LeastSquares) -> None:
         self._source, self._null, self._placement = problem.source, null, problem.placement.quiet
         basis = problem.layout.basis
@@ -121,7 +121,7 @@ class _Test:
     def run(
         self,
         columns: np.ndarray,
-    ) -> tuple[Forms, np.ndarray]:
+    ) -> tuple[QuadraticForms, np.ndarray]:
         """For some responses that have residuals. It also gives their spatial shares."""
         null = jax.tree.map(itemgetter(columns), self._null)
         patterns, firsts, pattern = np.unique(
@@ -137,18 +137,22 @@ class _Test:
         sums = totals.scores.T, noise, x[..., -1], x[..., :-1], null.x_grams
         values, power_sums, shares = self._forms(CellSums._make(sums), n_rows)
         of_rows = own_shares(squares.sum(axis=1), totals.fourth_powers, n_rows)
-        return Forms.of(values, power_sums, of_rows), shares
+        return QuadraticForms.of(values, power_sums, of_rows), shares
 
 
 def statistics_on_cells(
     problem: Problem, null: LeastSquares | None = None
-) -> tuple[Forms, np.ndarray]:
+) -> tuple[QuadraticForms, np.ndarray]:
     """Of the spatial term of a linear model that has no other, and its spatial shares."""
     problem = replace(problem, spec=ModelSpec("resf"), layout=problem.layout.without(0))
     count = len(problem.source.gap_pattern)
     null = null or LeastSquares.of(problem)
     usable = np.flatnonzero(null.has_residuals)
-    test, forms, shares = _Test(problem, null), Forms.blank(count), np.full(count, np.nan)
+    test, forms, shares = (
+        _CellTest(problem, null),
+        QuadraticForms.blank(count),
+        np.full(count, np.nan),
+    )
     with tracking(len(usable), "tests", problem.placement.progress) as progress:
         for chunk in row_blocks(len(usable), test.n_cells * (problem.layout.n_terms + 3) // 8):
             found, shares[usable[chunk]] = test.run(usable[chunk])

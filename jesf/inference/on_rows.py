@@ -15,7 +15,7 @@ from jesf.engine.problem import Problem
 from jesf.engine.reporting import to_estimates
 from jesf.errors import Independent
 from jesf.inference.residuals import Predictors
-from jesf.inference.tails import Forms, own_shares
+from jesf.inference.tails import QuadraticForms, own_shares
 from jesf.passes.designs import Design
 from jesf.passes.features import Features
 from jesf.passes.sources import Partition
@@ -46,7 +46,7 @@ def _variances_in(layout: Layout, null: Predictors) -> np.ndarray:
     return variances
 
 
-class _Totals(NamedTuple):
+class _ScoreTotals(NamedTuple):
     at_noise: WeightedSums  # with the scores as its values
     at_weights: WeightedSums | None  # a linear model's are those of its fit
     squared_noise: np.ndarray
@@ -54,13 +54,13 @@ class _Totals(NamedTuple):
 
 def _add_up(
     features: Features, null: Predictors, partition: Partition, placement: Placement
-) -> _Totals:
+) -> _ScoreTotals:
     rows = partition.rows
     residuals = null.residuals(rows)
     noise = residuals.noise(np.nan_to_num(null.posterior.variance(rows)))
     add = partial(weighted_sums, rows, features, values=residuals.scores, placement=placement)
     at_weights = None if null.family.is_linear else add(residuals.weights)
-    return _Totals(add(noise), at_weights, np.sum(noise**2, axis=0))
+    return _ScoreTotals(add(noise), at_weights, np.sum(noise**2, axis=0))
 
 
 def _designs(features: Features, like: np.ndarray, sums: WeightedSums) -> np.ndarray:
@@ -75,7 +75,7 @@ def _of_design(
     return form_on_rows(design[1], *given, *constants)
 
 
-def _forms(problem: Problem, null: Predictors, term: int) -> Forms:
+def _forms(problem: Problem, null: Predictors, term: int) -> QuadraticForms:
     layout, algebra, placement = problem.layout, problem.algebra.quiet, problem.placement.quiet
     features, columns = layout.features(defer=False), layout.effects_of(term)
     totals = problem.source.total(partial(_add_up, features, null), placement)
@@ -97,7 +97,7 @@ def _forms(problem: Problem, null: Predictors, term: int) -> Forms:
     cost = algebra.cost(12, recurs=True)
     values, power_sums, of_rows = algebra.on_designs(_of_design, designs, constants, given, cost)
     shares = own_shares(at_noise.gram[:, -1, -1], totals.squared_noise, null.n_obs)
-    return Forms.of(values, power_sums, shares * of_rows**2)
+    return QuadraticForms.of(values, power_sums, shares * of_rows**2)
 
 
 def log_p_on_rows(problem: Problem, term: int) -> np.ndarray:

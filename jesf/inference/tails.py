@@ -64,25 +64,25 @@ class Statistics(ABC):
 
 
 @dataclass(frozen=True)
-class Forms(Statistics):
+class QuadraticForms(Statistics):
     """A `Form` for each response."""
 
     power_sums: np.ndarray  # (R, A, 4)
     own_squares: np.ndarray  # (R, A) the part of Σ λ² that `own_shares` gives
 
     @staticmethod
-    def of(values: np.ndarray, power_sums: np.ndarray, own_shares: np.ndarray) -> "Forms":
+    def of(values: np.ndarray, power_sums: np.ndarray, own_shares: np.ndarray) -> "QuadraticForms":
         power_sums = np.asarray(power_sums, np.float64)
-        return Forms(values, power_sums, own_shares[:, None] * power_sums[..., 0] ** 2)
+        return QuadraticForms(values, power_sums, own_shares[:, None] * power_sums[..., 0] ** 2)
 
     @staticmethod
-    def blank(count: int) -> "Forms":
+    def blank(count: int) -> "QuadraticForms":
         shape = count, len(TESTED_ALPHAS)
-        return Forms(np.full(shape, np.nan), np.zeros((*shape, 4)), np.zeros(shape))
+        return QuadraticForms(np.full(shape, np.nan), np.zeros((*shape, 4)), np.zeros(shape))
 
-    def weighted(self, weights: np.ndarray) -> "Forms":
+    def weighted(self, weights: np.ndarray) -> "QuadraticForms":
         powers = weights[:, None, None] ** np.arange(1, 5)
-        return Forms(
+        return QuadraticForms(
             np.nan_to_num(self.values) * powers[..., 0],
             np.nan_to_num(self.power_sums) * powers,
             np.nan_to_num(self.own_squares) * powers[..., 1],

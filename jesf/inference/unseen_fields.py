@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from jesf.basis.record import KernelBasis
 from jesf.inputs.tables.values import row_blocks, sample_rows
-from jesf.runtime.randomness import Normals
+from jesf.runtime.randomness import NormalDraws
 
 N_WAVES = 256
 N_PROBES = 50
@@ -28,7 +28,7 @@ def field_range(basis: KernelBasis, variances: np.ndarray) -> float:
     return float(np.sqrt(2) * np.median(radii))
 
 
-def stationary_draws(points: np.ndarray, normals: Normals) -> np.ndarray:
+def stationary_draws(points: np.ndarray, normals: NormalDraws) -> np.ndarray:
     """(n, draws) with the variance one and the range one, as a sum of random waves."""
     directions = normals.rng.standard_normal((points.shape[1], N_WAVES))
     frequencies = directions / np.abs(normals.rng.standard_normal(N_WAVES))

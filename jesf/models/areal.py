@@ -31,7 +31,7 @@ from jesf.results.fit import Fit
 from jesf.runtime.placement import Placement, place
 from jesf.spec import ModelSpec
 from jesf.terms import Term
-from jesf.terms.autoregressive import Autoregressive, Lag
+from jesf.terms.autoregressive import AutoregressiveTerm, Lag
 from jesf.terms.base import Setting
 from jesf.terms.group import Group
 
@@ -65,7 +65,7 @@ class _OnAreas(Request):
     def spatial_part(self, setting: Setting, inputs: Inputs) -> tuple[Basis, Sequence[Term]]:
         basis = self.basis or own_basis(self.graph, self.n_vectors)
         if self.spec.model == "spatial_error":
-            return basis, Autoregressive.build(None, setting, inputs.rows)
+            return basis, AutoregressiveTerm.build(None, setting, inputs.rows)
         vectors = basis.vectors()[inputs.rows.sites[:, 0].astype(int)]
         return basis, Lag.build((vectors, self.center_lag), setting, self._with_all_of_x(inputs))
 

@@ -46,7 +46,7 @@ from jesf.models.options import Asked
 from jesf.passes.sources import InMemory, OnDask, Source
 from jesf.results.direction import with_estimated_anisotropy
 from jesf.results.fit import Fit
-from jesf.results.model import Model
+from jesf.results.model import FittedModel
 from jesf.results.responses import Notes
 from jesf.results.training import Training
 from jesf.runtime.compilation import float64
@@ -54,7 +54,7 @@ from jesf.runtime.placement import Placement
 from jesf.spec import ModelSpec
 from jesf.terms import Spatial, Term
 from jesf.terms.base import Setting
-from jesf.terms.factor import Factor, count_levels
+from jesf.terms.factor import RandomIntercepts, count_levels
 from jesf.terms.layout import Layout
 
 
@@ -146,7 +146,7 @@ def _terms(spec: ModelSpec, setting: Setting, asked: Asked, inputs: Inputs) -> t
     rows = inputs.rows
     terms = [term for kind, value in asked.items() for term in kind.build(value, setting, rows)]
     shows_excess = spec.family.can_show_excess(rows.weights is not None)
-    for factor in (term for term in terms if isinstance(term, Factor)):
+    for factor in (term for term in terms if isinstance(term, RandomIntercepts)):
         factor.check_levels(inputs.missing.n_kept, shows_excess=shows_excess)
     return tuple(terms)
 
@@ -299,7 +299,7 @@ class Request:
         )
         extent = extent_of(layout.basis, inputs.rows)
         estimates = replace(estimates, has_data=cells_with_data(problem, extent))
-        model = Model(spec, layout, errors, self.placement.precision, extent)
+        model = FittedModel(spec, layout, errors, self.placement.precision, extent)
         return Fit._of(model, estimates, training, self.placement.address, notes=notes)
 
 

@@ -19,7 +19,7 @@ from jesf.core.algebra import map_batch, matmul
 from jesf.inputs.roles.covariates import Standard
 from jesf.inputs.rows import Rows
 from jesf.inputs.tables.columns import Matrix
-from jesf.inputs.tables.resident import Resident
+from jesf.inputs.tables.resident import DeviceMatrix
 from jesf.passes.features import Block, Evaluator, Features
 from jesf.runtime.compilation import compiled
 from jesf.runtime.padding import pad, power_of_two
@@ -84,7 +84,7 @@ class BlockReader:
         """Rows in the shape of a piece, in float64, padded with zeros to `width` columns."""
         count, given = values.shape
         width = width or given
-        if isinstance(values, Resident):
+        if isinstance(values, DeviceMatrix):
             return values.padded((*self.shape, width))
         values = values.toarray() if sparse.issparse(values) else values
         devices = self.placement.algebra

@@ -11,8 +11,8 @@ from jax import Array
 
 from jesf.core.algebra import map_batch, matmul
 from jesf.core.laplace.absorbed import Indicators
-from jesf.core.laplace.products import STRIP_ROWS, Block
-from jesf.core.laplace.sums import Columns
+from jesf.core.laplace.products import STRIP_ROWS, RowBlock
+from jesf.core.laplace.sums import ResponseColumns
 from jesf.families import Family
 from jesf.inputs.rows import Rows
 from jesf.inputs.tables.values import on_host
@@ -64,10 +64,10 @@ class _InPlaces:
 class Arranged(NamedTuple):
     """Some rows of a table, in blocks."""
 
-    blocks: Block  # with a leading axis of blocks
+    blocks: RowBlock  # with a leading axis of blocks
     order: np.ndarray  # (blocks, b) each place's row, or NO_ROW
 
-    def columns(self, rows: Rows, responses: np.ndarray) -> Columns:
+    def columns(self, rows: Rows, responses: np.ndarray) -> ResponseColumns:
         """(R, blocks, b)"""
         first, last = (
             self.order.min(initial=len(rows.keep), where=self.order >= 0),
@@ -83,7 +83,7 @@ class Arranged(NamedTuple):
                 return _InPlaces(spanned, responses, places)
             return _InPlaces(on_host(spanned[:, responses]), np.arange(len(responses)), places)
 
-        return Columns._make(map(in_order, (rows.y, rows.weights, rows.offset)))
+        return ResponseColumns._make(map(in_order, (rows.y, rows.weights, rows.offset)))
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ class Arranger:
         for piece in reader.pieces(replace(rows, weights=None, offset=None), order):
             yield np.asarray(piece.rows), program(shared, piece.blocks)
 
-    def blocks(self, rows: Rows, order: np.ndarray, columns: Array | np.ndarray) -> Block:
+    def blocks(self, rows: Rows, order: np.ndarray, columns: Array | np.ndarray) -> RowBlock:
         is_used, read_levels = (order != NO_ROW) & rows.keep[order], self.features.read_levels
 
         def in_order(values: np.ndarray | None, default: float) -> np.ndarray:
@@ -124,7 +124,7 @@ class Arranger:
             of_rows = read_levels(rows.take(order.ravel())).reshape(order.shape)
             indicators = Indicators._make([np.where(is_used, of_rows, 0).astype(np.int32)])
         by_row = indicators, in_order(rows.weights, 1), in_order(rows.offset, 0)
-        return Block._make((columns, None, *by_row))
+        return RowBlock._make((columns, None, *by_row))
 
     def pieces(self, rows: Rows) -> Iterator[Arranged]:
         """One after the other, in the order of the rows."""
@@ -164,7 +164,7 @@ class Arranger:
             weights = typical_weights(family, np.asarray(blocks.weights), np.asarray(blocks.offset))
             vectors = columns[:n_coarse].reshape(n_coarse, *places.shape)
             cells = coarse_copy(vectors, weights.reshape(places.shape))
-            blocks = Block._make((blocks.columns, cells[None], *blocks[2:]))
+            blocks = RowBlock._make((blocks.columns, cells[None], *blocks[2:]))
         return Arranged(self.placement.algebra.share(blocks), order)
 
 

@@ -32,7 +32,7 @@ class Block(NamedTuple):
     levels: Array | None  # (..., 1) of the absorbed factor
 
 
-class Given(NamedTuple):
+class RecipeInputs(NamedTuple):
     """What a recipe makes its columns from."""
 
     vectors: Array  # (n, Vectors.width)
@@ -70,7 +70,7 @@ class Recipe:
     """The columns of one term: evaluate(given) @ rotation."""
 
     # Keys the compiled programs: a function of a module, or a frozen dataclass.
-    evaluate: Callable[[Given], Array]
+    evaluate: Callable[[RecipeInputs], Array]
     spectrum: np.ndarray  # for each column, what its prior needs to know; by default ones
     constants: Constants = ()
     read: RowReader | None = None  # (n, d) numbers, on the host
@@ -89,18 +89,18 @@ class Recipe:
         return self.width or self.n_columns
 
 
-def as_given(given: Given) -> Array:
+def as_given(given: RecipeInputs) -> Array:
     return given.vectors
 
 
-def as_read(given: Given) -> Array:
+def as_read(given: RecipeInputs) -> Array:
     return given.own
 
 
 def of_vectors(
     vectors: Vectors,
     carrier: np.ndarray,
-    evaluate: Callable[[Given], Array] = as_given,
+    evaluate: Callable[[RecipeInputs], Array] = as_given,
     constants: Constants = (),
 ) -> Recipe:
     """For a term that has a column for each vector."""
@@ -113,12 +113,12 @@ class Evaluator:
     """The part of `Features` that is compiled. Rows are multiplied by the roots of weights."""
 
     of_vectors: Callable[[tuple[Array, ...], Array], Array]
-    of_recipes: tuple[Callable[[Given], Array], ...]
+    of_recipes: tuple[Callable[[RecipeInputs], Array], ...]
 
     def __call__(self, constants: tuple[tuple[Array, ...], ...], block: Block) -> Array:
         vectors = self.of_vectors(constants[0], block.sites)
         parts = [
-            evaluate(Given(vectors, block.x, block.x[:, :0] if own is None else own, fixed))
+            evaluate(RecipeInputs(vectors, block.x, block.x[:, :0] if own is None else own, fixed))
             for evaluate, own, fixed in zip(self.of_recipes, block.own, constants[1:], strict=True)
         ]
         columns = jnp.concatenate([*parts, block.x, jnp.ones_like(block.roots)], axis=1)

@@ -17,7 +17,7 @@ from jesf.passes.sums import response_width
 from jesf.runtime.padding import bucket, pad
 from jesf.runtime.placement import Placement
 from jesf.runtime.progress import tracking
-from jesf.runtime.randomness import Normals
+from jesf.runtime.randomness import NormalDraws
 
 
 class Roots(NamedTuple):
@@ -42,7 +42,7 @@ class Roots(NamedTuple):
             np.hstack([self.dense, dense]), np.dstack([self.offsets, of_blocks.mT]), self.own
         )
 
-    def draw(self, normals: Normals) -> np.ndarray:
+    def draw(self, normals: NormalDraws) -> np.ndarray:
         """(draws, P + Q) with the first response's covariance."""
         dense, offsets, own = (part[0] for part in self)
         shared = normals.leading(len(dense))

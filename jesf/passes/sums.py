@@ -54,7 +54,7 @@ def _block_sums(
     return map_batch(of_block, batch, vectorise)
 
 
-class _Chunk:
+class _RunningSums:
     """Some responses, and their running sums."""
 
     def __init__(self, reader: BlockReader, pilot: Pilot, start: int, width: int) -> None:
@@ -80,7 +80,9 @@ def _dense_sums(
 ) -> Sums:
     width = response_width(placement, len(pilot.scale))
     reader = BlockReader(features, placement, len(rows.keep), width)
-    chunks = [_Chunk(reader, pilot, start, width) for start in range(0, len(pilot.scale), width)]
+    chunks = [
+        _RunningSums(reader, pilot, start, width) for start in range(0, len(pilot.scale), width)
+    ]
     for piece in reader.pieces(rows):
         for chunk in chunks:
             chunk.add(piece, rows)

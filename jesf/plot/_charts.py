@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 
 from jesf.core.moments import Moments
 from jesf.core.priors import ALPHA_BOUNDS, POWER, unit_log_variance
-from jesf.core.spectra import Grid, gain_table, shared_spectra
+from jesf.core.spectra import PriorGrid, gain_table, shared_spectra
 from jesf.engine.problem import Problem
 from jesf.inputs.roles.covariates import find_terms
 from jesf.messages import listed
@@ -157,7 +157,7 @@ def smooth(fit: Fit, term: Hashable, *, level: float = 0.95, ax: Axes | None = N
 
 def _surface(moments: Moments, spectrum: Array, *, reml: bool) -> tuple[Array, Array]:
     """The gains (A, T), and the vectors' prior variances (A, L) at the strength zero."""
-    grid = Grid(POWER, np.log(ALPHAS), STRENGTHS)
+    grid = PriorGrid(POWER, np.log(ALPHAS), STRENGTHS)
     gains = gain_table(moments, shared_spectra(moments, spectrum, reml, grid))
     unit = unit_log_variance(jnp.diag(moments.gram)[: len(spectrum)])
     return gains, jnp.exp(unit + POWER.relative(spectrum, jnp.asarray(grid.shapes)[:, None]))

@@ -14,13 +14,13 @@ from jesf.inputs.tables.columns import to_pandas
 from jesf.inputs.tables.values import on_host
 from jesf.messages import listed, warn
 from jesf.results.combinations import Coefficients
-from jesf.results.model import Model
+from jesf.results.model import FittedModel
 from jesf.results.tables import NORMAL_DOF, as_labels
 from jesf.runtime.placement import Placement
 from jesf.terms.smooth import Smooth
 
 
-def correlation(model: Model, estimates: Estimates, placement: Placement) -> np.ndarray:
+def correlation(model: FittedModel, estimates: Estimates, placement: Placement) -> np.ndarray:
     """(R, K, K)"""
     if estimates.correlation is not None:
         return estimates.correlation
@@ -36,7 +36,7 @@ def covariance(se: np.ndarray, correlation: np.ndarray) -> np.ndarray:
         return np.where(is_given, products, between)
 
 
-def _warn_of_smooths(model: Model, chosen: Sequence[int]) -> None:
+def _warn_of_smooths(model: FittedModel, chosen: Sequence[int]) -> None:
     smooths = (term for term in model.layout.terms if isinstance(term, Smooth))
     if names := [term.name for term in smooths if term.position in chosen]:
         warn(
@@ -45,7 +45,7 @@ def _warn_of_smooths(model: Model, chosen: Sequence[int]) -> None:
         )
 
 
-def _holds_weights(model: Model, terms: Any) -> bool:
+def _holds_weights(model: FittedModel, terms: Any) -> bool:
     """Whether it is a matrix, or one row of it, as opposed to names."""
     if getattr(terms, "ndim", None) == 2:
         return True
@@ -59,7 +59,7 @@ def _holds_weights(model: Model, terms: Any) -> bool:
     return is_unnamed and (isinstance(terms[0], tuple) or len(terms) == len(model.names))
 
 
-def _read_matrix(model: Model, given: Any) -> np.ndarray:
+def _read_matrix(model: FittedModel, given: Any) -> np.ndarray:
     """(M, K) with no row that repeats the others."""
     n_terms = len(model.names)
     try:
@@ -81,7 +81,7 @@ def _read_matrix(model: Model, given: Any) -> np.ndarray:
     return np.asarray(matrix[order[: np.linalg.matrix_rank(scaled)]])
 
 
-def _hypotheses(model: Model, terms: Any) -> np.ndarray:
+def _hypotheses(model: FittedModel, terms: Any) -> np.ndarray:
     """(M, K) the combinations that are tested."""
     terms = to_pandas(terms)
     if _holds_weights(model, terms):
@@ -110,7 +110,7 @@ def _estimable(coefficients: Coefficients, response: int, hypotheses: np.ndarray
 
 
 def wald_test(
-    model: Model, coefficients: Coefficients, responses: Sequence[Hashable], terms: object
+    model: FittedModel, coefficients: Coefficients, responses: Sequence[Hashable], terms: object
 ) -> pd.DataFrame:
     hypotheses = _hypotheses(model, terms)
     _warn_of_smooths(model, np.flatnonzero(hypotheses.any(axis=0)).tolist())

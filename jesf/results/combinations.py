@@ -7,7 +7,7 @@ import numpy as np
 from jesf.engine import aliasing
 from jesf.engine.estimates import Estimates
 from jesf.engine.laplace import separation
-from jesf.results.model import Model
+from jesf.results.model import FittedModel
 from jesf.results.tables import degrees_of_freedom
 
 
@@ -31,7 +31,7 @@ class Coefficients:
     separated: np.ndarray  # and those that run to infinity
 
     @staticmethod
-    def of(model: Model, estimates: Estimates, correlation: np.ndarray) -> "Coefficients":
+    def of(model: FittedModel, estimates: Estimates, correlation: np.ndarray) -> "Coefficients":
         lacking = separated = np.zeros((1, *correlation.shape[1:]))
         if estimates.pins is not None:
             lacking = _projectors(estimates.pins) / aliasing.INVOLVED[model.precision]

@@ -14,11 +14,11 @@ from jesf.errors import Local
 from jesf.inputs.formulas import Side
 from jesf.inputs.rows import Labels
 from jesf.messages import check_choice, listed
-from jesf.results.model import Model
+from jesf.results.model import FittedModel
 from jesf.storage.fields import require
 from jesf.terms import SPATIAL, Spatial, Term
-from jesf.terms.autoregressive import Autoregressive, Lag
-from jesf.terms.base import Found, Setting
+from jesf.terms.autoregressive import AutoregressiveTerm, Lag
+from jesf.terms.base import Setting, TermEstimates
 from jesf.terms.layout import Layout
 from jesf.terms.levels import Blocks
 from jesf.terms.site import Site
@@ -26,7 +26,7 @@ from jesf.terms.smooth import Smooth
 from jesf.terms.time import SpaceTime, Time
 from jesf.terms.varying import Varying
 
-FIRST_TERMS = {"spatial_error": Autoregressive, "spatial_lag": Lag}  # by model; else Spatial
+FIRST_TERMS = {"spatial_error": AutoregressiveTerm, "spatial_lag": Lag}  # by model; else Spatial
 FARTHEST = 1e150  # of a coordinate, whose square must be finite
 
 
@@ -120,7 +120,7 @@ def check_layout(layout: Layout, model_name: str) -> None:
         _check_term(term, layout)
 
 
-def check_errors(model: Model) -> None:
+def check_errors(model: FittedModel) -> None:
     errors, spec = model.errors, model.spec
     check_choice("precision", model.precision, ("float64", "float32"))
     require(spec.local == isinstance(errors, Local), "the errors are not those of the model")
@@ -141,13 +141,15 @@ def check_errors(model: Model) -> None:
         require(is_known.all(), "a training row's group is unknown")
 
 
-def _reported_names(model: Model) -> set[str]:
+def _reported_names(model: FittedModel) -> set[str]:
     """Those that the model's methods read. Each term is asked, about no responses."""
     spec, layout, nothing = model.spec, model.layout, np.zeros(0)
     names: set[str] = set()
     for term, recipe in zip(layout.terms, layout.recipes, strict=True):
         variances = np.zeros((0, recipe.n_columns))
-        names.update(term.report(Found(recipe.spectrum, variances, nothing, nothing, nothing)))
+        names.update(
+            term.report(TermEstimates(recipe.spectrum, variances, nothing, nothing, nothing))
+        )
     names.update(spec.family.parameter_names)
     if spec.transform:
         names.add("power")
@@ -160,7 +162,7 @@ def _reported_names(model: Model) -> set[str]:
     return names
 
 
-def check_estimates(model: Model, estimates: Estimates) -> None:
+def check_estimates(model: FittedModel, estimates: Estimates) -> None:
     lacking = _reported_names(model) - estimates.reported.keys()
     require(not lacking, f"the estimates lack {listed(sorted(lacking))}")
     if "rho" in estimates.reported:

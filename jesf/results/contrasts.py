@@ -8,11 +8,11 @@ import pandas as pd
 from jesf.inputs import formulas
 from jesf.messages import listed, warn
 from jesf.results.combinations import Coefficients
-from jesf.results.model import Model
+from jesf.results.model import FittedModel
 from jesf.results.tables import of_estimates
 
 
-def _coding(model: Model, factor: Hashable) -> tuple[Sequence[Hashable], np.ndarray]:
+def _coding(model: FittedModel, factor: Hashable) -> tuple[Sequence[Hashable], np.ndarray]:
     """The levels, and each one's row (J, K) of X."""
     side = model.labels.covariates.formula
     label = None if side is None else formulas.find_factor(side, factor)
@@ -59,7 +59,7 @@ def _written(level: Hashable) -> str:
 
 
 def contrasts(
-    model: Model,
+    model: FittedModel,
     coefficients: Coefficients,
     responses: Sequence[Hashable],
     factor: Hashable,

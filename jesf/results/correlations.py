@@ -10,10 +10,10 @@ from jesf.engine.estimates import Estimates
 from jesf.engine.records import take
 from jesf.engine.steps import Algebra
 from jesf.inference.broad_patterns import broad_patterns
-from jesf.inference.correlations import MAX_RESPONSES, Fields, correlate
+from jesf.inference.correlations import MAX_RESPONSES, FittedFields, correlate
 from jesf.inference.discoveries import false_discovery_rates
 from jesf.inference.significance import Tests
-from jesf.results.model import Model
+from jesf.results.model import FittedModel
 from jesf.results.tables import as_labels
 from jesf.runtime.placement import Placement
 
@@ -36,7 +36,7 @@ def check_pairs(n_responses: int, is_random: bool) -> None:
 
 
 def _fitted_alone(
-    model: Model, estimates: Estimates, placement: Placement
+    model: FittedModel, estimates: Estimates, placement: Placement
 ) -> tuple[np.ndarray, np.ndarray]:
     """The vectors' coefficients (R, L) and all variances (R, N + Q), without any latent factors."""
     layout, variances = model.layout, estimates.variances.copy()
@@ -48,7 +48,7 @@ def _fitted_alone(
 
 
 def correlations(
-    model: Model,
+    model: FittedModel,
     estimates: Estimates,
     responses: Sequence[Hashable],
     spatial_tests: Tests,
@@ -63,7 +63,7 @@ def correlations(
     estimated, statistics = np.full((2, *of_noise.shape), np.nan)
     if has_field.sum() > 1:
         algebra, among = Algebra(model.layout, placement.quiet), np.ix_(has_field, has_field)
-        fields = Fields(estimates.designs, gammas / estimates.divisor[:, None], variances)
+        fields = FittedFields(estimates.designs, gammas / estimates.divisor[:, None], variances)
         maps = broad_patterns(model.basis, model.extent, placement.quiet)
         found = correlate(algebra, take(fields, has_field), maps, of_noise[among])
         estimated[among], statistics[among] = found

@@ -18,7 +18,7 @@ from jesf.inputs.tables.values import on_host, row_blocks, sample_rows
 from jesf.messages import check_choice
 from jesf.passes.blocks import BlockReader
 from jesf.passes.designs import by_design
-from jesf.results.model import Model
+from jesf.results.model import FittedModel
 from jesf.results.training import Training
 from jesf.runtime.placement import Placement
 from jesf.runtime.threads import serial_blas
@@ -36,7 +36,7 @@ class ResidualTest(NamedTuple):
     n_rows: int
 
 
-def has_residual_moments(model: Model) -> bool:
+def has_residual_moments(model: FittedModel) -> bool:
     """Levels and whitening take out more than the columns show, and leave those of raw values."""
     return model.layout.absorbed is None and not model.errors.whitens
 
@@ -52,7 +52,7 @@ def read_weights(
 
 
 def _residuals(
-    model: Model, estimates: Estimates, rows: Rows, y: np.ndarray, placement: Placement
+    model: FittedModel, estimates: Estimates, rows: Rows, y: np.ndarray, placement: Placement
 ) -> tuple[Rows, np.ndarray]:
     """Residuals that the model takes to be independent, and the rows with their final weights."""
     posterior = estimates.posterior(model.layout, placement)
@@ -70,7 +70,7 @@ def _residuals(
 
 
 def _test_design(
-    model: Model,
+    model: FittedModel,
     estimates: Estimates,
     rows: Rows,
     y: np.ndarray,
@@ -99,7 +99,7 @@ def _test_design(
 
 
 def residual_moran(
-    model: Model,
+    model: FittedModel,
     estimates: Estimates,
     columns: np.ndarray,
     training: Training,
@@ -144,7 +144,7 @@ def patches(rows: Rows, keep: np.ndarray, lonlat: bool, size: int) -> np.ndarray
 
 
 def summary_test(
-    model: Model,
+    model: FittedModel,
     estimates: Estimates,
     columns: np.ndarray,
     training: Training,

@@ -20,7 +20,7 @@ from jesf.inputs.roles.sites import to_space
 from jesf.inputs.rows import Rows
 from jesf.inputs.tables.values import on_host, sample_rows
 from jesf.passes.sources import InMemory
-from jesf.results.model import Model
+from jesf.results.model import FittedModel
 from jesf.results.validation import held_out
 
 MAX_RESPONSES = 64
@@ -64,7 +64,7 @@ def _proposal(problem: Problem) -> Anisotropy:
 
 def _deviances(problem: Problem, blocks: np.ndarray) -> np.ndarray:
     """(blocks, R) held out."""
-    model = Model(problem.spec, problem.layout, Independent(), problem.placement.precision)
+    model = FittedModel(problem.spec, problem.layout, Independent(), problem.placement.precision)
     sums = np.zeros((blocks.max() + 1, len(problem.source.gap_pattern)))
     for part in held_out(model, problem, rows_of_folds(blocks % N_FOLDS, blocks >= 0), None):
         of_part = pd.DataFrame(part.deviance).groupby(blocks[part.rows]).sum()

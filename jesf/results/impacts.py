@@ -8,13 +8,13 @@ from scipy import special
 
 from jesf.core.priors import AUTOREGRESSIVE
 from jesf.engine.estimates import Estimates
-from jesf.results.model import Model
+from jesf.results.model import FittedModel
 from jesf.results.tables import as_labels, degrees_of_freedom
 
 KINDS = ("direct", "indirect", "total")
 
 
-def _multipliers(model: Model, shapes: np.ndarray) -> np.ndarray:
+def _multipliers(model: FittedModel, shapes: np.ndarray) -> np.ndarray:
     """(3, R, 1) of β: the mean diagonal of I + E diag(g) E', the rest of a mean row, and both."""
     vectors, factors = model.basis.vectors(), model.layout.lag_factors(-np.expm1(-shapes))
     factors *= model.layout.lagged is not None
@@ -23,7 +23,7 @@ def _multipliers(model: Model, shapes: np.ndarray) -> np.ndarray:
     return np.array([direct, total - direct, total])[..., None]
 
 
-def _moves_with_rho(model: Model, estimates: Estimates, z: float) -> np.ndarray:
+def _moves_with_rho(model: FittedModel, estimates: Estimates, z: float) -> np.ndarray:
     """(2, 3, R, K) of each impact, from ρ to the ends of its interval."""
     rho = estimates.reported["rho"]
     shapes, moves = -np.log1p(-rho), np.zeros((2, len(KINDS), *estimates.coef.shape))
@@ -37,7 +37,7 @@ def _moves_with_rho(model: Model, estimates: Estimates, z: float) -> np.ndarray:
 
 
 def impacts(
-    model: Model, estimates: Estimates, responses: Sequence[Hashable], level: float
+    model: FittedModel, estimates: Estimates, responses: Sequence[Hashable], level: float
 ) -> pd.DataFrame:
     """Each side of an interval adds the squared margins that β and ρ give it."""
     if "rho" not in estimates.reported:

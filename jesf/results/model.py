@@ -12,7 +12,7 @@ from jesf.terms.layout import Layout
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class FittedModel:
     spec: ModelSpec
     layout: Layout
     errors: Errors

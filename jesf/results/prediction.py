@@ -20,7 +20,7 @@ from jesf.inputs.roles.exposures import by_response
 from jesf.inputs.rows import Rows
 from jesf.inputs.tables.values import on_host
 from jesf.messages import check_between, check_choice, counted, warn
-from jesf.results.model import Model
+from jesf.results.model import FittedModel
 from jesf.runtime.placement import Placement
 
 # A larger variance is that of a skewed posterior, as beyond a range edge, and not of a normal one.
@@ -70,7 +70,7 @@ class Wanted:
         }
 
 
-def on_scale_of_y(model: Model, estimates: Estimates, eta: np.ndarray) -> np.ndarray:
+def on_scale_of_y(model: FittedModel, estimates: Estimates, eta: np.ndarray) -> np.ndarray:
     """The mean, or under a transform the median."""
     if model.spec.transform is not None:
         return model.spec.transform.inverse(eta, estimates.reported["power"])
@@ -78,7 +78,7 @@ def on_scale_of_y(model: Model, estimates: Estimates, eta: np.ndarray) -> np.nda
         return model.spec.family.link.mean(eta)
 
 
-def warn_of_range_ends(model: Model, medians: np.ndarray) -> None:
+def warn_of_range_ends(model: FittedModel, medians: np.ndarray) -> None:
     """A power of y has a floor or a ceiling, which the linear predictor can pass."""
     transform = model.spec.transform
     if transform is None:
@@ -106,7 +106,7 @@ def warn_of_lacking_levels(estimates: Estimates, rows: Rows, predicted: np.ndarr
         )
 
 
-def _is_averaged(model: Model) -> bool:
+def _is_averaged(model: FittedModel) -> bool:
     """A local process leaves η so uncertain that the link's curvature matters to the mean."""
     return model.spec.local and not model.spec.family.is_linear
 
@@ -127,7 +127,7 @@ class _Predictor(NamedTuple):
 
 
 def _predictor(
-    model: Model,
+    model: FittedModel,
     estimates: Estimates,
     rows: Rows,
     placement: Placement,
@@ -150,13 +150,15 @@ def _predictor(
     return _Predictor(mean, eta, variance)
 
 
-def fitted(model: Model, estimates: Estimates, rows: Rows, placement: Placement) -> np.ndarray:
+def fitted(
+    model: FittedModel, estimates: Estimates, rows: Rows, placement: Placement
+) -> np.ndarray:
     """(n, R)"""
     return _predictor(model, estimates, rows, placement).predicted
 
 
 def left_out(
-    model: Model, estimates: Estimates, columns: np.ndarray, rows: Rows, placement: Placement
+    model: FittedModel, estimates: Estimates, columns: np.ndarray, rows: Rows, placement: Placement
 ) -> np.ndarray:
     """(n, R) the training rows' leave-one-out residuals, for these columns of y."""
     predictors = Predictors.of(model.layout, model.spec.family, estimates, placement)
@@ -183,7 +185,7 @@ def _weights(rows: Rows) -> np.ndarray:
 
 
 def _standard_errors(
-    model: Model, estimates: Estimates, rows: Rows, found: _Predictor, is_of_mean: bool
+    model: FittedModel, estimates: Estimates, rows: Rows, found: _Predictor, is_of_mean: bool
 ) -> np.ndarray:
     """On the scale of y, by the delta method. It uses up the variance of η."""
     family, (predicted, eta, variance) = model.spec.family, found
@@ -205,7 +207,7 @@ def _standard_errors(
 
 def _widen(
     variance: np.ndarray,
-    model: Model,
+    model: FittedModel,
     estimates: Estimates,
     distances: Distances,
     placement: Placement,
@@ -218,7 +220,7 @@ def _widen(
 
 
 def _new_observations(
-    model: Model, estimates: Estimates, rows: Rows, found: _Predictor
+    model: FittedModel, estimates: Estimates, rows: Rows, found: _Predictor
 ) -> Observations:
     family, dispersion = model.spec.family, estimates.sigma**2
     given = _weights(rows), estimates.parameters(family), dispersion
@@ -226,7 +228,7 @@ def _new_observations(
 
 
 def _limits(
-    model: Model, estimates: Estimates, rows: Rows, found: _Predictor, wanted: Wanted
+    model: FittedModel, estimates: Estimates, rows: Rows, found: _Predictor, wanted: Wanted
 ) -> list[np.ndarray]:
     """Normal ones for η, taken through the link; or quantiles of a new observation."""
     assert wanted.level is not None and found.variance is not None
@@ -244,7 +246,7 @@ def _limits(
 
 
 def predict(
-    model: Model, estimates: Estimates, rows: Rows, placement: Placement, wanted: Wanted
+    model: FittedModel, estimates: Estimates, rows: Rows, placement: Placement, wanted: Wanted
 ) -> list[np.ndarray]:
     """The mean or η at new rows, and any standard error or limits."""
     distances = model.distances(rows)
@@ -272,7 +274,7 @@ def predict(
 
 
 def covered(
-    model: Model,
+    model: FittedModel,
     estimates: Estimates,
     rows: Rows,
     placement: Placement,

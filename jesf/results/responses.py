@@ -21,7 +21,7 @@ from jesf.messages import warn
 from jesf.passes.sources import InMemory
 from jesf.results import diagnostics, prediction
 from jesf.results.lookup import Lookup
-from jesf.results.model import Model
+from jesf.results.model import FittedModel
 from jesf.results.training import Training
 from jesf.runtime.compilation import float64
 from jesf.runtime.placement import Address, Placement, place
@@ -48,7 +48,7 @@ class Located(NamedTuple):
 
 
 class Responses:
-    _model: Model
+    _model: FittedModel
     _all: Estimates  # of every response that was fitted together with these
     _columns: np.ndarray  # which of them these are
     _flat: bool
@@ -59,7 +59,7 @@ class Responses:
     @classmethod
     def _of(
         cls,
-        model: Model,
+        model: FittedModel,
         estimates: Estimates,
         training: Training | None = None,
         address: Address | None = None,

@@ -13,11 +13,11 @@ from jesf.inference.extent import Distances
 from jesf.inputs.rows import Rows
 from jesf.inputs.tables.values import on_host
 from jesf.messages import counted
-from jesf.results.model import Model
+from jesf.results.model import FittedModel
 from jesf.results.prediction import on_scale_of_y
 from jesf.runtime.placement import Placement
 from jesf.runtime.progress import tracking
-from jesf.runtime.randomness import Normals, generator
+from jesf.runtime.randomness import NormalDraws, generator
 from jesf.runtime.threads import serial_blas
 
 
@@ -35,7 +35,7 @@ class OneResponse:
     def predictors(self, n_draws: int) -> Iterator[tuple[slice, np.ndarray]]:
         """Some of the draws, and their η (draws, rows)."""
         start = 0
-        for deviations in self.sampler.deviations(Normals(self.rng, n_draws)):
+        for deviations in self.sampler.deviations(NormalDraws(self.rng, n_draws)):
             yield slice(start, start + deviations.shape[1]), self.sampler.centre + deviations.T
             start += deviations.shape[1]
 
@@ -44,7 +44,7 @@ class OneResponse:
 class Sampling:
     """Of some responses at some rows. A response's draws are the same in any batch."""
 
-    model: Model
+    model: FittedModel
     estimates: Estimates
     responses: Sequence[Hashable]
     placement: Placement

@@ -23,7 +23,7 @@ from jesf.passes.designs import (
 )
 from jesf.results import consistency
 from jesf.results.diagnostics import ResidualTest
-from jesf.results.model import Model
+from jesf.results.model import FittedModel
 from jesf.spec import ModelSpec
 from jesf.storage.fields import Fields, Record, require
 from jesf.storage.labels import labels_record, read_labels, read_standard, standard_record
@@ -35,7 +35,7 @@ from jesf.terms.layout import Layout
 class Saved(NamedTuple):
     """All that some responses need, and nothing of those that were fitted with them."""
 
-    model: Model
+    model: FittedModel
     labels: Labels
     estimates: Estimates
     spatial_tests: Mapping[str, np.ndarray]
@@ -222,7 +222,7 @@ def _factors_record(estimates: Estimates, layout: Layout) -> Record | None:
     }
 
 
-def _with_factors(estimates: Estimates, fields: Fields, model: Model) -> Estimates:
+def _with_factors(estimates: Estimates, fields: Fields, model: FittedModel) -> Estimates:
     count, n_factors, n_vectors = len(estimates.status), model.spec.n_factors, model.basis.n_vectors
     means = fields.optional_array("prior_means", count, n_vectors)
     latent = LatentFactors(
@@ -261,7 +261,7 @@ def _read_variances(fields: Fields, layout: Layout, count: int) -> np.ndarray:
     return variances[:, np.arange(len(layout.owners)).clip(max=layout.n_random)]
 
 
-def _read_estimates(fields: Fields, model: Model, designs: np.ndarray) -> Estimates:
+def _read_estimates(fields: Fields, model: FittedModel, designs: np.ndarray) -> Estimates:
     layout = model.layout
     count = len(model.labels.responses)
     status = fields.array("status", count, kind="U")
@@ -337,7 +337,7 @@ def fit_record(saved: Saved) -> Record:
     }
 
 
-def _read_model(fields: Fields, basis: Basis) -> Model:
+def _read_model(fields: Fields, basis: Basis) -> FittedModel:
     spec = _read_spec(fields.record("spec"))
     labels = read_labels(fields.record("labels"))
     names = fields.labels("names")
@@ -355,7 +355,9 @@ def _read_model(fields: Fields, basis: Basis) -> Model:
     consistency.check_layout(layout, spec.model)
     of_errors = fields.record("errors")
     errors = ERRORS[of_errors.get("kind", str)].from_fields(of_errors, layout)
-    model = Model(spec, layout, errors, fields.get("precision", str), read_extent(fields, basis))
+    model = FittedModel(
+        spec, layout, errors, fields.get("precision", str), read_extent(fields, basis)
+    )
     consistency.check_errors(model)
     return model
 

@@ -14,7 +14,7 @@ from jesf.errors import Local
 from jesf.families import PARAMETERS
 from jesf.messages import counted, listed, number, p_value
 from jesf.results.diagnostics import SUMMARY_NEIGHBOURS, ResidualTest, has_residual_moments
-from jesf.results.model import Model
+from jesf.results.model import FittedModel
 from jesf.terms.factor import count_levels
 
 WIDTH = 88
@@ -64,7 +64,7 @@ def _tabulate(table: Table) -> str:
     return f"<table><thead>{row(table[0], 'th')}</thead><tbody>{body}</tbody></table>"
 
 
-def _title(model: Model, subject: str) -> str:
+def _title(model: FittedModel, subject: str) -> str:
     spec = model.spec
     subject += "" if spec.family.is_linear else f", {spec.family.name} family"
     subject += f", {spec.transform.title} transformed" if spec.transform else ""
@@ -80,7 +80,7 @@ def _title(model: Model, subject: str) -> str:
     return f"ESF ({how[spec.select]}) of {subject}"
 
 
-def _setting(model: Model, n_obs: pd.Series) -> str:
+def _setting(model: FittedModel, n_obs: pd.Series) -> str:
     low, high = n_obs.min(), n_obs.max()
     rows = counted(high, "row") if low == high else f"{low:,} to {high:,} rows"
     robust = "; robust standard errors" if model.spec.cov_type == "robust" else ""
@@ -108,7 +108,7 @@ def _statistics(row: pd.Series) -> list[str | Table]:
     return [[list(cells), list(cells.values())], *[line] * int(np.isfinite(row["loglik"]))]
 
 
-def _components(model: Model, row: pd.Series) -> list[str | Table]:
+def _components(model: FittedModel, row: pd.Series) -> list[str | Table]:
     reported = row.to_dict()
     tables = dict[tuple[str, ...], Table]()
     for cells in filter(None, (term.describe(reported) for term in model.layout.terms)):
@@ -118,7 +118,7 @@ def _components(model: Model, row: pd.Series) -> list[str | Table]:
     return parts
 
 
-def _cautions(model: Model, glance: pd.DataFrame) -> list[str]:
+def _cautions(model: FittedModel, glance: pd.DataFrame) -> list[str]:
     """Where the method itself makes the intervals too narrow."""
     spec = model.spec
     if spec.select != "all":
@@ -139,7 +139,9 @@ def _cautions(model: Model, glance: pd.DataFrame) -> list[str]:
     ]
 
 
-def of_one(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame, notes: list[str]) -> Summary:
+def of_one(
+    model: FittedModel, tidy: pd.DataFrame, glance: pd.DataFrame, notes: list[str]
+) -> Summary:
     row = glance.iloc[0]
     statistic_name = "t" if model.spec.family.has_dispersion or model.layout.factors else "z"
     table = [["", "estimate", "std. error", statistic_name, "p", "[2.5%", "97.5%]"]]
@@ -168,7 +170,7 @@ def of_one(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame, notes: list[s
     return Summary(_title(model, subject), [*parts, *_cautions(model, glance), *notes])
 
 
-def _takes_local_error(model: Model) -> bool:
+def _takes_local_error(model: FittedModel) -> bool:
     if model.labels.blocks:
         return False
     try:
@@ -179,7 +181,7 @@ def _takes_local_error(model: Model) -> bool:
     return True
 
 
-def of_dispersion(model: Model, is_overdispersed: np.ndarray | None) -> list[str]:
+def of_dispersion(model: FittedModel, is_overdispersed: np.ndarray | None) -> list[str]:
     if is_overdispersed is None or not is_overdispersed.any():
         return []
     family = model.spec.family
@@ -202,7 +204,7 @@ def of_factors(latent: LatentFactors | None) -> list[str]:
     ]
 
 
-def of_residuals(model: Model, test: ResidualTest | None, n_obs: int) -> list[str]:
+def of_residuals(model: FittedModel, test: ResidualTest | None, n_obs: int) -> list[str]:
     if test is None or np.isnan(test.z):
         return []
     sample = f", on {test.n_rows:,} rows" if test.n_rows < n_obs else ""
@@ -228,7 +230,7 @@ def _statuses(glance: pd.DataFrame) -> str:
     return f"Status: {counts}."
 
 
-def of_quantiles(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame) -> Summary:
+def of_quantiles(model: FittedModel, tidy: pd.DataFrame, glance: pd.DataFrame) -> Summary:
     """A row for each quantile."""
     shape = len(glance), len(model.names)
     coef, se = (tidy[name].to_numpy().reshape(shape) for name in ("estimate", "std_error"))
@@ -247,7 +249,9 @@ def of_quantiles(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame) -> Summ
     return Summary(_title(model, subject), [*parts, f"{legend} See tidy() and glance()."])
 
 
-def of_many(model: Model, tidy: pd.DataFrame, glance: pd.DataFrame, notes: list[str]) -> Summary:
+def of_many(
+    model: FittedModel, tidy: pd.DataFrame, glance: pd.DataFrame, notes: list[str]
+) -> Summary:
     parts: list[str | Table] = [_setting(model, glance["n_obs"]), _statuses(glance)]
     fitted = glance["status"].isin(SUCCESSES).to_numpy()
     if fitted.any():

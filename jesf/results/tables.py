@@ -9,8 +9,8 @@ from scipy import special
 from jesf.engine.estimates import Estimates
 from jesf.engine.posterior import Posterior
 from jesf.inference.discoveries import false_discovery_rates
-from jesf.results.model import Model
-from jesf.terms.factor import Factor
+from jesf.results.model import FittedModel
+from jesf.terms.factor import RandomIntercepts
 
 NORMAL_DOF = 1e15  # at which Student's distribution is the normal one to all digits
 
@@ -19,7 +19,7 @@ def as_labels(labels: Sequence[Hashable]) -> np.ndarray:
     return np.fromiter(labels, object, len(labels))  # a tuple stays one label
 
 
-def degrees_of_freedom(model: Model, estimates: Estimates) -> np.ndarray:
+def degrees_of_freedom(model: FittedModel, estimates: Estimates) -> np.ndarray:
     """(R, K) of each coefficient's t test."""
     usual = estimates.n_obs - estimates.edf
     if not model.spec.family.has_dispersion:
@@ -60,7 +60,7 @@ def with_q_values(table: pd.DataFrame, n_responses: int) -> pd.DataFrame:
 
 
 def tidy(
-    model: Model, estimates: Estimates, responses: Sequence[Hashable], confidence: float
+    model: FittedModel, estimates: Estimates, responses: Sequence[Hashable], confidence: float
 ) -> pd.DataFrame:
     dof = degrees_of_freedom(model, estimates)
     table = of_estimates(responses, model.names, estimates.coef, estimates.se, dof, confidence)
@@ -78,7 +78,10 @@ def criteria(estimates: Estimates, loglik: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def glance(
-    model: Model, estimates: Estimates, responses: Sequence[Hashable], more: dict[str, np.ndarray]
+    model: FittedModel,
+    estimates: Estimates,
+    responses: Sequence[Hashable],
+    more: dict[str, np.ndarray],
 ) -> pd.DataFrame:
     """`more` holds columns that belong before the status."""
     columns = {
@@ -103,7 +106,11 @@ def group_effects(
     posterior: Posterior, sigma: np.ndarray, responses: Sequence[Hashable]
 ) -> pd.DataFrame:
     layout = posterior.layout
-    groups = {number: term for number, term in enumerate(layout.terms) if isinstance(term, Factor)}
+    groups = {
+        number: term
+        for number, term in enumerate(layout.terms)
+        if isinstance(term, RandomIntercepts)
+    }
     places = np.concatenate([layout.effects_of(number) for number in groups])
     names = as_labels([term.name for term in groups.values() for _ in term.labels])
     levels = as_labels([level for term in groups.values() for level in term.labels])

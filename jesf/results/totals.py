@@ -10,7 +10,7 @@ from scipy import sparse
 from jesf.inputs.containers.regions import Regions
 from jesf.inputs.tables.values import row_blocks
 from jesf.messages import warn, which
-from jesf.results.model import Model
+from jesf.results.model import FittedModel
 from jesf.results.prediction import on_scale_of_y
 from jesf.results.sampling import OneResponse, Sampling
 from jesf.results.tables import as_labels
@@ -24,7 +24,7 @@ IN_A_SUM = 0.3
 COLUMNS = "estimate", "std_error", "conf_low", "conf_high"
 
 
-def _mean(model: Model, one: OneResponse, eta: np.ndarray) -> np.ndarray:
+def _mean(model: FittedModel, one: OneResponse, eta: np.ndarray) -> np.ndarray:
     """Under a transform η gives the median, and the mean needs the noise too."""
     inverse = partial(on_scale_of_y, model, one.estimates)
     if model.spec.transform is None:
@@ -33,7 +33,7 @@ def _mean(model: Model, one: OneResponse, eta: np.ndarray) -> np.ndarray:
     return np.asarray(sum(weight * inverse(node) for weight, node in nodes))
 
 
-def _draws(model: Model, one: OneResponse, areas: sparse.csc_array) -> np.ndarray:
+def _draws(model: FittedModel, one: OneResponse, areas: sparse.csc_array) -> np.ndarray:
     """(regions, draws), for the areas (regions, rows) of the response's rows."""
     parts, centre = list[np.ndarray](), one.sampler.centre[:, None]
     for deviations in one.sampler.deviations(BalancedNormals(one.rng, N_PAIRS)):

@@ -17,7 +17,7 @@ from jesf.inputs.rows import Rows
 from jesf.inputs.tables.values import holds_counts, on_host
 from jesf.messages import counted, warn, which
 from jesf.results import prediction
-from jesf.results.model import Model
+from jesf.results.model import FittedModel
 from jesf.results.tables import as_labels
 from jesf.runtime.progress import tracking
 
@@ -38,7 +38,7 @@ class HeldOut(NamedTuple):
 
 
 def _predicted(
-    model: Model, estimates: Estimates, whole: Problem, fold: np.ndarray, level: float | None
+    model: FittedModel, estimates: Estimates, whole: Problem, fold: np.ndarray, level: float | None
 ) -> Iterator[HeldOut]:
     family, given = model.spec.family, whole.source.sample.rows
     held, count = given.take(fold), len(estimates.status)
@@ -63,7 +63,7 @@ def _predicted(
 
 
 def held_out(
-    model: Model,
+    model: FittedModel,
     whole: Problem,
     folds: Sequence[np.ndarray],
     level: float | None,
@@ -84,7 +84,7 @@ def held_out(
             progress.finished(1)
 
 
-def _are_presences(model: Model, rows: Rows) -> bool:
+def _are_presences(model: FittedModel, rows: Rows) -> bool:
     return model.spec.family.weights_are_trials and holds_counts(rows.y)
 
 
@@ -110,7 +110,7 @@ def _warn_of_gaps(responses: Sequence[Hashable], n_lost: np.ndarray, is_off: np.
 
 
 def scores(
-    model: Model, rows: Rows, responses: Sequence[Hashable], parts: Iterator[HeldOut]
+    model: FittedModel, rows: Rows, responses: Sequence[Hashable], parts: Iterator[HeldOut]
 ) -> pd.DataFrame:
     """Means over the held-out rows of all folds."""
     are_presences, count = _are_presences(model, rows), len(responses)

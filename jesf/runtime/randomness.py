@@ -13,7 +13,7 @@ def generator(seed: int, *names: object) -> np.random.Generator:
 
 
 @dataclass(frozen=True)
-class Normals:
+class NormalDraws:
     """For `n_draws` draws at once."""
 
     rng: np.random.Generator
@@ -28,7 +28,7 @@ class Normals:
         return self(count)
 
 
-class BalancedNormals(Normals):
+class BalancedNormals(NormalDraws):
     """For averages over the draws, in which most of the sampling error then cancels."""
 
     def leading(self, count: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Private: the random parts of the linear predictor, one kind a file, and their layout."""
 
-from jesf.terms.autoregressive import Autoregressive, Lag
+from jesf.terms.autoregressive import AutoregressiveTerm, Lag
 from jesf.terms.base import Term
 from jesf.terms.group import Group
 from jesf.terms.levels import ReplicateField, Replicates, Samples
@@ -17,5 +17,5 @@ OPTIONAL: tuple[type[Term], ...] = (
     *(Varying, Smooth, Time, SpaceTime, ReplicateField),
     *(Group, Site, Samples, Replicates),
 )
-SPATIAL: tuple[type[Term], ...] = (Spatial, Autoregressive, Lag)  # a model has one, first
+SPATIAL: tuple[type[Term], ...] = (Spatial, AutoregressiveTerm, Lag)  # a model has one, first
 KINDS = {kind.option: kind for kind in SPATIAL + OPTIONAL}

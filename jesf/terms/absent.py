@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 
 from jesf.inputs.rows import Rows
-from jesf.passes.features import Given, Recipe, Vectors
+from jesf.passes.features import Recipe, RecipeInputs, Vectors
 from jesf.storage.fields import Fields, Record
 from jesf.terms.base import Setting, Term
 
 
-def _zeros(given: Given) -> Array:
+def _zeros(given: RecipeInputs) -> Array:
     return jnp.zeros_like(given.x[:, :1])
 
 

@@ -11,13 +11,13 @@ from jesf.inputs.rows import Rows
 from jesf.messages import listed, warn
 from jesf.passes.features import Recipe, Vectors, of_vectors
 from jesf.storage.fields import Fields, Record
-from jesf.terms.base import Found, Setting
+from jesf.terms.base import Setting, TermEstimates
 from jesf.terms.spatial import Spatial
 
 NOTABLE_MEAN = 0.5  # what a covariate's mean gives the lag, against what the rest of it gives
 
 
-class Autoregressive(Spatial):
+class AutoregressiveTerm(Spatial):
     option = "spatial_error"
 
     @property
@@ -28,7 +28,7 @@ class Autoregressive(Spatial):
         """They are not centred."""
         return of_vectors(vectors, np.zeros(len(self.setting.names) + 1))
 
-    def report(self, found: Found) -> dict[str, np.ndarray]:
+    def report(self, found: TermEstimates) -> dict[str, np.ndarray]:
         sigma_gamma = found.sigma * np.sqrt(found.variances[:, 0]) * np.exp(-found.shape)
         return {"rho": -np.expm1(-found.shape) + 0.0, "sigma_gamma": sigma_gamma}
 
@@ -46,7 +46,7 @@ def _warn_of_origins(x: np.ndarray, vectors: np.ndarray, names: Sequence[Hashabl
 
 
 @dataclass(frozen=True, eq=False)
-class Lag(Autoregressive):
+class Lag(AutoregressiveTerm):
     """Its coefficients have the mean diag(g) E'X β, where g = ρλ / (1 - ρλ)."""
 
     lagged: np.ndarray  # (L, K) E'X in standard form, with the intercept left out

@@ -16,7 +16,7 @@ from jesf.messages import number
 from jesf.passes.features import Recipe, Vectors
 from jesf.passes.sources import Source
 from jesf.runtime.placement import Placement
-from jesf.runtime.randomness import Normals
+from jesf.runtime.randomness import NormalDraws
 from jesf.storage.fields import Fields, Record
 
 VectorsAt = Callable[[Matrix], np.ndarray]  # the basis (n, L) at some sites
@@ -45,7 +45,7 @@ class Setting:
         return on_host(rows.x[:, place : place + 1])[:, 0]
 
 
-class Found(NamedTuple):
+class TermEstimates(NamedTuple):
     """What R responses' fits say of one term."""
 
     spectrum: np.ndarray  # (columns,) as its recipe gave it
@@ -118,7 +118,7 @@ class Term(ABC):
         """
         return None
 
-    def report(self, found: Found) -> dict[str, np.ndarray]:
+    def report(self, found: TermEstimates) -> dict[str, np.ndarray]:
         """Its columns of `glance`, each (R,)."""
         return {f"sigma[{self.name}]": found.sigma * np.sqrt(found.variances[:, 0])}
 
@@ -133,7 +133,7 @@ class Term(ABC):
         return 0.0
 
     def draw_unmodelled(
-        self, rows: Rows, variances: np.ndarray, vectors_at: VectorsAt, normals: Normals
+        self, rows: Rows, variances: np.ndarray, vectors_at: VectorsAt, normals: NormalDraws
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Some rows, and joint draws of that part at them, from one response's `variances`."""
         yield from ()

@@ -11,8 +11,8 @@ from jax import Array
 
 from jesf.inputs.rows import Rows
 from jesf.messages import number
-from jesf.passes.features import Given, Recipe, Vectors
-from jesf.runtime.randomness import Normals
+from jesf.passes.features import Recipe, RecipeInputs, Vectors
+from jesf.runtime.randomness import NormalDraws
 from jesf.terms.base import Term, VectorsAt
 
 
@@ -20,12 +20,12 @@ from jesf.terms.base import Term, VectorsAt
 class _OneHot:
     n_levels: int
 
-    def __call__(self, given: Given) -> Array:
+    def __call__(self, given: RecipeInputs) -> Array:
         codes = given.own
         return (codes == jnp.arange(self.n_levels, dtype=codes.dtype)).astype(codes.dtype)
 
 
-class Factor(Term):
+class RandomIntercepts(Term):
     """It has a one in a single column of each row, so it can be absorbed."""
 
     if_no_repeats: ClassVar[str] = ""  # what to do if it has a level for every row
@@ -68,7 +68,7 @@ class Factor(Term):
         return np.outer(self.levels(rows) < 0, variances[:, 0])
 
     def draw_unmodelled(
-        self, rows: Rows, variances: np.ndarray, vectors_at: VectorsAt, normals: Normals
+        self, rows: Rows, variances: np.ndarray, vectors_at: VectorsAt, normals: NormalDraws
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         if (new := np.flatnonzero(self.levels(rows) < 0)).size:
             distinct, levels = np.unique(self.identities(rows)[new], axis=0, return_inverse=True)
@@ -80,4 +80,4 @@ class Factor(Term):
 
 
 def count_levels(terms: Iterable[Term]) -> int:
-    return sum(term.n_levels for term in terms if isinstance(term, Factor))
+    return sum(term.n_levels for term in terms if isinstance(term, RandomIntercepts))

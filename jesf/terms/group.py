@@ -9,11 +9,11 @@ import numpy as np
 from jesf.inputs.rows import Rows
 from jesf.storage.fields import Fields, Record
 from jesf.terms.base import Setting
-from jesf.terms.factor import Factor
+from jesf.terms.factor import RandomIntercepts
 
 
 @dataclass(frozen=True)
-class Group(Factor):
+class Group(RandomIntercepts):
     position: int  # among the fit's groupings
 
     option = "groups"

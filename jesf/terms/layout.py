@@ -24,7 +24,7 @@ from jesf.passes.features import Features, Level, Recipe
 from jesf.terms.absent import Absent
 from jesf.terms.autoregressive import Lag
 from jesf.terms.base import Setting, Term
-from jesf.terms.factor import Factor
+from jesf.terms.factor import RandomIntercepts
 from jesf.terms.levels import Blocks
 
 NO_TERM = -1
@@ -54,7 +54,7 @@ class Layout:
     @property
     def factors(self) -> Sequence[int]:
         """The terms that have levels."""
-        return [k for k, term in enumerate(self.terms) if isinstance(term, Factor)]
+        return [k for k, term in enumerate(self.terms) if isinstance(term, RandomIntercepts)]
 
     @property
     def nested(self) -> list[int]:
@@ -232,7 +232,7 @@ class Layout:
         recipes = tuple(self.terms[number].recipe(vectors) for number in self._dense)
         dense = Features(vectors, recipes, self.setting.standard)
         factor = None if self.absorbed is None else self.terms[self.absorbed]
-        if not isinstance(factor, Factor):
+        if not isinstance(factor, RandomIntercepts):
             return dense
         nested = self._levels(dense, defer) if self.nested else ()
         return replace(dense, read_levels=factor.levels, n_levels=self.n_levels, nested=nested)

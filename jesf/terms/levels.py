@@ -11,9 +11,9 @@ from jesf.inputs.tables.values import row_blocks
 from jesf.messages import number
 from jesf.passes.features import Recipe, Vectors, as_given
 from jesf.passes.levels import rows_by_level
-from jesf.runtime.randomness import Normals
+from jesf.runtime.randomness import NormalDraws
 from jesf.storage.fields import Fields, Record, require
-from jesf.terms.base import Found, Setting, Term, VectorsAt
+from jesf.terms.base import Setting, Term, TermEstimates, VectorsAt
 from jesf.terms.group import Group
 from jesf.terms.spatial import power_parameters
 
@@ -91,7 +91,7 @@ class ReplicateField(Term):
         return added
 
     def draw_unmodelled(
-        self, rows: Rows, variances: np.ndarray, vectors_at: VectorsAt, normals: Normals
+        self, rows: Rows, variances: np.ndarray, vectors_at: VectorsAt, normals: NormalDraws
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         prior = variances.reshape(len(self.setting.labels.groups[-1].levels), -1)[0]
         for _, new in rows_by_level(rows.distinct_blocks, rows.blocks < 0):
@@ -99,7 +99,7 @@ class ReplicateField(Term):
             for block in row_blocks(len(new), len(prior)):
                 yield new[block], vectors_at(rows.sites[new[block]]) @ effects
 
-    def report(self, found: Found) -> dict[str, np.ndarray]:
+    def report(self, found: TermEstimates) -> dict[str, np.ndarray]:
         names = "alpha_replicate", "sigma_gamma_replicate"
         return dict(zip(names, power_parameters(found), strict=True))
 

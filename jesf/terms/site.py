@@ -17,7 +17,7 @@ from jesf.passes.sources import Partition, Source
 from jesf.runtime.placement import Placement
 from jesf.storage.fields import Fields, Record
 from jesf.terms.base import Setting
-from jesf.terms.factor import Factor
+from jesf.terms.factor import RandomIntercepts
 
 SAME_SITE = 1e-9  # of the map's width: a millimetre in a thousand kilometres
 
@@ -36,7 +36,7 @@ def _united(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Site(Factor):
+class Site(RandomIntercepts):
     sites: np.ndarray  # (levels, D)
 
     option = "site_effects"

@@ -20,7 +20,7 @@ from jesf.inputs.tables.values import sample_rows
 from jesf.messages import counted, number
 from jesf.passes.features import Recipe, Vectors, as_read
 from jesf.storage.fields import Fields, Record
-from jesf.terms.base import SAMPLE_ROWS, Found, Setting, Term
+from jesf.terms.base import SAMPLE_ROWS, Setting, Term, TermEstimates
 
 MAX_KNOTS = 20
 LEAST_VALUES = 4
@@ -115,7 +115,7 @@ class Smooth(Term):
         line = np.vander(self._on_unit(covariate), 2)
         return np.asarray(line @ np.linalg.lstsq(line, self.columns_at(covariate))[0])
 
-    def report(self, found: Found) -> dict[str, np.ndarray]:
+    def report(self, found: TermEstimates) -> dict[str, np.ndarray]:
         sigma = found.sigma * np.sqrt(found.variances[:, 0]) / self.unit
         return {f"edf[{self.name}]": 1 + found.edf, f"sigma_smooth[{self.name}]": sigma}
 

@@ -9,10 +9,10 @@ from jesf.core.priors import FLAT, POWER, Prior
 from jesf.inputs.rows import Rows
 from jesf.passes.features import Recipe, Vectors, of_vectors
 from jesf.storage.fields import Fields, Record
-from jesf.terms.base import Found, Setting, Term
+from jesf.terms.base import Setting, Term, TermEstimates
 
 
-def power_parameters(found: Found) -> tuple[np.ndarray, np.ndarray]:
+def power_parameters(found: TermEstimates) -> tuple[np.ndarray, np.ndarray]:
     """α, and σγ in the units of y (Eq. 4)."""
     relative = np.sqrt(found.variances.sum(axis=1) / found.spectrum.sum())
     return np.exp(found.shape), found.sigma * relative
@@ -33,7 +33,7 @@ class Spatial(Term):
     def recipe(self, vectors: Vectors) -> Recipe:
         return of_vectors(vectors, np.eye(len(self.setting.names) + 1)[-1])
 
-    def report(self, found: Found) -> dict[str, np.ndarray]:
+    def report(self, found: TermEstimates) -> dict[str, np.ndarray]:
         if not self.setting.is_random:
             return {}
         return dict(zip(("alpha", "sigma_gamma"), power_parameters(found), strict=True))

@@ -17,11 +17,11 @@ from jesf.core.priors import POWER, Prior
 from jesf.inputs.rows import Rows
 from jesf.inputs.tables.values import on_host, row_blocks
 from jesf.messages import number, p_value
-from jesf.passes.features import Given, Recipe, Vectors, as_read
+from jesf.passes.features import Recipe, RecipeInputs, Vectors, as_read
 from jesf.passes.levels import rows_by_level
-from jesf.runtime.randomness import Normals
+from jesf.runtime.randomness import NormalDraws
 from jesf.storage.fields import Fields, Record
-from jesf.terms.base import Found, Setting, Term, VectorsAt
+from jesf.terms.base import Setting, Term, TermEstimates, VectorsAt
 from jesf.terms.spatial import power_parameters
 
 MAX_PRODUCTS = 200
@@ -51,7 +51,7 @@ def _periods(times: np.ndarray, x: np.ndarray) -> np.ndarray:
 class _Products:
     counts: tuple[int, ...]
 
-    def __call__(self, given: Given) -> Array:
+    def __call__(self, given: RecipeInputs) -> Array:
         spatial, temporal = _pairs(self.counts)
         vectors = matmul(given.vectors, *given.constants) if given.constants else given.vectors
         return jnp.take(vectors, spatial, axis=1) * jnp.take(given.own, temporal, axis=1)
@@ -77,7 +77,7 @@ class _OfTime(Term):
         return new, self.timeline.changes(lags[new])
 
     def _walks(
-        self, rows: Rows, count: int, normals: Normals
+        self, rows: Rows, count: int, normals: NormalDraws
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """For each time without data: its rows, its changes (T,), and `count` standard walks."""
         assert rows.time is not None
@@ -129,12 +129,12 @@ class Time(_OfTime):
         return added
 
     def draw_unmodelled(
-        self, rows: Rows, variances: np.ndarray, vectors_at: VectorsAt, normals: Normals
+        self, rows: Rows, variances: np.ndarray, vectors_at: VectorsAt, normals: NormalDraws
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for new, changes, walks in self._walks(rows, len(variances), normals):
             yield new, np.sqrt(changes * variances) @ walks
 
-    def report(self, found: Found) -> dict[str, np.ndarray]:
+    def report(self, found: TermEstimates) -> dict[str, np.ndarray]:
         sigma = found.sigma * np.sqrt(found.variances.sum(axis=1))
         return {"alpha_time": np.exp(found.shape), "sigma_time": sigma}
 
@@ -184,7 +184,7 @@ class SpaceTime(_OfTime):
         return added
 
     def draw_unmodelled(
-        self, rows: Rows, variances: np.ndarray, vectors_at: VectorsAt, normals: Normals
+        self, rows: Rows, variances: np.ndarray, vectors_at: VectorsAt, normals: NormalDraws
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for new, changes, walks in self._walks(rows, len(variances), normals):
             for block in row_blocks(len(new), 2 * MAX_PRODUCTS):
@@ -195,7 +195,7 @@ class SpaceTime(_OfTime):
                     vectors[:, spatial] * np.sqrt(changes[temporal] * variances) @ walks,
                 )
 
-    def report(self, found: Found) -> dict[str, np.ndarray]:
+    def report(self, found: TermEstimates) -> dict[str, np.ndarray]:
         names = "alpha_space_time", "sigma_space_time"
         return dict(zip(names, power_parameters(found), strict=True))
 

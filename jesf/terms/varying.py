@@ -15,9 +15,9 @@ from jesf.inputs.rows import Rows
 from jesf.inputs.tables.columns import as_names
 from jesf.inputs.tables.values import on_host, row_blocks
 from jesf.messages import check_choice, listed, number, p_value, warn
-from jesf.passes.features import Given, Recipe, Vectors, of_vectors
+from jesf.passes.features import Recipe, RecipeInputs, Vectors, of_vectors
 from jesf.storage.fields import Fields, Record
-from jesf.terms.base import Found, Setting, Term
+from jesf.terms.base import Setting, Term, TermEstimates
 from jesf.terms.spatial import power_parameters
 
 FAR_FROM_ZERO = 2.0  # standard deviations
@@ -29,7 +29,7 @@ class _Asked(NamedTuple):
     select: object
 
 
-def _times_covariate(given: Given) -> Array:
+def _times_covariate(given: RecipeInputs) -> Array:
     [carrier] = given.constants
     return given.vectors * (matmul(given.x, carrier[:-1]) + carrier[-1])[:, None]
 
@@ -117,7 +117,7 @@ class Varying(Term):
             carrier = np.append(carrier[:-1] + carrier[-1] * standard.ones, 0)
         return of_vectors(vectors, carrier, _times_covariate, (carrier,))
 
-    def report(self, found: Found) -> dict[str, np.ndarray]:
+    def report(self, found: TermEstimates) -> dict[str, np.ndarray]:
         alpha, sigma_gamma = power_parameters(found)
         return {f"alpha[{self.name}]": alpha, f"sigma_gamma[{self.name}]": sigma_gamma / self.unit}
 

@@ -132,7 +132,7 @@ def test_a_response_gets_the_same_in_any_batch_and_storage(slide, genes, seed):
 def test_rare_genes_are_never_made_dense(slide, genes, monkeypatch):
     rare = genes[:, np.mean(genes > 0, axis=0) < running.SPARSE_ENOUGH]
     expected = jesf.spatial_test(rare, **slide)
-    monkeypatch.delattr(running._Test, "_of_dense")
+    monkeypatch.delattr(running._PairTest, "_of_dense")
     monkeypatch.setattr(slabs, "SLAB_VALUES", 200)
     monkeypatch.setattr(running, "STORED_VALUES", 1000)
     found = jesf.spatial_test(sparse.csr_array(rare), **slide)

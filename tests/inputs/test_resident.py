@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jesf
 from jesf.inputs.tables import resident
-from jesf.inputs.tables.resident import Resident
+from jesf.inputs.tables.resident import DeviceMatrix
 from jesf.inputs.tables.values import find_gaps
 from jesf.runtime.compilation import float64
 from tests.runtime.stand_in import as_accelerator
@@ -82,15 +82,15 @@ def test_a_selection_is_that_of_numpy(dtype):
         lambda m: m[np.ix_(rows, columns)][1:, :2],
         lambda m: m[np.arange(20) % 3 == 0],
     ):
-        found = select(Resident.of(on_device(values)))
+        found = select(DeviceMatrix.of(on_device(values)))
         assert_array_equal(np.asarray(found), select(values).astype(float), strict=True)
 
 
 def test_gaps_and_infinities_are_found_on_the_device(x64):
     values = np.ones((20, 5))
     values[[2, 19], 1] = values[0, 3] = values[4, 4] = np.nan
-    gaps = find_gaps(Resident.of(on_device(values)), "y")
+    gaps = find_gaps(DeviceMatrix.of(on_device(values)), "y")
     assert {column: list(rows) for column, rows in gaps.items()} == {1: [2, 19], 3: [0], 4: [4]}
     values[6, 3] = np.inf
     with pytest.raises(ValueError, match="infinite in column 3, at rows 6"):
-        find_gaps(Resident.of(on_device(values)), "y")
+        find_gaps(DeviceMatrix.of(on_device(values)), "y")

@@ -8,7 +8,15 @@ import numpy as np
 from jax import Array
 
 from jesf.core.algebra import tree_where
-from jesf.core.laplace.records import Accuracy, Ending, Found, Iterate, Response, Shared, Tolerances
+from jesf.core.laplace.records import (
+    Accuracy,
+    Ending,
+    Iterate,
+    Response,
+    RoundEstimates,
+    Shared,
+    Tolerances,
+)
 
 MAX_ROUNDS = 200
 MAX_COARSE_ROUNDS = 24
@@ -32,7 +40,7 @@ EVIDENCE = 1.645  # the z at which a rare response is overdispersed
 NO_DISPERSION = 1e-14
 
 
-class Progress(NamedTuple):
+class StepSizes(NamedTuple):
     """Of the step that a round proposes. The first three are as in `Tolerances`."""
 
     length: Array
@@ -56,7 +64,9 @@ class Progress(NamedTuple):
         return is_short & is_level & is_steady & (change < slack * tolerances.weight_change)
 
 
-def _needed_accuracy(shared: Shared, at: Iterate, found: Found, progress: Progress) -> Array:
+def _needed_accuracy(
+    shared: Shared, at: Iterate, found: RoundEstimates, progress: StepSizes
+) -> Array:
     """The cells serve every response until it is nearly there."""
     is_nearly = progress.gain < NEARLY * shared.tolerances.gain
     is_nearly &= progress.length < NEARLY * shared.tolerances.length
@@ -78,7 +88,7 @@ def _first(conditions: Mapping[Accuracy, Array] | Mapping[Ending, Array]) -> Arr
 
 
 def judge(
-    shared: Shared, response: Response, at: Iterate, found: Found, progress: Progress
+    shared: Shared, response: Response, at: Iterate, found: RoundEstimates, progress: StepSizes
 ) -> Iterate:
     """`at` with its accuracy and its ending. If the round failed, it stays where it was."""
     is_finite = jnp.isfinite(at.step.sum() + found.penalised + found.volume)

@@ -11,11 +11,18 @@ from jax import Array
 
 from jesf.core.algebra import matmul
 from jesf.core.laplace.endings import MAX_ROUNDS, STRICT
-from jesf.core.laplace.products import Block
-from jesf.core.laplace.records import Accuracy, Ending, Given, Model, Shared, Tolerances
-from jesf.core.laplace.resident import Resident
+from jesf.core.laplace.products import RowBlock
+from jesf.core.laplace.records import (
+    Accuracy,
+    Ending,
+    FixedInputs,
+    LaplaceOptions,
+    Shared,
+    Tolerances,
+)
+from jesf.core.laplace.resident import ResidentSupplier
 from jesf.core.laplace.rounds import begin
-from jesf.core.laplace.sums import Columns
+from jesf.core.laplace.sums import ResponseColumns
 from jesf.core.priors import OFF, POWER, Structure
 from jesf.families import FAMILIES
 
@@ -35,10 +42,12 @@ class FamilyFit(NamedTuple):
     converged: Array
 
 
-def _fit(model: Model, columns: Columns, x: Array, vectors: Array, eigenvalues: Array) -> FamilyFit:
+def _fit(
+    model: LaplaceOptions, columns: ResponseColumns, x: Array, vectors: Array, eigenvalues: Array
+) -> FamilyFit:
     (count, n_rows), n_terms, n_vectors = columns.y.shape, x.shape[1], len(eigenvalues)
     ones = jnp.ones(n_rows, x.dtype)
-    block = Block(jnp.vstack([vectors.T, x.T, ones]), None, None, ones, 0 * ones)
+    block = RowBlock(jnp.vstack([vectors.T, x.T, ones]), None, None, ones, 0 * ones)
     shared = Shared(
         structure=Structure.of_one(eigenvalues / eigenvalues.max()),
         ones=jnp.linalg.solve(matmul(x.T, x), x.sum(axis=0)),
@@ -47,7 +56,7 @@ def _fit(model: Model, columns: Columns, x: Array, vectors: Array, eigenvalues: 
         accuracy=jnp.asarray(Accuracy.FLOAT64.value, int),
         n_rounds=jnp.asarray(MAX_ROUNDS),
     )
-    given = Given(
+    given = FixedInputs(
         n_rows=jnp.sum(~jnp.isnan(columns.y), axis=1).astype(x.dtype),
         centring=jnp.zeros((count, n_terms + 1, n_vectors)),
         pins=jnp.zeros((count, n_terms, n_terms)),
@@ -58,7 +67,7 @@ def _fit(model: Model, columns: Columns, x: Array, vectors: Array, eigenvalues: 
     )
     blocks = jax.tree.map(lambda array: array[None], block)
     in_blocks = jax.tree.map(lambda array: array[:, None], columns)
-    supplier = Resident(model, shared, blocks, in_blocks, jax.default_backend() != "cpu")
+    supplier = ResidentSupplier(model, shared, blocks, in_blocks, jax.default_backend() != "cpu")
     everyone = jnp.ones(count, bool)
     responses = begin(supplier, given, everyone)
     at, found, _ = supplier.rounds(responses, everyone)
@@ -134,10 +143,10 @@ def fit_family(
     def by_response(values: Array) -> Array:
         return jnp.broadcast_to(jnp.atleast_2d(values.T), jnp.atleast_2d(y.T).shape).astype(x.dtype)
 
-    columns = jax.tree.map(by_response, Columns(y, weights, offset))
+    columns = jax.tree.map(by_response, ResponseColumns(y, weights, offset))
     # One data set at a time under vmap: batched LAPACK calls in a loop can deadlock a CPU.
     one_at_a_time: Callable[..., Callable[..., FamilyFit]] = jax.custom_batching.sequential_vmap
-    fit = one_at_a_time(partial(_fit, Model(FAMILIES[family], (POWER,), reml)))
+    fit = one_at_a_time(partial(_fit, LaplaceOptions(FAMILIES[family], (POWER,), reml)))
     fits = fit(columns, x, vectors, eigenvalues)
     if y.ndim == 1:
         fits = jax.tree.map(lambda array: array[0], fits)

@@ -14,7 +14,7 @@ from jax.scipy.linalg import block_diag
 
 from jesf.core.algebra import matmul, tree_where
 from jesf.core.climbing import NEGLIGIBLE_GAIN, Ridge
-from jesf.core.laplace.records import Model, Point, Response, Shared, Trust
+from jesf.core.laplace.records import LaplaceOptions, Point, Response, Shared, Trust
 from jesf.core.newton import maximise
 from jesf.core.priors import OFF, Theta, log_variances
 from jesf.core.surrogate import Hills, Surrogate, hills
@@ -54,7 +54,7 @@ def ceiling_penalty(theta: Theta, ceiling: Array) -> Array:
     return jnp.sum(jnp.maximum(theta.strengths - ceiling, 0) ** 2)
 
 
-def _parameter_bounds(model: Model, response: Response) -> tuple[Array, Array]:
+def _parameter_bounds(model: LaplaceOptions, response: Response) -> tuple[Array, Array]:
     working, mean = response.at.point.working, response.survey.mean
     ends = [own.to_working(jnp.array(own.bounds), mean) for own in model.family.parameters]
     stacked = jnp.array(ends, working.dtype).reshape(len(working), 2)
@@ -134,7 +134,11 @@ class _Chart:
 
 
 def step(
-    model: Model, shared: Shared, response: Response, surrogate: Surrogate, parabola: Parabola
+    model: LaplaceOptions,
+    shared: Shared,
+    response: Response,
+    surrogate: Surrogate,
+    parabola: Parabola,
 ) -> tuple[Move, Hills]:
     at, priors, structure = response.at, model.priors, shared.structure
     now = log_variances(priors, structure, at.lengths, at.point.theta)

@@ -7,9 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jesf.core.algebra import invert_lower, matmul, tree_where
-from jesf.core.laplace.records import Model, Response, Shared
-from jesf.core.laplace.sums import Moments
-from jesf.core.posterior import Gram, Posterior, Root, eliminate, posterior, solve_eliminated
+from jesf.core.laplace.records import LaplaceOptions, Response, Shared
+from jesf.core.laplace.sums import WorkingMoments
+from jesf.core.posterior import (
+    FactorisedPosterior,
+    Gram,
+    Root,
+    eliminate,
+    posterior,
+    solve_eliminated,
+)
 from jesf.core.priors import Bounded, Prior, log_variances, to_variances, unit_log_variance
 
 MAX_SPREAD = 100.0  # the standard deviation in η of one column's effect
@@ -23,7 +30,7 @@ class Variances(NamedTuple):
     is_on: Array  # (P + Q,)
 
     @staticmethod
-    def of(model: Model, shared: Shared, response: Response) -> "Variances":
+    def of(model: LaplaceOptions, shared: Shared, response: Response) -> "Variances":
         at, given = response.at, response.given
         logs = log_variances(model.priors, shared.structure, at.lengths, at.point.theta)
         of_dense, of_blocks = jnp.split(logs, [len(given.selected)])
@@ -39,12 +46,14 @@ class Variances(NamedTuple):
 
 
 class Linearised(NamedTuple):
-    there: Posterior
+    there: FactorisedPosterior
     step: Array  # (P + Q,) Newton's, at the current variances
     length: Array  # its square in standard errors, times the dispersion
 
 
-def with_units(model: Model, shared: Shared, response: Response, moments: Moments) -> Response:
+def with_units(
+    model: LaplaceOptions, shared: Shared, response: Response, moments: WorkingMoments
+) -> Response:
     """θ's unit and its ceiling come from the weights of the first round."""
     at = response.at
     lengths = moments.gram.lengths(len(at.lengths))
@@ -66,7 +75,7 @@ def pinned(gram: Gram, response: Response) -> Gram:
 
 
 def linearise(
-    model: Model, shared: Shared, response: Response, moments: Moments
+    model: LaplaceOptions, shared: Shared, response: Response, moments: WorkingMoments
 ) -> tuple[Linearised, Root]:
     """Also the root of the covariance that the likelihood integrates over."""
     variances = Variances.of(model, shared, with_units(model, shared, response, moments))

@@ -30,7 +30,7 @@ def _to_block(effects: Array, centring: Array) -> Array:
     return jnp.concatenate([random, rest], axis=-1)
 
 
-class Block(NamedTuple):
+class RowBlock(NamedTuple):
     """b rows. Padding and dropped rows have weight zero.
 
     With cells, each has as many rows, and they take turns: the first row of every cell, and so on.

@@ -10,11 +10,11 @@ from jax import Array
 from jesf.core import blocks
 from jesf.core.algebra import matmul, tree_where
 from jesf.core.laplace import hyperparameters
-from jesf.core.laplace.endings import Progress, judge
+from jesf.core.laplace.endings import StepSizes, judge
 from jesf.core.laplace.hyperparameters import Move, Parabola, ceiling_penalty
 from jesf.core.laplace.linear import Linearised, Variances, newton_step, pinned, with_units
-from jesf.core.laplace.records import Found, Iterate, Model, Response, Shared
-from jesf.core.laplace.sums import Moments, WeightSlopes, parameter_values
+from jesf.core.laplace.records import Iterate, LaplaceOptions, Response, RoundEstimates, Shared
+from jesf.core.laplace.sums import WeightSlopes, WorkingMoments, parameter_values
 from jesf.core.posterior import Gram
 from jesf.core.priors import OFF, to_variances
 from jesf.core.surrogate import Surrogate
@@ -26,10 +26,10 @@ ON_MODE = 0.05  # the relative change in the weights below which the gradient in
 class _Expansion:
     """The Laplace approximation about one response's current point."""
 
-    model: Model
+    model: LaplaceOptions
     shared: Shared
     response: Response
-    moments: Moments
+    moments: WorkingMoments
     linear: Linearised
     slopes: WeightSlopes
     variances: Variances
@@ -92,14 +92,14 @@ class _Expansion:
         is_clear = (move.gain > error) | (change < ON_MODE) | (at.n_rounds == 0)
         return tree_where(is_clear, move, Move(at.point, jnp.zeros(()), at.trust, at.n_revivals))
 
-    def progress(self, step: Array, in_parameters: Array, gain: Array, edf: Array) -> Progress:
+    def progress(self, step: Array, in_parameters: Array, gain: Array, edf: Array) -> StepSizes:
         slopes, totals, beyond = self.slopes, self.moments.totals, step - self.linear.step
         further = jnp.sum(beyond * self.gram.times(beyond))
         of_steps = slopes.step_size**2 + slopes.leverage * further
         by_family = jnp.sum(in_parameters * totals.weight_gradient) / totals.weight
         of_effects = jnp.concatenate(self.linear.there.root().diagonal())
         lengths = jnp.append(jnp.diag(self.gram.dense), blocks.diagonal(self.gram.blocks))
-        return Progress(
+        return StepSizes(
             length=(self.linear.length + further) / self.dispersion,
             gain=jnp.abs(gain),
             weight_change=jnp.sqrt(of_steps + by_family**2),
@@ -113,13 +113,13 @@ class _Expansion:
 
 
 def propose(
-    model: Model,
+    model: LaplaceOptions,
     shared: Shared,
     response: Response,
-    moments: Moments,
+    moments: WorkingMoments,
     linear: Linearised,
     slopes: WeightSlopes,
-) -> tuple[Iterate, Found]:
+) -> tuple[Iterate, RoundEstimates]:
     response = with_units(model, shared, response, moments)
     at, before = response.at, Variances.of(model, shared, response)
     here = _Expansion(model, shared, response, moments, linear, slopes, before)
@@ -135,7 +135,7 @@ def propose(
     edfs = here.surrogate.edf(jnp.nan_to_num(after.logs - before.logs))
     variances, owned = to_variances(after.logs), shared.structure.owned(len(model.priors))
     term_edf = jnp.sum(jnp.where(owned & (variances > 0), edfs, 0), axis=1)
-    found = Found(
+    found = RoundEstimates(
         variances=variances,
         parameters=parameter_values(model.family, move.point.working, response.survey.mean),
         covariance=covariance,

@@ -40,7 +40,7 @@ class Tolerances(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Model:
+class LaplaceOptions:
     """What is compiled in."""
 
     family: Family
@@ -59,7 +59,7 @@ class Shared(NamedTuple):
     n_rounds: Array  # the most in a launch
 
 
-class Given(NamedTuple):
+class FixedInputs(NamedTuple):
     """What the rounds hold fixed for a response."""
 
     n_rows: Array
@@ -131,7 +131,7 @@ class Iterate(NamedTuple):
 
 
 class Response(NamedTuple):
-    given: Given
+    given: FixedInputs
     survey: Survey
     at: Iterate
 
@@ -163,7 +163,7 @@ class RowTotals(NamedTuple):
         return z
 
 
-class Found(NamedTuple):
+class RoundEstimates(NamedTuple):
     """What a round has estimated, beside the `Iterate`."""
 
     variances: Array  # (N + Q,) relative to the dispersion
@@ -186,5 +186,5 @@ class Reached(NamedTuple):
     """The result of a round."""
 
     at: Iterate
-    found: Found
+    found: RoundEstimates
     gram: Gram  # without the pins

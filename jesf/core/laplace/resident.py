@@ -10,29 +10,37 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jesf.core.algebra import map_active, tree_where, zeros_of
-from jesf.core.laplace.products import Block
-from jesf.core.laplace.records import Accuracy, Ending, Iterate, Model, Reached, Response, Shared
+from jesf.core.laplace.products import RowBlock
+from jesf.core.laplace.records import (
+    Accuracy,
+    Ending,
+    Iterate,
+    LaplaceOptions,
+    Reached,
+    Response,
+    Shared,
+)
 from jesf.core.laplace.rounds import one_round
-from jesf.core.laplace.sums import Columns, Sums
+from jesf.core.laplace.sums import ResponseColumns, RowSums
 from jesf.core.posterior import Gram
 
 Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
-class Resident:
+class ResidentSupplier:
     """A `Supplier` for use under jit."""
 
-    model: Model
+    model: LaplaceOptions
     shared: Shared
-    blocks: Block  # with a leading axis of blocks
-    columns: Columns  # (R, blocks, b)
+    blocks: RowBlock  # with a leading axis of blocks
+    columns: ResponseColumns  # (R, blocks, b)
     vectorise: bool
 
-    def of_block(self, number: Array | int, is_active: Array) -> Sums:
+    def of_block(self, number: Array | int, is_active: Array) -> RowSums:
         block = jax.tree.map(lambda array: array[number], self.blocks)
         columns = jax.tree.map(lambda array: array[:, number], self.columns)
-        return Sums(
+        return RowSums(
             self.model.family, block, columns, is_active, self.shared.accuracy, self.vectorise
         )
 

@@ -8,9 +8,9 @@ from jax import Array
 
 from jesf.core.laplace.linear import Variances, linearise
 from jesf.core.laplace.proposal import propose
-from jesf.core.laplace.records import Given, Model, Reached, Response, Shared
+from jesf.core.laplace.records import FixedInputs, LaplaceOptions, Reached, Response, Shared
 from jesf.core.laplace.starting import start
-from jesf.core.laplace.sums import Sums, trial_shares
+from jesf.core.laplace.sums import RowSums, trial_shares
 
 SURELY_UPHILL = 0.1  # the relative change in the weights below which a step needs no line search
 ROUNDING = 1e-6  # of the log-likelihoods along a step, in float32
@@ -21,13 +21,13 @@ class Supplier(Protocol):
     """Runs the parts of a round for a batch. Arguments and results have an axis of responses."""
 
     def total(self, add_up: Callable[..., Result], is_active: Array, *batch: object) -> Result:
-        """A method of `Sums`, added over all rows."""
+        """A method of `RowSums`, added over all rows."""
 
     def each(self, step: Callable[..., Result], is_active: Array, *batch: object) -> Result:
         """`step(model, shared, ...)` for each response."""
 
 
-def _advance(model: Model, shared: Shared, response: Response, logliks: Array) -> Response:
+def _advance(model: LaplaceOptions, shared: Shared, response: Response, logliks: Array) -> Response:
     """To the best point along the step."""
     at, shares = response.at, trial_shares(response.at.weight_change)
     variances = Variances.of(model, shared, response)
@@ -40,18 +40,18 @@ def _advance(model: Model, shared: Shared, response: Response, logliks: Array) -
     return response._replace(at=at._replace(effects=effects))
 
 
-def begin(supplier: Supplier, given: Given, is_active: Array) -> Response:
-    return supplier.each(start, is_active, given, supplier.total(Sums.survey, is_active))
+def begin(supplier: Supplier, given: FixedInputs, is_active: Array) -> Response:
+    return supplier.each(start, is_active, given, supplier.total(RowSums.survey, is_active))
 
 
 def one_round(supplier: Supplier, responses: Response, is_active: Array) -> Reached:
     """The results of a response that is not active mean nothing."""
     searches = is_active & (responses.at.weight_change > SURELY_UPHILL)
-    logliks = supplier.total(Sums.along_steps, searches, responses)
+    logliks = supplier.total(RowSums.along_steps, searches, responses)
     responses = supplier.each(_advance, is_active, responses, logliks)
 
-    moments = supplier.total(Sums.moments, is_active, responses)
+    moments = supplier.total(RowSums.moments, is_active, responses)
     linear, roots = supplier.each(linearise, is_active, responses, moments)
-    slopes = supplier.total(Sums.weight_slopes, is_active, responses, roots, linear.step)
+    slopes = supplier.total(RowSums.weight_slopes, is_active, responses, roots, linear.step)
     at, found = supplier.each(propose, is_active, responses, moments, linear, slopes)
     return Reached(at, found, moments.gram)

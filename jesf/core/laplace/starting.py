@@ -4,7 +4,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jesf.core.laplace.hyperparameters import first_trust
-from jesf.core.laplace.records import Given, Iterate, Model, Point, Response, Shared, Survey
+from jesf.core.laplace.records import (
+    FixedInputs,
+    Iterate,
+    LaplaceOptions,
+    Point,
+    Response,
+    Shared,
+    Survey,
+)
 from jesf.core.priors import OFF, Theta
 from jesf.families import Family
 
@@ -18,7 +26,7 @@ def _is_rare(family: Family, shared: Shared, survey: Survey) -> Array:
     return has_few & is_overdispersed & family.is_discrete
 
 
-def start(model: Model, shared: Shared, given: Given, survey: Survey) -> Response:
+def start(model: LaplaceOptions, shared: Shared, given: FixedInputs, survey: Survey) -> Response:
     family, n_random, n_priors = model.family, len(given.selected), len(model.priors)
     of_offset = family.link.predictor(survey.exposure / survey.weight)
     level = family.link.predictor(survey.mean) - jnp.where(jnp.isfinite(of_offset), of_offset, 0)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jesf.core import blocks
 from jesf.core.algebra import map_active
-from jesf.core.laplace.products import Block
+from jesf.core.laplace.products import RowBlock
 from jesf.core.laplace.records import Accuracy, Response, RowTotals, Survey
 from jesf.core.posterior import Gram, Root
 from jesf.families import Family
@@ -26,7 +26,7 @@ N_SHARES = len(DAMPED_SHARES + WHOLE_SHARES)
 Result = TypeVar("Result")
 
 
-class Columns(NamedTuple):
+class ResponseColumns(NamedTuple):
     """(R, b) of the responses. Any weights multiply the block's, and any offset adds to it."""
 
     y: Array  # NaN in a gap
@@ -34,7 +34,7 @@ class Columns(NamedTuple):
     offset: Array | None = None
 
 
-class Moments(NamedTuple):
+class WorkingMoments(NamedTuple):
     gram: Gram
     score: Array  # (P + Q,)
     score_gradients: Array  # (k, P + Q) in the family's parameters
@@ -90,7 +90,7 @@ class _Rows(NamedTuple):
     offset: Array
 
     @staticmethod
-    def of(block: Block, columns: Columns) -> "_Rows":
+    def of(block: RowBlock, columns: ResponseColumns) -> "_Rows":
         y, own_weights, own_offset = columns
         weights = block.weights * (1 if own_weights is None else own_weights)
         offset = block.offset + (0 if own_offset is None else own_offset)
@@ -167,12 +167,12 @@ def _slopes(function: Callable[[Array], Result], point: Array) -> Result:
 
 
 @dataclass(frozen=True)
-class Sums:
+class RowSums:
     """Each method adds over blocks. A response that is not active gets zeros."""
 
     family: Family
-    block: Block
-    columns: Columns
+    block: RowBlock
+    columns: ResponseColumns
     is_active: Array  # (R,)
     accuracy: Array
     vectorise: bool
@@ -180,7 +180,7 @@ class Sums:
     def _each(self, function: Callable[..., Result], *batch: object) -> Result:
         """`function(rows, ...)` for each response."""
 
-        def of_one(columns: Columns, *own: object) -> Result:
+        def of_one(columns: ResponseColumns, *own: object) -> Result:
             return function(_Rows.of(self.block, columns), *own)
 
         return map_active(of_one, self.is_active, (self.columns, *batch), self.vectorise)
@@ -292,7 +292,7 @@ class Sums:
         dense = self._predictors(effects.at[:, self.block.n_dense :].set(0), responses)
         return self._each(of_one, self._predictors(effects, responses), dense, responses)
 
-    def moments(self, responses: Response) -> Moments:
+    def moments(self, responses: Response) -> WorkingMoments:
         def of_one(rows: _Rows, linear: Array, one: Response) -> tuple[Gram, Array, RowTotals]:
             weights, scores, totals = self._by_row(rows, linear, one)
             exact = partial(self._gram, weights, one)
@@ -302,7 +302,7 @@ class Sums:
         linear = self._predictors(responses.at.effects, responses)
         gram, scores, totals = self._each(of_one, linear, responses)
         products = self._products(scores, responses)
-        return Moments(gram, products[:, 0], products[:, 1:], totals)
+        return WorkingMoments(gram, products[:, 0], products[:, 1:], totals)
 
     def weight_slopes(self, responses: Response, roots: Root, steps: Array) -> WeightSlopes:
         """`roots` are those of the covariance that the likelihood integrates over."""

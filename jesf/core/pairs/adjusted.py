@@ -13,7 +13,7 @@ from jax import Array, lax, nn
 
 from jesf.core.algebra import map_batch, matmul
 from jesf.core.cell_scores import CellScores, CellSums, cell_scores
-from jesf.core.pairs.forms import Forms, Sites, tested_values, triangles_off_diagonal
+from jesf.core.pairs.forms import CellSites, PairStatistics, tested_values, triangles_off_diagonal
 from jesf.core.pairs.shared import KNEE, bounded
 from jesf.core.scores import (
     ROUNDING,
@@ -30,7 +30,7 @@ PRIOR_PRECISION = 0.1  # of each slope, which keeps it finite where X separates 
 RIDGE = 1e-9  # of the total weight, for columns that repeat others
 
 
-class Covariates(NamedTuple):
+class NullColumns(NamedTuple):
     """Of the n places; zero where there is no row."""
 
     x: Array  # (n, K) ones, then orthogonal columns with a mean square of one, or zeros
@@ -39,7 +39,7 @@ class Covariates(NamedTuple):
     cubed_kernels: Array  # (A, C, C) as `cubed_kernels` gives them
 
 
-class Working(NamedTuple):
+class NullDerivatives(NamedTuple):
     """(n,) at one η, before the rows' weights."""
 
     residuals: Array  # about zero on average
@@ -47,18 +47,18 @@ class Working(NamedTuple):
     levels: Array  # the mean, on a scale from zero to one
 
 
-Link = Callable[[Array, Array], Working]
+Link = Callable[[Array, Array], NullDerivatives]
 
 
-def of_counts(y: Array, eta: Array) -> Working:
+def of_counts(y: Array, eta: Array) -> NullDerivatives:
     mean = jnp.exp(eta)
     residuals = bounded(y, mean) - bounded(mean, mean)
-    return Working(residuals, KNEE * mean / (KNEE + 2 * mean), mean / (KNEE + mean))
+    return NullDerivatives(residuals, KNEE * mean / (KNEE + 2 * mean), mean / (KNEE + mean))
 
 
-def of_presences(y: Array, eta: Array) -> Working:
+def of_presences(y: Array, eta: Array) -> NullDerivatives:
     mean = nn.sigmoid(eta)
-    return Working(y - mean, mean * nn.sigmoid(-eta), mean)
+    return NullDerivatives(y - mean, mean * nn.sigmoid(-eta), mean)
 
 
 class _Step(NamedTuple):
@@ -67,7 +67,7 @@ class _Step(NamedTuple):
     number: Array
 
 
-def _null_model(covariates: Covariates, y: Array, link: Link) -> Working:
+def _null_model(covariates: NullColumns, y: Array, link: Link) -> NullDerivatives:
     """By Fisher's scoring from the mean rate, in float32."""
     x, offset, weights, values = (part.astype(jnp.float32) for part in (*covariates[:3], y))
     precision = jnp.full(x.shape[1], PRIOR_PRECISION, x.dtype).at[0].set(RIDGE)
@@ -87,7 +87,7 @@ def _null_model(covariates: Covariates, y: Array, link: Link) -> Working:
     first = _Step(jnp.zeros_like(precision).at[0].set(jnp.log(rate)), jnp.inf * rate, jnp.array(0))
     last = lax.while_loop(lambda at: (at.length > SETTLED) & (at.number < MAX_STEPS), step, first)
     working = link(values, matmul(x, last.coef) + offset)
-    return Working._make(part.astype(y.dtype) for part in working)
+    return NullDerivatives._make(part.astype(y.dtype) for part in working)
 
 
 def _standardised(values: Array, weights: Array) -> Array:
@@ -113,7 +113,7 @@ class _OfRows(NamedTuple):
     neighbours: Array  # (3,) the neighbours' sum less its null mean, and its next two cumulants
 
 
-def _of_rows(sites: Sites, covariates: Covariates, y: Array, link: Link) -> _OfRows:
+def _of_rows(sites: CellSites, covariates: NullColumns, y: Array, link: Link) -> _OfRows:
     x, n_rows = covariates.x, sites.is_row.sum()
     residuals, slopes, levels = _null_model(covariates, y, link)
     weights = covariates.weights * slopes
@@ -147,7 +147,9 @@ def _of_rows(sites: Sites, covariates: Covariates, y: Array, link: Link) -> _OfR
     return _OfRows._make((sums, *map(sites.cell_sums, moments), neighbours))
 
 
-def _of_response(sites: Sites, rows: _OfRows, cells: CellScores, of_skews: Array) -> Forms:
+def _of_response(
+    sites: CellSites, rows: _OfRows, cells: CellScores, of_skews: Array
+) -> PairStatistics:
     """In float32. `of_skews` (A,) is Σ Kᵢⱼ³ times both rows' third moments, over the pairs."""
     total, scores = rows.sums.noise.sum(), cells.scores(sites.vectors)
     scores = Scores(scores.values * jnp.sqrt(total), scores.covariance * total)
@@ -161,10 +163,12 @@ def _of_response(sites: Sites, rows: _OfRows, cells: CellScores, of_skews: Array
     third = 8 * triangles_off_diagonal(power_sums[:, :3], diagonal_squares) + 4 * of_skews
     share = spatial_share(scores, priors[0], values[0], sites.is_row.sum())
     cumulants = jnp.column_stack([jnp.stack([values, variances, third]), rows.neighbours])
-    return Forms._make((*cumulants, share))
+    return PairStatistics._make((*cumulants, share))
 
 
-def forms(sites: Sites, covariates: Covariates, y: Array, link: Link, vectorise: bool) -> Forms:
+def forms(
+    sites: CellSites, covariates: NullColumns, y: Array, link: Link, vectorise: bool
+) -> PairStatistics:
     """Of the values y (n, R). NaN where the null model leaves nothing."""
     exact = sites.astype(covariates.x.dtype)
     y = tested_values(exact, y)

@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from jesf.core.algebra import gram, matmul
 
 
-class Sites(NamedTuple):
+class CellSites(NamedTuple):
     """n places in C cells of equal size, one cell after the other. Some places hold no row."""
 
     is_row: Array  # (n,) one or zero
@@ -20,10 +20,10 @@ class Sites(NamedTuple):
     closeness: Array  # (M,) each pair's entry of the neighbours' kernel; zero for padding
     triangles: Array  # () the trace of that kernel's cube
 
-    def astype(self, dtype: DTypeLike) -> "Sites":
+    def astype(self, dtype: DTypeLike) -> "CellSites":
         """With its real numbers in another precision."""
         pairs = {"first": self.first, "second": self.second}
-        return Sites._make(array.astype(dtype) for array in self)._replace(**pairs)
+        return CellSites._make(array.astype(dtype) for array in self)._replace(**pairs)
 
     def cell_sums(self, values: Array) -> Array:
         """From (n, ...) to (C, ...)."""
@@ -39,7 +39,7 @@ class Sites(NamedTuple):
         return half + half.T
 
 
-class Forms(NamedTuple):
+class PairStatistics(NamedTuple):
     """For R responses, each of the A + 1 sums over pairs, and its cumulants under the null."""
 
     values: Array  # (R, A + 1) less their null means
@@ -48,7 +48,7 @@ class Forms(NamedTuple):
     shares: Array  # (R,) as `spatial_share` gives them
 
 
-def tested_values(sites: Sites, y: Array) -> Array:
+def tested_values(sites: CellSites, y: Array) -> Array:
     """Counts (n, R) with each largest one lowered to the second largest, or to one.
 
     One count is no pair, and a huge one would only blur the null variance. A constant response,

@@ -12,7 +12,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jesf.core.algebra import gram, matmul
-from jesf.core.pairs.forms import Forms, Sites, cubed_kernels, tested_values, triangles_off_diagonal
+from jesf.core.pairs.forms import (
+    CellSites,
+    PairStatistics,
+    cubed_kernels,
+    tested_values,
+    triangles_off_diagonal,
+)
 from jesf.core.scores import ROUNDING, Scores, prior_variances, spatial_share
 from jesf.families.links import Values
 
@@ -39,7 +45,7 @@ class Tables(NamedTuple):
     covariance: Array  # (L, L) of the vectors' scores, at unit variance
 
 
-class Sums(NamedTuple):
+class ScoreSums(NamedTuple):
     """Of the scores s of R responses."""
 
     cells: Array  # (C, R) Σ s
@@ -55,7 +61,7 @@ def bounded(y: Values, mean: Values) -> Values:
     return scores
 
 
-def _basis_tables(sites: Sites, exposure: Exposure) -> Tables:
+def _basis_tables(sites: CellSites, exposure: Exposure) -> Tables:
     vectors, variances = sites.vectors, prior_variances(sites.spectrum)
     _, spline, bins = exposure
     counts = sites.cell_sums(bins)
@@ -94,7 +100,7 @@ def _basis_tables(sites: Sites, exposure: Exposure) -> Tables:
     return Tables(diagonals.T, squared, cubed, triangles, grams.sum(axis=0))
 
 
-def tables(sites: Sites, exposure: Exposure) -> Tables:
+def tables(sites: CellSites, exposure: Exposure) -> Tables:
     of_basis, n_rows = _basis_tables(sites, exposure), sites.is_row.sum()
     # Residuals on the spline are negatively correlated, and smaller than the scores.
     null_mean = -sites.neighbour_sum(exposure.spline).sum() / n_rows
@@ -107,12 +113,12 @@ def tables(sites: Sites, exposure: Exposure) -> Tables:
     )
 
 
-def dense_sums(sites: Sites, exposure: Exposure, shared: Tables, y: Array) -> Sums:
+def dense_sums(sites: CellSites, exposure: Exposure, shared: Tables, y: Array) -> ScoreSums:
     """Of the values y (n, R)."""
     y = tested_values(sites, y)
     scores = bounded(y, exposure.shares[:, None] * matmul(sites.is_row, y))
     scores -= matmul(exposure.spline, matmul(exposure.spline.T, scores))
-    return Sums(
+    return ScoreSums(
         cells=sites.cell_sums(scores),
         diagonals=matmul(shared.diagonals.T, scores**2),
         squares=matmul(exposure.bins.T, scores**2),
@@ -121,7 +127,7 @@ def dense_sums(sites: Sites, exposure: Exposure, shared: Tables, y: Array) -> Su
     )
 
 
-def forms(sites: Sites, exposure: Exposure, shared: Tables, sums: Sums) -> Forms:
+def forms(sites: CellSites, exposure: Exposure, shared: Tables, sums: ScoreSums) -> PairStatistics:
     """For scores scaled to unit variance. NaN where nothing is left of them."""
     counts, n_rows = jnp.maximum(exposure.bins.sum(axis=0), 1)[:, None], sites.is_row.sum()
     mean_square = sums.squares.sum(axis=0) / n_rows
@@ -140,4 +146,4 @@ def forms(sites: Sites, exposure: Exposure, shared: Tables, sums: Sums) -> Forms
     unevenness = of_squares / shared.squared.sum(axis=(1, 2))[:, None]
     third = 8 * shared.triangles[:, None] * unevenness**2 + 4 * jnp.maximum(of_cubes, 0)
     shares = spatial_share(scores, priors[0], values[0], n_rows)
-    return Forms(values.T, 2 * of_squares.T, third.T, shares)
+    return PairStatistics(values.T, 2 * of_squares.T, third.T, shares)

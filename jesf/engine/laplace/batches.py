@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from jesf.core.laplace.endings import MAX_ROUNDS
-from jesf.core.laplace.records import Ending, Given, Response
+from jesf.core.laplace.records import Ending, FixedInputs, Response
 from jesf.core.laplace.sums import working_values
 from jesf.engine.aliasing import with_pin
 from jesf.engine.laplace.compact import Compactor
@@ -32,7 +32,7 @@ STATUSES = {
 WITHOUT_ESTIMATES = (Ending.RUNS_OFF, Ending.FAILED)
 
 
-def _given(problem: Problem, columns: np.ndarray, selection: Selection | None) -> Given:
+def _given(problem: Problem, columns: np.ndarray, selection: Selection | None) -> FixedInputs:
     layout, designs, count = problem.layout, problem.sums.designs[columns], len(columns)
     shifts = np.array([design.centre for design in designs]) - problem.sums.complete.centre
     pins, random = problem.aliasing.pins, problem.algebra.random
@@ -42,7 +42,7 @@ def _given(problem: Problem, columns: np.ndarray, selection: Selection | None) -
         is_barred = ~adds_to_x(layout, designs)
     else:
         selected = selection.fixed[columns]
-    return Given._make(
+    return FixedInputs._make(
         (
             np.array([design.n_rows for design in designs], float),
             random.add(layout.features(defer=False).centring(shifts), 2),

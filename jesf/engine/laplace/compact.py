@@ -6,7 +6,7 @@ import numpy as np
 
 from jesf.core.laplace.absorbed import Strips
 from jesf.core.laplace.records import Accuracy
-from jesf.core.laplace.sums import Sums
+from jesf.core.laplace.sums import RowSums
 from jesf.core.posterior import Gram
 from jesf.engine.laplace.solver import Fits, Solver
 from jesf.engine.laplace.suppliers import OnDevices
@@ -50,7 +50,7 @@ class Compactor:
     def designs(self, fits: Fits) -> np.ndarray:
         """A response that needed float64 keeps its whole matrix."""
         launcher = self._solver.launcher(fits.columns, Accuracy.COARSE)
-        weights, rest = self._rows.total(launcher, Sums.coarse_parts, fits.response)
+        weights, rest = self._rows.total(launcher, RowSums.coarse_parts, fits.response)
         designs = fits.designs.copy()
         for place in np.flatnonzero(fits.response.at.accuracy < Accuracy.FLOAT64).tolist():
             own = np.asarray(weights[place], np.float32)

@@ -12,10 +12,10 @@ from jesf.core.laplace.hyperparameters import MAX_RADIUS
 from jesf.core.laplace.records import (
     Accuracy,
     Ending,
-    Found,
-    Given,
-    Model,
+    FixedInputs,
+    LaplaceOptions,
     Response,
+    RoundEstimates,
     Shared,
     Tolerances,
 )
@@ -41,7 +41,7 @@ class Fits(NamedTuple):
 
     columns: np.ndarray  # of y
     response: Response
-    found: Found
+    found: RoundEstimates
     designs: np.ndarray  # at the last weights, without the pins; not padded
 
     @property
@@ -63,10 +63,10 @@ class Solver:
     problem: Problem
 
     @cached_property
-    def model(self) -> Model:
+    def model(self) -> LaplaceOptions:
         layout, spec = self.problem.layout, self.problem.spec
         plain = type(spec.family)(name="")
-        return Model(plain, layout.priors, spec.reml)
+        return LaplaceOptions(plain, layout.priors, spec.reml)
 
     @property
     def _row_length(self) -> int:
@@ -138,7 +138,7 @@ class Solver:
         shared = Shared._make((*of_model, tolerances, np.int64(accuracy), ROUNDS_A_LAUNCH))
         return Launcher(self.model, shared, self.cost, columns)
 
-    def begin(self, columns: np.ndarray, given: Given) -> Response:
+    def begin(self, columns: np.ndarray, given: FixedInputs) -> Response:
         accuracy = self.first_accuracy
         return self.rows_at(accuracy).begin(self.launcher(columns, accuracy), given)
 

@@ -11,10 +11,10 @@ from jax import Array
 
 from jesf.core.algebra import map_active
 from jesf.core.laplace import rounds
-from jesf.core.laplace.products import STRIP_ROWS, Block
-from jesf.core.laplace.records import Given, Model, Reached, Response, Shared
-from jesf.core.laplace.resident import Resident
-from jesf.core.laplace.sums import N_SHARES, Columns, Sums
+from jesf.core.laplace.products import STRIP_ROWS, RowBlock
+from jesf.core.laplace.records import FixedInputs, LaplaceOptions, Reached, Response, Shared
+from jesf.core.laplace.resident import ResidentSupplier
+from jesf.core.laplace.sums import N_SHARES, ResponseColumns, RowSums
 from jesf.inputs.rows import Rows
 from jesf.passes.columns import Arranged, Arranger
 from jesf.passes.sources import Partition, Source
@@ -26,23 +26,23 @@ Parts = Iterator[tuple[np.ndarray, Result]]  # places in a batch, and their resu
 
 
 def _on_blocks(
-    constants: tuple[Shared, Block],
-    lanes: tuple[Columns, tuple[object, ...]],
+    constants: tuple[Shared, RowBlock],
+    lanes: tuple[ResponseColumns, tuple[object, ...]],
     is_active: Array,
     *,
-    model: Model,
+    model: LaplaceOptions,
     task: Callable[..., Result],
     vectorise: bool,
 ) -> Result:
     (shared, blocks), (columns, batch) = constants, lanes
-    return task(Resident(model, shared, blocks, columns, vectorise), *batch, is_active)
+    return task(ResidentSupplier(model, shared, blocks, columns, vectorise), *batch, is_active)
 
 
 @dataclass(frozen=True)
 class _Total:
     add_up: Callable[..., object]
 
-    def __call__(self, supplier: Resident, *batch: Array) -> object:
+    def __call__(self, supplier: ResidentSupplier, *batch: Array) -> object:
         return supplier.total(self.add_up, batch[-1], *batch[:-1])
 
 
@@ -51,7 +51,7 @@ def _each(
     batch: tuple[object, ...],
     is_active: Array,
     *,
-    model: Model,
+    model: LaplaceOptions,
     task: Callable[..., Result],
     vectorise: bool,
 ) -> Result:
@@ -62,7 +62,7 @@ def _each(
 class Launcher:
     """Runs the core's programs for some responses, which are columns of y."""
 
-    model: Model
+    model: LaplaceOptions
     shared: Shared
     cost: Cost  # of the algebra for one response
     responses: np.ndarray
@@ -100,11 +100,11 @@ class OnDevices:
     def total(self, launcher: Launcher, add_up: Callable[..., Result], *batch: object) -> Result:
         return cast(Result, joined(self.run(launcher, _Total(add_up), *batch)))
 
-    def begin(self, launcher: Launcher, given: Given) -> Response:
+    def begin(self, launcher: Launcher, given: FixedInputs) -> Response:
         return joined(self.run(launcher, rounds.begin, given))
 
     def advance(self, launcher: Launcher, responses: Response) -> Parts[Reached]:
-        return self.run(launcher, Resident.rounds, responses)
+        return self.run(launcher, ResidentSupplier.rounds, responses)
 
 
 def _add(first: Result | None, second: Result | None) -> Result | None:
@@ -139,7 +139,7 @@ class _FromSource:
     launcher: Launcher
 
     def total(self, add_up: Callable[..., Result], is_active: Array, *batch: object) -> Result:
-        if add_up is Sums.along_steps and not is_active.any():  # spare the pass
+        if add_up is RowSums.along_steps and not is_active.any():  # spare the pass
             return cast(Result, np.zeros((len(is_active), N_SHARES)))
         of_partition = partial(_of_partition, self.arranger, self.launcher, add_up, batch)
         return cast(Result, self.source.total(of_partition, self.arranger.placement, _add))
@@ -160,7 +160,7 @@ class Streamed:
     source: Source
     arranger: Arranger
 
-    def begin(self, launcher: Launcher, given: Given) -> Response:
+    def begin(self, launcher: Launcher, given: FixedInputs) -> Response:
         supplier = _FromSource(self.source, self.arranger, launcher)
         return rounds.begin(supplier, given, _everyone(launcher))
 

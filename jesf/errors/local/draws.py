@@ -14,7 +14,7 @@ from jesf.errors.local.kriging import Kriging
 from jesf.errors.local.neighbours import Process, make_patches, random_order
 from jesf.inputs.rows import Rows
 from jesf.runtime.placement import Placement
-from jesf.runtime.randomness import Normals
+from jesf.runtime.randomness import NormalDraws
 
 JITTER = 1e-10  # of the process's variance, as a nugget that keeps a smooth one's matrices regular
 
@@ -37,7 +37,7 @@ class ProcessDraws:
         # In that order it is triangular, and its own factor.
         self._factor = splu(whitener, permc_spec="NATURAL", diag_pivot_thresh=0)
 
-    def __call__(self, normals: Normals) -> np.ndarray:
+    def __call__(self, normals: NormalDraws) -> np.ndarray:
         """(points, draws)"""
         innovations = self._spreads[:, None] * normals(len(self._spreads))
         return np.asarray(self._factor.solve(innovations)[self._ranks])
@@ -58,7 +58,7 @@ class KrigingErrors:
     def taken_up(self, change_at: Callable[[Rows], np.ndarray]) -> np.ndarray:
         return np.asarray(self._weights @ change_at(self._kriging.anchors))
 
-    def draw(self, normals: Normals) -> np.ndarray:
+    def draw(self, normals: NormalDraws) -> np.ndarray:
         nuggets = self._kriging.process.nuggets
         at_anchors, at_rows = np.split(self._process(normals)[self._places.ravel()], [len(nuggets)])
         at_anchors += np.sqrt(nuggets)[:, None] * normals(len(nuggets))

@@ -16,9 +16,9 @@ from scipy.spatial import KDTree
 from jesf.core.kernels import Kernel, distances
 from jesf.core.laplace.absorbed import Strips
 from jesf.core.laplace.linear import Variances
-from jesf.core.laplace.records import Accuracy, Found, Model, Response, Shared
-from jesf.core.laplace.resident import Resident
-from jesf.core.laplace.sums import Sums
+from jesf.core.laplace.records import Accuracy, LaplaceOptions, Response, RoundEstimates, Shared
+from jesf.core.laplace.resident import ResidentSupplier
+from jesf.core.laplace.sums import RowSums
 from jesf.core.posterior import Gram
 from jesf.core.priors import Bounded, Structure
 from jesf.core.vecchia import LOCAL_KERNELS
@@ -103,15 +103,15 @@ class Collapsed(NamedTuple):
     weights: Array  # (b,) the working ones
 
 
-def _dense_gram(model: Model, shared: Shared, response: Response, gram: Gram) -> Array:
+def _dense_gram(model: LaplaceOptions, shared: Shared, response: Response, gram: Gram) -> Array:
     _, of_tiles = gram.split(Variances.of(model, shared, response).logs)
     return gram.absorb(jnp.exp(of_tiles / 2)).dense
 
 
-def _collapse(supplier: Resident, responses: Response, is_active: Array) -> Collapsed:
+def _collapse(supplier: ResidentSupplier, responses: Response, is_active: Array) -> Collapsed:
     at = responses.at
     responses = responses._replace(at=at._replace(effects=at.effects + at.step))
-    gram, residuals, weights = supplier.total(Sums.working_model, is_active, responses)
+    gram, residuals, weights = supplier.total(RowSums.working_model, is_active, responses)
     return Collapsed(supplier.each(_dense_gram, is_active, responses, gram), residuals, weights)
 
 
@@ -127,9 +127,9 @@ class TiledSolver(Solver):
         return self.tiles.roots(self.log_range)
 
     @cached_property
-    def model(self) -> Model:
+    def model(self) -> LaplaceOptions:
         plain = Solver(self.problem).model
-        return Model(plain.family, (*plain.priors, PRIOR), plain.reml)
+        return LaplaceOptions(plain.family, (*plain.priors, PRIOR), plain.reml)
 
     @property
     def structure(self) -> Structure:
@@ -152,7 +152,7 @@ class TiledSolver(Solver):
     def design(self, column: int, gram: Gram) -> None:
         """It waits until the range is chosen."""
 
-    def skew_of_residuals(self, found: Found, weights: np.ndarray) -> np.ndarray:
+    def skew_of_residuals(self, found: RoundEstimates, weights: np.ndarray) -> np.ndarray:
         """(R, b) the change in the working residuals that takes the tiles to their mean.
 
         For a change u in the process, whose covariance is K, it is u + K⁻¹u / weights.

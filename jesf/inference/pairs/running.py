@@ -12,7 +12,7 @@ from scipy import sparse
 
 from jesf.basis.record import Basis
 from jesf.core.pairs import adjusted, shared
-from jesf.core.pairs.forms import Forms, Sites, cubed_kernels
+from jesf.core.pairs.forms import CellSites, PairStatistics, cubed_kernels
 from jesf.core.scores import prior_variances
 from jesf.families import Family
 from jesf.inference.pairs import nulls
@@ -40,43 +40,43 @@ CPU_WIDTHS = (1, 8, 64)
 
 
 class _Shared(NamedTuple):
-    sites: Sites
+    sites: CellSites
     exposure: shared.Exposure
     tables: shared.Tables
 
 
-_Adjusted = tuple[Sites, adjusted.Covariates]
+_Adjusted = tuple[CellSites, adjusted.NullColumns]
 
 
-def _of_sums(given: _Shared, sums: shared.Sums, *, vectorise: bool) -> Forms:
-    return shared.forms(*given, shared.Sums._make(part.T for part in sums))
+def _of_sums(given: _Shared, sums: shared.ScoreSums, *, vectorise: bool) -> PairStatistics:
+    return shared.forms(*given, shared.ScoreSums._make(part.T for part in sums))
 
 
-def _of_values(given: tuple[_Shared, Array], y: Array, *, vectorise: bool) -> Forms:
+def _of_values(given: tuple[_Shared, Array], y: Array, *, vectorise: bool) -> PairStatistics:
     of_rows, positions = given
     return shared.forms(*of_rows, shared.dense_sums(*of_rows, y.T[positions]))
 
 
 def _of_adjusted(
     given: tuple[_Adjusted, Array], y: Array, *, link: adjusted.Link, vectorise: bool
-) -> Forms:
+) -> PairStatistics:
     of_rows, positions = given
     return adjusted.forms(*of_rows, y.T[positions], link, vectorise)
 
 
-def _cubed_kernels(sites: Sites) -> Array:
+def _cubed_kernels(sites: CellSites) -> Array:
     centred = sites.vectors - sites.vectors.mean(axis=0)
     return cubed_kernels(centred, prior_variances(sites.spectrum))
 
 
 @dataclass(frozen=True)
-class _Test:
+class _PairTest:
     """Of responses that have the same rows, weights and offset."""
 
     family: Family
     rows: Rows  # without y
     order: np.ndarray  # for each place its row, or NO_ROW
-    sites: Sites
+    sites: CellSites
     n_responses: int
     placement: Placement
 
@@ -88,10 +88,10 @@ class _Test:
         return chunk_width(self.n_responses, self.placement, Cost(bytes_each, widths))
 
     def _run(
-        self, step: Callable[..., Forms], job: Job, bytes_each: int, **options: Hashable
-    ) -> Forms:
+        self, step: Callable[..., PairStatistics], job: Job, bytes_each: int, **options: Hashable
+    ) -> PairStatistics:
         cost, width = Cost(bytes_each, recurs=True), self._width(bytes_each)
-        return Forms._make(map_chunks(step, job, self.placement, cost, width, **options))
+        return PairStatistics._make(map_chunks(step, job, self.placement, cost, width, **options))
 
     @cached_property
     def _has_covariates(self) -> bool:
@@ -106,7 +106,7 @@ class _Test:
     def _adjusted(self) -> _Adjusted:
         given = self.sites, nulls.covariates(self.rows, self.order)
         sites, by_place = self.placement.algebra.share(given)
-        return sites, adjusted.Covariates._make((*by_place, compiled(_cubed_kernels)(sites)))
+        return sites, adjusted.NullColumns._make((*by_place, compiled(_cubed_kernels)(sites)))
 
     @cached_property
     def _stored_sums(self) -> StoredSums:
@@ -114,7 +114,7 @@ class _Test:
         strata = nulls.in_places(nulls.strata_of(nulls.offset_of(self.rows)), self.order)
         return StoredSums(self.sites, exposure, tables.diagonals, strata)
 
-    def _of_dense(self, slab: Slab) -> Forms:
+    def _of_dense(self, slab: Slab) -> PairStatistics:
         values = slab.values
         if not self.family.is_discrete:  # an amount has no unit, and nor has a large count's score
             totals = values.sum(axis=0)
@@ -130,17 +130,17 @@ class _Test:
         job = Job((self._adjusted, slab.positions), values.T)
         return self._run(_of_adjusted, job, bytes_each, link=link)
 
-    def _of_stored(self, slab: Slab) -> Forms:
+    def _of_stored(self, slab: Slab) -> PairStatistics:
         # A column's sums by cell count as stored values too.
         n_cells = len(self.sites.vectors)
         parts = [slab.take(run).values for run in runs(slab.n_stored + n_cells, STORED_VALUES)]
         sums = zip(*in_threads(self._stored_sums, parts), strict=True)
-        joined = shared.Sums._make(np.hstack(own).T for own in sums)
+        joined = shared.ScoreSums._make(np.hstack(own).T for own in sums)
         return self._run(_of_sums, Job(self._shared, joined), BYTES_EACH * n_cells)
 
     def forms(
         self, y: Matrix, columns: np.ndarray, order: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, Forms]]:
+    ) -> Iterator[tuple[np.ndarray, PairStatistics]]:
         """Some of these columns, and their forms. `order` has each place's row of y."""
         width = self._width(BYTES_EACH * len(order))
         if not sparse.issparse(y):
@@ -169,7 +169,7 @@ def _forms(
     columns: np.ndarray,
     null: np.ndarray,
     placement: Placement,
-) -> Iterator[tuple[np.ndarray, Forms]]:
+) -> Iterator[tuple[np.ndarray, PairStatistics]]:
     """Of responses that have every kept row. Those with the same number in `null` share a test."""
     kept = np.flatnonzero(rows.keep)
     if len(kept) < LEAST_ROWS:
@@ -179,7 +179,7 @@ def _forms(
     for number in np.unique(null):
         alike = columns[null == number]
         own = rows.of_responses(int(alike[0])).take(kept)
-        test = _Test(family, own, order, sites, len(alike), placement)
+        test = _PairTest(family, own, order, sites, len(alike), placement)
         yield from test.forms(rows.y, alike, rows_of_y)
 
 

@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from jesf.basis.record import Basis, GraphBasis
-from jesf.core.pairs.forms import Sites
+from jesf.core.pairs.forms import CellSites
 from jesf.inputs.tables.values import on_host
 from jesf.passes.cells import CELLS_PER_VECTOR, N_AXES, NO_ROW, in_cells
 from jesf.passes.products import evaluate_vectors
@@ -47,7 +47,7 @@ def _central_rows(cells: np.ndarray, points: np.ndarray) -> np.ndarray:
     return np.asarray(cells[np.arange(len(cells)), nearest])
 
 
-def arrange(basis: Basis, sites: np.ndarray, placement: Placement) -> tuple[np.ndarray, Sites]:
+def arrange(basis: Basis, sites: np.ndarray, placement: Placement) -> tuple[np.ndarray, CellSites]:
     """For each place the position of its row among `sites`, or NO_ROW; and the places."""
     vectors = basis._recipe(defer=False)
     points = on_host(vectors.locate(sites))[:, :N_AXES]
@@ -72,4 +72,4 @@ def arrange(basis: Basis, sites: np.ndarray, placement: Placement) -> tuple[np.n
         pad(pairs.data, n_pairs).astype(np.float32),
         np.float32((kernel @ kernel * kernel).sum()),
     )
-    return order, Sites._make(arranged)
+    return order, CellSites._make(arranged)

@@ -7,8 +7,8 @@ So a sum over all rows is that of -m, by strata, and a correction at the stored 
 import numpy as np
 from scipy import sparse
 
-from jesf.core.pairs.forms import Sites
-from jesf.core.pairs.shared import Exposure, Sums, bounded
+from jesf.core.pairs.forms import CellSites
+from jesf.core.pairs.shared import Exposure, ScoreSums, bounded
 
 
 def _without_lone_peaks(y: sparse.csc_array, columns: np.ndarray) -> np.ndarray:
@@ -25,7 +25,7 @@ class StoredSums:
     """For the places of `sites`, whose arrays are on the host. `strata` has each one's."""
 
     def __init__(
-        self, sites: Sites, exposure: Exposure, diagonals: np.ndarray, strata: np.ndarray
+        self, sites: CellSites, exposure: Exposure, diagonals: np.ndarray, strata: np.ndarray
     ) -> None:
         is_row = np.asarray(sites.is_row, np.float64)
         places = np.arange(len(is_row))
@@ -50,7 +50,7 @@ class StoredSums:
         self._diagonals_by_stratum = (in_strata @ self._diagonals).T
         self._spline_pairs = self._spline.T @ self._spline_nearby
 
-    def __call__(self, y: sparse.csc_array) -> Sums:
+    def __call__(self, y: sparse.csc_array) -> ScoreSums:
         """Of y (n, R), with no duplicate entries, and none where there is no row."""
         columns = np.arange(y.shape[1]).repeat(np.diff(y.indptr))
 
@@ -77,4 +77,4 @@ class StoredSums:
             (cubes @ self._bins).T - self._bins_by_stratum @ means**3,
             of_stored + np.sum(coef * of_means, axis=0),
         )
-        return Sums._make(part.astype(np.float32) for part in sums)
+        return ScoreSums._make(part.astype(np.float32) for part in sums)

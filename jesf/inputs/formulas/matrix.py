@@ -9,11 +9,11 @@ import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor as FormulaicFactor
 from formulaic.parser.types import Term
+from formulaic.parser.types import Factor as FormulaicFactor
 
 from jesf.inputs.formulas.factors import Evaluated, evaluate_factor, having, is_pooled
-from jesf.inputs.formulas.side import Factor, Side
+from jesf.inputs.formulas.side import Side, Variable
 from jesf.inputs.formulas.values import Categories, Numbers, check_text
 from jesf.inputs.tables.columns import select
 from jesf.messages import listed
@@ -24,7 +24,7 @@ def present(side: Side, frame: pd.DataFrame) -> np.ndarray:
     return having(frame, side.columns)
 
 
-def _learn_levels(label: str, found: Evaluated, frame: pd.DataFrame, rows: np.ndarray) -> Factor:
+def _learn_levels(label: str, found: Evaluated, frame: pd.DataFrame, rows: np.ndarray) -> Variable:
     values = found.at(rows)
     column = found.factor.column
     if isinstance(values, Numbers):

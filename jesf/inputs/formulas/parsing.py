@@ -12,7 +12,7 @@ from formulaic.errors import FormulaicError
 from formulaic.utils.context import capture_context
 
 from jesf.inputs.formulas import syntax
-from jesf.inputs.formulas.side import Factor, Side
+from jesf.inputs.formulas.side import Side, Variable
 from jesf.inputs.formulas.tokens import Token, outermost, tokenise
 from jesf.inputs.formulas.vocabulary import borrow
 from jesf.inputs.tables.columns import select
@@ -151,7 +151,9 @@ class _Terms:
     def side(self, terms: Terms, scope: Mapping[str, object]) -> Side:
         trees = self._used(terms)
         borrowed, absent = borrow(trees.values(), scope, len(self._frame))
-        side = Side(terms, {label: Factor(ast.unparse(t)) for label, t in trees.items()}, borrowed)
+        side = Side(
+            terms, {label: Variable(ast.unparse(t)) for label, t in trees.items()}, borrowed
+        )
         select(self._frame, [*side.columns, *absent], "The formula")
         return side
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jesf.inputs.formulas import operators
-from jesf.inputs.formulas.side import Factor, Module, State
+from jesf.inputs.formulas.side import Module, State, Variable
 from jesf.inputs.formulas.syntax import calls, column_of, parse_code
 from jesf.inputs.formulas.transforms import Learning
 from jesf.inputs.formulas.vocabulary import BUILT_IN, DEFAULTS
@@ -92,7 +92,7 @@ def _compile(code: str) -> CodeType:
 class _Run:
     """One evaluation. With `own_types`, functions get integers and booleans as they are."""
 
-    def __init__(self, factor: Factor, table: pd.DataFrame, learning: bool, own_types: bool):
+    def __init__(self, factor: Variable, table: pd.DataFrame, learning: bool, own_types: bool):
         self._table = table
         self._learning = learning
         self._own_types = own_types
@@ -140,7 +140,7 @@ class _Run:
 
 
 def run(
-    factor: Factor, table: pd.DataFrame, scope: Mapping[str, object], *, learning: bool
+    factor: Variable, table: pd.DataFrame, scope: Mapping[str, object], *, learning: bool
 ) -> tuple[object, dict[int, State]]:
     """The value of a factor on the rows of a table, and the states of its transforms."""
     if factor.column is not None:

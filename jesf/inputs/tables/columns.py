@@ -17,10 +17,10 @@ from jesf.inputs.tables.libraries import (
     to_frame,
     to_series,
 )
-from jesf.inputs.tables.resident import Resident, stays_on_device
+from jesf.inputs.tables.resident import DeviceMatrix, stays_on_device
 from jesf.messages import listed
 
-# NumPy (also memory-mapped) of any real type, or a `Resident`. Blocks are converted as read.
+# NumPy (also memory-mapped) of any real type, or a `DeviceMatrix`. Blocks are converted as read.
 Matrix = Any
 ARRAY_PROTOCOLS = ("__array__", "__array_interface__", "__array_struct__", "__buffer__")
 
@@ -169,7 +169,7 @@ def _array_values(value: object, argument: str) -> Matrix:
     value = computed(value)
     if isinstance(value, jax.Array):
         return value if stays_on_device(value) else np.asarray(jax.device_get(value))
-    if sparse.issparse(value) or isinstance(value, Resident):
+    if sparse.issparse(value) or isinstance(value, DeviceMatrix):
         return value
     check_known(value, argument)
     try:
@@ -210,7 +210,7 @@ def as_columns(value: Any, argument: str, *, keep_sparse: bool = False) -> Colum
         raise ValueError(f"{argument} must have 1 or 2 dimensions; got shape {values.shape}.")
     flat = values.ndim == 1 or isinstance(value, pd.Series)
     if isinstance(values, jax.Array):
-        values = Resident.of(values)
+        values = DeviceMatrix.of(values)
     elif values.ndim == 1:
         values = values.reshape(values.shape[0], 1)
     if sparse.issparse(values):

@@ -68,7 +68,7 @@ def _narrow(positions: Positions, index: Index) -> Positions:
 
 
 @dataclass(frozen=True, eq=False)
-class Resident:
+class DeviceMatrix:
     """Some rows and columns of a JAX array. Two arrays of positions select as `np.ix_` does."""
 
     array: Array  # a matrix, or a vector that stands for one column
@@ -79,8 +79,8 @@ class Resident:
     dtype = np.dtype(np.float64)
 
     @staticmethod
-    def of(array: Array) -> "Resident":
-        return Resident(array, range(len(array)), range(prod(array.shape[1:])))
+    def of(array: Array) -> "DeviceMatrix":
+        return DeviceMatrix(array, range(len(array)), range(prod(array.shape[1:])))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -89,9 +89,9 @@ class Resident:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, index: Index | tuple[Index, Index]) -> "Resident":
+    def __getitem__(self, index: Index | tuple[Index, Index]) -> "DeviceMatrix":
         rows, columns = index if isinstance(index, tuple) else (index, slice(None))
-        return Resident(self.array, _narrow(self.rows, rows), _narrow(self.columns, columns))
+        return DeviceMatrix(self.array, _narrow(self.rows, rows), _narrow(self.columns, columns))
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         n_rows, n_columns = self.shape
@@ -121,9 +121,9 @@ class Resident:
             self.array, rows, columns, np.full(shape[-1], fill, float)
         )
 
-    def map_rows(self, program: Callable[..., Array], *constants: object) -> "Resident":
+    def map_rows(self, program: Callable[..., Array], *constants: object) -> "DeviceMatrix":
         """A compiled `program(values, *constants)`, which gives a row for each row."""
-        return Resident.of(program(self.padded(), *constants))[: len(self)]
+        return DeviceMatrix.of(program(self.padded(), *constants))[: len(self)]
 
 
 def stays_on_device(array: Array) -> bool:

@@ -11,7 +11,7 @@ from scipy import sparse
 from jesf.families import FAMILIES, GAUSSIAN, Family
 from jesf.families.base import Support
 from jesf.inputs.tables.columns import Matrix
-from jesf.inputs.tables.resident import Resident
+from jesf.inputs.tables.resident import DeviceMatrix
 from jesf.messages import listed, warn, which
 from jesf.runtime.compilation import compiled
 
@@ -45,7 +45,7 @@ def summarise(
 
     On a device the values are padded with `neutral`.
     """
-    if isinstance(block, Resident):
+    if isinstance(block, DeviceMatrix):
         return jax.device_get(compiled(function)(block.padded(fill=neutral), *constants))
     return function(on_host(block), *constants)
 
@@ -61,7 +61,7 @@ def _missing_and_infinite(values: Matrix) -> tuple[Matrix, Matrix]:
 
 def _suspect_columns(values: Matrix) -> np.ndarray:
     """A sum is not finite if any term is not, and needs no copy of the matrix."""
-    if isinstance(values, Resident):
+    if isinstance(values, DeviceMatrix):
         sums = jax.device_get(compiled(_column_sums)(values.array)).ravel()[values.columns]
     else:
         with np.errstate(over="ignore", invalid="ignore"):
