@@ -125,7 +125,7 @@ def search(system: System, areas: Areas, pilot: Array, *, model: AreaOptions) ->
     return Peak(top.params[1], top.params[0] - unit, top.value - grid[0, 0], top.converged)
 
 
-def doubt_of_shape(
+def shape_uncertainty(
     system: System, areas: Areas, given: tuple[Array, Array], *, model: AreaOptions
 ) -> tuple[Array, Array]:
     """At a maximum: the shape's standard error, and β's slope (K,) along the ridge."""

@@ -68,7 +68,7 @@ class Surrogate(NamedTuple):
     of_mode: Shrinkage
     of_determinant: Shrinkage  # ML's holds β fixed
     means: Array  # over the prior standard deviations and the root of the dispersion
-    tilted: Array  # the same, were the weights' slope in the determinant a part of the score
+    adjusted_means: Array  # the same, with the log-determinant's gradient added to the score
     root: Root  # of their covariance, over the prior standard deviations
 
     @staticmethod
@@ -77,10 +77,10 @@ class Surrogate(NamedTuple):
         there: FactorisedPosterior,
         n_terms: int,
         means: Array,
-        tilted: Array,
+        adjusted_means: Array,
         reml: bool,
     ) -> "Surrogate":
-        """`means` and `tilted` are those of all P + Q coefficients."""
+        """`means` and `adjusted_means` are those of all P + Q coefficients."""
         root, n_random = there.standard, len(gram.dense) - n_terms
         is_random = jnp.append(there.factor.ridge > 0, jnp.ones(len(gram.links), bool))
 
@@ -94,12 +94,12 @@ class Surrogate(NamedTuple):
         held = of_random(jnp.sum(through_x**2, axis=1)) * float(not reml)
         of_determinant = Shrinkage(of_mode.left - held, of_mode.explained + held)
         root = root._replace(dense=root.dense[:, :n_random])
-        return Surrogate(of_mode, of_determinant, of_random(means), of_random(tilted), root)
+        return Surrogate(of_mode, of_determinant, of_random(means), of_random(adjusted_means), root)
 
     def gains(self, log_ratios: Array) -> Array:
         """Of each coefficient, if the variances change by these ratios."""
         change = jnp.expm1(log_ratios)
-        fit = change * self.means * self.tilted / self.of_mode.at(log_ratios)
+        fit = change * self.means * self.adjusted_means / self.of_mode.at(log_ratios)
         excess = change * self.of_determinant.explained
         far = jnp.log(self.of_determinant.at(log_ratios))
         return (fit - jnp.where(excess > -0.5, jnp.log1p(excess), far)) / 2
@@ -134,7 +134,7 @@ class Surrogate(NamedTuple):
         def scaled(values: Array) -> Array:
             return rounded(ratios * values)[:, None] * scales
 
-        squares, (left, explained) = self.means * self.tilted, self.of_mode
+        squares, (left, explained) = self.means * self.adjusted_means, self.of_mode
         fit = (scaled(squares) - rounded(squares)) / (rounded(left, 1) + scaled(explained))
         excess = scaled(self.of_determinant.explained) - rounded(self.of_determinant.explained)
         # Its series would pass through subnormal numbers too.

@@ -95,14 +95,14 @@ class VarianceSearch:
         adds = adds_to_x(self._layout, systems.designs)
         if previous is None:
             top = self._start(systems, adds)
-            in_doubt = np.full(len(top.height), len(self._priors) > 1)
+            is_unsettled = np.full(len(top.height), len(self._priors) > 1)
         else:
             previous.strengths[~adds] = OFF
-            top, in_doubt = self._algebra.climb(systems, previous), systems.afresh
-            self._revive(systems, top, in_doubt, adds)
+            top, is_unsettled = self._algebra.climb(systems, previous), systems.afresh
+            self._revive(systems, top, is_unsettled, adds)
         for _ in range(MAX_SWEEPS):
-            in_doubt = self._sweep(systems, top, in_doubt, adds)
-        top.converged[in_doubt] = False
+            is_unsettled = self._sweep(systems, top, is_unsettled, adds)
+        top.converged[is_unsettled] = False
         self._drop_faint(systems, top)
         self._drop_unearned(systems, top)
         top.height[(top.strengths < OFF / 2).all(axis=1)] = 0  # rounding may leave a trace
@@ -150,20 +150,20 @@ class VarianceSearch:
         return top
 
     def _revive(
-        self, systems: Systems, top: Choice, in_doubt: np.ndarray, adds: np.ndarray
+        self, systems: Systems, top: Choice, is_unsettled: np.ndarray, adds: np.ndarray
     ) -> None:
         """At other weights, a term that had faded may have a variance."""
         for term in self._unscanned:
-            has_faded = in_doubt & (top.strengths[:, term] < FAINT)
+            has_faded = is_unsettled & (top.strengths[:, term] < FAINT)
             chosen = np.flatnonzero(has_faded & adds[:, term])
             start = _moved(take(top, chosen), term, UNSCANNED_START, 0)
             self._try(systems, top, chosen, start, NEGLIGIBLE_GAIN)
 
     def _sweep(
-        self, systems: Systems, top: Choice, in_doubt: np.ndarray, adds: np.ndarray
+        self, systems: Systems, top: Choice, is_unsettled: np.ndarray, adds: np.ndarray
     ) -> np.ndarray:
         """Try each term's highest peak. Returns the responses that rose by enough to try again."""
-        own, before = np.flatnonzero(in_doubt), top.height.copy()
+        own, before = np.flatnonzero(is_unsettled), top.height.copy()
         for term in self._scanned if own.size else ():
             now, shapes = take(top, own), self._priors[term].shapes
             profile = self._scan(take(systems, own), now, term)

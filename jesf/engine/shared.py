@@ -76,7 +76,7 @@ def _candidates(algebra: Algebra, systems: Systems) -> _Peaks:
     return peaks
 
 
-def _in_doubt(peaks: _Peaks, rows_differ: np.ndarray) -> np.ndarray:
+def _needs_exact_likelihood(peaks: _Peaks, rows_differ: np.ndarray) -> np.ndarray:
     """Which peaks need the exact likelihood to be placed or ranked."""
     best = peaks.gain.max(axis=1, keepdims=True)
     settled = peaks.settled & ~rows_differ[:, None]
@@ -87,10 +87,10 @@ def _in_doubt(peaks: _Peaks, rows_differ: np.ndarray) -> np.ndarray:
 
 
 def search_on_shared_spectra(algebra: Algebra, systems: Systems) -> Choice:
-    """Finishes on the exact likelihood where the spectra leave doubt. The height is the gain."""
+    """Finishes on the exact likelihood where the spectra cannot decide. The height is the gain."""
     peaks, spectrum = _candidates(algebra, systems), algebra.structure.spectrum
     rows_differ = np.array([design.stand_in is not None for design in systems.designs])
-    doubtful = np.nonzero(_in_doubt(peaks, rows_differ))
+    doubtful = np.nonzero(_needs_exact_likelihood(peaks, rows_differ))
     if doubtful[0].size:
         starts, own = Peak._make(field[doubtful] for field in peaks), take(systems, doubtful[0])
         cost = algebra.cost(8)

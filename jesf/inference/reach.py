@@ -1,6 +1,6 @@
 """What distance from the data adds to a prediction's variance.
 
-Beyond the knots the vectors fade, and with them the posterior's doubt about the field, just where
+Beyond the knots the vectors fade, and with them the posterior's uncertainty about the field, just where
 it should grow. So the field's own variance is added back, as far as they have faded.
 """
 

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from jesf.core.autoregression import doubt_of_shape
+from jesf.core.autoregression import shape_uncertainty
 from jesf.engine.autoregression import is_autoregressive, on_areas
 from jesf.engine.estimates import Estimates
 from jesf.engine.problem import Problem
 
 
-def with_doubt_of_rho(problem: Problem, estimates: Estimates) -> Estimates:
+def add_rho_uncertainty(problem: Problem, estimates: Estimates) -> Estimates:
     """From the curvature of the likelihood. With no spatial variance ρ has none."""
     if not is_autoregressive(problem.spec, problem.layout):
         return estimates
@@ -20,7 +20,7 @@ def with_doubt_of_rho(problem: Problem, estimates: Estimates) -> Estimates:
     if own.size:
         systems = problem.first_systems(own)
         params = np.column_stack([np.log(variance[own]), -np.log1p(-rho[own])])
-        of_shape, slopes = on_areas(problem.algebra.quiet, doubt_of_shape, systems, params)
+        of_shape, slopes = on_areas(problem.algebra.quiet, shape_uncertainty, systems, params)
         se[own] = of_shape * (1 - rho[own])
         drift[own] = systems.scale[:, None] * slopes @ problem.layout.setting.standard.to_terms.T
     return replace(

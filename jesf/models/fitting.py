@@ -19,11 +19,11 @@ from jesf.errors import Errors, Independent, Local
 from jesf.families import Family
 from jesf.inference.checks import check_crossed_groups, check_dispersion, check_repeated_sites
 from jesf.inference.correlations import MAX_RESPONSES, scaled_noise
+from jesf.inference.degrees_of_freedom import add_degrees_of_freedom
 from jesf.inference.extent import cells_with_data, extent_of
-from jesf.inference.freedom import with_freedom
 from jesf.inference.on_cells import LeastSquares
 from jesf.inference.powers import at_powers, find_powers, survey_sizes, with_powers
-from jesf.inference.rho import with_doubt_of_rho
+from jesf.inference.rho import add_rho_uncertainty
 from jesf.inference.sandwich import with_sandwich
 from jesf.inference.sharing import fit_together
 from jesf.inference.shifts import with_shifts
@@ -306,9 +306,9 @@ class Request:
 def estimate(problem: Problem) -> tuple[Errors, Estimates]:
     errors = _errors(problem.spec)
     errors, estimates = errors.finish(problem, fit_together(problem, errors))
-    estimates = with_freedom(problem, with_shifts(problem, estimates))
+    estimates = add_degrees_of_freedom(problem, with_shifts(problem, estimates))
     estimates = with_sandwich(problem, estimates)
-    return errors, check_dispersion(problem, with_doubt_of_rho(problem, estimates))
+    return errors, check_dispersion(problem, add_rho_uncertainty(problem, estimates))
 
 
 def fit_model(request: Request) -> Fit:

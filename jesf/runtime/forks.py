@@ -61,7 +61,7 @@ class _ForkGuard:
         self._started_before_fork = False
         self._inherited = False
         # If the fork came before this import, the backend may be the parent's or the child's own.
-        self._in_doubt = _is_forked() and _backend_has_started()
+        self._may_be_forked = _is_forked() and _backend_has_started()
         if hasattr(os, "register_at_fork"):
             os.register_at_fork(
                 before=self._before_fork,
@@ -77,12 +77,12 @@ class _ForkGuard:
     def _in_child(self) -> None:
         self._forking.release()
         self._inherited = self._started_before_fork
-        self._in_doubt = False
+        self._may_be_forked = False
 
     def __call__(self) -> None:
-        if self._in_doubt:
+        if self._may_be_forked:
             self._inherited = not _backend_responds()
-            self._in_doubt = False
+            self._may_be_forked = False
         if self._inherited:
             raise RuntimeError(REFUSAL)
 

@@ -98,7 +98,7 @@ def test_a_real_hole_and_the_far_side_of_a_stray_are_widened():
     assert_array_less(fit.predict(**given, widen=False)[1], fit.predict(**given)[1])
 
 
-def test_far_away_a_surface_is_in_doubt_by_its_own_variance(case):
+def test_far_away_a_surface_is_uncertain_by_its_own_variance(case):
     y = case.y + 2 * case.x[:, 1] * np.sin(case.xy[:, 0] / 2)
     fit, far = jesf.resf(y, case.x, varying="x1", **case.given), [[200, 5]]
     with pytest.warns(jesf.JesfWarning, match="Far from the data"):

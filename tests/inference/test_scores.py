@@ -152,7 +152,7 @@ def test_other_models_keep_their_level(case, model):
     assert 0.12 <= (p < 0.2).mean() <= 0.28
 
 
-def test_the_company_the_source_and_the_units_do_not_matter(many_sites):
+def test_the_batch_the_source_and_the_units_do_not_matter(many_sites):
     rng = np.random.default_rng(6)
     y = rng.poisson(np.exp(0.1 * smooth_fields(many_sites["coords"], 9, rng, 2))).astype(float)
     expected = jesf.resf(y, **many_sites).glance()["spatial_z"]

@@ -99,7 +99,7 @@ def test_a_hard_response_adds_no_rounds_to_the_others(case, monkeypatch):
 
 
 @pytest.mark.slow
-def test_company_patches_and_memory_change_nothing(batch, monkeypatch):
+def test_batch_patches_and_memory_change_nothing(batch, monkeypatch):
     y, given = batch
     fits, chosen = jesf.resf(y, **given), [5, 1, 3]
     monkeypatch.setattr(neighbours, "BLOCK_ROWS", 300)

@@ -45,7 +45,7 @@ def test_intervals_cover(case):
     assert 0.92 < np.mean(covered) < 0.98
 
 
-def test_the_seed_and_not_the_company_sets_the_errors(case, fit):
+def test_the_seed_and_not_the_batch_sets_the_errors(case, fit):
     table = case.table.assign(gappy=case.table["y"].mask(case.table["u"] > 9), flat=1.0)
     given = {"data": table, "quantiles": [0.2, 0.5], **case.given}
     with pytest.warns(jesf.JesfWarning):

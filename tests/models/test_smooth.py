@@ -37,7 +37,7 @@ def test_a_straight_line_stays_one(fits):
     assert "straight" in str(straight)
 
 
-def test_beyond_the_data_it_goes_on_straight_with_more_doubt(case, fits):
+def test_beyond_the_data_it_goes_on_straight_with_more_uncertainty(case, fits):
     for side in (-1, 1):
         values = side * (side * case.x[:, 1]).max() + side * np.array([0, 1, 2, 3.0])
         curve = fits[0][0].smooth_effect("x1", values)

@@ -55,7 +55,7 @@ def test_years_beside_a_trend_in_dates_are_the_means_of_the_years(case, survey):
     [("day", False), ("I(day > 150)", False), ("C(day % 12)", False), ("C(day // 60)", True)],
 )
 def test_only_periods_take_a_part_of_the_trend(case, columns, takes_means):
-    """A slope or a step is tested against the trend, so it must keep that doubt."""
+    """A slope or a step is tested against the trend, so it must keep that uncertainty."""
     table = case.table.assign(day=np.arange(300))
     inputs = read_inputs(
         Arguments(f"y ~ {columns}", data=table, coords=case.xy, time="day"), read_sites

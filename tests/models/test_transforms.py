@@ -68,7 +68,7 @@ def test_all_else_is_the_fit_of_the_transformed_values(case, y, tmp_path):
     assert str(loaded) == str(fit)
 
 
-def test_each_response_has_its_own_power_whatever_its_units_or_company(case, y):
+def test_each_response_has_its_own_power_whatever_its_units_or_batch(case, y):
     gappy = np.where(np.arange(300) % 7, y[:, 1], np.nan)
     many = np.column_stack([y, 1e3 * y[:, 0], gappy, np.full(300, 2.0), np.full(300, np.nan)])
     with pytest.warns(jesf.JesfWarning):

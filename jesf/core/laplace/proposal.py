@@ -57,9 +57,11 @@ class _Expansion:
             self.response.at.effects + self.linear.step,
             there.scales * self.dispersion**0.5,
         )
-        tilted = mode + 2 * self.skew
+        adjusted_means = mode + 2 * self.skew
         n_terms = len(self.response.given.pins)
-        return Surrogate.of(self.gram, there, n_terms, mode / unit, tilted / unit, self.model.reml)
+        return Surrogate.of(
+            self.gram, there, n_terms, mode / unit, adjusted_means / unit, self.model.reml
+        )
 
     @property
     def parabola(self) -> Parabola:

@@ -139,7 +139,7 @@ class Response(NamedTuple):
 class RowTotals(NamedTuple):
     loglik: Array
     pearson: Array  # the sum of squared Pearson residuals
-    n_certain: Array  # rows whose outcome the fit leaves in no doubt
+    n_certain: Array  # rows whose outcome the fit predicts with certainty
     weight: Array  # the sum of the working weights
     squared_weight: Array
     squared_score: Array

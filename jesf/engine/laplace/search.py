@@ -98,11 +98,11 @@ class Search:
         return trial
 
     def try_other_hills(self) -> None:
-        fits, in_doubt = self.fits, self.fits.has_converged
+        fits, is_unsettled = self.fits, self.fits.has_converged
         for _ in range(MAX_SWEEPS):
-            has_risen = np.zeros_like(in_doubt)
+            has_risen = np.zeros_like(is_unsettled)
             for term in range(len(self._layout.terms)):
-                chosen = np.flatnonzero(in_doubt & fits.found.has_rival[:, term])
+                chosen = np.flatnonzero(is_unsettled & fits.found.has_rival[:, term])
                 if chosen.size:
                     held = take(fits, chosen)
                     trial = self._on_rival_hill(held, term)
@@ -110,7 +110,7 @@ class Search:
                     is_higher = rise > NEGLIGIBLE_GAIN
                     put(fits, chosen[is_higher], take(trial, is_higher))
                     has_risen[chosen] |= rise > WORTH_A_SWEEP
-            in_doubt = has_risen
+            is_unsettled = has_risen
 
     def drop_unearned_terms(self) -> None:
         """Backward elimination by BIC: the term that costs least to lose goes first."""

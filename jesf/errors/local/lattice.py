@@ -1,6 +1,6 @@
 """A lattice of the two local parameters, at whose nodes responses share all work on the columns.
 
-The nodes depend on the rows alone, so what a response finds there does not depend on its company.
+The nodes depend on the rows alone, so what a response finds there does not depend on its batch.
 Each is computed when a response first asks for it.
 """
 

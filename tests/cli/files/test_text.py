@@ -32,7 +32,7 @@ def test_an_encoding_that_can_be_told(read, encoding, labels):
     ("encoding", "label"),
     [("cp1250", "Plzeň"), ("cp1254", "Muğla"), ("mac_roman", "España"), ("koi8_r", "песок")],
 )
-def test_an_encoding_in_doubt_is_named_with_its_reading(read, encoding, label):
+def test_an_uncertain_encoding_is_named_with_its_reading(read, encoding, label):
     content = with_column([label, "other"]).encode(encoding)
     with pytest.warns(JesfWarning, match=rf"--encoding.* {encoding} \('{label}'\)"):
         read(content, "y ~ site")

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from jax import Array
 
-from jesf.core.freedom import satterthwaite
+from jesf.core.degrees_of_freedom import satterthwaite
 from jesf.core.posterior import Gram
 from jesf.core.priors import Structure
 from jesf.engine.estimates import Estimates
@@ -36,7 +36,7 @@ def _variances(layout: Layout, estimates: Estimates) -> np.ndarray:
     return np.asarray(np.maximum(estimates.variances, floors))
 
 
-def with_freedom(problem: Problem, estimates: Estimates) -> Estimates:
+def add_degrees_of_freedom(problem: Problem, estimates: Estimates) -> Estimates:
     """Eq. 23 keeps the paper's n - edf."""
     spec, layout, algebra = problem.spec, problem.layout, problem.algebra.quiet
     fitted = np.flatnonzero(estimates.sigma > 0)
