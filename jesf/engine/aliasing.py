@@ -43,7 +43,7 @@ class Aliasing:
                 pins[own] = sums.total_weight[own[0]] * flat @ flat.T
                 counts[own] = flat.shape[1]
         # A lag brings in X from other rows, and a cap on inflation has no meaning for such terms.
-        if layout.lagged is not None or spec.max_vif is not None:
+        if layout.has_lag or spec.max_vif is not None:
             return Aliasing(counts > 0, 0 * counts, 0 * counts, None)
         counts_contrasts = spec.reml or not spec.family.is_linear  # as opposed to ML's n rows
         return Aliasing(counts == layout.n_terms, counts, counts * counts_contrasts, pins)

@@ -1,6 +1,7 @@
 """The steps of the Gaussian lag and error models.
 
 A lag's system is solved in the columns [E, X + E shift], and its effects are given in [E, X].
+An error model is the case with a shift of zero.
 """
 
 from collections.abc import Callable
@@ -15,9 +16,9 @@ from jesf.core.algebra import matmul
 from jesf.core.autoregression import AreaOptions, Areas
 from jesf.core.climbing import NEGLIGIBLE_GAIN
 from jesf.core.likelihood import System
-from jesf.core.priors import AUTOREGRESSIVE, OFF, Structure, Theta
-from jesf.engine.records import Choice, Systems
-from jesf.engine.steps import Algebra, solve_system
+from jesf.core.priors import AUTOREGRESSIVE, OFF, Structure
+from jesf.engine.records import Choice, Solved, Systems
+from jesf.engine.steps import Algebra, Chosen, Result, solve_system
 from jesf.passes.designs import Design, by_design, to_triangle
 from jesf.passes.products import Roots
 from jesf.runtime.mapping import Cost
@@ -38,15 +39,13 @@ def _is_orthogonal(layout: Layout, design: Design) -> bool:
 
 
 def _areas(algebra: Algebra) -> Areas:
-    layout = algebra.layout
-    lagged = np.zeros((layout.n_random, layout.n_terms)) if layout.lagged is None else layout.lagged
-    return Areas._make((algebra.structure.spectrum, algebra.random.add(lagged, 0)))
+    return Areas._make((algebra.structure.spectrum, algebra.random.add(algebra.layout.lagged, 0)))
 
 
 def on_areas(
-    algebra: Algebra, step: Callable[..., object], systems: Systems, *more: np.ndarray
-) -> list[np.ndarray]:
-    """The leaves of a step of `core.autoregression`, which gets the pilot and any more."""
+    algebra: Algebra, step: Callable[..., Result], systems: Systems, *more: np.ndarray
+) -> Result:
+    """Run a step of `core.autoregression`, which gets the pilot and any more arrays."""
     layout = algebra.layout
     is_orthogonal = all(_is_orthogonal(layout, design) for design in by_design(systems.designs))
     cost = algebra.cost(24, recurs=True)
@@ -63,20 +62,14 @@ class AutoregressiveSearch:
         self._algebra = algebra
 
     def choose(self, systems: Systems, previous: Choice | None) -> Choice:
-        shape, strength, gain, settled = on_areas(self._algebra, autoregression.search, systems)
-        is_spatial = gain > NEGLIGIBLE_GAIN
-        return Choice.none(self._algebra.layout, len(gain))._replace(
-            strengths=np.where(is_spatial, strength, OFF)[:, None],
-            shapes=np.where(is_spatial, shape, 0)[:, None],
-            height=np.where(is_spatial, gain, 0),
-            converged=settled,
+        peak = on_areas(self._algebra, autoregression.search, systems)
+        is_spatial = np.asarray(peak.gain) > NEGLIGIBLE_GAIN
+        return Choice.none(self._algebra.layout, len(is_spatial))._replace(
+            strengths=np.where(is_spatial, peak.strength, OFF)[:, None],
+            shapes=np.where(is_spatial, peak.shape, 0)[:, None],
+            height=np.where(is_spatial, peak.gain, 0),
+            converged=np.asarray(peak.settled),
         )
-
-
-def shifts(layout: Layout, rho: np.ndarray) -> np.ndarray:
-    """(R, L, K)"""
-    assert layout.lagged is not None
-    return np.asarray(layout.lag_factors(rho)[..., None] * layout.lagged)
 
 
 def _with_lag(sums: np.ndarray, shift: np.ndarray) -> np.ndarray:
@@ -96,34 +89,32 @@ def _lagged_design(design: Design, shift: np.ndarray) -> Design:
     return replace(design, triangle=to_triangle(gram), stand_in=None)
 
 
-def lagged_roots(
-    algebra: Algebra, designs: np.ndarray, variances: np.ndarray, rho: np.ndarray
+def shifted_roots(
+    algebra: Algebra, designs: np.ndarray, variances: np.ndarray, mean_slopes: np.ndarray
 ) -> Roots:
-    own = shifts(algebra.layout, rho)
-    roots = algebra.roots(np.array(list(map(_lagged_design, designs, own))), variances)
-    return roots._replace(dense=np.array(list(map(_without_lag, roots.dense, own))))
+    """Eq. 24 where γ has the prior mean `mean_slopes` (R, L, K) times β."""
+    roots = algebra.roots(np.array(list(map(_lagged_design, designs, mean_slopes))), variances)
+    return roots._replace(dense=np.array(list(map(_without_lag, roots.dense, mean_slopes))))
 
 
-def _solve_lag(
-    system: System,
-    constants: tuple[Structure, Areas],
-    given: tuple[tuple[Theta, Array], Array],
-    *,
-    reml: bool,
-) -> tuple[Array, ...]:
-    (structure, areas), (choice, pilot) = constants, given
-    shift = autoregression.lag_shift(areas, pilot, choice[0].shapes[0])
+def _solve_shifted(
+    system: System, constants: tuple[Structure, Areas], given: tuple[Chosen, Array], *, reml: bool
+) -> Solved:
+    structure, areas = constants
+    chosen, pilot = given
+    shift = autoregression.lag_shift(areas, pilot, chosen.theta.shapes[0])
     lagged = autoregression.lagged(system, shift)
-    variances, effects, *rest = solve_system(
-        lagged, structure, choice, priors=(AUTOREGRESSIVE,), reml=reml
-    )
-    of_vectors, coef = jnp.split(effects, [len(shift)])
+    solved = solve_system(lagged, structure, chosen, priors=(AUTOREGRESSIVE,), reml=reml)
+    of_vectors, coef = jnp.split(solved.effects, [len(shift)])
     of_vectors += matmul(shift, jnp.append(coef, -1))
-    return variances, jnp.concatenate([of_vectors, coef]), *rest
+    effects = jnp.concatenate([of_vectors, coef])
+    return Solved._make((solved.variances, effects, *solved[2:]))
 
 
-class LagAlgebra(Algebra):
-    def _solutions(self, systems: Systems, given: object, cost: Cost) -> list[np.ndarray]:
-        constants, pilot = (self.structure, _areas(self)), systems.pilot / systems.scale[:, None]
+class AutoregressiveAlgebra(Algebra):
+    def _solutions(self, systems: Systems, chosen: Chosen, cost: Cost) -> Solved:
+        constants = self.structure, _areas(self)
+        given = chosen, systems.pilot / systems.scale[:, None]
+        step: Callable[..., Solved] = _solve_shifted
         cost = cost._replace(bytes=2 * cost.bytes)
-        return self.on_systems(_solve_lag, systems, constants, (given, pilot), cost, reml=self.reml)
+        return self.on_systems(step, systems, constants, given, cost, reml=self.reml)

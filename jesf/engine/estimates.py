@@ -106,7 +106,7 @@ class Estimates:
         return replace(self, effects=effects, error_residuals=residuals)
 
     def posterior(self, layout: Layout, placement: Placement) -> Posterior:
-        rho = None if layout.lagged is None else self.reported["rho"]
+        slopes = layout.mean_slopes(self.reported)
         found = self.designs, self.effects, self.variances
         of_factors = self.latent, self.loading_scales, self.prior_means
-        return Posterior(layout, placement, *found, rho, self.pins, self.shifts, *of_factors)
+        return Posterior(layout, placement, *found, slopes, self.pins, self.shifts, *of_factors)

@@ -1,13 +1,13 @@
 """Latent factors: fields that a batch of responses shares, and each response's loadings on them."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jesf.core.loadings import Loadings, loadings
-from jesf.core.posterior import Gram
-from jesf.engine.steps import Algebra
+from jesf.engine.steps import Algebra, PaddedDesign
 from jesf.inputs.rows import Rows
 from jesf.passes.levels import rows_by_level
 from jesf.passes.products import combine_vectors
@@ -62,8 +62,14 @@ def as_effects(layout: Layout, gammas: np.ndarray) -> np.ndarray:
     return effects
 
 
-def _of_design(design: tuple[Array, Gram], _: None, given: tuple[Array, ...]) -> Loadings:
-    return loadings(design[1], *given)
+class _LoadingInputs(NamedTuple):
+    variances: Array  # (N + Q,)
+    fields: Array  # (F, P + Q)
+    cross: Array  # (P + Q,)
+
+
+def _loadings(design: PaddedDesign, _: None, given: _LoadingInputs) -> Loadings:
+    return loadings(design.gram, *given)
 
 
 def find_loadings(
@@ -76,7 +82,9 @@ def find_loadings(
     """On the host, for each response's own fields (R, F, L). Without `cross` the mean is zero."""
     effects = as_effects(algebra.layout, fields)
     cross = np.zeros_like(effects[:, 0]) if cross is None else cross
-    given = tuple(map(algebra.padded_columns, (variances, effects, cross)))
+    given = _LoadingInputs._make(map(algebra.padded_columns, (variances, effects, cross)))
     cost = algebra.cost(3, 1, 16)._replace(is_scratch=True)
-    mean, root, log_det, edf = algebra.on_designs(_of_design, designs, None, given, cost)
-    return Loadings._make((mean, algebra.real_columns(root), log_det, edf))
+    padded = algebra.on_designs(_loadings, designs, None, given, cost)
+    return Loadings._make(
+        (padded.mean, algebra.real_columns(padded.root), padded.log_det, padded.edf)
+    )

@@ -11,7 +11,7 @@ from jesf.basis.record import Basis
 from jesf.basis.samples import SampleBasis
 from jesf.core.posterior import Root
 from jesf.engine.aliasing import OUTSIDE, is_pinned
-from jesf.engine.autoregression import lagged_roots, shifts
+from jesf.engine.autoregression import shifted_roots
 from jesf.engine.latent import LatentFactors, find_loadings
 from jesf.engine.steps import Algebra
 from jesf.inputs.roles.exposures import by_response
@@ -46,7 +46,7 @@ class Posterior:
     designs: np.ndarray  # (R,)
     effects: np.ndarray  # (R, P + Q)
     variances: np.ndarray  # (R, N + Q) of the prior
-    rho: np.ndarray | None = None  # (R,) of a lag
+    mean_slopes: np.ndarray | None = None  # (R, L, K) as in `Term.mean_slopes`
     pins: np.ndarray | None = None  # (R, K, K) as in `Aliasing`
     shifts: np.ndarray | None = None  # (R,) any (K, N) by which X's coefficients include others
     latent: LatentFactors | None = None  # this and the next two as in `Estimates`
@@ -82,10 +82,10 @@ class Posterior:
     def roots(self, features: Features | None = None) -> Roots:
         """Eq. 24, over the model's columns or over those that `features` evaluates."""
         algebra = Algebra(self.layout, self.placement.quiet)
-        if self.rho is None:
+        if self.mean_slopes is None:
             roots = algebra.roots(self.designs, self.variances)
         else:
-            roots = lagged_roots(algebra, self.designs, self.variances, self.rho)
+            roots = shifted_roots(algebra, self.designs, self.variances, self.mean_slopes)
         if self.latent is not None and self.loading_scales is not None:
             fields = self.loading_scales[:, None, None] * self.latent.prior_root
             added = find_loadings(algebra, self.designs, self.variances, fields).root
@@ -95,11 +95,11 @@ class Posterior:
         return roots._replace(dense=features.to_evaluated(roots.dense, self.centres[:, None]))
 
     def deviations(self) -> np.ndarray:
-        """(R, P + Q) the effects less the prior means that a lag or latent factors give them."""
+        """(R, P + Q) the effects less their prior means."""
         deviations = self.effects - (0 if self.prior_means is None else self.prior_means)
-        if self.rho is not None:
+        if self.mean_slopes is not None:
             coef = self.effects[:, self.layout.fixed, None]
-            deviations[:, : self.layout.n_random] -= (shifts(self.layout, self.rho) @ coef)[..., 0]
+            deviations[:, : self.layout.n_random] -= (self.mean_slopes @ coef)[..., 0]
         return np.asarray(deviations)
 
     def effect_variances(self) -> np.ndarray:

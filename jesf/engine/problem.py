@@ -9,7 +9,7 @@ import numpy as np
 
 from jesf.core.priors import OFF
 from jesf.engine.aliasing import Aliasing
-from jesf.engine.autoregression import LagAlgebra
+from jesf.engine.autoregression import AutoregressiveAlgebra, is_autoregressive
 from jesf.engine.estimates import Estimates
 from jesf.engine.records import Choice, Solved, Systems, Verdict
 from jesf.engine.screening import Screen, screen
@@ -69,7 +69,7 @@ class Problem:
 
     @cached_property
     def algebra(self) -> Algebra:
-        kind = Algebra if self.layout.lagged is None else LagAlgebra
+        kind = AutoregressiveAlgebra if is_autoregressive(self.spec, self.layout) else Algebra
         return kind(self.layout, self.placement, self.spec.reml)
 
     def first_choice(self, responses: np.ndarray) -> Choice | None:

@@ -9,7 +9,7 @@ import numpy as np
 from jesf.core.priors import OFF
 from jesf.terms.layout import Layout
 
-Batch = TypeVar("Batch", bound=tuple[object, ...])
+Batch = TypeVar("Batch")
 
 
 def take(batch: Batch, chosen: np.ndarray | slice | int) -> Batch:

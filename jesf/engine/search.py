@@ -109,7 +109,8 @@ class VarianceSearch:
         return top
 
     def _scan(self, systems: Systems, choice: Choice, term: int) -> _Profile:
-        return _Profile(*self._algebra.scan(systems, choice, term))
+        peaks, present_gain = self._algebra.scan(systems, choice, term)
+        return _Profile._make((peaks.shape, peaks.strength, peaks.gain, present_gain))
 
     def _try(
         self, systems: Systems, top: Choice, chosen: np.ndarray, start: Choice, margin: float = 0

@@ -3,33 +3,40 @@
 With a family it selects on the weighted linear model of the current fit.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jesf.core.likelihood import System, estimate
 from jesf.core.moments import Moments
-from jesf.core.posterior import Gram
 from jesf.core.selection import Criterion, independent, lasso, stepwise
 from jesf.engine.problem import Problem
 from jesf.engine.records import Choice, Systems, take
 from jesf.engine.status import Status
-from jesf.engine.steps import Algebra
+from jesf.engine.steps import Algebra, PaddedDesign
 from jesf.messages import listed
 from jesf.passes.designs import Design, by_design
 
 N_TABLEAUX = 4  # that a path holds at once, with its refits
 
 
-def _independent(design: tuple[Array, Gram], _: None, __: object, *, n_vectors: int) -> Array:
+def _independent(design: PaddedDesign, _: None, __: object, *, n_vectors: int) -> Array:
     n_rows, gram = design
     return independent(Moments(n_rows, gram.dense, gram.dense[0], n_rows), n_vectors)
+
+
+class _Selecting(NamedTuple):
+    held: Array  # (N,) the present selection
+    vif_limit: tuple[Array, Array] | None
+    dispersion: Array | None  # of a family
 
 
 def _select(
     system: System,
     _: None,
-    given: tuple[Array, tuple[Array, Array] | None, Array | None],
+    given: _Selecting,
     *,
     n_vectors: int,
     select: str,
@@ -74,7 +81,7 @@ class Selection:
             return
         designs, cost = np.array(list(groups)), algebra.cost(3, recurs=True)
         nothing = (np.zeros(len(designs)),)
-        [found] = algebra.on_designs(
+        found = algebra.on_designs(
             _independent, designs, None, nothing, cost, n_vectors=self._n_padded
         )
         for (design, own), vectors in zip(
@@ -140,8 +147,8 @@ class Selection:
         n_matrices = self._n_padded / 4 if algebra.placement.algebra.is_cpu else N_TABLEAUX
         cost = algebra.cost(n_matrices, recurs=dispersion is not None)
         options = {"n_vectors": self._n_padded, "select": spec.select, "name": spec.criterion}
-        given = algebra.random.add(held, 1), vif_limit, dispersion
-        [selected] = algebra.on_systems(_select, systems, None, given, cost, **options)
+        given = _Selecting._make((algebra.random.add(held, 1), vif_limit, dispersion))
+        selected = algebra.on_systems(_select, systems, None, given, cost, **options)
         return algebra.random.strip(selected, 1)
 
     def choose(self, systems: Systems, previous: Choice | None) -> Choice:

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import NamedTuple
+from functools import cached_property
+from typing import Concatenate, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,32 @@ from jesf.terms.layout import Layout
 FEW_DESIGNS = 4  # with more, an accelerator takes each response's own along with it
 WORTH_WIDE_LAUNCHES = 64  # responses, for which a second program is compiled
 Priors = tuple[Prior, ...]
+Constants = TypeVar("Constants")  # what a step shares among all responses
+Inputs = TypeVar("Inputs")  # what it takes for each response
+Result = TypeVar("Result")
+
+
+class PaddedDesign(NamedTuple):
+    """A design as a step sees it on a device."""
+
+    n_rows: Array
+    gram: Gram
+
+
+class Chosen(NamedTuple):
+    """One response's `Choice` on a device."""
+
+    theta: Theta
+    selected: Array  # (N,)
+
+
+class _PriorVariances(NamedTuple):
+    variances: Array  # (N + Q,)
+
+
+class _ScannedTerm(NamedTuple):
+    structure: Structure
+    columns: Array  # the term's places among the effects, padded with -1
 
 
 class _Own(NamedTuple):
@@ -43,21 +69,21 @@ def _on_design(
     shared: tuple[object, object],
     one: tuple[object, object],
     *,
-    task: Callable[..., object],
+    task: Callable[..., Result],
     **static: Hashable,
-) -> object:
+) -> Result:
     (constants, common), (own, given) = shared, one
     return task(own if common is None else common, constants, given, **static)
 
 
 def _on_system(
-    design: tuple[Array, Gram],
+    design: PaddedDesign,
     constants: object,
     given: tuple[_Own, object],
     *,
-    step_of_core: Callable[..., object],
+    step_of_core: Callable[..., Result],
     **static: Hashable,
-) -> object:
+) -> Result:
     (n_rows, gram), (own, more) = design, given
     system = System(n_rows, gram, own.cross, own.squares)
     return step_of_core(system, constants, more, **static)
@@ -75,15 +101,14 @@ def _climb(
 
 def _scan(
     system: System,
-    constants: tuple[Structure, Array],
+    term: _ScannedTerm,
     theta: Theta,
     *,
     priors: Priors,
     prior: Prior,
     reml: bool,
 ) -> tuple[Peak, Array]:
-    structure, columns = constants
-    return climbing.scan(system, priors, structure, theta, columns, prior, reml)
+    return climbing.scan(system, priors, term.structure, theta, term.columns, prior, reml)
 
 
 def _scan_absorbed(
@@ -93,8 +118,8 @@ def _scan_absorbed(
 
 
 def solve_system(
-    system: System, structure: Structure, choice: tuple[Theta, Array], *, priors: Priors, reml: bool
-) -> tuple[Array, ...]:
+    system: System, structure: Structure, choice: Chosen, *, priors: Priors, reml: bool
+) -> Solved:
     theta, selected = choice
     diagonal = log_variances(priors, structure, system.gram.lengths(len(structure.owners)), theta)
     is_fixed = jnp.pad(selected, (0, len(system.gram.links)))
@@ -108,11 +133,11 @@ def solve_system(
         edf, of_random = there.edf(), there.random_edf(len(selected))
         term_edf = jnp.where(structure.owned(len(priors)), of_random, 0).sum(axis=1)
     squares = found.residual_squares, found.penalty
-    return variances, effects, found.covariance, *squares, loglik, edf, term_edf
+    return Solved._make((variances, effects, found.covariance, *squares, loglik, edf, term_edf))
 
 
-def _root(design: tuple[Array, Gram], _: None, given: tuple[Array], *, block_size: int) -> Root:
-    root = posterior(design[1], *given).root()
+def _root(design: PaddedDesign, _: None, prior: _PriorVariances, *, block_size: int) -> Root:
+    root = posterior(design.gram, prior.variances).root()
     return root._replace(own=blocks.widened(root.own, block_size))
 
 
@@ -171,23 +196,26 @@ class Algebra:
             return self.cost(n_matrices, recurs=True)
         return self.cost(n_matrices, 1, 16, recurs=True)._replace(is_scratch=True)
 
-    def padded(self, design: Design) -> tuple[np.float64, Gram]:
+    def padded(self, design: Design) -> PaddedDesign:
         links, stack = self.random.add(design.links, 1), design.stack
         if self.layout.block_size == 1:
             links, stack = pad(links, self.n_blocks), pad(stack, self.n_blocks)
         gram = Gram._make((self.random.add(design.gram, 0, 1), links, stack))
-        return np.float64(design.n_rows), gram
+        return PaddedDesign._make((np.float64(design.n_rows), gram))
 
     def on_designs(
         self,
-        task: Callable[..., object],
+        task: Callable[Concatenate[PaddedDesign, Constants, Inputs, ...], Result],
         designs: np.ndarray,
-        constants: object,
-        given: tuple[object, ...],
+        constants: Constants,
+        given: Inputs,
         cost: Cost,
         **static: Hashable,
-    ) -> list[np.ndarray]:
-        """The leaves of `task(design, constants, given)` for each response."""
+    ) -> Result:
+        """Run `task(design, constants, given)` for each response.
+
+        The arrays of `given` and of the result have a leading axis of responses.
+        """
         groups = by_design(designs)
         is_mixed = len({design.blocks is None for design in groups}) > 1  # and so of two shapes
         if self.placement.algebra.is_cpu or len(groups) <= FEW_DESIGNS or is_mixed:
@@ -200,61 +228,68 @@ class Algebra:
             order = np.arange(len(designs))
             stacked = jax.tree.map(lambda *parts: np.stack(parts), *map(self.padded, designs))
             jobs = [Job((constants, None), (stacked, given))]
-        leaves = map_jobs(_on_design, jobs, self.placement, cost, task=task, **static)
-        return leaves if len(jobs) == 1 else [leaf[np.argsort(order)] for leaf in leaves]
+        step: Callable[..., Result] = _on_design
+        results = map_jobs(step, jobs, self.placement, cost, task=task, **static)
+        return results if len(jobs) == 1 else take(results, np.argsort(order))
 
     def on_systems(
         self,
-        step: Callable[..., object],
+        step: Callable[Concatenate[System, Constants, Inputs, ...], Result],
         systems: Systems,
-        constants: object,
-        more: object,
+        constants: Constants,
+        given: Inputs,
         cost: Cost,
         **static: Hashable,
-    ) -> list[np.ndarray]:
-        """The leaves of `step(system, constants, more)` for each response."""
+    ) -> Result:
+        """As `on_designs`, for `step(system, constants, given)`."""
         own = _Own._make((self.padded_columns(systems.cross), systems.squares))
+        task: Callable[..., Result] = _on_system
+        inputs = own, given
         return self.on_designs(
-            _on_system, systems.designs, constants, (own, more), cost, step_of_core=step, **static
+            task, systems.designs, constants, inputs, cost, step_of_core=step, **static
         )
 
     def climb(self, systems: Systems, start: Choice) -> Choice:
         """To the top of the nearest hill. Its height is the gain over X alone."""
         theta, cost = Theta._make((start.strengths, start.shapes)), self._step_cost(8, systems)
-        strengths, shapes, height, converged = self.on_systems(
-            _climb, systems, self.structure, theta, cost, priors=self.layout.priors, reml=self.reml
-        )
-        return Choice(strengths, shapes, start.selected, height, converged)
+        static = {"priors": self.layout.priors, "reml": self.reml}
+        top = self.on_systems(_climb, systems, self.structure, theta, cost, **static)
+        return Choice._make((*top.theta, start.selected, top.loglik, top.converged))
 
-    def scan(self, systems: Systems, choice: Choice, term: int) -> list[np.ndarray]:
-        """A term's shapes, its best strength and gain at each (R, A), and its present gain."""
+    def scan(self, systems: Systems, choice: Choice, term: int) -> tuple[Peak, Array]:
+        """A term's best strength at each of its shapes (R, A), and its present gain (R,)."""
         priors = self.layout.priors
         theta, cost = Theta._make((choice.strengths, choice.shapes)), self._step_cost(12, systems)
-        run = partial(self.on_systems, systems=systems, more=theta, cost=cost, priors=priors)
+        static = {"priors": priors, "reml": self.reml}
         if term in self.layout.in_blocks:
-            found = run(_scan_absorbed, constants=self.structure, term=term, reml=self.reml)
-        else:
-            columns = self.layout.effects_of(term)
-            constants = self.structure, Padding(len(columns)).add(columns, 0, fill=-1)
-            found = run(_scan, constants=constants, prior=priors[term], reml=self.reml)
-        shape, strength, gain, _, now = found
-        return [shape, strength, gain, now]
+            return self.on_systems(
+                _scan_absorbed, systems, self.structure, theta, cost, term=term, **static
+            )
+        columns = self.layout.effects_of(term)
+        padded = Padding(len(columns)).add(columns, 0, fill=-1)
+        scanned = _ScannedTerm._make((self.structure, padded))
+        return self.on_systems(_scan, systems, scanned, theta, cost, prior=priors[term], **static)
 
-    def _solutions(self, systems: Systems, given: object, cost: Cost) -> list[np.ndarray]:
+    def _solutions(self, systems: Systems, chosen: Chosen, cost: Cost) -> Solved:
         static = {"priors": self.layout.priors, "reml": self.reml}
-        return self.on_systems(solve_system, systems, self.structure, given, cost, **static)
+        return self.on_systems(solve_system, systems, self.structure, chosen, cost, **static)
 
     def solve(self, systems: Systems, choice: Choice) -> Solved:
-        given = Theta._make((choice.strengths, choice.shapes)), self.random.add(choice.selected, 1)
+        theta = Theta._make((choice.strengths, choice.shapes))
+        chosen = Chosen._make((theta, self.random.add(choice.selected, 1)))
         cost = self._step_cost(3, systems) if self.layout.nested else self.cost(3, 1, 16)
-        variances, effects, *rest = self._solutions(systems, given, cost)
-        solved = Solved(self.real_columns(variances), self.real_columns(effects), *rest)
-        return solved._replace(loglik=solved.loglik + systems.constant)
+        solved = self._solutions(systems, chosen, cost)
+        return solved._replace(
+            variances=self.real_columns(solved.variances),
+            effects=self.real_columns(solved.effects),
+            loglik=solved.loglik + systems.constant,
+        )
 
     def roots(self, designs: np.ndarray, variances: np.ndarray) -> Roots:
         """Eq. 24."""
-        layout, given = self.layout, (self.padded_columns(variances),)
-        cost, size = self.cost(4, recurs=True), layout.block_size
-        dense, offsets, own = self.on_designs(_root, designs, None, given, cost, block_size=size)
+        layout, cost = self.layout, self.cost(4, recurs=True)
+        prior = _PriorVariances._make((self.padded_columns(variances),))
+        root = self.on_designs(_root, designs, None, prior, cost, block_size=layout.block_size)
+        dense, offsets, of_blocks = map(np.asarray, root)
         offsets = self.random.strip(offsets[:, : layout.n_absorbed], 2)
-        return Roots(self.random.strip(dense, 1, 2), offsets, own[:, : layout.n_levels])
+        return Roots(self.random.strip(dense, 1, 2), offsets, of_blocks[:, : layout.n_levels])

@@ -22,11 +22,10 @@ import numpy as np
 from jax import Array
 
 from jesf.core.loadings import left_over
-from jesf.core.posterior import Gram
 from jesf.engine.estimates import Estimates
 from jesf.engine.latent import as_effects
 from jesf.engine.records import take
-from jesf.engine.steps import Algebra
+from jesf.engine.steps import Algebra, PaddedDesign
 from jesf.families import Family
 from jesf.inference.broad_patterns import N_PATTERNS, BroadPatterns
 from jesf.inference.checks import some_rows
@@ -81,16 +80,26 @@ def _probes(size: int) -> np.ndarray:
     return np.asarray(signs * (np.arange(size) % N_PROBES == np.arange(N_PROBES)[:, None]))
 
 
-def _informed(
-    design: tuple[Array, Gram], constants: tuple[Array, Array], given: tuple[Array, Array]
-) -> Array:
+class _Directions(NamedTuple):
+    """As effects (any, P + Q)."""
+
+    probes: Array
+    patterns: Array
+
+
+class _FieldPrior(NamedTuple):
+    variances: Array  # (N + Q,) of all random effects
+    spreads: Array  # (P + Q,) the field's standard deviations, and zero elsewhere
+
+
+def _informed(design: PaddedDesign, directions: _Directions, prior: _FieldPrior) -> Array:
     """A times the scaled probes and the patterns, where A is what the data know of the field.
 
     With the prior standard deviations in S, C = S A S.
     """
-    (_, gram), (probes, patterns), (variances, spreads) = design, constants, given
-    left, _ = left_over(gram, variances, jnp.vstack([spreads * probes, patterns]))
-    return gram.times(left.T).T
+    effects = jnp.vstack([prior.spreads * directions.probes, directions.patterns])
+    left, _ = left_over(design.gram, prior.variances, effects)
+    return design.gram.times(left.T).T
 
 
 class _Coefficients(NamedTuple):
@@ -179,11 +188,13 @@ def _summaries(
     patterns = np.zeros((N_PATTERNS, gammas.shape[1]))
     for own in maps:  # which hardly inform each other, and so can share the rows
         patterns[:, own.places] = own.gammas
-    constants = tuple(algebra.padded_columns(as_effects(layout, own)) for own in (probes, patterns))
-    given = tuple(map(algebra.padded_columns, (variances, as_effects(layout, spreads))))
+    constants = _Directions._make(
+        algebra.padded_columns(as_effects(layout, own)) for own in (probes, patterns)
+    )
+    given = _FieldPrior._make(map(algebra.padded_columns, (variances, as_effects(layout, spreads))))
     cost = algebra.cost(4, 1, 16)._replace(is_scratch=True)
-    [found] = algebra.on_designs(_informed, designs, constants, given, cost)
-    found = algebra.real_columns(found)[..., layout.effects_of(0)]
+    padded = algebra.on_designs(_informed, designs, constants, given, cost)
+    found = algebra.real_columns(padded)[..., layout.effects_of(0)]
     of_probes, informed = np.split(found, [N_PROBES], axis=1)
     values = gammas / np.where(spreads > 0, spreads, np.inf)
     plain = _Coefficients(values, of_probes * spreads[:, None], probes)

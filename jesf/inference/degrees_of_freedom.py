@@ -1,30 +1,39 @@
 """Degrees of freedom for models with groups, where a few levels may be all that a slope has."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jesf.core.degrees_of_freedom import satterthwaite
-from jesf.core.posterior import Gram
 from jesf.core.priors import Structure
 from jesf.engine.estimates import Estimates
 from jesf.engine.problem import Problem
+from jesf.engine.steps import PaddedDesign
 from jesf.inference.shifts import shifted_design
 from jesf.terms.layout import Layout
 
 FAINT = 1e-3  # a variance of levels, over that of the largest one's mean
 
 
-def _of_design(
-    design: tuple[Array, Gram],
-    constants: tuple[Structure, Array],
-    given: tuple[Array, Array],
-    *,
-    n_priors: int,
+class _Contrasts(NamedTuple):
+    structure: Structure
+    directions: Array  # (K, K) X's coefficients in standard form
+
+
+class _Variances(NamedTuple):
+    of_effects: Array  # (N + Q,)
+    noise_dof: Array
+
+
+def _satterthwaite(
+    design: PaddedDesign, contrasts: _Contrasts, variances: _Variances, *, n_priors: int
 ) -> Array:
-    (_, gram), (structure, contrasts), (variances, noise_dof) = design, constants, given
-    return satterthwaite(gram, variances, structure, n_priors, contrasts, noise_dof)
+    structure, directions = contrasts
+    return satterthwaite(
+        design.gram, variances.of_effects, structure, n_priors, directions, variances.noise_dof
+    )
 
 
 def _variances(layout: Layout, estimates: Estimates) -> np.ndarray:
@@ -42,15 +51,16 @@ def add_degrees_of_freedom(problem: Problem, estimates: Estimates) -> Estimates:
     fitted = np.flatnonzero(estimates.sigma > 0)
     if not (layout.factors and fitted.size) or spec.has_paper_variance:
         return estimates
-    constants = algebra.structure, layout.setting.standard.directions()[0]
+    contrasts = _Contrasts._make((algebra.structure, layout.setting.standard.directions()[0]))
     noise_dof = (estimates.n_obs - estimates.ranks)[fitted] * float(spec.family.has_dispersion)
-    given = algebra.padded_columns(_variances(layout, estimates.take(fitted))), noise_dof
+    of_effects = algebra.padded_columns(_variances(layout, estimates.take(fitted)))
+    variances = _Variances._make((of_effects, noise_dof))
     cost = algebra.cost(5, recurs=True)
     designs = estimates.designs[fitted]
     if estimates.shifts is not None:
         designs = np.array(list(map(shifted_design, designs, estimates.shifts[fitted])))
-    [found] = algebra.on_designs(
-        _of_design, designs, constants, given, cost, n_priors=len(layout.terms)
+    found = algebra.on_designs(
+        _satterthwaite, designs, contrasts, variances, cost, n_priors=len(layout.terms)
     )
     dof = np.full(estimates.coef.shape, np.inf)
     dof[fitted] = np.maximum(found, 1)

@@ -39,7 +39,7 @@ def _draw_null(algebra: Algebra, design: Design) -> np.ndarray:
     rest = 2 * np.random.default_rng(0).standard_gamma(unseen / 2, N_DRAWS, np.float32)
     job = Job(null, (_normal_points(len(spectrum)), rest))
     cost = Cost(64 * len(spectrum), (512,), factorises=False)
-    [draws] = map_jobs(null_statistic, [job], placement, cost)
+    draws = map_jobs(null_statistic, [job], placement, cost)
     return np.sort(draws).astype(np.float64)
 
 

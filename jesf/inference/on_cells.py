@@ -109,8 +109,7 @@ class _CellTest:
         vectors = pad(pad(vectors, self.n_cells), self._n_vectors, axis=1)
         self._shared = self._placement.algebra.share((vectors, pad(spectrum, self._n_vectors)))
 
-    def _forms(self, sums: CellSums, n_rows: np.ndarray) -> list[np.ndarray]:
-        """The leaves of `forms_on_cells`."""
+    def _forms(self, sums: CellSums, n_rows: np.ndarray) -> tuple[Form, Array]:
         is_cpu, n_terms = self._placement.algebra.is_cpu, self._features.n_terms
         n_matrices = 1 if is_cpu else 12  # a CPU holds one response's products at a time
         each = 4 * self._n_vectors**2 * n_matrices + 48 * self.n_cells * (n_terms + 2)
@@ -135,9 +134,9 @@ class _CellTest:
         x = totals.x[pattern] if len(patterns) > 1 else totals.x
         x = np.broadcast_to(x, (len(columns), *x.shape[1:]))
         sums = totals.scores.T, noise, x[..., -1], x[..., :-1], null.x_grams
-        values, power_sums, shares = self._forms(CellSums._make(sums), n_rows)
+        form, shares = self._forms(CellSums._make(sums), n_rows)
         of_rows = own_shares(squares.sum(axis=1), totals.fourth_powers, n_rows)
-        return QuadraticForms.of(values, power_sums, of_rows), shares
+        return QuadraticForms.of(form, of_rows), np.asarray(shares)
 
 
 def statistics_on_cells(

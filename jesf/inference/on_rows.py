@@ -13,6 +13,7 @@ from jesf.engine.aliasing import with_pin
 from jesf.engine.loop import fit_all
 from jesf.engine.problem import Problem
 from jesf.engine.reporting import to_estimates
+from jesf.engine.steps import PaddedDesign
 from jesf.errors import Independent
 from jesf.inference.residuals import Predictors
 from jesf.inference.tails import QuadraticForms, own_shares
@@ -69,10 +70,19 @@ def _designs(features: Features, like: np.ndarray, sums: WeightedSums) -> np.nda
     return np.array([Design.of(features, own.n_rows, own.centre, gram) for own, gram in parts])
 
 
-def _of_design(
-    design: tuple[Array, Gram], constants: tuple[Array, Array], given: tuple[Gram, Array, Array]
-) -> tuple[Form, Array]:
-    return form_on_rows(design[1], *given, *constants)
+class _TestedTerm(NamedTuple):
+    columns: Array  # its places among the effects, padded with -1
+    spectrum: Array
+
+
+class _NullFit(NamedTuple):
+    noise: Gram  # at the squared scores
+    variances: Array  # (N + Q,) of the other terms
+    scores: Array  # the tested columns' products with them
+
+
+def _form(design: PaddedDesign, term: _TestedTerm, null: _NullFit) -> tuple[Form, Array]:
+    return form_on_rows(design.gram, *null, *term)
 
 
 def _forms(problem: Problem, null: Predictors, term: int) -> QuadraticForms:
@@ -86,8 +96,10 @@ def _forms(problem: Problem, null: Predictors, term: int) -> QuadraticForms:
             designs = np.array(list(map(with_pin, designs, pins[null.columns])))
 
     padding = Padding(len(columns))
-    constants = padding.add(columns, 0, fill=-1), padding.add(layout.spectrum[columns], 0)
-    noises = [algebra.padded(design)[1] for design in _designs(features, designs, at_noise)]
+    tested = _TestedTerm._make(
+        (padding.add(columns, 0, fill=-1), padding.add(layout.spectrum[columns], 0))
+    )
+    noises = [algebra.padded(design).gram for design in _designs(features, designs, at_noise)]
     centres = np.array([design.centre for design in designs])
     given = (
         jax.tree.map(lambda *parts: np.stack(parts), *noises),
@@ -95,9 +107,9 @@ def _forms(problem: Problem, null: Predictors, term: int) -> QuadraticForms:
         padding.add(features.to_model(at_noise.products, centres)[:, columns], 1),
     )
     cost = algebra.cost(12, recurs=True)
-    values, power_sums, of_rows = algebra.on_designs(_of_design, designs, constants, given, cost)
+    form, of_rows = algebra.on_designs(_form, designs, tested, _NullFit._make(given), cost)
     shares = own_shares(at_noise.gram[:, -1, -1], totals.squared_noise, null.n_obs)
-    return QuadraticForms.of(values, power_sums, shares * of_rows**2)
+    return QuadraticForms.of(form, shares * np.square(of_rows))
 
 
 def log_p_on_rows(problem: Problem, term: int) -> np.ndarray:

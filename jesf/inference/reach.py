@@ -1,7 +1,7 @@
 """What distance from the data adds to a prediction's variance.
 
-Beyond the knots the vectors fade, and with them the posterior's uncertainty about the field, just where
-it should grow. So the field's own variance is added back, as far as they have faded.
+Beyond the knots the vectors fade, and with them the posterior variance of the field, just where
+it should grow. So the field's prior variance is added back, as far as they have faded.
 """
 
 from functools import cache

@@ -36,7 +36,7 @@ def gaussian_tests(problem: Problem, estimates: Estimates) -> Tests:
 
 
 def _has_one_term(layout: Layout) -> bool:
-    return len(layout.terms) == 1 and layout.lagged is None
+    return len(layout.terms) == 1 and not layout.has_lag
 
 
 def null_model(problem: Problem) -> LeastSquares | None:

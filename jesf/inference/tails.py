@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import special
 
-from jesf.core.scores import TESTED_ALPHAS
+from jesf.core.scores import TESTED_ALPHAS, Form
 
 GAUSSIAN_KURTOSIS = 3.0
 LEAST_SPREAD = 1e-5  # of the eigenvalues, relative to their mean; float32 resolves no less
@@ -71,8 +71,9 @@ class QuadraticForms(Statistics):
     own_squares: np.ndarray  # (R, A) the part of Σ λ² that `own_shares` gives
 
     @staticmethod
-    def of(values: np.ndarray, power_sums: np.ndarray, own_shares: np.ndarray) -> "QuadraticForms":
-        power_sums = np.asarray(power_sums, np.float64)
+    def of(form: Form, own_shares: np.ndarray) -> "QuadraticForms":
+        values = np.asarray(form.value)
+        power_sums = np.asarray(form.power_sums, np.float64)
         return QuadraticForms(values, power_sums, own_shares[:, None] * power_sums[..., 0] ** 2)
 
     @staticmethod

@@ -61,7 +61,7 @@ def subset_sums(
         columns = reader.columns_on_device(piece)
         for numbers, positions in _by_length(own, at_once):
             cost = Cost(16 * size * (size + positions.shape[1]), recurs=True)
-            [found] = map_jobs(_subset_gram, [Job(columns, positions)], on_rows, cost)
+            found = map_jobs(_subset_gram, [Job(columns, positions)], on_rows, cost)
             for number, part in zip(numbers, found, strict=True):
                 grams[number] += part
         if features.read_levels is not None:

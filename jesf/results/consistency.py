@@ -157,7 +157,7 @@ def _reported_names(model: FittedModel) -> set[str]:
         names |= {"local_range", "sigma_local"}
     if spec.model == "quantile_resf":
         names |= {"quantile", "value"}
-    if layout.lagged is not None:
+    if layout.has_lag:
         names.add("rho_se")
     return names
 
@@ -167,7 +167,7 @@ def check_estimates(model: FittedModel, estimates: Estimates) -> None:
     require(not lacking, f"the estimates lack {listed(sorted(lacking))}")
     if "rho" in estimates.reported:
         require(model.spec.model in FIRST_TERMS, f"{model.spec.model} has no rho")
-    if model.layout.lagged is not None:
+    if model.layout.has_lag:
         require(estimates.drift is not None, "the estimates lack 'drift'")
     if model.spec.model == "quantile_resf":
         require(() not in model.labels.responses, "a quantile's response has no name")

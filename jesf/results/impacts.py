@@ -10,14 +10,16 @@ from jesf.core.priors import AUTOREGRESSIVE
 from jesf.engine.estimates import Estimates
 from jesf.results.model import FittedModel
 from jesf.results.tables import as_labels, degrees_of_freedom
+from jesf.terms.autoregressive import lag_factors
 
 KINDS = ("direct", "indirect", "total")
 
 
 def _multipliers(model: FittedModel, shapes: np.ndarray) -> np.ndarray:
     """(3, R, 1) of β: the mean diagonal of I + E diag(g) E', the rest of a mean row, and both."""
-    vectors, factors = model.basis.vectors(), model.layout.lag_factors(-np.expm1(-shapes))
-    factors *= model.layout.lagged is not None
+    vectors = model.basis.vectors()
+    factors = lag_factors(model.layout.spectrum[model.layout.effects_of(0)], -np.expm1(-shapes))
+    factors *= model.layout.has_lag
     direct = 1 + factors.sum(axis=1) / len(vectors)
     total = 1 + factors @ vectors.sum(axis=0) ** 2 / len(vectors)
     return np.array([direct, total - direct, total])[..., None]
@@ -27,7 +29,7 @@ def _moves_with_rho(model: FittedModel, estimates: Estimates, z: float) -> np.nd
     """(2, 3, R, K) of each impact, from ρ to the ends of its interval."""
     rho = estimates.reported["rho"]
     shapes, moves = -np.log1p(-rho), np.zeros((2, len(KINDS), *estimates.coef.shape))
-    if model.layout.lagged is not None:
+    if model.layout.has_lag:
         margin = z * np.nan_to_num(estimates.reported["rho_se"]) / (1 - rho)
         ends = np.clip([shapes - margin, shapes + margin], *AUTOREGRESSIVE.shapes[[0, -1]])
         for move, end in zip(moves, ends, strict=True):

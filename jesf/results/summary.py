@@ -154,7 +154,7 @@ def of_one(
     separated = tidy["term"][np.isinf(tidy["estimate"])]
     if np.isfinite(row["loglik"]) or row["status"] in SUCCESSES or len(separated):
         parts += _statistics(row) + _components(model, row)
-    if model.layout.lagged is not None:
+    if model.layout.has_lag:
         parts.append("An estimate is not its covariate's whole effect: see impacts().")
     if Status(row["status"]) in MEANINGS:
         parts.append(f"Status: {row['status']}; {MEANINGS[Status(row['status'])]}.")

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from itertools import chain, islice
 from operator import itemgetter
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -92,16 +92,16 @@ def launch_each(
 
 def _launch(
     program: Callable[..., object], chunks: Sequence[_Chunk], placement: Placement
-) -> list[np.ndarray]:
+) -> object:
     devices = placement.algebra
 
-    def run(chunk: _Chunk) -> list[jax.Array]:
+    def run(chunk: _Chunk) -> object:
         def cut(array: np.ndarray) -> np.ndarray:
             # Repeating the last item keeps the padding as well behaved as the rest.
             return pad(array[chunk.start : chunk.start + chunk.width], chunk.width, mode="edge")
 
         part = jax.tree.map(cut, chunk.job.batch)
-        return jax.tree.leaves(program(devices.share(chunk.job.shared), devices.split(part)))
+        return program(devices.share(chunk.job.shared), devices.split(part))
 
     results, n_items = [], sum(chunk.n_items for chunk in chunks)
     with tracking(n_items, "responses", placement.progress) as progress:
@@ -109,10 +109,12 @@ def _launch(
         for result, chunk in zip(launched, chunks, strict=True):
             results.append(result)
             progress.started(result, chunk.n_items)
-    return [
-        np.concatenate([part[: chunk.n_items] for part, chunk in zip(parts, chunks, strict=True)])
-        for parts in zip(*jax.device_get(results), strict=True)
-    ]
+
+    def join(*parts: np.ndarray) -> np.ndarray:
+        pairs = zip(parts, chunks, strict=True)
+        return np.concatenate([part[: chunk.n_items] for part, chunk in pairs])
+
+    return jax.tree.map(join, *jax.device_get(results))
 
 
 def chunk_width(count: int, placement: Placement, cost: Cost) -> int:
@@ -123,32 +125,35 @@ def chunk_width(count: int, placement: Placement, cost: Cost) -> int:
 
 
 def map_jobs(
-    step: Callable[..., object],
+    step: Callable[..., Result],
     jobs: Sequence[Job],
     placement: Placement,
     cost: Cost,
     **options: Hashable,
-) -> list[np.ndarray]:
-    """The leaves of `step(shared, item, **options)` for all items of all jobs, end to end."""
+) -> Result:
+    """Run `step(shared, item, **options)` for every item of every job.
+
+    The result is the step's own record, on the host, with a leading axis of items.
+    """
     devices, n_items = placement.algebra, sum(map(_count, jobs))
     program = _program(_each, n_items, devices, cost, step=step, options=tuple(options.items()))
     of_jobs = (_chunks(job, chunk_width(_count(job), placement, cost), devices) for job in jobs)
-    return _launch(program, list(chain.from_iterable(of_jobs)), placement)
+    return cast(Result, _launch(program, list(chain.from_iterable(of_jobs)), placement))
 
 
 def map_chunks(
-    step: Callable[..., object],
+    step: Callable[..., Result],
     job: Job,
     placement: Placement,
     cost: Cost,
     width: int | None = None,
     **options: Hashable,
-) -> list[np.ndarray]:
+) -> Result:
     """As `map_jobs`, for `step(shared, items, vectorise=...)`, which takes a whole chunk."""
     devices, n_items = placement.algebra, _count(job)
     program = _program(_whole, n_items, devices, cost, step=step, options=tuple(options.items()))
     chunks = _chunks(job, width or chunk_width(n_items, placement, cost), devices)
-    return _launch(program, chunks, placement)
+    return cast(Result, _launch(program, chunks, placement))
 
 
 def _lanes(count: int, width: int, devices: Devices) -> np.ndarray:

@@ -1,6 +1,6 @@
 """What takes the spatial term's place in the low-rank error and lag models."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -31,6 +31,12 @@ class AutoregressiveTerm(Spatial):
     def report(self, found: TermEstimates) -> dict[str, np.ndarray]:
         sigma_gamma = found.sigma * np.sqrt(found.variances[:, 0]) * np.exp(-found.shape)
         return {"rho": -np.expm1(-found.shape) + 0.0, "sigma_gamma": sigma_gamma}
+
+
+def lag_factors(eigenvalues: np.ndarray, rho: np.ndarray) -> np.ndarray:
+    """(R, L) g = ρλ / (1 - ρλ), the share of each vector's part of X that the lag adds again."""
+    products = np.outer(rho, eigenvalues)
+    return np.asarray(products / (1 - products))
 
 
 def _warn_of_origins(x: np.ndarray, vectors: np.ndarray, names: Sequence[Hashable]) -> None:
@@ -67,6 +73,9 @@ class Lag(AutoregressiveTerm):
         if center is None:
             _warn_of_origins(x, vectors, setting.names)
         return [cls(setting, "spatial", vectors.T @ x @ setting.standard.to_terms)]
+
+    def mean_slopes(self, spectrum: np.ndarray, reported: Mapping[str, np.ndarray]) -> np.ndarray:
+        return np.asarray(lag_factors(spectrum, reported["rho"])[..., None] * self.lagged)
 
     def to_record(self) -> Record:
         return {"lagged": self.lagged}

@@ -118,6 +118,12 @@ class Term(ABC):
         """
         return None
 
+    def mean_slopes(
+        self, spectrum: np.ndarray, reported: Mapping[str, np.ndarray]
+    ) -> np.ndarray | None:
+        """(R, columns, K) the matrix that takes β to its prior mean, unless that mean is zero."""
+        return None
+
     def report(self, found: TermEstimates) -> dict[str, np.ndarray]:
         """Its columns of `glance`, each (R,)."""
         return {f"sigma[{self.name}]": found.sigma * np.sqrt(found.variances[:, 0])}

@@ -10,7 +10,7 @@ own at each level, and a level that has fewer than another leaves some empty. Th
 spatial one, or stands in its place.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -206,14 +206,22 @@ class Layout:
         return np.asarray(self.setting.standard.apply(on_host(rows.x)) @ carrier[:-1] + carrier[-1])
 
     @property
-    def lagged(self) -> np.ndarray | None:
-        """(L, K) E'X, in a lag model."""
-        return self.terms[0].lagged if isinstance(self.terms[0], Lag) else None
+    def has_lag(self) -> bool:
+        return isinstance(self.terms[0], Lag)
 
-    def lag_factors(self, rho: np.ndarray) -> np.ndarray:
-        """(R, L) g, the share of each vector's part of X that the lag adds again."""
-        reach = np.outer(rho, self.spectrum[self.effects_of(0)])
-        return np.asarray(reach / (1 - reach))
+    @property
+    def lagged(self) -> np.ndarray:
+        """(L, K) E'X for the columns of X that are lagged, and zeros for the others."""
+        spatial = self.terms[0]
+        return (
+            spatial.lagged if isinstance(spatial, Lag) else np.zeros((self.n_random, self.n_terms))
+        )
+
+    def mean_slopes(self, reported: Mapping[str, np.ndarray]) -> np.ndarray | None:
+        """`Term.mean_slopes` of the first term. The prior of any other has the mean zero."""
+        if not self.terms:
+            return None
+        return self.terms[0].mean_slopes(self.recipes[0].spectrum, reported)
 
     def _levels(self, dense: Features, defer: bool) -> tuple[Level, ...]:
         bases, known = self.basis._of_levels(self.n_levels), dict[Basis | None, Level]()

@@ -113,7 +113,7 @@ class Time(_OfTime):
     def part_in_x(self, rows: Rows) -> np.ndarray | None:
         """Their means in X's periods, as in the years of C(year), if those hold most of a trend.
 
-        A line or a few steps are tested against the trend, whose uncertainty belongs in their errors.
+        A line or a few steps are tested against the trend, so their errors must include its.
         """
         assert rows.time is not None
         periods = _periods(rows.time, self.setting.standard.apply(on_host(rows.x)))

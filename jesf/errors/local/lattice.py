@@ -98,8 +98,8 @@ class Lattice:
         return self._of_all(params, self.shared.region)
 
     def _run(
-        self, step: Callable[..., object], patch: Patch, given: object, params: np.ndarray
-    ) -> list[np.ndarray]:
+        self, step: Callable[..., Value], patch: Patch, given: object, params: np.ndarray
+    ) -> Value:
         """All parameters share the launches."""
         process, placement = self.shared.process, self.shared.placement.quiet
         n_padded, size = patch.padded_places.shape
@@ -118,14 +118,14 @@ class Lattice:
         grams, by_patch = np.zeros((len(params), 3, size, size)), []
         for number, patch in enumerate(shared.patches):
             given = shared.on_devices(number), pad(to_model, size, axis=1)
-            of_patch, *whiteners = self._run(_grams_and_whitener, patch, given, params)
-            grams += of_patch
+            of_patch, whiteners = self._run(_grams_and_whitener, patch, given, params)
+            grams += np.asarray(of_patch)
             by_patch.append(_apart(whiteners))
         n_dense = to_model.shape[1]
         pairs = zip(zip(*by_patch, strict=True), grams[..., :n_dense, :n_dense], strict=True)
         return [Whitened(own, shared.design(gram[0]), gram[1:].copy()) for own, gram in pairs]
 
 
-def _apart(leaves: Sequence[np.ndarray]) -> list[Whitener]:
+def _apart(stacked: Whitener) -> list[Whitener]:
     """Copies, or one that is kept would hold the memory of all."""
-    return [Whitener._make(map(np.copy, parts)) for parts in zip(*leaves, strict=True)]
+    return [Whitener._make(map(np.copy, parts)) for parts in zip(*stacked, strict=True)]

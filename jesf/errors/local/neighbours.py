@@ -18,6 +18,7 @@ from jesf.inputs.rows import Rows
 from jesf.runtime.mapping import Cost, Job, map_jobs
 from jesf.runtime.padding import coarse_size, pad
 from jesf.runtime.placement import Placement
+from jesf.runtime.threads import Result
 
 BLOCK_ROWS = 32_768
 GROWTH = 1.25  # of the searched rows, so that most of a row's neighbours are earlier than it
@@ -43,12 +44,12 @@ class Patch(NamedTuple):
 
     def map(
         self,
-        step: Callable[[Array, tuple[Whitener, Array]], object],
+        step: Callable[[Array, tuple[Whitener, Array]], Result],
         whiteners: Sequence[Whitener],
         values: np.ndarray,
         placement: Placement,
-    ) -> list[np.ndarray]:
-        """The leaves of `step`, for values (R, n) that each have their own whitener."""
+    ) -> Result:
+        """Run `step` for values (R, n) that each have their own whitener."""
         places = self.padded_places
         needed = pad(values[:, self.needed], self.n_padded_values, axis=1)
         responses = list(zip(whiteners, needed, strict=True))
@@ -120,7 +121,7 @@ def conditionals(
     """For the offsets (rows, m, D) to each row's neighbours."""
     cost = Cost(64 * nuggets.shape[1] ** 2, (64, 512), factorises=False)
     job = Job(params, (offsets, present, nuggets))
-    return Conditionals(*map_jobs(conditional, [job], placement.quiet, cost, kernel=kernel))
+    return Conditionals._make(map_jobs(conditional, [job], placement.quiet, cost, kernel=kernel))
 
 
 class Process(NamedTuple):

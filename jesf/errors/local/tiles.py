@@ -74,8 +74,8 @@ class Tiles:
         job = Job(np.float64(log_range), (points - points[:, :1], self.places != NO_ROW))
         cost = Cost(64 * self.places.shape[1] ** 2, (1, 16), recurs=True)
         kernel = LOCAL_KERNELS[self.problem.spec.local_kernel]
-        [roots] = map_jobs(_root, [job], self.problem.placement.quiet, cost, kernel=kernel)
-        return roots
+        roots = map_jobs(_root, [job], self.problem.placement.quiet, cost, kernel=kernel)
+        return np.asarray(roots)
 
     def _dense_columns(self, dtype: str) -> Arranged:
         if dtype not in self._dense:

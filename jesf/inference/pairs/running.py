@@ -91,7 +91,7 @@ class _PairTest:
         self, step: Callable[..., PairStatistics], job: Job, bytes_each: int, **options: Hashable
     ) -> PairStatistics:
         cost, width = Cost(bytes_each, recurs=True), self._width(bytes_each)
-        return PairStatistics._make(map_chunks(step, job, self.placement, cost, width, **options))
+        return map_chunks(step, job, self.placement, cost, width, **options)
 
     @cached_property
     def _has_covariates(self) -> bool:
