@@ -62,7 +62,7 @@ class Call(NamedTuple):
     has_formula: bool = False
 
 
-class Coefficients(NamedTuple):
+class CoefficientTable(NamedTuple):
     """Coefficients and their standard errors, (R, K)."""
 
     coef: np.ndarray
@@ -118,10 +118,10 @@ class Trial:
         function = jesf.resf if call.function == "resf" else jesf.esf
         return function(call.y, self.x, devices=devices, precision=precision, **given)
 
-    def by_formula(self, call: Call, fits: jesf.Fit) -> Coefficients:
+    def by_formula(self, call: Call, fits: jesf.Fit) -> CoefficientTable:
         """Eqs. 22 to 24 for each response. ESF is least squares on the vectors that it chose."""
         eigenvalues = self.basis.eigenvalues
-        table = Coefficients(np.empty_like(fits.coef), np.empty_like(fits.se))
+        table = CoefficientTable(np.empty_like(fits.coef), np.empty_like(fits.se))
         for response, (y, fit) in enumerate(zip(call.y.T, fits, strict=True)):
             used = ~np.isnan(y)
             vectors = self.vectors[used] - self.vectors[used].mean(axis=0)
@@ -179,7 +179,7 @@ def _examine(model: str, trial: Trial, placement: Placement) -> ReportLine:
     is_reference = placement.precision == "float64" and all(s == cpu for s in devices.values())
     if cpu and not is_reference:
         reference = trial.fit(call, cpu, "float64")
-        from_cpu = Coefficients(reference.coef, reference.se).distance(fit)
+        from_cpu = CoefficientTable(reference.coef, reference.se).distance(fit)
 
     checks = (from_formula, FROM_FORMULA), (from_cpu, FROM_CPU)
     passes = [distance <= limit for distance, limit in checks if distance is not None]

@@ -9,7 +9,7 @@ Asked = Mapping[type[Term], object]  # the user's argument for each kind of term
 
 
 def asked_terms(options: Mapping[str, object]) -> Asked:
-    """From all arguments by name."""
+    """What each kind of term takes from a model's arguments, if they ask for it."""
     asked = {kind: kind.asked_in(options) for kind in OPTIONAL}
     return {kind: value for kind, value in asked.items() if value is not None}
 

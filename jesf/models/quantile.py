@@ -118,8 +118,17 @@ def quantile_resf(
         >>> fits.responses, fits.coef.shape
         ([0.1, 0.9], (2, 2))
     """
-    options = dict(locals())
-    asked, levels = asked_terms(options), _read_levels(quantiles)
+    options = {
+        "groups": groups,
+        "site_effects": site_effects,
+        "varying": varying,
+        "center_varying": center_varying,
+        "varying_select": varying_select,
+        "smooth": smooth,
+        "time": time,
+    }
+    asked = asked_terms(options)
+    levels = _read_levels(quantiles)
     check_count("n_boot", n_boot, least=2)
     check_count("seed", seed, least=0)
     spec = ModelSpec("quantile_resf", method=method, variance="reml")

@@ -160,7 +160,17 @@ def resf(
         >>> fit.tidy().set_index("term")["estimate"].round(1).to_dict()
         {'Intercept': 1.3, 'RM': 0.3}
     """
-    options = dict(locals())  # from which each kind of term takes its own arguments
+    options = {
+        "groups": groups,
+        "samples": samples,
+        "replicates": replicates,
+        "site_effects": site_effects,
+        "varying": varying,
+        "center_varying": center_varying,
+        "varying_select": varying_select,
+        "smooth": smooth,
+        "time": time,
+    }
     asked = asked_terms(options)
     spec = ModelSpec(
         "resf",
