@@ -56,7 +56,7 @@ def graph_basis(
     return _basis(given, np.r_[high, -low[::-1]], np.hstack([above, below[:, ::-1]]), centred=True)
 
 
-def own_basis(given: Graph, n_vectors: int) -> GraphBasis:
+def uncentred_basis(given: Graph, n_vectors: int) -> GraphBasis:
     """The eigenvectors of W itself, for the lag and error models."""
     check_graph_vectors(n_vectors, given.matrix.shape[0])
     values, vectors = leading_eigenpairs(_symmetric(given), n_vectors, centre=False)

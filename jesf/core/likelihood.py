@@ -118,7 +118,7 @@ def estimate(moments: Moments, scales: Array, *, reml: bool = True) -> Estimate:
 
 def _among_blocks(root: Root, directions: Array) -> Array:
     """The part of `curvatures` that lies in the blocks, for directions (Q, d)."""
-    offsets, own = root.offsets, root.own
+    offsets, own = root.offsets, root.within_blocks
     through_dense = lax.map(lambda along: gram(offsets, along), directions.T)
     flat = through_dense.reshape(len(through_dense), -1)
     within = blocks.outer_products(own.mT)

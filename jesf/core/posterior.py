@@ -125,23 +125,25 @@ class Root(NamedTuple):
 
     dense: Array  # (P, P)
     offsets: Array  # (Q, P)
-    own: Array  # (J, M, M)
+    within_blocks: Array  # (J, M, M)
 
     def diagonal(self) -> tuple[Array, Array]:
         """The variances of the dense coefficients (P,) and of the absorbed ones (Q,)."""
         through_dense = (self.offsets**2).sum(axis=-1)
-        within = (self.own**2).sum(axis=-2).reshape(through_dense.shape)
+        within = (self.within_blocks**2).sum(axis=-2).reshape(through_dense.shape)
         return (self.dense**2).sum(axis=-2), through_dense + within
 
     def times(self, vector: Array) -> Array:
         """For a vector (P + Q,), one whose squared length is its quadratic form."""
         dense, absorbed = jnp.split(vector, [self.dense.shape[1]])
         rotated = matmul(self.dense, dense) + matmul(absorbed, self.offsets)
-        return jnp.concatenate([rotated, blocks.times(self.own, absorbed)])
+        return jnp.concatenate([rotated, blocks.times(self.within_blocks, absorbed)])
 
     def transposed_times(self, vector: Array) -> Array:
         rotated, absorbed = jnp.split(vector, [len(self.dense)])
-        of_blocks = matmul(self.offsets, rotated) + blocks.transposed_times(self.own, absorbed)
+        of_blocks = matmul(self.offsets, rotated) + blocks.transposed_times(
+            self.within_blocks, absorbed
+        )
         return jnp.concatenate([matmul(rotated, self.dense), of_blocks])
 
     def of_rows(self, columns: Array, levels: Array | None) -> Array:
@@ -149,7 +151,10 @@ class Root(NamedTuple):
         rotated = matmul(columns, self.dense.T)
         if levels is None:
             return jnp.sum(rotated**2, axis=1)
-        return jnp.sum((rotated + self.offsets[levels]) ** 2, axis=1) + self.own[levels, 0, 0] ** 2
+        return (
+            jnp.sum((rotated + self.offsets[levels]) ** 2, axis=1)
+            + self.within_blocks[levels, 0, 0] ** 2
+        )
 
 
 class FactorisedPosterior(NamedTuple):
@@ -176,7 +181,11 @@ class FactorisedPosterior(NamedTuple):
     def integrated(self, root: Root, reml: bool) -> Root:
         """The part of a root that belongs to the determinant of Eq. 20. ML holds β fixed."""
         ridge = self.factor.ridge
-        return root if reml else Root(ridge[:, None] * root.dense, ridge * root.offsets, root.own)
+        return (
+            root
+            if reml
+            else Root(ridge[:, None] * root.dense, ridge * root.offsets, root.within_blocks)
+        )
 
     def random_edf(self, n_random: int) -> Array:
         """(N + Q,) each random column's part of `edf`."""

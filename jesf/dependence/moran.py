@@ -18,10 +18,10 @@ from jesf.inputs.tables.columns import (
     Matrix,
     as_columns,
     check_lengths,
-    own_index,
     resolve,
     shared_index,
     to_pandas,
+    users_index,
 )
 from jesf.inputs.tables.libraries import is_anndata
 from jesf.inputs.tables.values import find_gaps, on_host
@@ -199,7 +199,7 @@ def moran_test(
         placement = place(progress=progress)
         obs_names = arguments.data.index if is_anndata(values) else None
         values, coords = map(to_pandas, given)
-        index = own_index(shared_index({"values": values, "coords": coords}), given)
+        index = users_index(shared_index({"values": values, "coords": coords}), given)
         index = obs_names if index is None else index
         matrix, names, flat = as_columns(values, "values", keep_sparse=True)
         matrix = matrix.tocsc() if sparse.issparse(matrix) else matrix  # it is read by columns

@@ -58,7 +58,7 @@ class _ScannedTerm(NamedTuple):
     columns: Array  # the term's places among the effects, padded with -1
 
 
-class _Own(NamedTuple):
+class _ResponseSums(NamedTuple):
     """What a system does not share with others of its design."""
 
     cross: Array
@@ -79,7 +79,7 @@ def _on_design(
 def _on_system(
     design: PaddedDesign,
     constants: object,
-    given: tuple[_Own, object],
+    given: tuple[_ResponseSums, object],
     *,
     step_of_core: Callable[..., Result],
     **static: Hashable,
@@ -138,7 +138,7 @@ def solve_system(
 
 def _root(design: PaddedDesign, _: None, prior: _PriorVariances, *, block_size: int) -> Root:
     root = posterior(design.gram, prior.variances).root()
-    return root._replace(own=blocks.widened(root.own, block_size))
+    return root._replace(within_blocks=blocks.widened(root.within_blocks, block_size))
 
 
 @dataclass(frozen=True)
@@ -242,7 +242,7 @@ class Algebra:
         **static: Hashable,
     ) -> Result:
         """As `on_designs`, for `step(system, constants, given)`."""
-        own = _Own._make((self.padded_columns(systems.cross), systems.squares))
+        own = _ResponseSums._make((self.padded_columns(systems.cross), systems.squares))
         task: Callable[..., Result] = _on_system
         inputs = own, given
         return self.on_designs(

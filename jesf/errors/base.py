@@ -19,7 +19,7 @@ from jesf.storage.fields import Fields, Record
 from jesf.terms.layout import Layout
 
 
-class OwnDraws(Protocol):
+class ErrorDraws(Protocol):
     """What correlated errors do to one response's draws (n, any) of η, in units of σ."""
 
     def taken_up(self, change_at: Callable[[Rows], np.ndarray]) -> np.ndarray:
@@ -88,7 +88,9 @@ class Errors(ABC):
         """
         return None
 
-    def own_draws(self, posterior: Posterior, estimates: Estimates, rows: Rows) -> OwnDraws | None:
+    def error_draws(
+        self, posterior: Posterior, estimates: Estimates, rows: Rows
+    ) -> ErrorDraws | None:
         """For one response, at rows that are all kept."""
         return None
 

@@ -86,7 +86,7 @@ class Sampler:
         beyond: np.ndarray,
     ) -> None:
         self._posterior, self._rows, self._sigma = posterior, rows, float(estimates.sigma[0])
-        self._local = errors.own_draws(posterior, estimates, rows)
+        self._local = errors.error_draws(posterior, estimates, rows)
         centre = posterior.mean(rows)
         errors.adjust(posterior, estimates, rows, centre, None)
         self.centre = centre[:, 0]

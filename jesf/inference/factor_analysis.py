@@ -136,12 +136,12 @@ class OwnVariances:
 class Analysis(NamedTuple):
     fields: NormalPosteriors  # for each vector
     loadings: NormalPosteriors  # for each response
-    own: np.ndarray  # (R, L) variances
+    specific: np.ndarray  # (R, L) variances
 
     def given_others(self, estimated: Estimated, chosen: slice) -> tuple[np.ndarray, np.ndarray]:
         """The fields (r, L, F) as the other responses show them, and the variance (r, L) left."""
         values, noise = (part[chosen] for part in estimated)
-        loadings, own = self.loadings.means[chosen], self.own[chosen]
+        loadings, own = self.loadings.means[chosen], self.specific[chosen]
         pulls = np.tensordot(loadings, self.fields.covariances, (1, 2))
         explained = np.einsum("rlf,rf->rl", pulls, loadings)
         unexplained = own + noise - explained

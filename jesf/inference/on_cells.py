@@ -19,7 +19,7 @@ from jesf.core.cell_scores import CellSums, forms_on_cells
 from jesf.core.scores import Form
 from jesf.engine.problem import Problem
 from jesf.engine.status import Status
-from jesf.inference.tails import QuadraticForms, own_shares
+from jesf.inference.tails import QuadraticForms, diagonal_shares
 from jesf.inputs.rows import Rows
 from jesf.inputs.tables.values import on_host, row_blocks, sample_rows
 from jesf.passes.by_cell import CellPass
@@ -135,7 +135,7 @@ class _CellTest:
         x = np.broadcast_to(x, (len(columns), *x.shape[1:]))
         sums = totals.scores.T, noise, x[..., -1], x[..., :-1], null.x_grams
         form, shares = self._forms(CellSums._make(sums), n_rows)
-        of_rows = own_shares(squares.sum(axis=1), totals.fourth_powers, n_rows)
+        of_rows = diagonal_shares(squares.sum(axis=1), totals.fourth_powers, n_rows)
         return QuadraticForms.of(form, of_rows), np.asarray(shares)
 
 

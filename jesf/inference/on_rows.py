@@ -16,7 +16,7 @@ from jesf.engine.reporting import to_estimates
 from jesf.engine.steps import PaddedDesign
 from jesf.errors import Independent
 from jesf.inference.residuals import Predictors
-from jesf.inference.tails import QuadraticForms, own_shares
+from jesf.inference.tails import QuadraticForms, diagonal_shares
 from jesf.passes.designs import Design
 from jesf.passes.features import Features
 from jesf.passes.sources import Partition
@@ -108,7 +108,7 @@ def _forms(problem: Problem, null: Predictors, term: int) -> QuadraticForms:
     )
     cost = algebra.cost(12, recurs=True)
     form, of_rows = algebra.on_designs(_form, designs, tested, _NullFit._make(given), cost)
-    shares = own_shares(at_noise.gram[:, -1, -1], totals.squared_noise, null.n_obs)
+    shares = diagonal_shares(at_noise.gram[:, -1, -1], totals.squared_noise, null.n_obs)
     return QuadraticForms.of(form, shares * np.square(of_rows))
 
 

@@ -68,13 +68,15 @@ class QuadraticForms(Statistics):
     """A `Form` for each response."""
 
     power_sums: np.ndarray  # (R, A, 4)
-    own_squares: np.ndarray  # (R, A) the part of Σ λ² that `own_shares` gives
+    diagonal_squares: np.ndarray  # (R, A) the part of Σ λ² that `diagonal_shares` gives
 
     @staticmethod
-    def of(form: Form, own_shares: np.ndarray) -> "QuadraticForms":
+    def of(form: Form, diagonal_shares: np.ndarray) -> "QuadraticForms":
         values = np.asarray(form.value)
         power_sums = np.asarray(form.power_sums, np.float64)
-        return QuadraticForms(values, power_sums, own_shares[:, None] * power_sums[..., 0] ** 2)
+        return QuadraticForms(
+            values, power_sums, diagonal_shares[:, None] * power_sums[..., 0] ** 2
+        )
 
     @staticmethod
     def blank(count: int) -> "QuadraticForms":
@@ -86,12 +88,12 @@ class QuadraticForms(Statistics):
         return QuadraticForms(
             np.nan_to_num(self.values) * powers[..., 0],
             np.nan_to_num(self.power_sums) * powers,
-            np.nan_to_num(self.own_squares) * powers[..., 1],
+            np.nan_to_num(self.diagonal_squares) * powers[..., 1],
         )
 
     def log_p(self) -> np.ndarray:
         mean, squares = self.power_sums[..., 0], self.power_sums[..., 1]
-        varying = np.maximum(squares - self.own_squares, squares / 2)
+        varying = np.maximum(squares - self.diagonal_squares, squares / 2)
         stretched = mean + (self.values - mean) * np.sqrt(squares / varying)
         return _by_cauchy(special.log_ndtr(-normal_scores(stretched, self.power_sums)))
 
@@ -117,7 +119,7 @@ class PairSums(Statistics):
         return log_p_by_cumulants(self.values, self.variances, self.third_cumulants)
 
 
-def own_shares(noise: np.ndarray, squared_noise: np.ndarray, n_rows: np.ndarray) -> np.ndarray:
+def diagonal_shares(noise: np.ndarray, squared_noise: np.ndarray, n_rows: np.ndarray) -> np.ndarray:
     """How much of (Σ λ)² is in Σ λ² only because each row's noise is its own squared score.
 
     That part of the form does not vary, and leaving it in would cost power on few rows. No more

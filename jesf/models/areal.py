@@ -13,7 +13,7 @@ from jesf.annotations import (
     Precision,
     SpatialTest,
 )
-from jesf.basis.graph import own_basis
+from jesf.basis.graph import uncentred_basis
 from jesf.basis.record import Basis, GraphBasis
 from jesf.docstrings import arguments_as_in
 from jesf.inputs import formulas
@@ -63,7 +63,7 @@ class _OnAreas(Request):
         return replace(inputs.rows, x=formulas.apply(formula, frame))
 
     def spatial_part(self, setting: Setting, inputs: Inputs) -> tuple[Basis, Sequence[Term]]:
-        basis = self.basis or own_basis(self.graph, self.n_vectors)
+        basis = self.basis or uncentred_basis(self.graph, self.n_vectors)
         if self.spec.model == "spatial_error":
             return basis, AutoregressiveTerm.build(None, setting, inputs.rows)
         vectors = basis.vectors()[inputs.rows.sites[:, 0].astype(int)]

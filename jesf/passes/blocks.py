@@ -142,7 +142,7 @@ class BlockReader:
             sites=self.fold(features.vectors.locate(rows.sites)),
             x=self.fold(rows.x),
             roots=self.fold(np.sqrt(weights)[:, None]),
-            own=tuple(own),
+            values=tuple(own),
             levels=features.read_levels and self.fold(features.read_levels(rows)[:, None]),
         )
 

@@ -28,7 +28,7 @@ class Block(NamedTuple):
     sites: Array  # as `Vectors.locate` gives them
     x: Array
     roots: Array  # (..., 1) of the weights
-    own: tuple[Array | None, ...]  # what each recipe reads
+    values: tuple[Array | None, ...]  # what each recipe reads
     levels: Array | None  # (..., 1) of the absorbed factor
 
 
@@ -37,7 +37,7 @@ class RecipeInputs(NamedTuple):
 
     vectors: Array  # (n, Vectors.width)
     x: Array  # (n, K) in standard form
-    own: Array  # (n, d) what it reads from the rows
+    values: Array  # (n, d) what it reads from the rows
     constants: tuple[Array, ...]
 
 
@@ -94,7 +94,7 @@ def as_given(given: RecipeInputs) -> Array:
 
 
 def as_read(given: RecipeInputs) -> Array:
-    return given.own
+    return given.values
 
 
 def of_vectors(
@@ -119,7 +119,9 @@ class Evaluator:
         vectors = self.of_vectors(constants[0], block.sites)
         parts = [
             evaluate(RecipeInputs(vectors, block.x, block.x[:, :0] if own is None else own, fixed))
-            for evaluate, own, fixed in zip(self.of_recipes, block.own, constants[1:], strict=True)
+            for evaluate, own, fixed in zip(
+                self.of_recipes, block.values, constants[1:], strict=True
+            )
         ]
         columns = jnp.concatenate([*parts, block.x, jnp.ones_like(block.roots)], axis=1)
         return columns.astype(block.roots.dtype) * block.roots

@@ -105,7 +105,7 @@ def root_of_level(roots: Roots, number: int, size: int) -> tuple[np.ndarray, np.
     """The rows (R, P + M, ...) of a root that one level's effects need: by dense and own column."""
     offsets = roots.offsets[:, number * size : (number + 1) * size].mT
     return np.pad(roots.dense, ((0, 0), (0, size), (0, 0))), np.hstack(
-        [offsets, roots.own[:, number]]
+        [offsets, roots.within_blocks[:, number]]
     )
 
 

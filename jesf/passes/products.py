@@ -25,7 +25,7 @@ class Roots(NamedTuple):
 
     dense: np.ndarray  # (R, P, columns)
     offsets: np.ndarray  # (R, Q, P)
-    own: np.ndarray  # (R, J, M, M)
+    within_blocks: np.ndarray  # (R, J, M, M)
 
     @staticmethod
     def of(dense: np.ndarray) -> "Roots":
@@ -39,7 +39,9 @@ class Roots(NamedTuple):
         """For a covariance that is greater by added' added, from (R, any, P + Q)."""
         dense, of_blocks = np.split(added, [self.dense.shape[2]], axis=2)
         return Roots(
-            np.hstack([self.dense, dense]), np.dstack([self.offsets, of_blocks.mT]), self.own
+            np.hstack([self.dense, dense]),
+            np.dstack([self.offsets, of_blocks.mT]),
+            self.within_blocks,
         )
 
     def draw(self, normals: NormalDraws) -> np.ndarray:
@@ -52,10 +54,10 @@ class Roots(NamedTuple):
 
     def for_pass(self, width: int, precision: str) -> Root:
         """Over the evaluated columns. Level -1, which is unseen, finds zeros."""
-        size, n_levels = max(self.dense.shape[1:]), self.own.shape[1]
+        size, n_levels = max(self.dense.shape[1:]), self.within_blocks.shape[1]
         n_levels = bucket(n_levels + 1) if n_levels else 0
         offsets = pad(pad(self.offsets, n_levels, axis=1), size, axis=2)
-        arrays = pad(self.dense, size, axis=1), offsets, pad(self.own, n_levels, axis=1)
+        arrays = pad(self.dense, size, axis=1), offsets, pad(self.within_blocks, n_levels, axis=1)
         return Root._make(pad(array, width).astype(precision) for array in arrays)
 
 

@@ -21,7 +21,7 @@ class _OneHot:
     n_levels: int
 
     def __call__(self, given: RecipeInputs) -> Array:
-        codes = given.own
+        codes = given.values
         return (codes == jnp.arange(self.n_levels, dtype=codes.dtype)).astype(codes.dtype)
 
 

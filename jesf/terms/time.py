@@ -54,7 +54,7 @@ class _Products:
     def __call__(self, given: RecipeInputs) -> Array:
         spatial, temporal = _pairs(self.counts)
         vectors = matmul(given.vectors, *given.constants) if given.constants else given.vectors
-        return jnp.take(vectors, spatial, axis=1) * jnp.take(given.own, temporal, axis=1)
+        return jnp.take(vectors, spatial, axis=1) * jnp.take(given.values, temporal, axis=1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from scipy import sparse
 from sklearn.neighbors import kneighbors_graph
 
 import jesf
-from jesf.basis.graph import own_basis
+from jesf.basis.graph import uncentred_basis
 from jesf.inputs.roles.graphs import read_graph
 from tests import dense
 
@@ -168,10 +168,10 @@ def test_even_weights_islands_and_a_cap_of_ones_own_do_not_warn(case):
     by_row = inverse.multiply(1 / inverse.sum(axis=1))
     with_islands = sparse.block_diag([kneighbors_graph(case.xy[:100], 4), np.zeros((200, 200))])
     for matrix in (by_row, with_islands, kneighbors_graph(case.xy, 100)):
-        assert own_basis(read_graph(matrix, "W"), 200).n_vectors < 200
-    assert own_basis(read_graph(inverse, "W"), 1).n_vectors == 1
+        assert uncentred_basis(read_graph(matrix, "W"), 200).n_vectors < 200
+    assert uncentred_basis(read_graph(inverse, "W"), 1).n_vectors == 1
     with pytest.warns(jesf.JesfWarning, match="Scale each row"):
-        own_basis(read_graph(inverse, "W"), 200)
+        uncentred_basis(read_graph(inverse, "W"), 200)
 
 
 def test_bad_neighbours_are_named(case, areas):

@@ -34,7 +34,7 @@ class Indicators(NamedTuple):
     def rotated(self, root: Root, start: Array, size: int) -> tuple[Array, Array]:
         """For some rows g: offsets' g (P, size), and the squared length (size,) of own g."""
         levels = lax.dynamic_slice_in_dim(self.levels, start, size)
-        return root.offsets[levels].T, root.own[levels, 0, 0] ** 2
+        return root.offsets[levels].T, root.within_blocks[levels, 0, 0] ** 2
 
 
 class Strips(NamedTuple):
@@ -86,8 +86,8 @@ class Strips(NamedTuple):
 
     def rotated(self, root: Root, start: Array, size: int) -> tuple[Array, Array]:
         columns, level = self.columns[start // size], self.levels[start // size]
-        offsets = blocks.in_blocks(root.own, root.offsets)[level]
-        return matmul(offsets.T, columns), _squared_lengths(root.own[level], columns)
+        offsets = blocks.in_blocks(root.within_blocks, root.offsets)[level]
+        return matmul(offsets.T, columns), _squared_lengths(root.within_blocks[level], columns)
 
     def by_cell(self, values: Array) -> Array:
         """Sums (J, R, s) of values (R, b)."""
@@ -106,8 +106,8 @@ class Strips(NamedTuple):
     def coarse_rotated(self, root: Root) -> tuple[Array, Array]:
         """As `rotated`, for all rows."""
         assert self.cells is not None
-        through_dense = matmul(blocks.in_blocks(root.own, root.offsets).mT, self.cells)
-        within = lax.map(lambda own: _squared_lengths(*own), (root.own, self.cells))
+        through_dense = matmul(blocks.in_blocks(root.within_blocks, root.offsets).mT, self.cells)
+        within = lax.map(lambda own: _squared_lengths(*own), (root.within_blocks, self.cells))
         by_row = through_dense[self.levels].swapaxes(0, 1).reshape(len(root.dense), -1)
         return by_row, within[self.levels].ravel()
 

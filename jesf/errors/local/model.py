@@ -16,7 +16,7 @@ from jesf.engine.posterior import Posterior
 from jesf.engine.problem import Problem, Rounds
 from jesf.engine.records import Choice, put, take
 from jesf.engine.status import Status
-from jesf.errors.base import Errors, OwnDraws
+from jesf.errors.base import ErrorDraws, Errors
 from jesf.errors.local.draws import KrigingErrors
 from jesf.errors.local.kriging import Kriging
 from jesf.errors.local.lattice import Lattice
@@ -195,7 +195,9 @@ class Local(Errors):
             posterior.blank_unknown(rows, variance)
         return of_process
 
-    def own_draws(self, posterior: Posterior, estimates: Estimates, rows: Rows) -> OwnDraws | None:
+    def error_draws(
+        self, posterior: Posterior, estimates: Estimates, rows: Rows
+    ) -> ErrorDraws | None:
         for _, kriging in self._krigings(posterior, estimates):
             return KrigingErrors(kriging, rows, 2 * self.n_neighbors, posterior.placement)
         return None

@@ -9,8 +9,8 @@ import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
-from formulaic.parser.types import Term
 from formulaic.parser.types import Factor as FormulaicFactor
+from formulaic.parser.types import Term
 
 from jesf.inputs.formulas.factors import Evaluated, evaluate_factor, having, is_pooled
 from jesf.inputs.formulas.side import Side, Variable

@@ -32,10 +32,10 @@ from jesf.inputs.tables.columns import (
     as_columns,
     as_names,
     check_lengths,
-    own_index,
     resolve,
     select,
     shared_index,
+    users_index,
 )
 from jesf.inputs.tables.dates import NUMBERS, read_time
 from jesf.inputs.tables.frames import Table
@@ -203,7 +203,7 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
     time = resolve(parsed.time, frame, "time")
     by_row = {"data": frame, "y": y, "X": x, "coords": coords, arguments.groups_label: groups}
     by_row |= {**given, "time": time, arguments.blocks_label: blocks}
-    index = own_index(shared_index(by_row), arguments.by_row().values())
+    index = users_index(shared_index(by_row), arguments.by_row().values())
 
     sites = read_sites(coords)
     if arguments.in_degrees:

@@ -235,7 +235,7 @@ def shared_index(arguments: Mapping[str, object]) -> pd.Index | None:
     return labelled[0][1] if labelled else None
 
 
-def own_index(index: pd.Index | None, given: Iterable[object]) -> pd.Index | None:
+def users_index(index: pd.Index | None, given: Iterable[object]) -> pd.Index | None:
     """`index`, unless it is the mere count of rows that a table got on its way to pandas."""
     if index is None or any(isinstance(value, pd.Series | pd.DataFrame) for value in given):
         return index
