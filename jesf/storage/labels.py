@@ -88,12 +88,12 @@ def _read_offset(fields: Fields) -> str | tuple[str, ...] | bool:
 
 
 def _read_stacking(fields: Fields) -> Stacking:
-    own = fields.record("stacking")
-    dims = own.labels("dims")
+    stacking = fields.record("stacking")
+    dims = stacking.labels("dims")
     sizes = {len(name) if isinstance(name, tuple) else 0 for name in fields.labels("responses")}
     if len(dims) > 1 and sizes - {len(dims)}:
         raise ValueError("the responses do not match their dimensions")
-    return Stacking(dims, own.value("name"))
+    return Stacking(dims, stacking.value("name"))
 
 
 def _read_library(fields: Fields) -> Library:

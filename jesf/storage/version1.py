@@ -143,18 +143,18 @@ def _reported(model: Old, old: Old) -> Record:
 
 
 def _estimates(model: Old, old: Old, places: _Places) -> Record:
-    nothing = old["scales"][:, :0]
-    of_vectors = old["scales"][:, places.vectors] ** 2
+    no_columns = old["scales"][:, :0]
+    vector_variances = old["scales"][:, places.vectors] ** 2
     if model["options"]["model"] == "esf":
-        of_vectors = np.where(of_vectors > 0, np.inf, 0)
-    of_groups = nothing
-    of_absorbed = np.zeros((len(nothing), 1))
-    level_effects = nothing if places.absorbed is None else old["group_effects"]
+        vector_variances = np.where(vector_variances > 0, np.inf, 0)
+    group_variances = no_columns
+    absorbed_variance = np.zeros((len(no_columns), 1))
+    level_effects = no_columns if places.absorbed is None else old["group_effects"]
     if places.absorbed is not None:
         by_factor = old["group_scales"] ** 2
         dense = places.dense_factors
-        of_groups = np.repeat(by_factor[:, dense], places.sizes[dense], axis=1)
-        of_absorbed = by_factor[:, [places.absorbed]]
+        group_variances = np.repeat(by_factor[:, dense], places.sizes[dense], axis=1)
+        absorbed_variance = by_factor[:, [places.absorbed]]
     effects = [
         old["effects"][:, places.vectors],
         level_effects[:, places.dense_levels],
@@ -167,8 +167,8 @@ def _estimates(model: Old, old: Old, places: _Places) -> Record:
         "is_overdispersed": old["dispersion"] > NOTABLE_DISPERSION if is_poisson else None,
         "reported": _reported(model, old),
         "effects": np.hstack(effects),
-        "variances": np.hstack([of_vectors, of_groups, of_absorbed]),
-        "error_parameters": nothing if old["local"] is None else old["local"],
+        "variances": np.hstack([vector_variances, group_variances, absorbed_variance]),
+        "error_parameters": no_columns if old["local"] is None else old["local"],
         "error_residuals": model["anchors"] and model["anchors"]["residuals"].T,
     }
 

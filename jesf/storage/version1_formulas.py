@@ -133,11 +133,11 @@ def _computed(
 
 def read_side(fields: Old) -> Side:
     factors = {}
-    for text, how in (factor for term in fields["terms"] for factor in term):
+    for text, eval_method in (factor for term in fields["terms"] for factor in term):
         levels = tuple(fields["levels"][text]) if text in fields["levels"] else None
-        if how == "lookup":
+        if eval_method == "lookup":
             factors[text] = Variable(ast.unparse(syntax.reading(text)), levels=levels)
-        elif how == "python":
+        elif eval_method == "python":
             setting = fields["columns"], fields["transforms"], fields["scope"]
             factors[text] = Variable(*_computed(text, *setting), levels)
     terms = tuple(tuple(text for text, _ in term) for term in fields["terms"])

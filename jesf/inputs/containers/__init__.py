@@ -61,9 +61,9 @@ def sites_in(labels: Labels, coords: object) -> tuple[object, Grid | None]:
         )
     if is_anndata(coords) and not labels.coords:
         return annotated.sites(coords), None
-    of_sites = Labels(labels.responses, labels.flat, Covariates((), False), labels.coords)
-    arguments = unpack_new(replace(of_sites, stacking=labels.stacking), Arguments(coords=coords))
-    table = cut_to_fit(of_sites, arguments).data
+    site_labels = Labels(labels.responses, labels.flat, Covariates((), False), labels.coords)
+    arguments = unpack_new(replace(site_labels, stacking=labels.stacking), Arguments(coords=coords))
+    table = cut_to_fit(site_labels, arguments).data
     return new_coords(labels, arguments.coords, table), arguments.grid
 
 
@@ -72,12 +72,12 @@ def sites_in_samples(
 ) -> tuple[Rows, Sites]:
     """For a fit with samples. A table or an AnnData of the sites may hold their labels too."""
     no_covariates = Covariates((), False)
-    of_sites = Labels(labels.responses, labels.flat, no_covariates, labels.coords)
-    of_sites = replace(of_sites, groups=labels.block_groups, blocks=labels.blocks)
+    site_labels = Labels(labels.responses, labels.flat, no_covariates, labels.coords)
+    site_labels = replace(site_labels, groups=labels.block_groups, blocks=labels.blocks)
     has_columns = is_anndata(coords) or (is_table(coords) and labels.coords is not None)
     arguments = Arguments(data=coords) if has_columns else Arguments(coords=coords)
-    arguments = unpack_new(of_sites, replace(arguments, blocks=samples))
-    rows, sites = read_new_rows(of_sites, arguments, read_sites)
+    arguments = unpack_new(site_labels, replace(arguments, blocks=samples))
+    rows, sites = read_new_rows(site_labels, arguments, read_sites)
     if (unknown := np.flatnonzero(rows.keep & (rows.blocks < 0))).size:
         raise ValueError(
             f"The fit has no map of the samples in rows {listed(unknown)}. It has those of "

@@ -89,10 +89,10 @@ def _embedding(adata: AnnData, key: str) -> pd.DataFrame:
     return pd.DataFrame(values, adata.obs_names, names)
 
 
-def _beside(obs: pd.DataFrame, more: pd.DataFrame) -> pd.DataFrame:
+def _beside(obs: pd.DataFrame, added: pd.DataFrame) -> pd.DataFrame:
     """A new frame, so that obs stays as it is."""
-    frame = obs.copy(deep=False).drop(columns=more.columns, errors="ignore")
-    for name, column in more.items():
+    frame = obs.copy(deep=False).drop(columns=added.columns, errors="ignore")
+    for name, column in added.items():
         frame[name] = column.to_numpy()
     return frame
 

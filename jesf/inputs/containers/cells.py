@@ -57,20 +57,26 @@ def merged(y: object, data: object) -> xr.Dataset:
     """All that names may refer to."""
     if data is None or not is_xarray(y):
         return as_dataset(y if data is None else data)
-    dataset, own = as_dataset(data), as_dataset(y)
-    check_aligned(own, dataset, "y")
-    more = {name: coord for name, coord in own.coords.items() if name not in dataset.variables}
-    return dataset.assign_coords(more)
+    dataset, responses = as_dataset(data), as_dataset(y)
+    check_aligned(responses, dataset, "y")
+    extra_coords = {
+        name: coord for name, coord in responses.coords.items() if name not in dataset.variables
+    }
+    return dataset.assign_coords(extra_coords)
 
 
 def _grid_mappings(dataset: xr.Dataset, responses: Sequence[Hashable]) -> list[xr.DataArray]:
     """The variables that hold the CRS: those that the responses name, or else any."""
     arrays = [dataset[name] for name in responses if name in dataset.variables]
-    named = [(own.encoding | own.attrs).get("grid_mapping") for own in arrays]
-    if found := [dataset[name] for name in named if name in dataset.variables]:
-        return found
+    named = [(array.encoding | array.attrs).get("grid_mapping") for array in arrays]
+    if mappings := [dataset[name] for name in named if name in dataset.variables]:
+        return mappings
     # Arithmetic loses that name, but keeps the coordinate.
-    return [dataset[name] for name, own in dataset.variables.items() if own.attrs.keys() & OF_CRS]
+    return [
+        dataset[name]
+        for name, variable in dataset.variables.items()
+        if variable.attrs.keys() & OF_CRS
+    ]
 
 
 def _is_in_degrees(mapping: xr.DataArray) -> bool:
@@ -110,15 +116,15 @@ class Cells:
     sizes: Mapping[Hashable, int]  # of the dimensions that span them
 
     @staticmethod
-    def spanned_by(dataset: xr.Dataset, coords: Sequence[Hashable], *more: object) -> "Cells":
-        """With times or replicates as `more`, each cell at each of those is a row."""
+    def spanned_by(dataset: xr.Dataset, coords: Sequence[Hashable], *extra_axes: object) -> "Cells":
+        """With times or replicates as `extra_axes`, each cell at each of those is a row."""
         arrays = [dataset[name] for name in reversed(coords)]  # y before x, as maps want them
-        for other in more:
-            if isinstance(other, str) and (other in dataset.variables or other in dataset.dims):
-                arrays.insert(0, dataset[other])
-            elif isinstance(other, xr.DataArray):
-                arrays.insert(0, other)
-        return Cells(dataset, {dim: size for own in arrays for dim, size in own.sizes.items()})
+        for axis in extra_axes:
+            if isinstance(axis, str) and (axis in dataset.variables or axis in dataset.dims):
+                arrays.insert(0, dataset[axis])
+            elif isinstance(axis, xr.DataArray):
+                arrays.insert(0, axis)
+        return Cells(dataset, {dim: size for array in arrays for dim, size in array.sizes.items()})
 
     def ordered_like(self, cube: xr.DataArray) -> "Cells":
         return replace(self, sizes={dim: self.sizes[dim] for dim in cube.dims if dim in self.sizes})
@@ -189,8 +195,8 @@ class Cells:
             )
         check_aligned(value, self.dataset, argument)
         if isinstance(value, xr.DataArray) and argument == "X":
-            own_dims = [dim for dim in value.dims if dim not in self.dataset.dims]
-            value = value.to_dataset(own_dims[0]) if len(own_dims) == 1 else value
+            extra_dims = [dim for dim in value.dims if dim not in self.dataset.dims]
+            value = value.to_dataset(extra_dims[0]) if len(extra_dims) == 1 else value
         if isinstance(value, xr.DataArray):
             return self._column(value, argument)
-        return pd.DataFrame({name: self._column(own, argument) for name, own in value.items()})
+        return pd.DataFrame({name: self._column(array, argument) for name, array in value.items()})

@@ -51,9 +51,9 @@ def _weightless(weights: object, dataset: xr.Dataset, like: xr.DataArray) -> np.
     """For each of a variable's values, whether a weight there is zero."""
     given = [dataset[name] for name in as_names(weights)] if is_names(weights) else [weights]
     given = list(weights.values()) if isinstance(weights, xr.Dataset) else given
-    arrays = [own for own in given if isinstance(own, xr.DataArray)]
-    fitting = [own for own in arrays if own.sizes.items() <= like.sizes.items()]
-    masks = [(decoded(own).variable == 0).set_dims(dict(like.sizes)) for own in fitting]
+    arrays = [array for array in given if isinstance(array, xr.DataArray)]
+    fitting = [array for array in arrays if array.sizes.items() <= like.sizes.items()]
+    masks = [(decoded(array).variable == 0).set_dims(dict(like.sizes)) for array in fitting]
     return np.any(masks, axis=0).ravel() if masks else None
 
 
@@ -187,7 +187,7 @@ def unpack(arguments: Arguments) -> Arguments:
     needed = used_columns(replace(parsed, y=None), outline)
     taken = {name for names in needed.values() for name in names}
     variables = _variables(parsed, dataset, cells, taken)
-    variables = variables.assign({name: decoded(own).variable for name, own in variables.items()})
+    variables = variables.assign({name: decoded(raw).variable for name, raw in variables.items()})
     cube = _as_one(variables, cells)
     cells = cells.ordered_like(cube)
     dims = _response_dims(cube, cells)
@@ -214,7 +214,9 @@ def unpack_new(labels: Labels, arguments: Arguments) -> Arguments:
     blocks = [grouping.name for grouping in labels.block_groups]
     blocks = blocks if arguments.blocks is None else [arguments.blocks]
     cells = Cells.spanned_by(dataset, needed["coords"], time, *blocks)
-    like = next((own for own in dataset.values() if cells.sizes.keys() <= set(own.dims)), None)
+    like = next(
+        (array for array in dataset.values() if cells.sizes.keys() <= set(array.dims)), None
+    )
     cells = cells if like is None else cells.ordered_like(like)
     if arguments.offset is None and isinstance(labels.offset, str):
         arguments = replace(arguments, offset=labels.offset)
@@ -226,7 +228,11 @@ def unpack_new(labels: Labels, arguments: Arguments) -> Arguments:
 
 def has_values(cube: Any, grid: Grid) -> np.ndarray | bool:
     """In each variable that spans the grid."""
-    spanning = [own for own in as_dataset(cube).values() if grid.sizes.keys() <= set(own.dims)]
-    masks = [decoded(own).notnull().any(set(own.dims) - grid.sizes.keys()) for own in spanning]
+    spanning = [
+        array for array in as_dataset(cube).values() if grid.sizes.keys() <= set(array.dims)
+    ]
+    masks = [
+        decoded(array).notnull().any(set(array.dims) - grid.sizes.keys()) for array in spanning
+    ]
     flat = [mask.transpose(*grid.sizes).to_numpy().ravel() for mask in masks]
     return np.asarray(np.all(flat, axis=0)) if flat else True

@@ -48,7 +48,7 @@ def _named(value: object, argument: str, holder: Any, grid: Grid | None) -> pd.D
         if absent := [name for name in names if name not in known]:
             raise ValueError(f"{argument} names {listed(absent)}, but data has {listed(known)}.")
         columns = {name: columns_of(holder[name], argument, None, grid) for name in names}
-        return pd.DataFrame({name: own.iloc[:, 0] for name, own in columns.items()})
+        return pd.DataFrame({name: table.iloc[:, 0] for name, table in columns.items()})
     holder = annotated.obs_of(holder) if is_anndata(holder) else holder
     if not is_table(holder):
         raise ValueError(f"{argument}={value!r} names columns, so pass the table as data=.")

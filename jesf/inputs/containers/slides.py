@@ -21,7 +21,7 @@ ALIGNED = "For sections that are aligned on purpose, pass it as replicates=, or 
 
 def _slide_columns(obs: pd.DataFrame, libraries: set[Hashable]) -> list[Hashable]:
     """Those that hold the names of the libraries, or failing that are named like slides."""
-    labelled = [name for name, own in obs.items() if pd.api.types.infer_dtype(own) in LABELS]
+    labelled = [name for name, column in obs.items() if pd.api.types.infer_dtype(column) in LABELS]
     exact = [name for name in labelled if libraries and obs[name].isin(libraries).all()]
     return exact or [name for name in labelled if SLIDES.fullmatch(str(name))]
 

@@ -14,7 +14,7 @@ from jesf.inputs.formulas.values import Categories
 
 def find_factor(side: Side, name: Hashable) -> str | None:
     """The label of the factor with levels that is written so, or made of that column alone."""
-    factors = {label: own for label, own in side.factors.items() if own.levels is not None}
+    factors = {label: f for label, f in side.factors.items() if f.levels is not None}
     written = (label for label in factors if label.replace(" ", "") == str(name).replace(" ", ""))
     of_column = (label for label, factor in factors.items() if factor.columns == (name,))
     return next(written, None) or next(of_column, None)
@@ -25,17 +25,17 @@ def coding_of(side: Side, label: str) -> tuple[tuple[Hashable, ...], np.ndarray]
     factor = side.factors[label]
     levels = factor.levels or ()
     rows = np.ones(len(levels), bool)
-    found = Evaluated(factor, Categories(np.arange(len(levels)), levels), rows)
+    evaluated = Evaluated(factor, Categories(np.arange(len(levels)), levels), rows)
     if factor.declared_column is not None:  # whose C() may choose the coding
         frame = pd.DataFrame({factor.declared_column: list(levels)})
-        found = evaluate_factor(side, label, frame, rows)
+        evaluated = evaluate_factor(side, label, frame, rows)
 
     # It has a column for each level, unless an earlier term stands for the intercept.
     for earlier in ((), (("1",),)) if (label,) in side.terms else ():
-        names, matrix = expand(replace(side, terms=(*earlier, (label,))), {label: found}, rows)
-        own = names[len(earlier) :]
-        if set(own) <= set(side.names):
-            places = np.eye(len(side.names))[list(map(side.names.index, own))]
+        names, matrix = expand(replace(side, terms=(*earlier, (label,))), {label: evaluated}, rows)
+        factor_columns = names[len(earlier) :]
+        if set(factor_columns) <= set(side.names):
+            places = np.eye(len(side.names))[list(map(side.names.index, factor_columns))]
             return levels, matrix[:, len(earlier) :] @ places
     raise ValueError(
         f"{label!r} has no columns of its own that show its levels. Make it a column of the "

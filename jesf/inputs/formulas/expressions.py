@@ -63,10 +63,10 @@ def evaluate_expression(side: Side, frame: pd.DataFrame, argument: str) -> pd.Se
     rows = having(frame, side.columns)
     values = np.full(len(frame), np.nan)
     if rows.any():
-        found = evaluate_factor(side, text, frame, rows).values
-        if not isinstance(found, Numbers) or found.array.shape[1] != 1:
+        result = evaluate_factor(side, text, frame, rows).values
+        if not isinstance(result, Numbers) or result.array.shape[1] != 1:
             raise TypeError(f"{argument}={text!r} must give one number for each row.")
-        values[rows] = found.array[:, 0]
+        values[rows] = result.array[:, 0]
     if (undefined := rows & np.isnan(values)).any():
         raise ValueError(
             f"{argument}={text!r} is undefined at rows {listed(np.flatnonzero(undefined))}, where "

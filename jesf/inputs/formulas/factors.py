@@ -55,27 +55,29 @@ def evaluate_factor(side: Side, label: str, frame: pd.DataFrame, rows: np.ndarra
     return Evaluated(replace(factor, states=states), values, rows)
 
 
-def is_pooled(side: Side, label: str, found: Evaluated, frame: pd.DataFrame) -> bool:
+def is_pooled(side: Side, label: str, evaluated: Evaluated, frame: pd.DataFrame) -> bool:
     """Whether a few rows come out differently alone, as with x - x.mean() or x > x.median()."""
-    if found.factor.column is not None or not found.rows.any():
+    if evaluated.factor.column is not None or not evaluated.rows.any():
         return False
-    frozen = replace(side, factors={label: found.factor}, names=(label,))
-    positions = np.flatnonzero(found.rows)
-    ranks = found.values.ranks()
+    frozen = replace(side, factors={label: evaluated.factor}, names=(label,))
+    positions = np.flatnonzero(evaluated.rows)
+    ranks = evaluated.values.ranks()
     spread = np.arange(1, len(ranks), len(ranks) // PROBED_ROWS + 2)
     low, high = (np.flatnonzero(ranks == end(ranks))[:PROBED_ROWS] for end in (np.min, np.max))
-    for some in (spread, low, high):
-        if not some.size:
+    for probe in (spread, low, high):
+        if not probe.size:
             continue
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                table = select(frame, found.factor.columns, "The formula").iloc[positions[some]]
-                alone = evaluate_factor(frozen, label, table, np.ones(len(some), bool)).values
+                table = select(frame, evaluated.factor.columns, "The formula").iloc[
+                    positions[probe]
+                ]
+                alone = evaluate_factor(frozen, label, table, np.ones(len(probe), bool)).values
         except (TypeError, ValueError):
-            if some is spread:
+            if probe is spread:
                 return True
             continue  # code may fail on equal values without pooling them
-        if not found.values.take(some).equals(alone):
+        if not evaluated.values.take(probe).equals(alone):
             return True
     return False

@@ -23,33 +23,33 @@ def _evaluate_response(side: Side, label: str, frame: pd.DataFrame) -> Evaluated
     """On its own rows, so that a gap stays a gap even in y > 0, unless its code fills it."""
     factor = side.factors[label]
     rows = having(frame, factor.columns)
-    every = np.ones(len(frame), bool)
-    own_functions = [name for name, value in side.scope.items() if callable(value)]
-    own_function = any(re.search(rf"\b{name}\(", factor.code) for name in own_functions)
-    if rows.all() or not (own_function or FILLS_GAPS.search(factor.code)):
+    all_rows = np.ones(len(frame), bool)
+    user_functions = [name for name, value in side.scope.items() if callable(value)]
+    calls_user_function = any(re.search(rf"\b{name}\(", factor.code) for name in user_functions)
+    if rows.all() or not (calls_user_function or FILLS_GAPS.search(factor.code)):
         if not rows.any():  # a column of nothing has no type to compute with
             return Evaluated(factor, Numbers(np.empty((0, 1)), None), rows)
         return evaluate_factor(side, label, frame, rows)
-    found = evaluate_factor(side, label, frame, every)
-    if isinstance(found.values, Categories):
-        return found
-    filled = ~rows & ~np.isnan(found.values.array).all(axis=1)
-    return Evaluated(found.factor, found.at(rows | filled), rows | filled)
+    evaluated = evaluate_factor(side, label, frame, all_rows)
+    if isinstance(evaluated.values, Categories):
+        return evaluated
+    filled = ~rows & ~np.isnan(evaluated.values.array).all(axis=1)
+    return Evaluated(evaluated.factor, evaluated.at(rows | filled), rows | filled)
 
 
-def _warn_if_filled(label: str, found: Evaluated, frame: pd.DataFrame) -> None:
-    if (~found.missing() & ~having(frame, found.factor.columns)).any():
+def _warn_if_filled(label: str, evaluated: Evaluated, frame: pd.DataFrame) -> None:
+    if (~evaluated.missing() & ~having(frame, evaluated.factor.columns)).any():
         warn(f"{label!r} gives values where its columns are missing, and those rows are fitted.")
 
 
-def _without_undefined(found: Evaluated, weightless: np.ndarray | None) -> Evaluated:
+def _without_undefined(evaluated: Evaluated, weightless: np.ndarray | None) -> Evaluated:
     """With a gap where a row of no weight has no value, as a share of zero trials."""
-    if isinstance(found.values, Categories) or weightless is None:
-        return found
-    undefined = np.zeros_like(found.rows)
-    undefined[found.rows] = np.isnan(found.values.array).all(axis=1)
-    rows = found.rows & ~(undefined & weightless)
-    return Evaluated(found.factor, found.at(rows), rows)
+    if isinstance(evaluated.values, Categories) or weightless is None:
+        return evaluated
+    undefined = np.zeros_like(evaluated.rows)
+    undefined[evaluated.rows] = np.isnan(evaluated.values.array).all(axis=1)
+    rows = evaluated.rows & ~(undefined & weightless)
+    return Evaluated(evaluated.factor, evaluated.at(rows), rows)
 
 
 def responses(
@@ -57,11 +57,11 @@ def responses(
 ) -> tuple[Side, np.ndarray]:
     """The side with what it learns, and its matrix. `weightless` (n,) marks the zero weights."""
     check_not_pooled(side)
-    found = {
+    evaluations = {
         label: _without_undefined(_evaluate_response(side, label, frame), weightless)
         for label in side.factors
     }
-    for label, evaluated in found.items():
+    for label, evaluated in evaluations.items():
         if not side.names and not FILLS_GAPS.search(evaluated.factor.code):
             _warn_if_filled(label, evaluated, frame)
         if isinstance(evaluated.values, Categories) and evaluated.values.coding is None:
@@ -69,7 +69,7 @@ def responses(
                 f"The response must be numeric, but {label!r} is not. Convert it with "
                 "pandas.to_numeric, or compare it with one of its values."
             )
-    return finish(side, found, frame, np.ones(len(frame), bool))
+    return finish(side, evaluations, frame, np.ones(len(frame), bool))
 
 
 def responses_present(side: Side, frame: pd.DataFrame) -> np.ndarray:

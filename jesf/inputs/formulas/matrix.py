@@ -24,27 +24,30 @@ def present(side: Side, frame: pd.DataFrame) -> np.ndarray:
     return having(frame, side.columns)
 
 
-def _learn_levels(label: str, found: Evaluated, frame: pd.DataFrame, rows: np.ndarray) -> Variable:
-    values = found.at(rows)
-    column = found.factor.column
+def _learn_levels(
+    label: str, evaluated: Evaluated, frame: pd.DataFrame, rows: np.ndarray
+) -> Variable:
+    values = evaluated.at(rows)
+    column = evaluated.factor.column
     if isinstance(values, Numbers):
-        return found.factor
+        return evaluated.factor
     levels = values.seen()
     if column is not None and select(frame, [column], label).dtypes.iloc[0] != "category":
         check_text(column, levels)
     if len(levels) < 2:
         raise ValueError(f"The factor {label!r} is constant on the rows used; remove it.")
-    return replace(found.factor, levels=levels)
+    return replace(evaluated.factor, levels=levels)
 
 
 def _learn(
-    side: Side, found: Mapping[str, Evaluated], frame: pd.DataFrame, rows: np.ndarray
+    side: Side, evaluations: Mapping[str, Evaluated], frame: pd.DataFrame, rows: np.ndarray
 ) -> Side:
     factors = {
-        label: _learn_levels(label, evaluated, frame, rows) for label, evaluated in found.items()
+        label: _learn_levels(label, evaluated, frame, rows)
+        for label, evaluated in evaluations.items()
     }
     learnt = {
-        label: evaluated._replace(factor=factors[label]) for label, evaluated in found.items()
+        label: evaluated._replace(factor=factors[label]) for label, evaluated in evaluations.items()
     }
     pooled = tuple(
         label for label, evaluated in learnt.items() if is_pooled(side, label, evaluated, frame)
@@ -53,18 +56,21 @@ def _learn(
 
 
 def expand(
-    side: Side, found: Mapping[str, Evaluated], rows: np.ndarray
+    side: Side, evaluations: Mapping[str, Evaluated], rows: np.ndarray
 ) -> tuple[tuple[str, ...], np.ndarray]:
     """The names and the columns of all terms, with NaN outside `rows` and where one is missing."""
     context = {}
-    for label, evaluated in found.items():
+    for label, evaluated in evaluations.items():
         values = evaluated.at(rows)
         levels = side.factors[label].levels
         if isinstance(values, Categories) and levels is not None:
             values = values.recoded(label, levels)
         context[label] = values.for_formulaic()
     terms = [
-        Term(FormulaicFactor(f, eval_method="lookup" if f in found else "literal") for f in term)
+        Term(
+            FormulaicFactor(f, eval_method="lookup" if f in evaluations else "literal")
+            for f in term
+        )
         for term in side.terms
     ]
     spec = formulaic.ModelSpec(
@@ -84,8 +90,8 @@ def expand(
     names = tuple(re.sub(r"(?<=\d)\.0\]", "]", name) for name in spec.column_names)
     for labels, term in zip(side.terms, terms, strict=True):
         missing = np.zeros(len(matrix), bool)
-        for label in found.keys() & labels:
-            missing |= found[label].missing()[rows]
+        for label in evaluations.keys() & labels:
+            missing |= evaluations[label].missing()[rows]
         for column in spec.term_indices[term]:
             _check_defined(names[column], ~np.isfinite(matrix[:, column]) & ~missing, rows)
             matrix[missing, column] = np.nan
@@ -105,11 +111,11 @@ def _check_defined(name: str, broken: np.ndarray, rows: np.ndarray) -> None:
 
 
 def finish(
-    side: Side, found: Mapping[str, Evaluated], frame: pd.DataFrame, rows: np.ndarray
+    side: Side, evaluations: Mapping[str, Evaluated], frame: pd.DataFrame, rows: np.ndarray
 ) -> tuple[Side, np.ndarray]:
     if not side.names:
-        side = _learn(side, found, frame, rows)
-    names, matrix = expand(side, found, rows)
+        side = _learn(side, evaluations, frame, rows)
+    names, matrix = expand(side, evaluations, rows)
     if side.names and len(names) != len(side.names):
         changed = sorted(set(names) ^ set(side.names))
         raise ValueError(f"The new rows give other columns than the fit's: {listed(changed)}.")
@@ -132,21 +138,23 @@ def evaluate(
     A side that has learnt already keeps what it knows. The matrix is NaN at the other rows.
     """
     check_not_pooled(side)
-    found = {
+    evaluations = {
         label: evaluate_factor(side, label, frame, rows) for label in side.factors if rows.any()
     }
     complete = rows.copy()
-    for evaluated in found.values():
+    for evaluated in evaluations.values():
         complete &= ~evaluated.missing()
     if not complete.any():
         return side, np.full((len(rows), len(side.names)), np.nan), complete
     if not side.names and not np.array_equal(complete, rows):
         # Transforms learn from the rows that stay.
         numeric = [
-            label for label, evaluated in found.items() if isinstance(evaluated.values, Numbers)
+            label
+            for label, evaluated in evaluations.items()
+            if isinstance(evaluated.values, Numbers)
         ]
-        found |= {label: evaluate_factor(side, label, frame, complete) for label in numeric}
-    return *finish(side, found, frame, complete), complete
+        evaluations |= {label: evaluate_factor(side, label, frame, complete) for label in numeric}
+    return *finish(side, evaluations, frame, complete), complete
 
 
 def apply(side: Side, frame: pd.DataFrame) -> np.ndarray:

@@ -41,8 +41,8 @@ def _is_python_name(word: str) -> bool:
 def _as_responses(tokens: list[Token], needs_trials: bool) -> list[Token]:
     """Left of the tilde '+' lists responses, and all else is arithmetic."""
     has_dot = Token(".") in tokens
-    of_a_list = "+-:()" if has_dot else "+:()"
-    if all(token.is_factor or token.text in of_a_list for token in tokens):
+    list_operators = "+-:()" if has_dot else "+:()"
+    if all(token.is_factor or token.text in list_operators for token in tokens):
         return tokens
     if has_dot:
         raise ValueError(

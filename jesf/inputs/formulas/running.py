@@ -152,12 +152,12 @@ def run(
     }
 
     def attempt(own_types: bool) -> tuple[object, dict[int, State]]:
-        once = _Run(factor, table, learning, own_types)
+        evaluation = _Run(factor, table, learning, own_types)
         names: dict[str, object] = (
-            DEFAULTS | BUILT_IN | borrowed | once.hooks() | {"__builtins__": {}}
+            DEFAULTS | BUILT_IN | borrowed | evaluation.hooks() | {"__builtins__": {}}
         )
         with np.errstate(all="ignore"):  # what goes wrong is reported by name afterwards
-            return eval(program, names), once.states
+            return eval(program, names), evaluation.states
 
     try:
         return attempt(own_types=False)

@@ -67,8 +67,8 @@ def declared_factors(side: Side) -> set[Hashable]:
 
 def dated_columns(side: Side) -> set[Hashable]:
     """The columns that stand in a days()."""
-    found = (call for factor in side.factors.values() for call in calls(parse_code(factor.code)))
-    return {name for call in found if ast.unparse(call.func) == "days" for name in columns_in(call)}
+    nodes = (call for factor in side.factors.values() for call in calls(parse_code(factor.code)))
+    return {name for call in nodes if ast.unparse(call.func) == "days" for name in columns_in(call)}
 
 
 def levels_by_column(side: Side | None) -> dict[Hashable, tuple[Hashable, ...]]:

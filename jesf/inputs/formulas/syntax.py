@@ -66,8 +66,8 @@ def calls(tree: ast.AST) -> Iterator[ast.Call]:
 
 
 def columns_in(tree: ast.AST) -> tuple[Hashable, ...]:
-    found = (column_of(node) for node in ast.walk(tree))
-    return tuple(dict.fromkeys(name for name in found if name is not None))
+    names = (column_of(node) for node in ast.walk(tree))
+    return tuple(dict.fromkeys(name for name in names if name is not None))
 
 
 def local_names(tree: ast.AST) -> set[str]:

@@ -122,8 +122,10 @@ def interpret(result: Any, n_rows: int, *, as_categories: bool) -> Values:
         is_dated = series.dtype.kind in "mM" or holds_calendar_dates(series)
         is_numeric = holds_numbers(series) or series.dtype.kind == "c"
         if declared or as_categories or not (is_dated or is_numeric):
-            found = pd.Categorical(series)
-            return Categories(np.asarray(found.codes), tuple(found.categories.tolist()), coding)
+            categorical = pd.Categorical(series)
+            return Categories(
+                np.asarray(categorical.codes), tuple(categorical.categories.tolist()), coding
+            )
     return Numbers(np.column_stack([_numbers(column) for column in columns]), names, coding)
 
 

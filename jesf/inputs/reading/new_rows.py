@@ -127,8 +127,8 @@ def _time_without_clock(labels: Labels, time: Any) -> np.ndarray:
     values, clock = read_time(as_gregorian(time) if np.ndim(time) == 1 else time)
     dated = clock != NUMBERS
     if dated != labels.dated and not np.isnan(values).all():
-        found, expected = ("dates", "numbers") if dated else ("numbers", "dates")
-        raise TypeError(f"time holds {found}, but in the fit it held {expected}. Convert it.")
+        given, expected = ("dates", "numbers") if dated else ("numbers", "dates")
+        raise TypeError(f"time holds {given}, but in the fit it held {expected}. Convert it.")
     return values
 
 
@@ -173,29 +173,31 @@ def read_new_rows(
     sites = read_sites(coords)
     n_rows = len(sites.complete)
     matrix = labels.covariates.read(x, frame, n_rows)
-    more = {
+    arrays = {
         name: for_responses(
             read_columns(value, name, n_rows), name, labels.responses, is_log=name == "offset"
         )
         for name, value in given.items()
         if value is not None
     }
-    if "offset" in more:
-        more["offset"] = without_infinities(more["offset"])
+    if "offset" in arrays:
+        arrays["offset"] = without_infinities(arrays["offset"])
     if time is not None:
-        more["time"] = _new_time(labels, time, arguments.calendar)
-    present = [~np.isnan(by_response(values)).all(axis=1) for values in more.values()]
+        arrays["time"] = _new_time(labels, time, arguments.calendar)
+    present = [~np.isnan(by_response(values)).all(axis=1) for values in arrays.values()]
     if (named := read_named(labels.named, table)) is not None:
-        more["named"] = named
+        arrays["named"] = named
         present.append(~np.isnan(named).any(axis=1))
     if (factors := side_by_side(groups, blocks, str(labels.blocks))) is not None:
-        more["groups"] = encode(factors, labels.groups)
-        more["new_levels"] = np.column_stack([own.factorize()[0] for _, own in factors.items()])
+        arrays["groups"] = encode(factors, labels.groups)
+        arrays["new_levels"] = np.column_stack(
+            [column.factorize()[0] for _, column in factors.items()]
+        )
         present.append(factors.notna().all(axis=1).to_numpy())
-    check_lengths({n: a.shape for n, a in {"coords": sites.values, "X": matrix, **more}.items()})
+    check_lengths({n: a.shape for n, a in {"coords": sites.values, "X": matrix, **arrays}.items()})
     present += [sites.complete, complete_rows(matrix, "X", labels.covariates.labels)]
     keep = np.logical_and.reduce(present)
     if not keep.all():
         rows = np.flatnonzero(~keep)
         warn(f"{counted(rows.size, 'row')} with missing values get NaN (rows {listed(rows)}).")
-    return _with_gaps_in_offset(Rows(matrix, sites.values, keep, **more)), sites
+    return _with_gaps_in_offset(Rows(matrix, sites.values, keep, **arrays)), sites

@@ -37,15 +37,15 @@ def is_framed(value: object) -> bool:
 def line_up(arguments: Arguments) -> tuple[Arguments, dict[str, Lazy]]:
     """The arguments that hold no rows, and the others as collections partitioned alike."""
     given = {name: value for name, value in arguments.by_row().items() if value is not None}
-    held = {name: value for name, value in given.items() if _holds_rows(value)}
-    framed = [name for name, value in held.items() if is_lazy(value) and is_framed(value)]
-    if framed and (len(framed) < len(held) or len({held[n].npartitions for n in framed}) > 1):
+    by_row = {name: value for name, value in given.items() if _holds_rows(value)}
+    framed = [name for name, value in by_row.items() if is_lazy(value) and is_framed(value)]
+    if framed and (len(framed) < len(by_row) or len({by_row[n].npartitions for n in framed}) > 1):
         raise ValueError(
-            f"{', '.join(held)} are not partitioned alike. Put them in one Dask DataFrame, and "
+            f"{', '.join(by_row)} are not partitioned alike. Put them in one Dask DataFrame, and "
             "pass their column names."
         )
-    emptied: Part = dict.fromkeys(held)
-    return replace(arguments, **emptied), held if framed else _chunked_alike(held)
+    emptied: Part = dict.fromkeys(by_row)
+    return replace(arguments, **emptied), by_row if framed else _chunked_alike(by_row)
 
 
 def _as_part(*values: object, names: Sequence[str]) -> Part:
@@ -80,17 +80,17 @@ def _as_dask_array(value: object) -> Lazy:
     return da.from_array(array, chunks=-1, asarray=False)
 
 
-def _chunked_alike(held: Part) -> dict[str, Lazy]:
-    if "data" in held:
+def _chunked_alike(by_row: Part) -> dict[str, Lazy]:
+    if "data" in by_row:
         raise TypeError("With Dask arrays, data= must be left out or be a Dask DataFrame.")
-    arrays = [_as_dask_array(value) for value in held.values()]
-    chunks = next(value for value in held.values() if is_lazy(value)).chunks[0]
-    shapes = {name: array.shape for name, array in zip(held, arrays, strict=True)}
+    arrays = [_as_dask_array(value) for value in by_row.values()]
+    chunks = next(value for value in by_row.values() if is_lazy(value)).chunks[0]
+    shapes = {name: array.shape for name, array in zip(by_row, arrays, strict=True)}
     if any(np.isnan(shape[0]) for shape in shapes.values()):
         raise ValueError("A Dask array has an unknown length: call .compute_chunk_sizes() on it.")
     if len({shape[0] for shape in shapes.values()}) > 1:
         raise ValueError(f"The arrays must have one row per observation; got shapes {shapes}.")
-    return {n: a.rechunk((chunks, *a.shape[1:])) for n, a in zip(held, arrays, strict=True)}
+    return {n: a.rechunk((chunks, *a.shape[1:])) for n, a in zip(by_row, arrays, strict=True)}
 
 
 def combine(tasks: Sequence[Lazy], function: Callable[[Total, Total], Total]) -> Total:

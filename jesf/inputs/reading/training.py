@@ -217,8 +217,8 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
     responses, left = read_responses(y, frame, unchecked.get("weights"))
     names = responses.names or ()
     exposures = {
-        name: for_responses(own, name, names, is_log=has_link and name == "offset")
-        for name, own in unchecked.items()
+        name: for_responses(table, name, names, is_log=has_link and name == "offset")
+        for name, table in unchecked.items()
     }
     lacking = {"coords": ~sites.complete}
     times = clock = None
@@ -235,13 +235,13 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
     factors = side_by_side(groups, blocks, arguments.blocks_label)
     if factors is not None:
         _check_distinct(factors, arguments.blocks_label)
-        of_rows = factors.isna().to_numpy()
+        lacks_label = factors.isna().to_numpy()
         if blocks is not None:
             shapes[arguments.blocks_label] = factors.shape[:1]
-            lacking[arguments.blocks_label], of_rows = of_rows[:, -1], of_rows[:, :-1]
+            lacking[arguments.blocks_label], lacks_label = lacks_label[:, -1], lacks_label[:, :-1]
         if groups is not None:
-            shapes[arguments.groups_label] = of_rows.shape
-            lacking[arguments.groups_label] = of_rows.any(axis=1)
+            shapes[arguments.groups_label] = lacks_label.shape
+            lacking[arguments.groups_label] = lacks_label.any(axis=1)
     named = read_named(arguments.named, frame)
     if named is not None:
         lacking |= dict(zip(map(repr, arguments.named), np.isnan(named).T, strict=True))

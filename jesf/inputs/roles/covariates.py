@@ -155,11 +155,11 @@ def standardise(
     unit = np.where(reach > 0, reach, 1)
     gram = _survey(x, keep, centre, unit)
     flat = np.diag(gram)[1:] <= gram[0, 0] * (4 * np.finfo(float).eps) ** 2
-    of_ones = np.flatnonzero(flat & (centre == 1))[:1]
-    added = int(intercept and not of_ones.size)
-    has_intercept = bool(added or of_ones.size)
+    ones_column = np.flatnonzero(flat & (centre == 1))[:1]
+    added = int(intercept and not ones_column.size)
+    has_intercept = bool(added or ones_column.size)
     refused = [
-        k for k in np.flatnonzero(flat) if k not in of_ones and (has_intercept or not centre[k])
+        k for k in np.flatnonzero(flat) if k not in ones_column and (has_intercept or not centre[k])
     ]
     if refused:
         names = listed(labels[k] for k in refused)
@@ -170,14 +170,14 @@ def standardise(
 
     # Centring is a change of basis only when there is an intercept to absorb it.
     shift = centre * has_intercept
-    shift[of_ones] = 0
+    shift[ones_column] = 0
     from_survey = np.vstack([centre - shift, np.diag(unit)]) / unit
     if added:
         from_survey = np.column_stack([np.eye(len(gram))[0], from_survey])
     far = [labels[k] for k in np.flatnonzero(np.diag(gram)[1:] < FAR**2 * gram[0, 0])]
     factor = _independent_factor(from_survey.T @ gram @ from_survey / gram[0, 0], terms, far)
     whiten = np.triu(np.linalg.inv(factor.T)) / np.r_[[1.0] * added, unit][:, None]
-    position = of_ones[0] if of_ones.size else 0
+    position = ones_column[0] if ones_column.size else 0
     to_terms = whiten.copy()
     to_terms[position] -= shift @ whiten[added:]
     ones = factor[position] * has_intercept
@@ -204,9 +204,9 @@ def find_terms(
             return [place]
         return [] if formula is None else formulas.columns_named(formula, str(name))
 
-    found = list(map(positions, names))
-    if unknown := [name for name, own in zip(names, found, strict=True) if not own]:
+    matches = list(map(positions, names))
+    if unknown := [name for name, match in zip(names, matches, strict=True) if not match]:
         raise ValueError(
             f"{argument} names {listed(unknown)}, but the terms are {listed(terms, 30)}."
         )
-    return list(dict.fromkeys(place for own in found for place in own))
+    return list(dict.fromkeys(place for match in matches for place in match))

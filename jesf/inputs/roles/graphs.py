@@ -26,12 +26,12 @@ class Graph(NamedTuple):
         if self.ids is None and not self.numbered:
             return positions
         ids = pd.Index(positions if self.ids is None else self.ids, tupleize_cols=False)
-        found = _look_up(ids, index)
-        if found is None:
+        matched = _look_up(ids, index)
+        if matched is None:
             if not _is_count(ids):
                 _warn_of_unmatched(ids, index)
             return positions
-        if np.array_equal(found, positions):
+        if np.array_equal(matched, positions):
             return positions
         if self.numbered:
             warn(
@@ -41,14 +41,14 @@ class Graph(NamedTuple):
             )
             return positions
         # Numbers from zero may be ids, or what is left of an index that was reset or never set.
-        if _is_count(ids) or _is_count(ids[found]):
+        if _is_count(ids) or _is_count(ids[matched]):
             warn(
                 "Rows are matched to the libpysal weights by the data's index, which has their "
                 "ids in another order. But one of the two just counts from zero: if it does not "
                 f"name the areas, that is wrong. {BY_POSITION} To match by id without one, put the "
                 "rows in the order of the ids."
             )
-        return found
+        return matched
 
     def among(self, areas: np.ndarray) -> sparse.csr_array:
         """The matrix with its rows and columns in the order of `areas`."""
@@ -66,9 +66,9 @@ def _look_up(ids: pd.Index, index: pd.Index | None) -> np.ndarray | None:
         return None
     levels = [index.get_level_values(k) for k in range(index.nlevels)] if index.nlevels > 1 else []
     for labels in (index.to_flat_index(), *levels):
-        found: np.ndarray = ids.astype(object).get_indexer(labels.astype(object))
-        if np.array_equal(np.sort(found), np.arange(len(ids))):
-            return found
+        positions: np.ndarray = ids.astype(object).get_indexer(labels.astype(object))
+        if np.array_equal(np.sort(positions), np.arange(len(ids))):
+            return positions
     return None
 
 

@@ -55,15 +55,15 @@ def factor_names(names: Iterable[str], frame: pd.DataFrame) -> list[str]:
 
 
 def _columns(factors: Iterable[Hashable], frame: pd.DataFrame) -> list[Hashable]:
-    return list(dict.fromkeys(own for name in factors for own in _columns_of(name, frame)))
+    return list(dict.fromkeys(column for name in factors for column in _columns_of(name, frame)))
 
 
 def _combined(columns: pd.DataFrame) -> pd.Series:
     """Each row's labels as a tuple, which is missing if one of them is."""
     by_labels = columns.reset_index(drop=True).groupby(list(columns), observed=True)
     codes = by_labels.ngroup().fillna(-1).to_numpy(int)
-    found, first_rows = np.unique(codes, return_index=True)
-    levels = columns.iloc[first_rows[found >= 0]].itertuples(index=False, name=None)
+    distinct, first_rows = np.unique(codes, return_index=True)
+    levels = columns.iloc[first_rows[distinct >= 0]].itertuples(index=False, name=None)
     categories = pd.Index(list(levels), dtype=object, tupleize_cols=False)
     return pd.Series(pd.Categorical.from_codes(codes, categories), columns.index)
 
@@ -97,7 +97,7 @@ def levels_by_column(
             parts = pd.DataFrame(list(grouping.levels), dtype=object)
             if parts.shape[1] != len(columns):
                 raise ValueError(f"groups: {name!r} cannot stand for the fit's {grouping.name!r}.")
-            known |= {own: parts[k].unique().tolist() for k, own in enumerate(columns)}
+            known |= {column: parts[k].unique().tolist() for k, column in enumerate(columns)}
     return known
 
 

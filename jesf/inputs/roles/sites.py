@@ -49,10 +49,10 @@ def find_coords(coords: object, frame: pd.DataFrame | None) -> object:
 
 
 def _from_geometry(column: object, crs: str | None) -> Sites:
-    values, found = read_points(column, crs)
+    values, points_crs = read_points(column, crs)
     complete = complete_rows(values, "coords")
-    if found is not None:
-        return Sites(values, None, complete, found.to_wkt(), found.is_geographic)
+    if points_crs is not None:
+        return Sites(values, None, complete, points_crs.to_wkt(), points_crs.is_geographic)
     if crs is not None:
         warn(
             f"The geometry has no CRS, and is taken to be in that of the basis, {crs_name(crs)}. "

@@ -87,8 +87,8 @@ def _find_fills(values: np.ndarray, fills: Iterable[float]) -> np.ndarray | None
     possible = [fill for fill in fills if low <= fill <= high]
     if not possible:
         return None
-    found = np.isin(values, possible)
-    return found if found.any() else None
+    is_fill = np.isin(values, possible)
+    return is_fill if is_fill.any() else None
 
 
 def _decode(
@@ -157,5 +157,7 @@ def decoded_frame(table: Table, needed: Needed) -> pd.DataFrame:
     if is_xarray(table.source):
         used = {name for names in needed.values() for name in names}
         columns = table.source.items()
-        table = Table({name: decoded_values(own) if name in used else own for name, own in columns})
+        table = Table(
+            {name: decoded_values(array) if name in used else array for name, array in columns}
+        )
     return table.frame(needed)

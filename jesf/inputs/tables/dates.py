@@ -134,14 +134,14 @@ def _described(clock: str) -> str:
     return DESCRIPTIONS.get(clock, f"dates of the calendar {clock!r}")
 
 
-def check_clock(found: str, expected: str, subject: str) -> None:
+def check_clock(given: str, expected: str, subject: str) -> None:
     """Hold new times to the clock of the fit's. Another time zone is the same clock."""
-    if found == expected:
+    if given == expected:
         return
-    problem = f"{subject} holds {_described(found)}, but in the fit it held {_described(expected)}"
-    if (found, expected) == (ZONED, NAIVE):
+    problem = f"{subject} holds {_described(given)}, but in the fit it held {_described(expected)}"
+    if (given, expected) == (ZONED, NAIVE):
         warn(f"{problem}, which are taken as UTC. If they were local, use .dt.tz_localize(None).")
-    elif (found, expected) == (NAIVE, ZONED):
+    elif (given, expected) == (NAIVE, ZONED):
         raise TypeError(f"{problem}. Say which zone they are in, with .dt.tz_localize().")
     else:
         raise TypeError(f"{problem}. Convert it.")

@@ -59,8 +59,8 @@ def _from_dict(entries: Mapping[Hashable, object]) -> pd.DataFrame:
 
 
 def _blank(names: Sequence[Hashable], index: pd.Index) -> pd.DataFrame:
-    nothing = np.broadcast_to(np.nan, (len(index), len(names)))  # which takes no memory
-    return pd.DataFrame(nothing, index, pd.Index(names, tupleize_cols=False), copy=False)
+    nans = np.broadcast_to(np.nan, (len(index), len(names)))  # which takes no memory
+    return pd.DataFrame(nans, index, pd.Index(names, tupleize_cols=False), copy=False)
 
 
 def _outline(source: Any) -> pd.DataFrame:

@@ -29,8 +29,8 @@ def holds_geometry(column: Any) -> bool:
     kind = getattr(column, "dtype", None)
     if str(kind) == "geometry":
         return True
-    of_objects = isinstance(kind, np.dtype) and kind.kind == "O" and column.ndim == 1
-    if not (of_objects or isinstance(column, list | tuple)):
+    is_object_vector = isinstance(kind, np.dtype) and kind.kind == "O" and column.ndim == 1
+    if not (is_object_vector or isinstance(column, list | tuple)):
         return False
     entries = (entry for entry in column if pd.isna(entry) is not True)
     return library_of(next(entries, None)) == "shapely"

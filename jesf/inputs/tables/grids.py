@@ -36,7 +36,10 @@ def _response_axes(
     levels = [list(dict.fromkeys(labels)) for labels in by_dim]
     if list(product(*levels)) != list(zip(*by_dim, strict=True)):  # a selection that fills no box
         names = ["variable" if dim == VARIABLE else dim for dim in dims]
-        coords = {name: (RESPONSE, _index(own)) for name, own in zip(names, by_dim, strict=True)}
+        coords = {
+            name: (RESPONSE, _index(dim_labels))
+            for name, dim_labels in zip(names, by_dim, strict=True)
+        }
         return {RESPONSE: len(responses)}, dict(coords.items())
     indexes = dict(zip(dims, map(_index, levels), strict=True))
     sizes = {dim: len(index) for dim, index in indexes.items()}

@@ -98,15 +98,15 @@ def to_frame(table: Any, names: Sequence[Hashable] | None = None) -> pd.DataFram
     """The columns with these names, by default all. A lazy frame computes no others."""
     available = names_of(table)
     wanted = set(available if names is None else names)
-    found = [name for name in available if name in wanted]
-    if not found:
+    present = [name for name in available if name in wanted]
+    if not present:
         return pd.DataFrame(index=index_of(table))
     if library_of(table) == "polars":
         # By position, since Polars takes names such as * and ^a$ for patterns.
         places = [place for place, name in enumerate(available) if name in wanted]
         chosen = nw.from_native(table).lazy().select(nw.nth(places)).collect().to_native()
-        return pd.concat(map(to_series, chosen.get_columns()), axis=1).set_axis(found, axis=1)
+        return pd.concat(map(to_series, chosen.get_columns()), axis=1).set_axis(present, axis=1)
     # By position, since Arrow lets columns share a name.
     named = zip(table.column_names, table.columns, strict=True)
     columns = [to_series(column) for name, column in named if name in wanted]
-    return pd.concat(columns, axis=1).set_axis(found, axis=1).set_axis(index_of(table))
+    return pd.concat(columns, axis=1).set_axis(present, axis=1).set_axis(index_of(table))

@@ -186,10 +186,10 @@ def check_domain(y: Matrix, keep: np.ndarray, names: Sequence[Hashable], family:
 
 def _responses_with(flag: Flag, y: Matrix, keep: np.ndarray) -> np.ndarray:
     """(R,) whether `flag` marks any kept value of each."""
-    found = np.zeros(y.shape[1], bool)
+    is_flagged = np.zeros(y.shape[1], bool)
     for _, columns in _flagged(flag, y, keep):
-        found[columns] = True
-    return found
+        is_flagged[columns] = True
+    return is_flagged
 
 
 def warn_of_shares(y: Matrix, keep: np.ndarray, names: Sequence[Hashable]) -> None:
