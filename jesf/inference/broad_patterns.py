@@ -73,7 +73,7 @@ def broad_patterns(basis: Basis, extent: Extent, placement: Placement) -> list[B
     starts = np.cumsum([0, *(part.n_vectors for part in maps)]).tolist()
     footprints: Sequence[Footprint | None] = extent if len(extent) else [None] * len(maps)
     parts = zip(maps, footprints, starts, strict=False)
-    return [_of_map(*own, placement) for own in parts]
+    return [_of_map(*arguments, placement) for arguments in parts]
 
 
 class SmoothAxes(NamedTuple):

@@ -61,10 +61,10 @@ def cell_sums(cells: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(cells)), (cells, np.arange(len(cells)))))
 
 
-def agreement(found: Residuals, by_cell: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+def agreement(row_residuals: Residuals, by_cell: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     """The correlation of Pearson's residuals within cells, and its p-value."""
-    residuals = found.pearson
-    counts, squares = by_cell @ (found.weights > 0).astype(float), by_cell @ residuals**2
+    residuals = row_residuals.pearson
+    counts, squares = by_cell @ (row_residuals.weights > 0).astype(float), by_cell @ residuals**2
     of_pairs = np.sum((by_cell @ residuals) ** 2 - squares, axis=0)
     n_pairs = np.sum(counts * (counts - 1), axis=0)
     # Each cell's sum over pairs is much like a centred χ² variable of this size.
@@ -76,17 +76,19 @@ def agreement(found: Residuals, by_cell: sparse.csr_array) -> tuple[np.ndarray, 
 
 
 def _lack_of_fit(
-    found: Residuals, by_cell: sparse.csr_array, leverage: np.ndarray
+    residuals: Residuals, by_cell: sparse.csr_array, leverage: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The F ratio of the cells' mean residuals to the spread within cells, and its p-value.
 
     A fit that follows the cells' means, with this `leverage` (R,) on each, leaves residuals that
     do not agree. What shows then is means that are too large for the few degrees of freedom left.
     """
-    counts = by_cell @ (found.weights > 0).astype(float)
+    counts = by_cell @ (residuals.weights > 0).astype(float)
     is_repeated = counts > 1
-    squares = np.where(is_repeated, by_cell @ found.pearson**2, 0)
-    between = np.where(is_repeated, (by_cell @ found.scores) ** 2 / (by_cell @ found.weights), 0)
+    squares = np.where(is_repeated, by_cell @ residuals.pearson**2, 0)
+    between = np.where(
+        is_repeated, (by_cell @ residuals.scores) ** 2 / (by_cell @ residuals.weights), 0
+    )
     within = (squares - between) / np.maximum(counts - 1, 1)
     ratio = between.sum(axis=0) / within.sum(axis=0) / (1 - leverage)
     # Where a few cells have most of the noise, only those count.
@@ -129,9 +131,9 @@ def _agree_within(
     with np.errstate(divide="ignore", invalid="ignore"):  # of responses without fit or repeats
         leverage = sampled * _edf_of(problem, estimates, terms) / repeats.n_cells
         for chunk in _predictors(problem, estimates).chunks(len(chosen)):
-            found = chunk.at_expected_weights(sample)
-            correlation, of_pairs = agreement(found, by_cell)
-            ratio, of_means = _lack_of_fit(found, by_cell, leverage[chunk.columns])
+            residuals = chunk.at_expected_weights(sample)
+            correlation, of_pairs = agreement(residuals, by_cell)
+            ratio, of_means = _lack_of_fit(residuals, by_cell, leverage[chunk.columns])
             of_pairs[~(1 + correlation * (repeats.n_rows - 1) > NOTABLE_RATIO)] = 1
             of_means[~(ratio > NOTABLE_RATIO)] = 1
             p[chunk.columns] = np.fmin(np.fmin(of_pairs, of_means), 1)

@@ -117,7 +117,11 @@ def _with_broad_patterns(
     maps: Sequence[BroadPatterns],
 ) -> _Coefficients:
     """`informed` (R, patterns, L) is A times the patterns."""
-    values, sketches, own_probes = plain.values.copy(), plain.sketches.copy(), _probes(N_PATTERNS)
+    values, sketches, pattern_probes = (
+        plain.values.copy(),
+        plain.sketches.copy(),
+        _probes(N_PATTERNS),
+    )
     added = []
     for places, patterns, covariance in maps:
         gammas = plain.values[:, places] * spreads[:, places]
@@ -127,10 +131,10 @@ def _with_broad_patterns(
         unknown = np.linalg.inv(np.eye(N_PATTERNS) + information)
         scores = plain.values[:, places] / np.where(spreads > 0, spreads, 1)[:, places] @ patterns.T
         of_patterns = sizes * scores[:, None] @ unknown
-        moved = (plain.probes[:, places] @ links.mT - own_probes) @ unknown
+        moved = (plain.probes[:, places] @ links.mT - pattern_probes) @ unknown
         values[:, places] -= (of_patterns @ links)[:, 0]
         sketches[..., places] -= moved @ links
-        added.append((of_patterns[:, 0], moved + own_probes, own_probes))
+        added.append((of_patterns[:, 0], moved + pattern_probes, pattern_probes))
     parts = zip((values, sketches, plain.probes), *added, strict=True)
     return _Coefficients._make(np.concatenate(part, axis=-1) for part in parts)
 
@@ -186,16 +190,16 @@ def _summaries(
     layout, (designs, gammas, variances) = algebra.layout, fields
     spreads, probes = np.sqrt(variances[:, layout.variances_of(0)]), _probes(gammas.shape[1])
     patterns = np.zeros((N_PATTERNS, gammas.shape[1]))
-    for own in maps:  # which hardly inform each other, and so can share the rows
-        patterns[:, own.places] = own.gammas
+    for map_patterns in maps:  # which hardly inform each other, and so can share the rows
+        patterns[:, map_patterns.places] = map_patterns.gammas
     constants = _Directions._make(
-        algebra.padded_columns(as_effects(layout, own)) for own in (probes, patterns)
+        algebra.padded_columns(as_effects(layout, directions)) for directions in (probes, patterns)
     )
-    given = _FieldPrior._make(map(algebra.padded_columns, (variances, as_effects(layout, spreads))))
+    prior = _FieldPrior._make(map(algebra.padded_columns, (variances, as_effects(layout, spreads))))
     cost = algebra.cost(4, 1, 16)._replace(is_scratch=True)
-    padded = algebra.on_designs(_informed, designs, constants, given, cost)
-    found = algebra.real_columns(padded)[..., layout.effects_of(0)]
-    of_probes, informed = np.split(found, [N_PROBES], axis=1)
+    padded = algebra.on_designs(_informed, designs, constants, prior, cost)
+    products = algebra.real_columns(padded)[..., layout.effects_of(0)]
+    of_probes, informed = np.split(products, [N_PROBES], axis=1)
     values = gammas / np.where(spreads > 0, spreads, np.inf)
     plain = _Coefficients(values, of_probes * spreads[:, None], probes)
     return _Summary.of(plain), _Summary.of(_with_broad_patterns(plain, spreads, informed, maps))
@@ -208,7 +212,7 @@ def correlate(
     layout = algebra.layout
     blocks = row_blocks(len(of_noise), (N_PROBES + N_PATTERNS) * layout.n_effects)
     parts = (_summaries(algebra, take(fields, block), maps) for block in blocks)
-    plain, broad = jax.tree.map(lambda *own: np.concatenate(own), *parts)
+    plain, broad = jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
     # Fields of different scales cannot be fully correlated, whatever their coefficients are.
     shapes = _at_unit_length(np.sqrt(fields.variances[:, layout.variances_of(0)]))
     estimated = _inner_products(shapes) * plain.scores(of_noise) / _inner_products(plain.sketches)

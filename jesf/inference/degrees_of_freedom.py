@@ -59,9 +59,9 @@ def add_degrees_of_freedom(problem: Problem, estimates: Estimates) -> Estimates:
     designs = estimates.designs[fitted]
     if estimates.shifts is not None:
         designs = np.array(list(map(shifted_design, designs, estimates.shifts[fitted])))
-    found = algebra.on_designs(
+    fitted_dof = algebra.on_designs(
         _satterthwaite, designs, contrasts, variances, cost, n_priors=len(layout.terms)
     )
     dof = np.full(estimates.coef.shape, np.inf)
-    dof[fitted] = np.maximum(found, 1)
+    dof[fitted] = np.maximum(fitted_dof, 1)
     return replace(estimates, dof=dof)

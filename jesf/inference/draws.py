@@ -43,7 +43,7 @@ def _unseen_field(
         bases = basis._of_levels(layout.n_levels)
         level = int(rows.blocks[chosen[0]])
         if level < 0:  # a new one is taken to be like the first that has a field
-            level = next(number for number, own in enumerate(bases) if own is not None)
+            level = next(number for number, candidate in enumerate(bases) if candidate is not None)
         blocks = posterior.variances[0, layout.n_random :].reshape(layout.n_levels, -1)
         basis, prior = bases[level] or basis, blocks[level, layout.in_block(term, level)]
     assert isinstance(basis, KernelBasis)

@@ -104,14 +104,14 @@ def maps_of(basis: Basis) -> list[tuple[int | None, KernelBasis]]:
 
 
 def _rows_of_maps(basis: Basis, rows: Rows) -> list[tuple[KernelBasis, np.ndarray]]:
-    own: dict[int | None, np.ndarray] = {None: np.flatnonzero(rows.keep)}
+    rows_of_level: dict[int | None, np.ndarray] = {None: np.flatnonzero(rows.keep)}
     if isinstance(basis, SampleBasis):
-        own.update(rows_by_level(rows.blocks, rows.keep))
-    return [(part, own.get(level, np.zeros(0, int))) for level, part in maps_of(basis)]
+        rows_of_level.update(rows_by_level(rows.blocks, rows.keep))
+    return [(part, rows_of_level.get(level, np.zeros(0, int))) for level, part in maps_of(basis)]
 
 
 def extent_of(basis: Basis, rows: Rows) -> Extent:
-    return [Footprint.of(part, rows, own) for part, own in _rows_of_maps(basis, rows)]
+    return [Footprint.of(part, rows, map_rows) for part, map_rows in _rows_of_maps(basis, rows)]
 
 
 def cells_with_data(problem: Problem, extent: Extent) -> np.ndarray | None:
@@ -125,11 +125,11 @@ def cells_with_data(problem: Problem, extent: Extent) -> np.ndarray | None:
     if not (problem.spec.is_random and ends[-1] and any(map(len, lacking))):
         return None
     cells = np.full(len(rows.keep), -1)
-    for start, footprint, (part, own) in zip(
+    for start, footprint, (part, map_rows) in zip(
         ends, extent, _rows_of_maps(basis, rows), strict=False
     ):
-        if own.size:
-            cells[own] = start + footprint.cells_of(part, rows.sites[own])
+        if map_rows.size:
+            cells[map_rows] = start + footprint.cells_of(part, rows.sites[map_rows])
     has_data = np.zeros((len(lacking), ends[-1]), bool)
     for of_pattern, missing in zip(has_data, lacking, strict=True):
         of_pattern[cells[without(cells >= 0, missing)]] = True
@@ -139,9 +139,9 @@ def cells_with_data(problem: Problem, extent: Extent) -> np.ndarray | None:
 
 def _distances(basis: Basis, extent: Extent, rows: Rows) -> np.ndarray:
     beyond = np.zeros(len(rows.keep))
-    for footprint, (part, own) in zip(extent, _rows_of_maps(basis, rows), strict=False):
-        if own.size and len(footprint.centres):
-            beyond[own] = footprint.distances(part, rows.take(own))
+    for footprint, (part, map_rows) in zip(extent, _rows_of_maps(basis, rows), strict=False):
+        if map_rows.size and len(footprint.centres):
+            beyond[map_rows] = footprint.distances(part, rows.take(map_rows))
     return beyond
 
 
@@ -163,7 +163,9 @@ class Distances:
             return self.from_batch
         ends = np.cumsum([len(footprint.centres) for footprint in self.extent])
         parts = zip(self.extent, np.split(has_data, ends[:-1]), strict=True)
-        extent = [replace(footprint, centres=footprint.centres[own]) for footprint, own in parts]
+        extent = [
+            replace(footprint, centres=footprint.centres[is_kept]) for footprint, is_kept in parts
+        ]
         return np.asarray(np.maximum(_distances(self.basis, extent, self.rows), self.from_batch))
 
     def from_responses(self, has_data: np.ndarray | None) -> np.ndarray:
@@ -177,7 +179,10 @@ class Distances:
 
 
 def extent_record(extent: Extent) -> list[Record]:
-    return [{"centres": own.centres, "unit": own.unit, "radii": own.given_radii} for own in extent]
+    return [
+        {"centres": footprint.centres, "unit": footprint.unit, "radii": footprint.given_radii}
+        for footprint in extent
+    ]
 
 
 def read_extent(fit: Fields, basis: Basis) -> Extent:
@@ -187,7 +192,10 @@ def read_extent(fit: Fields, basis: Basis) -> Extent:
             return []
         starts = np.cumsum(list(map(len, knots)))
         radii = np.split(fit.array("radii", int(starts[-1])), starts[:-1])
-        return [Footprint(centres, 1.0, own) for centres, own in zip(knots, radii, strict=True)]
+        return [
+            Footprint(centres, 1.0, map_radii)
+            for centres, map_radii in zip(knots, radii, strict=True)
+        ]
     records, extent = fit.records("extent"), []
     require(len(records) in (0, len(knots)), "the extent is not that of the maps")
     for fields, of_map in zip(records, knots, strict=False):

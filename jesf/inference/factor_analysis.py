@@ -67,13 +67,13 @@ class NormalPosteriors(NamedTuple):
 
 
 def _regress(
-    values: np.ndarray, weights: np.ndarray, on: NormalPosteriors, prior: np.ndarray
+    values: np.ndarray, weights: np.ndarray, regressors: NormalPosteriors, prior: np.ndarray
 ) -> NormalPosteriors:
     """Each row of the values (m, any) on the other side of the model."""
     n_factors = prior.shape[1]
-    precisions = np.reshape(weights @ on.moments, (len(prior), n_factors, n_factors))
+    precisions = np.reshape(weights @ regressors.moments, (len(prior), n_factors, n_factors))
     covariances = np.linalg.inv(precisions + np.eye(n_factors) / prior[:, None])
-    means = covariances @ ((weights * values) @ on.means)[..., None]
+    means = covariances @ ((weights * values) @ regressors.means)[..., None]
     return NormalPosteriors(means[..., 0], covariances, prior)
 
 
@@ -113,9 +113,9 @@ class OwnVariances:
 
     def step(self, squares: np.ndarray, noise: np.ndarray) -> None:
         """By Fisher's scoring, from the mean squares (R, L) of what the factors leave."""
-        own = self.values
-        shares = own / (own + noise)
-        scores = shares * (squares / (own + noise) - 1) / 2
+        variances = self.values
+        shares = variances / (variances + noise)
+        scores = shares * (squares / (variances + noise) - 1) / 2
         information = shares**2 / 2
         slopes = np.vander(self.log_spectrum, 2, increasing=True)
         products = np.reshape(slopes[:, :, None] * slopes[:, None], (-1, 4))
@@ -141,18 +141,18 @@ class Analysis(NamedTuple):
     def given_others(self, estimated: Estimated, chosen: slice) -> tuple[np.ndarray, np.ndarray]:
         """The fields (r, L, F) as the other responses show them, and the variance (r, L) left."""
         values, noise = (part[chosen] for part in estimated)
-        loadings, own = self.loadings.means[chosen], self.specific[chosen]
+        loadings, specific = self.loadings.means[chosen], self.specific[chosen]
         pulls = np.tensordot(loadings, self.fields.covariances, (1, 2))
         explained = np.einsum("rlf,rf->rl", pulls, loadings)
-        unexplained = own + noise - explained
+        unexplained = specific + noise - explained
         residuals = values - loadings @ self.fields.means.T
         fields = self.fields.means - pulls * (residuals / unexplained)[..., None]
-        return fields, own + explained * (own + noise) / unexplained
+        return fields, specific + explained * (specific + noise) / unexplained
 
 
-def _first_fields(estimated: Estimated, own: np.ndarray, n_factors: int) -> NormalPosteriors:
+def _first_fields(estimated: Estimated, variances: np.ndarray, n_factors: int) -> NormalPosteriors:
     """The leading singular vectors of the standardised estimates."""
-    total = own + estimated.noise
+    total = variances + estimated.noise
     standardised = estimated.values / np.sqrt(total)
     standardised /= np.sqrt(np.mean(standardised**2, axis=0) + 1)
     is_wide = len(standardised) < standardised.shape[1]
@@ -180,19 +180,19 @@ def _evidence(fields: NormalPosteriors, loadings: NormalPosteriors) -> np.ndarra
     return np.asarray(of_fields.sum(axis=0) / 2 - loadings.divergences.sum(axis=0))
 
 
-def analyse(estimated: Estimated, own: OwnVariances, n_factors: int) -> Analysis:
+def analyse(estimated: Estimated, specific: OwnVariances, n_factors: int) -> Analysis:
     """With those of `n_factors` that the data support, which may be none.
 
-    `own` starts as the variances of the whole fields, and is changed.
+    `specific` starts as the variances of the whole fields, and is changed.
     """
     values, noise = estimated
-    fields = _first_fields(estimated, own.values, n_factors)
+    fields = _first_fields(estimated, specific.values, n_factors)
     prior = np.full((len(values), n_factors), float(values.shape[1]))
-    own.strengths = own.strengths - HEAD_START
+    specific.strengths = specific.strengths - HEAD_START
     for number in range(N_ROUNDS):
-        weights = 1 / (own.values + noise)
+        weights = 1 / (specific.values + noise)
         loadings = _regress(values, weights, fields, prior)
-        of_fields = _power_prior(fields.squares, own.log_spectrum)
+        of_fields = _power_prior(fields.squares, specific.log_spectrum)
         fields = _regress(values.T, weights.T, loadings, of_fields)
         if number >= SETTLING_ROUNDS:
             is_kept = _evidence(fields, loadings) > 0
@@ -200,18 +200,18 @@ def analyse(estimated: Estimated, own: OwnVariances, n_factors: int) -> Analysis
             if not is_kept.any():
                 break
         fitted = loadings.means @ fields.means.T
-        own.step(values * (values - 2 * fitted) + loadings.moments @ fields.moments.T, noise)
+        specific.step(values * (values - 2 * fitted) + loadings.moments @ fields.moments.T, noise)
         prior = _loading_prior(loadings)
-    return Analysis(fields, loadings, own.values)
+    return Analysis(fields, loadings, specific.values)
 
 
 def _gains(analysis: Analysis, estimated: Estimated, chosen: slice) -> np.ndarray:
     """(r, F) in log-likelihood, by each factor as the others show it, over more own variance."""
-    fields, own = analysis.given_others(estimated, chosen)
+    fields, left_variances = analysis.given_others(estimated, chosen)
     loadings = analysis.loadings.means[chosen, None]
     parts = loadings * fields
     residuals = (estimated.values[chosen] - parts.sum(axis=2))[..., None]
-    variances = (own + estimated.noise[chosen])[..., None]
+    variances = (left_variances + estimated.noise[chosen])[..., None]
     wider = variances + loadings**2 * (analysis.fields.prior - analysis.fields.variances)
     losses = np.log(wider / variances) + (residuals + parts) ** 2 / wider - residuals**2 / variances
     return np.asarray(losses.sum(axis=1) / 2)
@@ -251,8 +251,10 @@ def spatial_shares(
     spatial = shapes * np.mean(squares / shapes, axis=1, keepdims=True)
     for _ in range(N_ROUNDS):
         total = spatial + of_noise
-        found, expected = np.sum(spatial / total * [squares / total, np.ones_like(total)], axis=2)
-        spatial *= (found / expected)[:, None]
+        observed, expected = np.sum(
+            spatial / total * [squares / total, np.ones_like(total)], axis=2
+        )
+        spatial *= (observed / expected)[:, None]
 
     def loglik(variances: np.ndarray) -> np.ndarray:
         return np.asarray(-np.sum(np.log(variances) + squares / variances, axis=-2) / 2)

@@ -24,7 +24,7 @@ def rows_of_maps(layout: Layout, rows: Rows) -> list[np.ndarray]:
     """The kept rows of each sample, or else all of them together."""
     if layout.setting.labels.blocks != "samples":
         return [np.flatnonzero(rows.keep)]
-    return [own for _, own in rows_by_level(rows.blocks, rows.keep)]
+    return [map_rows for _, map_rows in rows_by_level(rows.blocks, rows.keep)]
 
 
 def spatial_blocks(layout: Layout, rows: Rows, count: int, seed: int) -> np.ndarray:
@@ -34,11 +34,11 @@ def spatial_blocks(layout: Layout, rows: Rows, count: int, seed: int) -> np.ndar
     """
     blocks, rng = np.full(len(rows.keep), -1), np.random.default_rng(seed)
     n_blocks = 0
-    for own in rows_of_maps(layout, rows):
-        points = _points(layout, rows.take(own))
-        sample = points[sample_rows(np.ones(len(own), bool), SAMPLE_ROWS, seed)]
+    for map_rows in rows_of_maps(layout, rows):
+        points = _points(layout, rows.take(map_rows))
+        sample = points[sample_rows(np.ones(len(map_rows), bool), SAMPLE_ROWS, seed)]
         centres = kmeans_knots(*distinct(sample), count, seed)
-        blocks[own] = n_blocks + KDTree(rng.permutation(centres)).query(points)[1]
+        blocks[map_rows] = n_blocks + KDTree(rng.permutation(centres)).query(points)[1]
         n_blocks += len(centres)
     return blocks
 
@@ -51,7 +51,7 @@ def scattered(keep: np.ndarray, seed: int) -> np.ndarray:
 
 
 def rows_of_folds(folds: np.ndarray, keep: np.ndarray) -> list[np.ndarray]:
-    held = [own for _, own in rows_by_level(folds, keep)]
+    held = [fold_rows for _, fold_rows in rows_by_level(folds, keep)]
     if len(held) < 2:
         raise ValueError("folds has only one level on the rows used, so none is left to fit.")
     return held

@@ -61,16 +61,16 @@ def _over_samples(problem: Problem, source: InMemory, basis: SampleBasis) -> Tes
     shares, n_tested = np.zeros(count), np.zeros(count)
     quiet = replace(problem, placement=problem.placement.quiet)
     with tracking(int(rows.keep.sum()), "rows", problem.placement.progress) as progress:
-        for level, own in rows_by_level(rows.blocks, rows.keep):
-            part, own_source = basis._parts[level], source.take(own)
-            if part is not None and own_source.n_obs.max() >= LEAST_ROWS:
-                statistics, own_shares = _statistics(_within(quiet, own_source, part))
-                is_tested = (own_source.n_obs >= LEAST_ROWS) & statistics.exists
-                n_rows = np.where(is_tested, own_source.n_obs, 0)
+        for level, positions in rows_by_level(rows.blocks, rows.keep):
+            part, sample_source = basis._parts[level], source.take(positions)
+            if part is not None and sample_source.n_obs.max() >= LEAST_ROWS:
+                statistics, sample_shares = _statistics(_within(quiet, sample_source, part))
+                is_tested = (sample_source.n_obs >= LEAST_ROWS) & statistics.exists
+                n_rows = np.where(is_tested, sample_source.n_obs, 0)
                 total = statistics.weighted(n_rows / rows.keep.sum()).plus(total)
-                shares += n_rows * np.nan_to_num(own_shares)
+                shares += n_rows * np.nan_to_num(sample_shares)
                 n_tested += n_rows
-            progress.finished(len(own))
+            progress.finished(len(positions))
     tested = Tested.blank(count)
     if total is not None and (known := np.flatnonzero(n_tested)).size:
         tested.log_p[known] = total.take(known).log_p()

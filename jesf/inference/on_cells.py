@@ -88,8 +88,11 @@ class LeastSquares(NamedTuple):
         scale = sums.pilot.scale * np.sqrt(squares / max(sums.complete.n_rows, 1))
         coef = sums.pilot.coef + np.nan_to_num(screen.coef) * sums.pilot.scale[:, None]
         x_grams, n_rows = np.empty((*coef.shape, layout.n_terms)), np.empty(len(coef))
-        for design, own in by_design(sums.designs).items():
-            x_grams[own], n_rows[own] = design.gram[layout.fixed, layout.fixed], design.n_rows
+        for design, responses in by_design(sums.designs).items():
+            x_grams[responses], n_rows[responses] = (
+                design.gram[layout.fixed, layout.fixed],
+                design.n_rows,
+            )
         n_rows -= problem.aliasing.extra_rows
         return LeastSquares(Pilot(coef, scale), has_residuals, x_grams, n_rows, problem.ranks)
 
@@ -112,8 +115,8 @@ class _CellTest:
     def _forms(self, sums: CellSums, n_rows: np.ndarray) -> tuple[Form, Array]:
         is_cpu, n_terms = self._placement.algebra.is_cpu, self._features.n_terms
         n_matrices = 1 if is_cpu else 12  # a CPU holds one response's products at a time
-        each = 4 * self._n_vectors**2 * n_matrices + 48 * self.n_cells * (n_terms + 2)
-        cost = Cost(each, (1, 8, 64), thorough=len(n_rows) >= MANY_RESPONSES)
+        bytes_each = 4 * self._n_vectors**2 * n_matrices + 48 * self.n_cells * (n_terms + 2)
+        cost = Cost(bytes_each, (1, 8, 64), thorough=len(n_rows) >= MANY_RESPONSES)
         job = Job(self._shared, (sums, n_rows))
         return map_chunks(_of_chunk, job, self._placement, cost)
 
@@ -154,7 +157,7 @@ def statistics_on_cells(
     )
     with tracking(len(usable), "tests", problem.placement.progress) as progress:
         for chunk in row_blocks(len(usable), test.n_cells * (problem.layout.n_terms + 3) // 8):
-            found, shares[usable[chunk]] = test.run(usable[chunk])
-            forms.put(usable[chunk], found)
+            chunk_forms, shares[usable[chunk]] = test.run(usable[chunk])
+            forms.put(usable[chunk], chunk_forms)
             progress.finished(len(usable[chunk]))
     return forms, shares

@@ -42,8 +42,8 @@ def _variances_in(layout: Layout, null: Predictors) -> np.ndarray:
     places = {id(term): layout.variances_of(k) for k, term in enumerate(layout.terms)}
     for number, term in enumerate(null.posterior.layout.terms):
         if id(term) in places:
-            own = null.posterior.layout.variances_of(number)
-            variances[:, places[id(term)]] = null.posterior.variances[:, own]
+            null_places = null.posterior.layout.variances_of(number)
+            variances[:, places[id(term)]] = null.posterior.variances[:, null_places]
     return variances
 
 
@@ -64,10 +64,12 @@ def _add_up(
     return _ScoreTotals(add(noise), at_weights, np.sum(noise**2, axis=0))
 
 
-def _designs(features: Features, like: np.ndarray, sums: WeightedSums) -> np.ndarray:
+def _designs(features: Features, templates: np.ndarray, sums: WeightedSums) -> np.ndarray:
     grams = map(Gram._make, zip(sums.gram, sums.links, sums.blocks, strict=True))
-    parts = zip(like, grams, strict=True)
-    return np.array([Design.of(features, own.n_rows, own.centre, gram) for own, gram in parts])
+    parts = zip(templates, grams, strict=True)
+    return np.array(
+        [Design.of(features, design.n_rows, design.centre, gram) for design, gram in parts]
+    )
 
 
 class _TestedTerm(NamedTuple):
@@ -115,11 +117,11 @@ def _forms(problem: Problem, null: Predictors, term: int) -> QuadraticForms:
 def log_p_on_rows(problem: Problem, term: int) -> np.ndarray:
     """(R,) NaN where the model without the term has no fit."""
     layout, null = problem.layout, _null_fit(problem, term)
-    found = np.full(len(problem.source.gap_pattern), np.nan)
+    log_p = np.full(len(problem.source.gap_pattern), np.nan)
     n_rows = len(problem.source.sample.rows.keep)
-    each = layout.n_effects * (layout.n_dense + layout.block_size) + n_rows
+    values_each = layout.n_effects * (layout.n_dense + layout.block_size) + n_rows
     with tracking(len(null.columns), "tests", problem.placement.progress) as progress:
-        for chunk in null.chunks(each // 2):
-            found[chunk.columns] = _forms(problem, chunk, term).log_p()
+        for chunk in null.chunks(values_each // 2):
+            log_p[chunk.columns] = _forms(problem, chunk, term).log_p()
             progress.finished(len(chunk.columns))
-    return found
+    return log_p

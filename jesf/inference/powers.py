@@ -80,9 +80,13 @@ def _add_up(transform: Transform, labels: Labels, partition: Partition, _: Place
     return sums
 
 
-def survey_sizes(transform: Transform, labels: Labels, source: Source, at: Placement) -> Sizes:
+def survey_sizes(
+    transform: Transform, labels: Labels, source: Source, placement: Placement
+) -> Sizes:
     """This also checks that the transform takes y."""
-    n_obs, n_positive, n_negative, *sums = source.total(partial(_add_up, transform, labels), at)
+    n_obs, n_positive, n_negative, *sums = source.total(
+        partial(_add_up, transform, labels), placement
+    )
     mean, mean_square = np.array(sums) / np.maximum(n_obs, 1)
     spread = np.sqrt(np.maximum(mean_square - mean**2, 1e-12))
     return Sizes(n_obs, mean, spread, n_positive > 0, n_negative > 0)
@@ -144,20 +148,20 @@ def _guess(problem: Problem, transform: Transform, sizes: Sizes) -> np.ndarray:
         offset = by_response(rows.offset[sample])
         n_guesses += int(np.max((upper - lower) * sizes.typical) / SCALE_STEP)
     grid = np.linspace(lower, upper, n_guesses)
-    is_there = ~np.isnan(y)
-    counts = np.maximum(is_there.sum(axis=0), 1)
+    is_observed = ~np.isnan(y)
+    counts = np.maximum(is_observed.sum(axis=0), 1)
     mean_size = np.nansum(transform.log_size(y), axis=0) / counts
 
     def loglik(powers: np.ndarray) -> np.ndarray:
         values = transform.forward(y, powers) - offset
-        values = np.where(is_there, values - np.nansum(values, axis=0) / counts, 0)
+        values = np.where(is_observed, values - np.nansum(values, axis=0) / counts, 0)
         squares = np.sum((values - x @ (x.T @ values)) ** 2, axis=0)
         return np.asarray(mean_size * powers - np.log(np.maximum(squares, 1e-300)) / 2)
 
-    table, each = np.array(list(map(loglik, grid))), np.arange(y.shape[1])
+    table, responses = np.array(list(map(loglik, grid))), np.arange(y.shape[1])
     best = table.argmax(axis=0).clip(1, n_guesses - 2)
-    around = table[best[:, None] + STENCIL.astype(int), each[:, None]]
-    return np.asarray(grid[best, each] + _vertex(around).clip(-1, 1) * (grid[1] - grid[0]))
+    around = table[best[:, None] + STENCIL.astype(int), responses[:, None]]
+    return np.asarray(grid[best, responses] + _vertex(around).clip(-1, 1) * (grid[1] - grid[0]))
 
 
 def _profile(
@@ -166,16 +170,16 @@ def _profile(
     """The log-likelihood of y at each response's trial powers (R, 3)."""
     quiet = replace(problem, placement=problem.placement.quiet)
     size = max(TRIAL_VALUES // (len(STENCIL) * len(problem.source.sample.rows.keep)), 1)
-    found = []
+    logliks = []
     for start in range(0, len(responses), size):
         parents = responses[start : start + size].repeat(len(STENCIL))
         powers = trials[start : start + size].ravel()
         trial = at_powers(quiet, parents, powers)
         estimates = to_estimates(trial, fit_all(trial, errors))
-        found.append(
+        logliks.append(
             estimates.loglik + _log_jacobian(problem, estimates, sizes.mean[parents], powers)
         )
-    return np.concatenate(found).reshape(trials.shape)
+    return np.concatenate(logliks).reshape(trials.shape)
 
 
 def _stencil_limits(problem: Problem, sizes: Sizes) -> tuple[np.ndarray, np.ndarray]:

@@ -77,14 +77,20 @@ def recentred(y: Matrix, keep: np.ndarray, levels: np.ndarray) -> tuple[np.ndarr
     for column in range(y.shape[1]):
         values = on_host(y[:, column : column + 1])[:, 0]
         used = _sorted_rows(values, keep)
-        own = values[used] if used.size else np.full(1, np.nan)
-        bandwidth, is_constant = _bandwidth(own), np.ptp(own) == 0
-        for place, (level, value) in enumerate(zip(levels, np.quantile(own, levels), strict=True)):
-            is_tied = max(MANY_TIES * len(own), FEW_ROWS) < np.sum(own == value) < len(own)
-            lacks_rows = _lacks_rows(own, level, value, bandwidth)
+        sorted_y = values[used] if used.size else np.full(1, np.nan)
+        bandwidth, is_constant = _bandwidth(sorted_y), np.ptp(sorted_y) == 0
+        for place, (level, value) in enumerate(
+            zip(levels, np.quantile(sorted_y, levels), strict=True)
+        ):
+            is_tied = (
+                max(MANY_TIES * len(sorted_y), FEW_ROWS) < np.sum(sorted_y == value) < len(sorted_y)
+            )
+            lacks_rows = _lacks_rows(sorted_y, level, value, bandwidth)
             quantiles.append(Quantile(column, level, value, bandwidth, is_tied, lacks_rows))
-            found = quantiles[-1].influence(own, np.array([value]), np.ones((1, len(own))))
-            responses[used, column, place] = value if is_constant else found[0, : used.size]
+            influence = quantiles[-1].influence(
+                sorted_y, np.array([value]), np.ones((1, len(sorted_y)))
+            )
+            responses[used, column, place] = value if is_constant else influence[0, : used.size]
     return responses.reshape(len(keep), -1), quantiles
 
 
@@ -134,15 +140,15 @@ class _Fitted(NamedTuple):
 def _fitted(
     problem: Problem, chunk: Predictors, y: Matrix, quantiles: Sequence[Quantile]
 ) -> list[_Fitted]:
-    rows, found = problem.source.sample.rows, []
+    rows, fitted = problem.source.sample.rows, []
     eta, influence = chunk.posterior.mean(rows), influences(chunk, rows)
     for place, quantile in enumerate(quantiles[column] for column in chunk.columns):
         values = on_host(y[:, quantile.column : quantile.column + 1])[:, 0]
         used = _sorted_rows(values, rows.keep)
-        found.append(
+        fitted.append(
             _Fitted(quantile, used, values[used], eta[used, place], influence[used, place])
         )
-    return found
+    return fitted
 
 
 def with_bootstrap(
@@ -165,7 +171,7 @@ def with_bootstrap(
             draws = np.empty((len(fitted), n_boot, layout.n_terms))
             for block in row_blocks(n_boot, 16 * n_rows):
                 weights = rng.standard_exponential((len(range(n_boot)[block]), n_rows))
-                draws[:, block] = [own.replicates(weights) for own in fitted]
+                draws[:, block] = [response.replicates(weights) for response in fitted]
             draws = (draws - draws.mean(axis=1, keepdims=True)) / chunk.sigma[:, None, None]
             covariances.append(draws.swapaxes(1, 2) @ draws / (n_boot - 1))
             progress.finished(len(fitted))

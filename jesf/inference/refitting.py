@@ -25,7 +25,7 @@ def without_folds(whole: Problem, folds: Sequence[np.ndarray]) -> Iterator[Probl
         return problems
     features = whole.layout.features(defer=placement.precision == "float64")
     moments = gather_without(source, folds, features, placement)
-    return (replace(own, moments=sums) for own, sums in zip(problems, moments, strict=True))
+    return (replace(problem, moments=sums) for problem, sums in zip(problems, moments, strict=True))
 
 
 def refit(problem: Problem, errors: Errors) -> tuple[Errors, Estimates]:

@@ -63,7 +63,7 @@ class Predictors:
     ) -> "Predictors":
         columns = np.arange(len(estimates.sigma))
         posterior = estimates.posterior(layout, placement.quiet)
-        every = Predictors(
+        predictors = Predictors(
             posterior,
             family,
             columns,
@@ -72,7 +72,7 @@ class Predictors:
             estimates.n_obs,
             estimates.ranks,
         )
-        return every.take(columns[estimates.sigma > 0])
+        return predictors.take(columns[estimates.sigma > 0])
 
     def take(self, chosen: np.ndarray | slice) -> "Predictors":
         return replace(
@@ -92,14 +92,16 @@ class Predictors:
     def chunks(self, values_each: int) -> Iterator["Predictors"]:
         """Of as many responses as may each hold that many values."""
         size = max(BLOCK_VALUES // max(values_each, 1), 1)
-        return (self.take(slice(at, at + size)) for at in range(0, len(self.columns), size))
+        return (
+            self.take(slice(start, start + size)) for start in range(0, len(self.columns), size)
+        )
 
     def residuals(self, rows: Rows) -> Residuals:
         y = on_host(rows.y[:, self.columns])
-        own = rows.of_responses(self.columns)
-        eta = self.posterior.mean(own)
+        response_rows = rows.of_responses(self.columns)
+        eta = self.posterior.mean(response_rows)
         used = rows.keep[:, None] & ~np.isnan(y)
-        prior = np.where(used, by_response(own.kept_weights), 1)
+        prior = np.where(used, by_response(response_rows.kept_weights), 1)
         observed = Observed._make((np.where(used, y, ANY_SUPPORT), prior))
         working: Callable[..., Working] = self.family.working  # a linear one's is plain arithmetic
         if not self.family.is_linear:
@@ -111,20 +113,22 @@ class Predictors:
 
     def at_expected_weights(self, rows: Rows) -> Residuals:
         """An observed weight grows with y, so that `pearson` would not have the mean zero."""
-        found, family = self.residuals(rows), self.family
+        residuals, family = self.residuals(rows), self.family
         if family.is_linear:
-            return found
+            return residuals
         prior = by_response(rows.of_responses(self.columns).kept_weights)
         with np.errstate(all="ignore"):  # where a mean is on a bound, or a value is missing
-            variances = family.variance(found.eta, self.parameters)
-            expected = prior * family.link.slope(found.eta) ** 2 / variances
-        is_used = np.isfinite(expected) & (found.weights > 0)
-        return found._replace(weights=np.where(is_used, expected, 0))
+            variances = family.variance(residuals.eta, self.parameters)
+            expected = prior * family.link.slope(residuals.eta) ** 2 / variances
+        is_used = np.isfinite(expected) & (residuals.weights > 0)
+        return residuals._replace(weights=np.where(is_used, expected, 0))
 
     def left_out(self, rows: Rows) -> np.ndarray:
         """(n, R) y less its prediction from the other rows: one step of Newton's from the fit."""
-        found, variances = self.residuals(rows), self.posterior.variance(rows)
-        left = 1 - found.weights * variances
-        step = self.sigma * found.scores * variances / np.where(left > NO_RESIDUAL, left, np.nan)
+        residuals, variances = self.residuals(rows), self.posterior.variance(rows)
+        left = 1 - residuals.weights * variances
+        step = (
+            self.sigma * residuals.scores * variances / np.where(left > NO_RESIDUAL, left, np.nan)
+        )
         with np.errstate(over="ignore"):
-            return np.asarray(found.y - self.family.link.mean(found.eta - step))
+            return np.asarray(residuals.y - self.family.link.mean(residuals.eta - step))

@@ -16,13 +16,13 @@ def add_rho_uncertainty(problem: Problem, estimates: Estimates) -> Estimates:
         return estimates
     rho, variance = estimates.reported["rho"], estimates.variances[:, 0]
     se, drift = np.full(len(rho), np.nan), np.zeros_like(estimates.coef)
-    own = np.flatnonzero((estimates.sigma > 0) & (variance > 0))
-    if own.size:
-        systems = problem.first_systems(own)
-        params = np.column_stack([np.log(variance[own]), -np.log1p(-rho[own])])
+    fitted = np.flatnonzero((estimates.sigma > 0) & (variance > 0))
+    if fitted.size:
+        systems = problem.first_systems(fitted)
+        params = np.column_stack([np.log(variance[fitted]), -np.log1p(-rho[fitted])])
         of_shape, slopes = on_areas(problem.algebra.quiet, shape_uncertainty, systems, params)
-        se[own] = of_shape * (1 - rho[own])
-        drift[own] = systems.scale[:, None] * slopes @ problem.layout.setting.standard.to_terms.T
+        se[fitted] = of_shape * (1 - rho[fitted])
+        drift[fitted] = systems.scale[:, None] * slopes @ problem.layout.setting.standard.to_terms.T
     return replace(
         estimates, reported={"rho": rho, "rho_se": se, **estimates.reported}, drift=drift
     )

@@ -55,9 +55,9 @@ def with_covariance(estimates: Estimates, predictors: Predictors, of_rows: np.nd
     chunks = predictors.chunks(layout.n_terms * layout.n_effects)
     covariance = of_rows + np.vstack([_of_priors(chunk) for chunk in chunks])
     assert estimates.correlation is not None
-    se, correlation, own = estimates.se.copy(), estimates.correlation.copy(), predictors.columns
-    spread, correlation[own] = layout.setting.standard.spread_of_terms(covariance)
-    se[own] = predictors.sigma[:, None] * spread
+    se, correlation, columns = estimates.se.copy(), estimates.correlation.copy(), predictors.columns
+    spread, correlation[columns] = layout.setting.standard.spread_of_terms(covariance)
+    se[columns] = predictors.sigma[:, None] * spread
     return replace(estimates, se=se, correlation=correlation)
 
 

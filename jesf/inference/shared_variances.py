@@ -37,7 +37,7 @@ class _Reduced:
 
 def _of_design(posterior: Posterior, alphas: np.ndarray, rows: Rows) -> np.ndarray:
     design, spectrum, features = posterior.designs[0], posterior.layout.spectrum, posterior.features
-    reduced, each = _Reduced.of(design, len(spectrum)), np.arange(len(alphas))
+    reduced, responses = _Reduced.of(design, len(spectrum)), np.arange(len(alphas))
     weights = features.to_evaluated(reduced.columns.T, design.centre)
     columns = multiply(rows, features, posterior.placement, weights)
     vectors, of_x = np.split(columns, [len(spectrum)], axis=1)
@@ -51,12 +51,12 @@ def _of_design(posterior: Posterior, alphas: np.ndarray, rows: Rows) -> np.ndarr
         prior = spectrum ** np.expm1(STEP * node)
         roots = np.sqrt(prior)[:, None]
         signals, axes = np.linalg.eigh(roots * reduced.gram * roots.T)
-        own = each[(below == node) | (below == node - 1)]
-        sizes = (posterior.variances[own, pivots[own]] / prior[pivots[own]])[:, None]
-        shares = np.where(below[own] == node, nearness[own], 1 - nearness[own])[:, None]
+        chosen = responses[(below == node) | (below == node - 1)]
+        sizes = (posterior.variances[chosen, pivots[chosen]] / prior[pivots[chosen]])[:, None]
+        shares = np.where(below[chosen] == node, nearness[chosen], 1 - nearness[chosen])[:, None]
         gains = shares * sizes / (1 + sizes * signals.clip(min=0))
         for block in row_blocks(len(vectors), len(spectrum)):
-            values[own, block] += gains @ np.square(vectors[block] @ (roots * axes)).T
+            values[chosen, block] += gains @ np.square(vectors[block] @ (roots * axes)).T
     return np.asarray(values.T + np.sum(of_x**2, axis=1, keepdims=True))
 
 
@@ -65,9 +65,12 @@ def quick_variance(posterior: Posterior, alphas: np.ndarray | None, rows: Rows) 
     if alphas is None or posterior.layout.priors != (POWER,) or posterior.pins is not None:
         return posterior.variance(rows)
     values, is_left = np.empty((len(rows.keep), len(alphas))), np.ones(len(alphas), bool)
-    for own in by_design(posterior.designs).values():
-        if len(own := own[np.isfinite(alphas[own])]) >= WORTH_SHARING:
-            values[:, own], is_left[own] = _of_design(posterior.take(own), alphas[own], rows), False
+    for responses in by_design(posterior.designs).values():
+        if len(responses := responses[np.isfinite(alphas[responses])]) >= WORTH_SHARING:
+            values[:, responses], is_left[responses] = (
+                _of_design(posterior.take(responses), alphas[responses], rows),
+                False,
+            )
     if is_left.any():
         values[:, is_left] = posterior.take(is_left).variance(rows)
     return values

@@ -53,9 +53,9 @@ class _Alone(NamedTuple):
     n_responses: int  # with or without a fit
 
     def to_all(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
-        every = np.full((self.n_responses, *values.shape[1:]), fill, float)
-        every[self.columns] = values
-        return every
+        expanded = np.full((self.n_responses, *values.shape[1:]), fill, float)
+        expanded[self.columns] = values
+        return expanded
 
 
 def _field_variances(problem: Problem, columns: np.ndarray, effects: np.ndarray) -> np.ndarray:
@@ -69,10 +69,10 @@ def _field_variances(problem: Problem, columns: np.ndarray, effects: np.ndarray)
 def _fit_alone(problem: Problem) -> tuple[Estimates, _Alone]:
     plain = replace(problem, spec=replace(problem.spec, local=False))
     outcome, sums = fit_all(plain, Independent()), problem.sums
-    every = to_estimates(plain, outcome)
-    has_fit = np.isin(every.status, (*SUCCESSES, Status.SEPARATION)) & (every.sigma > 0)
-    columns = np.flatnonzero(has_fit & np.isfinite(every.effects).all(axis=1))
-    estimates = every.take(columns)
+    batch = to_estimates(plain, outcome)
+    has_fit = np.isin(batch.status, (*SUCCESSES, Status.SEPARATION)) & (batch.sigma > 0)
+    columns = np.flatnonzero(has_fit & np.isfinite(batch.effects).all(axis=1))
+    estimates = batch.take(columns)
     effects = estimates.effects.copy()
     of_model, rows = (problem.layout, problem.spec.family), problem.source.sample.rows
     by_row = scaled_noise(*of_model, estimates, columns, rows, problem.placement, NOISE_ROWS)
@@ -83,7 +83,7 @@ def _fit_alone(problem: Problem) -> tuple[Estimates, _Alone]:
         cross = outcome.of_family.score[columns] + gram_times(estimates.designs, effects)
     noise = estimates.sigma**2 * estimates.n_obs / sums.total_weight[columns]
     units = np.sqrt(noise + _field_variances(problem, columns, effects))
-    return every, _Alone(
+    return batch, _Alone(
         columns, replace(estimates, effects=effects), cross, by_row, units, len(has_fit)
     )
 
@@ -93,9 +93,9 @@ def _unshrunk(problem: Problem, alone: _Alone) -> Estimated:
     layout, estimates = problem.layout, alone.estimates
     places = layout.effects_of(0)
     information = np.empty((len(alone.columns), len(places)))
-    for design, own in by_design(estimates.designs).items():
+    for design, responses in by_design(estimates.designs).items():
         left = squared_lengths(layout, design)[1][places]
-        information[own] = np.maximum(left, LEAST_INFORMATION * (abs(left.max()) or 1))
+        information[responses] = np.maximum(left, LEAST_INFORMATION * (abs(left.max()) or 1))
     scores = alone.cross - gram_times(estimates.designs, estimates.effects)
     values = estimates.effects[:, places] + scores[:, places] / information
     noise = (estimates.sigma / alone.units)[:, None] ** 2 / information
@@ -146,13 +146,13 @@ def _load(problem: Problem, alone: _Alone, analysed: _Analysed) -> _Loaded:
     n_found, parts = analysis.fields.means.shape[1], []
     for block in row_blocks(len(alone.columns), n_factors * layout.n_effects):
         sigma, units = estimates.sigma[block, None], alone.units[block, None]
-        fields, own = analysis.given_others(estimated, block)
+        fields, specific = analysis.given_others(estimated, block)
         spreads = np.sqrt(analysis.loadings.prior[block]) * units / sigma
         scaled = _padded(
             spreads[..., None] * axes.back(fields.mT), problem, 1
         )  # so that one program serves
         variances = estimates.variances[block].copy()
-        variances[:, layout.variances_of(0)] = axes.back(own, power=2) * (units / sigma) ** 2
+        variances[:, layout.variances_of(0)] = axes.back(specific, power=2) * (units / sigma) ** 2
         given = estimates.designs[block], variances, scaled, alone.cross[block]
         means = np.nan_to_num(find_loadings(problem.algebra.quiet, *given).mean)
         loadings, standardised = spreads * means[:, :n_found], means[:, :n_found] / sigma
@@ -203,11 +203,11 @@ def _refit(
     for block in row_blocks(len(alone.columns), len(prior.root) * layout.n_effects):
         columns, fields = alone.columns[block], prior.scales[block, None, None] * prior.root
         given = outcome.designs[columns], solved.variances[columns], fields
-        found = find_loadings(problem.algebra.quiet, *given)
-        of_terms = found.root[:, :, layout.fixed]
+        loadings = find_loadings(problem.algebra.quiet, *given)
+        of_terms = loadings.root[:, :, layout.fixed]
         solved.covariance[columns] += of_terms.mT @ of_terms
-        solved.loglik[columns] -= (found.log_det + loaded.penalties[block]) / 2
-        solved.edf[columns] += found.edf
+        solved.loglik[columns] -= (loadings.log_det + loaded.penalties[block]) / 2
+        solved.edf[columns] += loadings.edf
     return to_estimates(centred, outcome)
 
 
@@ -233,7 +233,7 @@ def _with_factors(
     # As with principal components, distances between scores then count what matters most.
     axes, loadings = axes * np.sqrt(shares), loadings / np.sqrt(shares)
     gammas, means = axes.T @ fields, scores.mean(axis=0) @ axes
-    gammas, means, shares = (_padded(own, problem) for own in (gammas, means, shares))
+    gammas, means, shares = (_padded(values, problem) for values in (gammas, means, shares))
     latent = LatentFactors(gammas, means, shares, prior.root)
     of_responses = shared / np.where(wholes > 0, wholes, 1)
     return _reported(
@@ -242,9 +242,9 @@ def _with_factors(
 
 
 def _without_factors(
-    problem: Problem, errors: Errors, every: Estimates, alone: _Alone
+    problem: Problem, errors: Errors, batch: Estimates, alone: _Alone
 ) -> Estimates:
-    estimates = to_estimates(problem, fit_all(problem, errors)) if problem.spec.local else every
+    estimates = to_estimates(problem, fit_all(problem, errors)) if problem.spec.local else batch
     latent = LatentFactors.none(problem.spec.n_factors, problem.layout.basis.n_vectors)
     zeros = np.zeros((len(alone.columns), problem.spec.n_factors))
     return _reported(estimates, alone, latent, zeros, zeros[:, 0], zeros[:, 0])
@@ -272,15 +272,15 @@ def fit_together(problem: Problem, errors: Errors) -> Estimates:
     if not problem.spec.n_factors:
         return to_estimates(problem, fit_all(problem, errors))
     problem, layout = replace(problem.with_moments(), start=None), problem.layout
-    every, alone = _fit_alone(problem)
+    batch, alone = _fit_alone(problem)
     n_factors = min(problem.spec.n_factors, len(alone.columns) - 1)
     with serial_blas():  # whose idle threads would spin on the cores that JAX needs
         analysed = _analyse(problem, alone, n_factors) if n_factors > 0 else None
     if analysed is not None and analysed.shares.any():
         estimates = _with_factors(problem, errors, alone, analysed)
     else:
-        estimates = _without_factors(problem, errors, every, alone)
-    of_field = every.effects[:, layout.effects_of(0)], every.variances[:, layout.variances_of(0)]
+        estimates = _without_factors(problem, errors, batch, alone)
+    of_field = (batch.effects[:, layout.effects_of(0)], batch.variances[:, layout.variances_of(0)])
     return replace(
-        estimates, spatial_statistic=every.spatial_statistic, fields_alone=np.stack(of_field, 1)
+        estimates, spatial_statistic=batch.spatial_statistic, fields_alone=np.stack(of_field, 1)
     )

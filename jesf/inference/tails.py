@@ -113,7 +113,7 @@ class PairSums(Statistics):
         """The neighbours' sum grows with the rows by itself, so it is only kept or dropped."""
         factors = np.column_stack([*[weights] * len(TESTED_ALPHAS), weights > 0])
         cumulants = map(np.nan_to_num, vars(self).values())
-        return PairSums(*(own * factors**order for order, own in enumerate(cumulants, 1)))
+        return PairSums(*(cumulant * factors**order for order, cumulant in enumerate(cumulants, 1)))
 
     def log_p(self) -> np.ndarray:
         return log_p_by_cumulants(self.values, self.variances, self.third_cumulants)
@@ -182,6 +182,6 @@ def log_p_by_cumulants(values: np.ndarray, variances: np.ndarray, third: np.ndar
     dof = 8 / np.maximum(third / spread**3, LEAST_SKEW) ** 2
     as_chi_square = np.maximum(dof + np.sqrt(2 * dof) * values / spread, 0)
     # Under a huge skew the χ² tail is small even at the mean, where the normal one is safe.
-    each = np.maximum(_log_chi_square_tail(as_chi_square, dof), special.log_ndtr(-values / spread))
-    each = np.where(varies, each, np.log(0.5))
-    return np.where(varies.any(axis=1), _by_cauchy(each), np.nan)
+    log_p = np.maximum(_log_chi_square_tail(as_chi_square, dof), special.log_ndtr(-values / spread))
+    log_p = np.where(varies, log_p, np.log(0.5))
+    return np.where(varies.any(axis=1), _by_cauchy(log_p), np.nan)

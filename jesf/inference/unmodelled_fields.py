@@ -72,11 +72,11 @@ def _p_values(
         np.bincount(cells)[cells].mean(),
     )
     for chunk in predictors.chunks(len(levels)):
-        found = chunk.at_expected_weights(rows)
-        is_used = found.weights > 0
-        means = by_region @ found.pearson / np.maximum(by_region @ is_used.astype(float), 1)
-        centred = found._replace(
-            scores=(found.pearson - means[regions]) * is_used, weights=1.0 * is_used
+        residuals = chunk.at_expected_weights(rows)
+        is_used = residuals.weights > 0
+        means = by_region @ residuals.pearson / np.maximum(by_region @ is_used.astype(float), 1)
+        centred = residuals._replace(
+            scores=(residuals.pearson - means[regions]) * is_used, weights=1.0 * is_used
         )
         with np.errstate(divide="ignore", invalid="ignore"):  # of responses without pairs
             correlation, of_pairs = agreement(centred, by_cell)

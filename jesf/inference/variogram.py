@@ -43,11 +43,11 @@ def _pairs(
 
 def _semivariances(values: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """(2, pairs) their sum over the responses that have both rows, and the number of those."""
-    found = np.empty((2, len(first)))
+    totals = np.empty((2, len(first)))
     for block in row_blocks(len(first), values.shape[1]):
         halves = (values[first[block]] - values[second[block]]) ** 2 / 2
-        found[:, block] = np.nansum(halves, axis=1), np.sum(~np.isnan(halves), axis=1)
-    return found
+        totals[:, block] = np.nansum(halves, axis=1), np.sum(~np.isnan(halves), axis=1)
+    return totals
 
 
 def _bins(ways: np.ndarray) -> np.ndarray:
@@ -84,7 +84,7 @@ def directional_range(
     sizes = np.bincount(bins, counts)
     is_used = (np.bincount(bins, counts > 0) >= LEAST_PAIRS) & (np.bincount(bins, sums) > 0)
     totals = sums, counts * (x**2 + y**2), counts * (x**2 - y**2), counts * 2 * x * y
-    means = np.array([np.bincount(bins, own)[is_used] for own in totals]) / sizes[is_used]
+    means = np.array([np.bincount(bins, total)[is_used] for total in totals]) / sizes[is_used]
     if not is_used.any():
         return Anisotropy(1.0, 0.0)
     weights, most = np.sqrt(sizes[is_used] / sizes.mean()), np.log(MAX_RATIO)

@@ -28,9 +28,11 @@ class AutoregressiveTerm(Spatial):
         """They are not centred."""
         return of_vectors(vectors, np.zeros(len(self.setting.names) + 1))
 
-    def report(self, found: TermEstimates) -> dict[str, np.ndarray]:
-        sigma_gamma = found.sigma * np.sqrt(found.variances[:, 0]) * np.exp(-found.shape)
-        return {"rho": -np.expm1(-found.shape) + 0.0, "sigma_gamma": sigma_gamma}
+    def report(self, estimates: TermEstimates) -> dict[str, np.ndarray]:
+        sigma_gamma = (
+            estimates.sigma * np.sqrt(estimates.variances[:, 0]) * np.exp(-estimates.shape)
+        )
+        return {"rho": -np.expm1(-estimates.shape) + 0.0, "sigma_gamma": sigma_gamma}
 
 
 def lag_factors(eigenvalues: np.ndarray, rho: np.ndarray) -> np.ndarray:
@@ -43,7 +45,7 @@ def _warn_of_origins(x: np.ndarray, vectors: np.ndarray, names: Sequence[Hashabl
     means = x.mean(axis=0)
     of_means = np.abs(means) * np.linalg.norm(vectors.sum(axis=0))
     is_far = of_means > NOTABLE_MEAN * np.linalg.norm(vectors.T @ (x - means), axis=0)
-    if far := [name for name, own in zip(names, is_far, strict=True) if own]:
+    if far := [name for name, is_flagged in zip(names, is_far, strict=True) if is_flagged]:
         warn(
             f"Not centred: {listed(far)}. The lag spreads a covariate's mean but not the "
             "intercept, so rho and the impacts depend on the origin. Pass center_lag=True, or "

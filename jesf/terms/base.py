@@ -124,9 +124,9 @@ class Term(ABC):
         """(R, columns, K) the matrix that takes β to its prior mean, unless that mean is zero."""
         return None
 
-    def report(self, found: TermEstimates) -> dict[str, np.ndarray]:
+    def report(self, estimates: TermEstimates) -> dict[str, np.ndarray]:
         """Its columns of `glance`, each (R,)."""
-        return {f"sigma[{self.name}]": found.sigma * np.sqrt(found.variances[:, 0])}
+        return {f"sigma[{self.name}]": estimates.sigma * np.sqrt(estimates.variances[:, 0])}
 
     def describe(self, reported: Mapping[str, float]) -> dict[str, str]:
         """Its row of the summary, by heading. Terms with the same headings share a table."""

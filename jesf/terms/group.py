@@ -20,7 +20,9 @@ class Group(RandomIntercepts):
 
     @classmethod
     def build(cls, asked: Any, setting: Setting, rows: Rows) -> Sequence[Self]:
-        return [cls(setting, own.name, k) for k, own in enumerate(setting.labels.plain_groups)]
+        return [
+            cls(setting, grouping.name, k) for k, grouping in enumerate(setting.labels.plain_groups)
+        ]
 
     @property
     def labels(self) -> tuple[Hashable, ...]:

@@ -88,10 +88,12 @@ class Layout:
         vectors = self.basis._recipe(defer=False)
 
         def recipe(number: int) -> Recipe:
-            own = [recipes[number] for recipes in self._of_levels if number in recipes]
-            if not own:
+            level_recipes = [recipes[number] for recipes in self._of_levels if number in recipes]
+            if not level_recipes:
                 return self.terms[number].recipe(vectors)
-            return replace(own[0], spectrum=np.concatenate([each.spectrum for each in own]))
+            return replace(
+                level_recipes[0], spectrum=np.concatenate([part.spectrum for part in level_recipes])
+            )
 
         return tuple(map(recipe, range(len(self.terms))))
 
@@ -102,7 +104,9 @@ class Layout:
             return np.zeros((0, 1), int)
         parts = []
         for number in self.nested:
-            counts = np.array([own[number].n_columns if own else 0 for own in self._of_levels])
+            counts = np.array(
+                [recipes[number].n_columns if recipes else 0 for recipes in self._of_levels]
+            )
             parts.append(np.where(np.arange(counts.max()) < counts[:, None], number, NO_TERM))
         intercepts = np.full((self.recipes[self.absorbed].n_columns, 1), self.absorbed)
         return np.hstack([*parts, intercepts])
@@ -130,8 +134,8 @@ class Layout:
         """(N + Q,) with each term's largest value at one."""
         spectrum = np.ones(len(self.owners))
         for number, recipe in enumerate(self.recipes):
-            own = np.abs(recipe.spectrum)
-            spectrum[self.owners == number] = own / own.max()
+            magnitudes = np.abs(recipe.spectrum)
+            spectrum[self.owners == number] = magnitudes / magnitudes.max()
         return spectrum
 
     @property
@@ -230,8 +234,8 @@ class Layout:
                 vectors = dense.vectors if basis is None else basis._recipe(defer=defer)
                 recipes = [self.terms[number].recipe(vectors) for number in self._of_levels[level]]
                 places = np.flatnonzero(self._block_owners[level] != NO_TERM)
-                own = Features(vectors, tuple(recipes), dense.standard)
-                known[basis] = Level.of(dense, own, places, self.block_size)
+                level_features = Features(vectors, tuple(recipes), dense.standard)
+                known[basis] = Level.of(dense, level_features, places, self.block_size)
         return tuple(known[basis] for basis in bases)
 
     def features(self, *, defer: bool) -> Features:

@@ -99,9 +99,9 @@ class ReplicateField(Term):
             for block in row_blocks(len(new), len(prior)):
                 yield new[block], vectors_at(rows.sites[new[block]]) @ effects
 
-    def report(self, found: TermEstimates) -> dict[str, np.ndarray]:
+    def report(self, estimates: TermEstimates) -> dict[str, np.ndarray]:
         names = "alpha_replicate", "sigma_gamma_replicate"
-        return dict(zip(names, power_parameters(found), strict=True))
+        return dict(zip(names, power_parameters(estimates), strict=True))
 
     def describe(self, reported: Mapping[str, float]) -> dict[str, str]:
         sigma_gamma, alpha = reported["sigma_gamma_replicate"], reported["alpha_replicate"]

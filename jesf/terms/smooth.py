@@ -79,7 +79,9 @@ class Smooth(Term):
         name, covariate = setting.names[position], setting.column(position, rows)
         knots = _knots(name, covariate[rows.keep])
         sample = covariate[sample_rows(rows.keep, SAMPLE_ROWS)]
-        on_unit, sample_on_unit = ((own - knots[0]) / np.ptp(knots) for own in (knots, sample))
+        on_unit, sample_on_unit = (
+            (points - knots[0]) / np.ptp(knots) for points in (knots, sample)
+        )
         bends = _bends(on_unit)
         columns = _natural_spline(on_unit, bends)(sample_on_unit)
         line = np.linalg.lstsq(np.vander(sample_on_unit, 2), columns)[0]
@@ -115,9 +117,9 @@ class Smooth(Term):
         line = np.vander(self._on_unit(covariate), 2)
         return np.asarray(line @ np.linalg.lstsq(line, self.columns_at(covariate))[0])
 
-    def report(self, found: TermEstimates) -> dict[str, np.ndarray]:
-        sigma = found.sigma * np.sqrt(found.variances[:, 0]) / self.unit
-        return {f"edf[{self.name}]": 1 + found.edf, f"sigma_smooth[{self.name}]": sigma}
+    def report(self, estimates: TermEstimates) -> dict[str, np.ndarray]:
+        sigma = estimates.sigma * np.sqrt(estimates.variances[:, 0]) / self.unit
+        return {f"edf[{self.name}]": 1 + estimates.edf, f"sigma_smooth[{self.name}]": sigma}
 
     def describe(self, reported: Mapping[str, float]) -> dict[str, str]:
         is_bent = reported[f"sigma_smooth[{self.name}]"] > 0

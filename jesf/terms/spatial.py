@@ -12,10 +12,10 @@ from jesf.storage.fields import Fields, Record
 from jesf.terms.base import Setting, Term, TermEstimates
 
 
-def power_parameters(found: TermEstimates) -> tuple[np.ndarray, np.ndarray]:
+def power_parameters(estimates: TermEstimates) -> tuple[np.ndarray, np.ndarray]:
     """α, and σγ in the units of y (Eq. 4)."""
-    relative = np.sqrt(found.variances.sum(axis=1) / found.spectrum.sum())
-    return np.exp(found.shape), found.sigma * relative
+    relative = np.sqrt(estimates.variances.sum(axis=1) / estimates.spectrum.sum())
+    return np.exp(estimates.shape), estimates.sigma * relative
 
 
 class Spatial(Term):
@@ -33,10 +33,10 @@ class Spatial(Term):
     def recipe(self, vectors: Vectors) -> Recipe:
         return of_vectors(vectors, np.eye(len(self.setting.names) + 1)[-1])
 
-    def report(self, found: TermEstimates) -> dict[str, np.ndarray]:
+    def report(self, estimates: TermEstimates) -> dict[str, np.ndarray]:
         if not self.setting.is_random:
             return {}
-        return dict(zip(("alpha", "sigma_gamma"), power_parameters(found), strict=True))
+        return dict(zip(("alpha", "sigma_gamma"), power_parameters(estimates), strict=True))
 
     def describe(self, reported: Mapping[str, float]) -> dict[str, str]:
         return {}  # its parameters stand beside σ

@@ -84,9 +84,9 @@ class _OfTime(Term):
         new, changes = self._changes(rows)
         times, numbers = np.unique(rows.time[new], return_inverse=True)
         walks, kept = np.zeros((count, normals.n_draws)), self.timeline.persistence(times)
-        for step, own in rows_by_level(numbers, numbers >= 0):
+        for step, positions in rows_by_level(numbers, numbers >= 0):
             walks = np.sqrt(kept[step]) * walks + np.sqrt(1 - kept[step]) * normals(count)
-            yield new[own], changes[own[0]], walks
+            yield new[positions], changes[positions[0]], walks
 
     def _row(self, alpha: float, sigma: float, p: float) -> dict[str, str]:
         return {
@@ -134,9 +134,9 @@ class Time(_OfTime):
         for new, changes, walks in self._walks(rows, len(variances), normals):
             yield new, np.sqrt(changes * variances) @ walks
 
-    def report(self, found: TermEstimates) -> dict[str, np.ndarray]:
-        sigma = found.sigma * np.sqrt(found.variances.sum(axis=1))
-        return {"alpha_time": np.exp(found.shape), "sigma_time": sigma}
+    def report(self, estimates: TermEstimates) -> dict[str, np.ndarray]:
+        sigma = estimates.sigma * np.sqrt(estimates.variances.sum(axis=1))
+        return {"alpha_time": np.exp(estimates.shape), "sigma_time": sigma}
 
     def describe(self, reported: Mapping[str, float]) -> dict[str, str]:
         return self._row(reported["alpha_time"], reported["sigma_time"], np.nan)
@@ -195,9 +195,9 @@ class SpaceTime(_OfTime):
                     vectors[:, spatial] * np.sqrt(changes[temporal] * variances) @ walks,
                 )
 
-    def report(self, found: TermEstimates) -> dict[str, np.ndarray]:
+    def report(self, estimates: TermEstimates) -> dict[str, np.ndarray]:
         names = "alpha_space_time", "sigma_space_time"
-        return dict(zip(names, power_parameters(found), strict=True))
+        return dict(zip(names, power_parameters(estimates), strict=True))
 
     def describe(self, reported: Mapping[str, float]) -> dict[str, str]:
         p = reported.get(f"spatial_p[{self.name}]", np.nan)

@@ -117,8 +117,8 @@ class Varying(Term):
             carrier = np.append(carrier[:-1] + carrier[-1] * standard.ones, 0)
         return of_vectors(vectors, carrier, _times_covariate, (carrier,))
 
-    def report(self, found: TermEstimates) -> dict[str, np.ndarray]:
-        alpha, sigma_gamma = power_parameters(found)
+    def report(self, estimates: TermEstimates) -> dict[str, np.ndarray]:
+        alpha, sigma_gamma = power_parameters(estimates)
         return {f"alpha[{self.name}]": alpha, f"sigma_gamma[{self.name}]": sigma_gamma / self.unit}
 
     def describe(self, reported: Mapping[str, float]) -> dict[str, str]:

@@ -135,7 +135,7 @@ class _PairTest:
         n_cells = len(self.sites.vectors)
         parts = [slab.take(run).values for run in runs(slab.n_stored + n_cells, STORED_VALUES)]
         sums = zip(*in_threads(self._stored_sums, parts), strict=True)
-        joined = shared.ScoreSums._make(np.hstack(own).T for own in sums)
+        joined = shared.ScoreSums._make(np.hstack(pieces).T for pieces in sums)
         return self._run(_of_sums, Job(self._shared, joined), BYTES_EACH * n_cells)
 
     def forms(
@@ -178,8 +178,8 @@ def _forms(
     rows_of_y = np.where(order == NO_ROW, NO_ROW, kept[order])
     for number in np.unique(null):
         alike = columns[null == number]
-        own = rows.of_responses(int(alike[0])).take(kept)
-        test = _PairTest(family, own, order, sites, len(alike), placement)
+        tested_rows = rows.of_responses(int(alike[0])).take(kept)
+        test = _PairTest(family, tested_rows, order, sites, len(alike), placement)
         yield from test.forms(rows.y, alike, rows_of_y)
 
 
@@ -195,10 +195,10 @@ def pair_statistics(
     sums, shares = PairSums.blank(len(null)), np.full(len(null), np.nan)
     with tracking(len(null), "tests", placement.progress) as progress:
         for number in np.unique(gaps_of):
-            own = replace(rows, keep=without(rows.keep, gaps[number]))
+            pattern_rows = replace(rows, keep=without(rows.keep, gaps[number]))
             columns = np.flatnonzero(gaps_of == number)
-            found = _forms(basis, family, own, columns, null[columns], placement.quiet)
-            for responses, forms in found:
+            chunks = _forms(basis, family, pattern_rows, columns, null[columns], placement.quiet)
+            for responses, forms in chunks:
                 *cumulants, shares[responses] = map(np.asarray, forms)
                 sums.put(responses, PairSums(*cumulants))
                 progress.finished(len(responses))

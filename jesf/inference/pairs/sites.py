@@ -19,12 +19,12 @@ PAIRS_EACH = 4  # for each place: scattered sites have about 3.5
 def _nearest(points: np.ndarray) -> sparse.csr_array:
     """A row for each point, with ones for its nearest others."""
     count = min(N_NEIGHBOURS, len(points) - 1)
-    found = KDTree(points).query(points, count + 1, workers=-1)[1]
+    neighbours = KDTree(points).query(points, count + 1, workers=-1)[1]
     # Among equal points a point need not come first, or at all.
-    is_self = found == np.arange(len(points))[:, None]
+    is_self = neighbours == np.arange(len(points))[:, None]
     is_self[:, -1] |= ~is_self.any(axis=1)
     starts = count * np.arange(len(points) + 1)
-    return sparse.csr_array((np.ones(starts[-1]), found[~is_self], starts), (len(points),) * 2)
+    return sparse.csr_array((np.ones(starts[-1]), neighbours[~is_self], starts), (len(points),) * 2)
 
 
 def _neighbour_kernel(basis: Basis, sites: np.ndarray, points: np.ndarray) -> sparse.csr_array:
@@ -40,9 +40,9 @@ def _neighbour_kernel(basis: Basis, sites: np.ndarray, points: np.ndarray) -> sp
 def _central_rows(cells: np.ndarray, points: np.ndarray) -> np.ndarray:
     """(C,) the row nearest to the middle of each cell. An empty cell gets any."""
     is_row = (cells != NO_ROW)[..., None]
-    own = points[cells]
-    middles = np.sum(own * is_row, axis=1) / np.maximum(is_row.sum(axis=1), 1)
-    distances = np.sum((own - middles[:, None]) ** 2, axis=2, where=is_row)
+    cell_points = points[cells]
+    middles = np.sum(cell_points * is_row, axis=1) / np.maximum(is_row.sum(axis=1), 1)
+    distances = np.sum((cell_points - middles[:, None]) ** 2, axis=2, where=is_row)
     nearest = np.where(is_row[..., 0], distances, np.inf).argmin(axis=1)
     return np.asarray(cells[np.arange(len(cells)), nearest])
 

@@ -49,11 +49,11 @@ def dense_slabs(y: Matrix, columns: np.ndarray, order: np.ndarray, width: int) -
     rows = np.sort(order[order != NO_ROW])
     positions = np.searchsorted(rows, order).astype(np.int32)
     for run in _dense_runs(len(order), len(columns), width):
-        own = columns[run]
-        part = np.asarray(y[:, as_index(own)][as_index(rows)])
-        values = np.empty_like(part, np.float32, shape=(len(order), len(own)))
+        slab_columns = columns[run]
+        part = np.asarray(y[:, as_index(slab_columns)][as_index(rows)])
+        values = np.empty_like(part, np.float32, shape=(len(order), len(slab_columns)))
         values[: len(rows)], values[len(rows) :] = part, 0
-        yield Slab(own, values, positions)
+        yield Slab(slab_columns, values, positions)
 
 
 def sparse_slabs(y: sparse.csr_array, columns: np.ndarray, order: np.ndarray) -> Iterator[Slab]:
@@ -62,9 +62,9 @@ def sparse_slabs(y: sparse.csr_array, columns: np.ndarray, order: np.ndarray) ->
     counts = (np.bincount(y.indices[block], minlength=y.shape[1]) for block in row_blocks(y.nnz))
     n_stored = sum(counts, np.zeros(y.shape[1], int))
     for run in runs(n_stored[columns], SLAB_VALUES):
-        own = columns[run]
-        part = y[:, as_index(own)][order[places]].tocsc()
+        slab_columns = columns[run]
+        part = y[:, as_index(slab_columns)][order[places]].tocsc()
         entries = part.data.astype(np.float32, copy=False), places[part.indices], part.indptr
-        values = sparse.csc_array(entries, (len(order), len(own)))
+        values = sparse.csc_array(entries, (len(order), len(slab_columns)))
         values.sum_duplicates()
-        yield Slab(own, values, np.arange(len(order), dtype=np.int32))
+        yield Slab(slab_columns, values, np.arange(len(order), dtype=np.int32))
