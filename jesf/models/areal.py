@@ -91,8 +91,8 @@ def _fit(
             "neighbors takes the basis of a lag or error fit, but not Moran eigenvectors, which "
             "are centred. Pass the matrix itself."
         )
-    arguments, of_areas = unpack(arguments, needs_sites=False), (graph, n_vectors, center_lag)
-    return fit_model(_OnAreas(spec, arguments, basis, None, placement, asked, *of_areas))
+    arguments, areal_options = unpack(arguments, needs_sites=False), (graph, n_vectors, center_lag)
+    return fit_model(_OnAreas(spec, arguments, basis, None, placement, asked, *areal_options))
 
 
 @arguments_as_in(resf)

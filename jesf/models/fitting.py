@@ -199,8 +199,8 @@ def _tested_now(problem: Problem, estimates: Estimates, null: LeastSquares | Non
         np.arange(len(estimates.status)),
     )
     if problem.spec.is_random and 1 < len(columns) <= MAX_RESPONSES:
-        of_model, rows = (problem.layout, problem.spec.family), problem.source.sample.rows
-        noise = scaled_noise(*of_model, estimates, columns, rows, problem.placement)
+        model_parts, rows = (problem.layout, problem.spec.family), problem.source.sample.rows
+        noise = scaled_noise(*model_parts, estimates, columns, rows, problem.placement)
         notes.noise = noise @ noise.T
     return notes
 

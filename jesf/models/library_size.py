@@ -75,8 +75,8 @@ def _spatial_spread(values: np.ndarray, sites: np.ndarray) -> float:
 def warn_of_library_size(arguments: Arguments, inputs: Inputs) -> None:
     """If an AnnData's totals vary over the tissue, and nothing in the model stands for them."""
     rows = inputs.rows
-    is_open = arguments.library_size is None and rows.offset is None
-    if arguments.origin is None or not is_open or not _looks_sequenced(rows.y, rows.keep):
+    is_undecided = arguments.library_size is None and rows.offset is None
+    if arguments.origin is None or not is_undecided or not _looks_sequenced(rows.y, rows.keep):
         return
     totals = row_totals(rows.y)
     sample = sample_rows(rows.keep & (totals > 0), SAMPLE_ROWS)

@@ -22,9 +22,9 @@ def idle_of_terms(options: Mapping[str, object]) -> dict[str, bool]:
     }
 
 
-def default_variance(asked: Asked, has_more: bool) -> str:
+def default_variance(asked: Asked, is_extended: bool) -> str:
     """Eq. 23 is low by edf / n, which is small only in the paper's own model."""
-    return "reml" if asked or has_more else "paper"
+    return "reml" if asked or is_extended else "paper"
 
 
 def idle_variance(spec: ModelSpec, variance: str | None) -> dict[str, bool]:

@@ -48,10 +48,10 @@ def _with_axis_of_quantiles(labels: Labels, stacking: Stacking) -> Labels:
     return replace(labels, responses=names, stacking=stacking)
 
 
-def _of_quantiles(inputs: Inputs, y: np.ndarray, levels: np.ndarray, is_one: bool) -> Inputs:
+def _of_quantiles(inputs: Inputs, y: np.ndarray, levels: np.ndarray, is_single: bool) -> Inputs:
     labels, names = inputs.labels, tuple(levels.tolist())
     if labels.flat:
-        labels = replace(labels, responses=names, flat=is_one, parent=labels.responses[0])
+        labels = replace(labels, responses=names, flat=is_single, parent=labels.responses[0])
     else:
         labels = replace(labels, responses=tuple(product(labels.responses, names)))
     if labels.stacking is not None:
@@ -147,14 +147,17 @@ def quantile_resf(
     )
     with float64():
         given, _ = request.read()
-        responses, found = recentred(given.rows.y, given.rows.keep, levels)
+        responses, sample_quantiles = recentred(given.rows.y, given.rows.keep, levels)
         inputs = _of_quantiles(given, responses, levels, np.ndim(quantiles) == 0)
         problem = request.pose(inputs, InMemory(inputs.rows, inputs.gaps))
-        warn_of_ties(found, inputs.labels.responses)
-        warn_of_few_rows(found, inputs.labels.responses)
+        warn_of_ties(sample_quantiles, inputs.labels.responses)
+        warn_of_few_rows(sample_quantiles, inputs.labels.responses)
         errors, estimates = estimate(problem)
-        estimates = with_bootstrap(problem, estimates, given.rows.y, found, n_boot, seed)
-        own = {"quantile": [one.level for one in found], "value": [one.value for one in found]}
-        reported = {name: np.array(values) for name, values in own.items()}
+        estimates = with_bootstrap(problem, estimates, given.rows.y, sample_quantiles, n_boot, seed)
+        columns = {
+            "quantile": [quantile.level for quantile in sample_quantiles],
+            "value": [quantile.value for quantile in sample_quantiles],
+        }
+        reported = {name: np.array(values) for name, values in columns.items()}
         estimates = replace(estimates, reported=reported | dict(estimates.reported))
         return request.finish(inputs, problem, errors, estimates)

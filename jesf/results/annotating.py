@@ -91,9 +91,9 @@ def at_common_library_size(rows: Rows, labels: Labels, family: Family) -> Rows:
         level = 0.0 if family.is_linear else np.log(COMMON_LIBRARY_SIZE)
         rows = replace(rows, offset=np.full(len(rows.keep), level))
     names = map(str, labels.covariates.labels)
-    of_library = [place for place, name in enumerate(names) if _is_library_size(name)]
+    library_columns = [place for place, name in enumerate(names) if _is_library_size(name)]
     x = np.array(on_host(rows.x))
-    x[:, of_library] = x[:, of_library][rows.keep].mean(axis=0)
+    x[:, library_columns] = x[:, library_columns][rows.keep].mean(axis=0)
     return replace(rows, x=x, weights=None)
 
 
@@ -104,8 +104,8 @@ def _is_library_size(term: str) -> bool:
 
 def _by_gene(values: pd.DataFrame, adata: AnnData, places: np.ndarray) -> pd.DataFrame:
     """With NaN for the genes that were not fitted."""
-    found = values[places >= 0].set_axis(adata.var_names[places[places >= 0]])
-    return found.reindex(adata.var_names)
+    fitted = values[places >= 0].set_axis(adata.var_names[places[places >= 0]])
+    return fitted.reindex(adata.var_names)
 
 
 def _columns(table: pd.DataFrame, key: str) -> pd.DataFrame:
@@ -136,4 +136,6 @@ def write(
             del target[name]
         for name, values in new[slot].items():
             target[name] = values
-    adata.uns[key] = record | {"written": {slot: list(own) for slot, own in new.items() if own}}
+    adata.uns[key] = record | {
+        "written": {slot: list(entries) for slot, entries in new.items() if entries}
+    }

@@ -118,20 +118,20 @@ def wald_test(
     df_num = np.full(len(statistic), len(hypotheses))
     is_partial = coefficients.are_lacking(hypotheses).any(axis=1) & ~np.isnan(statistic)
     for response in np.flatnonzero(is_partial).tolist():
-        own = _estimable(coefficients, response, hypotheses)
-        found = coefficients.combine(own[None], slice(response, response + 1))
-        statistic[response] = _f_statistics(*found)[0] if len(own) else np.nan
-        df_num[response] = len(own)
+        estimable = _estimable(coefficients, response, hypotheses)
+        combined = coefficients.combine(estimable[None], slice(response, response + 1))
+        statistic[response] = _f_statistics(*combined)[0] if len(estimable) else np.nan
+        df_num[response] = len(estimable)
     statistic[coefficients.are_separated(hypotheses).any(axis=1)] = np.nan
 
     dof = coefficients.least_dof(hypotheses).min(axis=1)
     is_normal = dof >= NORMAL_DOF
-    of_chi_square = special.chdtrc(df_num, df_num * statistic)
+    chi_square_p = special.chdtrc(df_num, df_num * statistic)
     columns = {
         "response": as_labels(responses),
         "statistic": statistic,
         "df_num": df_num,
         "df_denom": np.where(is_normal, np.inf, dof),
-        "p_value": np.where(is_normal, of_chi_square, special.fdtrc(df_num, dof, statistic)),
+        "p_value": np.where(is_normal, chi_square_p, special.fdtrc(df_num, dof, statistic)),
     }
     return pd.DataFrame(columns).infer_objects()

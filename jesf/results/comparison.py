@@ -15,8 +15,8 @@ from jesf.runtime.compilation import float64
 
 
 def _check_arguments(fits: Sequence[Fit], names: Sequence[Hashable]) -> None:
-    for other in (fit for fit in fits if not isinstance(fit, Fit)):
-        raise TypeError(f"compare takes fits, as compare(one, other); got {type(other).__name__}.")
+    for wrong in (fit for fit in fits if not isinstance(fit, Fit)):
+        raise TypeError(f"compare takes fits, as compare(one, other); got {type(wrong).__name__}.")
     if len(fits) < 2:
         raise ValueError(f"compare needs at least two fits; got {len(fits)}.")
     if isinstance(names, str) or not len(fits) == len(names) == len(set(names)):
@@ -42,12 +42,12 @@ def _refuse(responses: list[Hashable], differs: np.ndarray, problem: str) -> Non
         raise ValueError(f"For {listed(as_labels(responses)[differs])} the fits have {problem}")
 
 
-def _use_other_rows(one: Fit, other: Fit) -> np.ndarray:
+def _use_other_rows(first: Fit, second: Fit) -> np.ndarray:
     """(R,) of one table. Values alone cannot tell, where a response has few distinct ones."""
-    ours, theirs = one._training, other._training
+    ours, theirs = first._training, second._training
     if ours is None or theirs is None or len(ours.rows.keep) != len(theirs.rows.keep):
-        return np.zeros(len(one), bool)
-    pairs = zip(one._columns.tolist(), other._columns.tolist(), strict=True)
+        return np.zeros(len(first), bool)
+    pairs = zip(first._columns.tolist(), second._columns.tolist(), strict=True)
     return np.array([not np.array_equal(ours.used(a), theirs.used(b)) for a, b in pairs])
 
 
@@ -58,7 +58,7 @@ def _check_same_data(fits: Sequence[Fit]) -> None:
     _refuse(first.responses, np.ptp(n_obs, axis=0) > 0, advice)
     for fit in fits[1:]:
         _refuse(first.responses, _use_other_rows(first, fit), advice)
-    known = [own for fit in fits if (own := fit._checksums()) is not None]
+    known = [checksums for fit in fits if (checksums := fit._checksums()) is not None]
     if len(known) > 1:
         problem = "different values of y: other responses, other rows, or rows in another order."
         _refuse(first.responses, np.ptp(known, axis=0) > 0, problem)
@@ -84,7 +84,7 @@ def _check_same_weights(fits: Sequence[Fit], responses: list[Hashable]) -> None:
     ]
     if len(discrete) < 2:
         return
-    known = [own for fit in discrete if (own := fit._weight_checksums()) is not None]
+    known = [checksums for fit in discrete if (checksums := fit._weight_checksums()) is not None]
     if len(known) > 1:
         problem = (
             "different weights. Those of counts and shares are part of the data, so the "
@@ -106,9 +106,11 @@ def _loo_rmse(fit: Fit) -> np.ndarray:
     for block in row_blocks(len(fit), len(training.rows.keep)):
         chosen = np.arange(len(fit))[block]
         estimates, columns = fit._estimates.take(chosen), fit._columns[chosen]
-        left = prediction.left_out(fit._model, estimates, columns, training.rows, fit._placed())
-        has_every_row = np.count_nonzero(~np.isnan(left), axis=0) == estimates.n_obs
-        lengths = np.hypot.reduce(np.where(np.isnan(left), 0, left), axis=0)
+        residuals = prediction.left_out(
+            fit._model, estimates, columns, training.rows, fit._placed()
+        )
+        has_every_row = np.count_nonzero(~np.isnan(residuals), axis=0) == estimates.n_obs
+        lengths = np.hypot.reduce(np.where(np.isnan(residuals), 0, residuals), axis=0)
         rmse[block] = lengths / np.sqrt(
             np.where(has_every_row & (lengths > 0), estimates.n_obs, np.nan)
         )

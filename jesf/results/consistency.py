@@ -98,9 +98,9 @@ def _check_term(term: Term, layout: Layout) -> None:
 
 def _check_blocks(layout: Layout) -> None:
     labels, basis = layout.setting.labels, layout.basis
-    of_basis = basis._samples if isinstance(basis, SampleBasis) else None
+    basis_samples = basis._samples if isinstance(basis, SampleBasis) else None
     samples = labels.groups[-1].levels if labels.blocks == "samples" else None
-    require(of_basis == samples, "the basis is not that of the samples")
+    require(basis_samples == samples, "the basis is not that of the samples")
     blocks = [k for k, term in enumerate(layout.terms) if isinstance(term, Blocks)]
     require(blocks == [layout.absorbed] * bool(labels.blocks), "the blocks are not absorbed")
     require(bool(layout.nested) == bool(labels.blocks), "the blocks have no field")

@@ -75,8 +75,8 @@ def contrasts(
         terms = [f"{names[first]} - {names[second]}" for first, second in pairs]
         weights = np.array([[coding[first] - coding[second] for first, second in pairs]])
 
-    each = [coefficients.combine(weights[:, [place]])[:2] for place in range(len(terms))]
-    values, se = map(np.hstack, zip(*each, strict=True))
+    combined = [coefficients.combine(weights[:, [place]])[:2] for place in range(len(terms))]
+    values, se = map(np.hstack, zip(*combined, strict=True))
     is_separated = coefficients.are_separated(weights) | np.isinf(values)
     values = np.where(is_separated, np.copysign(np.inf, values), values)
     se = np.where(is_separated, np.inf, se)

@@ -52,7 +52,7 @@ def correlations(
     estimates: Estimates,
     responses: Sequence[Hashable],
     spatial_tests: Tests,
-    of_noise: np.ndarray,
+    noise_covariances: np.ndarray,
     placement: Placement,
 ) -> pd.DataFrame:
     gammas, variances = _fitted_alone(model, estimates, placement)
@@ -60,13 +60,13 @@ def correlations(
     has_field &= variances[:, model.layout.variances_of(0)].any(axis=1)
     for name in EVIDENCE.keys() & spatial_tests.keys():
         has_field &= ~(spatial_tests[name] >= EVIDENCE[name])
-    estimated, statistics = np.full((2, *of_noise.shape), np.nan)
+    estimated, statistics = np.full((2, *noise_covariances.shape), np.nan)
     if has_field.sum() > 1:
         algebra, among = Algebra(model.layout, placement.quiet), np.ix_(has_field, has_field)
         fields = FittedFields(estimates.designs, gammas / estimates.divisor[:, None], variances)
         maps = broad_patterns(model.basis, model.extent, placement.quiet)
-        found = correlate(algebra, take(fields, has_field), maps, of_noise[among])
-        estimated[among], statistics[among] = found
+        matrices = correlate(algebra, take(fields, has_field), maps, noise_covariances[among])
+        estimated[among], statistics[among] = matrices
     pairs, labels = np.triu_indices(len(responses), 1), pd.Series(as_labels(responses))
     labels = labels.infer_objects().array
     p = 2 * special.ndtr(-np.abs(statistics[pairs]))

@@ -67,4 +67,4 @@ def smooth_effect(
         "conf_low": estimate - margin,
         "conf_high": estimate + margin,
     }
-    return pd.DataFrame({name: own.ravel() for name, own in columns.items()}).infer_objects()
+    return pd.DataFrame({name: array.ravel() for name, array in columns.items()}).infer_objects()

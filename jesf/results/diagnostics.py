@@ -119,12 +119,12 @@ def residual_moran(
         part = rows.of_design(columns[responses]).take(chosen)
         y = on_host(rows.y[np.ix_(chosen, columns[responses])])
         points = on_host(to_space(part.sites, model.basis.lonlat))
-        own, points = (
+        design_weights, points = (
             weights.within(points, part.blocks) if model.labels.blocks else (weights, points)
         )
-        strips = partial(own.strips, chosen, points, placement=placement)
-        found = _test_design(model, estimates.take(responses), part, y, strips, placement.quiet)
-        statistic[responses], z[responses] = found
+        strips = partial(design_weights.strips, chosen, points, placement=placement)
+        tests = _test_design(model, estimates.take(responses), part, y, strips, placement.quiet)
+        statistic[responses], z[responses] = tests
     return statistic, z
 
 

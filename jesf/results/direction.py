@@ -43,9 +43,9 @@ def _residuals(problem: Problem, rows: Rows, y: np.ndarray) -> np.ndarray:
     for column, (values, offset) in enumerate(zip(y.T, offsets.T, strict=True)):
         is_known = ~np.isnan(values)
         terms = np.column_stack([x, offset])[is_known]
-        left = values[is_known] - terms @ np.linalg.lstsq(terms, values[is_known])[0]
-        if left.size and np.ptp(left):
-            residuals[is_known, column] = left / left.std()
+        unexplained = values[is_known] - terms @ np.linalg.lstsq(terms, values[is_known])[0]
+        if unexplained.size and np.ptp(unexplained):
+            residuals[is_known, column] = unexplained / unexplained.std()
     return residuals
 
 
@@ -56,10 +56,10 @@ def _proposal(problem: Problem) -> Anisotropy:
     residuals = _residuals(problem, rows, on_host(given.y[chosen]))
     points = on_host(to_space(rows.sites, lonlat))
     maps = rows_of_maps(problem.layout, rows)
-    large = [own for own in maps if len(np.unique(points[own], axis=0)) >= LEAST_SITES]
+    large = [on_map for on_map in maps if len(np.unique(points[on_map], axis=0)) >= LEAST_SITES]
     if not large:
         return ISOTROPY
-    return directional_range([(points[own], residuals[own]) for own in large], lonlat)
+    return directional_range([(points[on_map], residuals[on_map]) for on_map in large], lonlat)
 
 
 def _deviances(problem: Problem, blocks: np.ndarray) -> np.ndarray:
@@ -67,8 +67,8 @@ def _deviances(problem: Problem, blocks: np.ndarray) -> np.ndarray:
     model = FittedModel(problem.spec, problem.layout, Independent(), problem.placement.precision)
     sums = np.zeros((blocks.max() + 1, len(problem.source.gap_pattern)))
     for part in held_out(model, problem, rows_of_folds(blocks % N_FOLDS, blocks >= 0), None):
-        of_part = pd.DataFrame(part.deviance).groupby(blocks[part.rows]).sum()
-        sums[np.ix_(of_part.index, part.columns)] += of_part.to_numpy()
+        by_block = pd.DataFrame(part.deviance).groupby(blocks[part.rows]).sum()
+        sums[np.ix_(by_block.index, part.columns)] += by_block.to_numpy()
     return sums
 
 

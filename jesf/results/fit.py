@@ -226,8 +226,8 @@ class Fit(Together):
             ['1 - 0']
         """
         check_between("level", level, 0, 1)
-        found = self._model, self._coefficients(), self.responses
-        return self._with_q_values(contrasts.contrasts(*found, factor, against, level))
+        fit_parts = self._model, self._coefficients(), self.responses
+        return self._with_q_values(contrasts.contrasts(*fit_parts, factor, against, level))
 
     def _with_q_values(self, table: pd.DataFrame) -> pd.DataFrame:
         return table if self._flat else tables.with_q_values(table, len(self))
@@ -327,8 +327,8 @@ class Fit(Together):
             distances = self._model.distances(rows)
             warn_of_far_sites(distances.from_batch)
             beyond = distances.from_responses(self._estimates.has_data)
-            found = self._posterior(), self._estimates.sigma
-            coef, se = surfaces.surfaces(*found, rows, beyond * widen)
+            fit_parts = self._posterior(), self._estimates.sigma
+            coef, se = surfaces.surfaces(*fit_parts, rows, beyond * widen)
         columns = names if self._flat else pd.MultiIndex.from_product([self.responses, names])
         return pd.DataFrame(coef, index, columns), pd.DataFrame(se, index, columns)
 
@@ -359,8 +359,8 @@ class Fit(Together):
         """
         check_between("level", level, 0, 1)
         with float64():
-            found = self._posterior(), self._estimates.sigma, self.responses
-            return curves.smooth_effect(*found, term, values, level)
+            fit_parts = self._posterior(), self._estimates.sigma, self.responses
+            return curves.smooth_effect(*fit_parts, term, values, level)
 
     def impacts(self, level: float = 0.95) -> pd.DataFrame:
         """Estimate each covariate's direct, indirect and total impact, in a lag or error model.

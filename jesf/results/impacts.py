@@ -47,10 +47,10 @@ def impacts(
     multipliers = _multipliers(model, -np.log1p(-estimates.reported["rho"]))
     t = special.stdtrit(degrees_of_freedom(model, estimates), (1 + level) / 2)
     with np.errstate(invalid="ignore"):  # of a separated term
-        values, of_coef = multipliers * estimates.coef, multipliers * t * estimates.se
+        values, margins = multipliers * estimates.coef, multipliers * t * estimates.se
         moves = _moves_with_rho(model, estimates, special.ndtri((1 + level) / 2))
-        low = values - np.hypot(of_coef, moves.min(axis=0, initial=0))
-        high = values + np.hypot(of_coef, moves.max(axis=0, initial=0))
+        low = values - np.hypot(margins, moves.min(axis=0, initial=0))
+        high = values + np.hypot(margins, moves.max(axis=0, initial=0))
 
     intercept = model.layout.setting.standard.find_intercept()
     slopes = [position for position in range(len(model.names)) if position != intercept]
@@ -58,7 +58,7 @@ def impacts(
         "response": np.repeat(as_labels(responses), len(slopes)),
         "term": np.tile(as_labels(model.names)[slopes], len(responses)),
     }
-    for kind, *found in zip(KINDS, values, low, high, strict=True):
-        for suffix, own in zip(("", "_low", "_high"), found, strict=True):
-            columns[kind + suffix] = own[:, slopes].ravel() + 0.0  # no -0.0
+    for kind, *value_and_limits in zip(KINDS, values, low, high, strict=True):
+        for suffix, impact in zip(("", "_low", "_high"), value_and_limits, strict=True):
+            columns[kind + suffix] = impact[:, slopes].ravel() + 0.0  # no -0.0
     return pd.DataFrame(columns).infer_objects()

@@ -65,10 +65,10 @@ class Lookup:
             return np.arange(len(self._responses))[key], False
         if not isinstance(key, list | np.ndarray | pd.Series | pd.Index):
             if isinstance(key, str) and key not in self.positions:
-                if own := self._starting_with(key):
-                    return np.array(own), False
-                if len(own := self._dated(key)) > 1:
-                    return np.array(own), False
+                if places := self._starting_with(key):
+                    return np.array(places), False
+                if len(places := self._dated(key)) > 1:
+                    return np.array(places), False
             return np.array([self._position(key)]), True
         if len(key) and all(isinstance(item, bool | np.bool_) for item in key):
             return np.arange(len(self._responses))[self._in_order(key)], False

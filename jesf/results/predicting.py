@@ -139,11 +139,13 @@ class Predictions(Responses):
             light = self._of(self._model, self._all, None, self._address, self._columns, self._flat)
             predict = partial(light._read_and_predict, wanted=wanted)
             arguments = cut_to_fit(self._labels, arguments)
-            found = predict_lazily(predict, arguments, wanted.n_results, self.responses, self._flat)
+            outputs = predict_lazily(
+                predict, arguments, wanted.n_results, self.responses, self._flat
+            )
         else:
             results = self._read_and_predict(arguments, wanted)
-            found = [self._like_y(values, arguments.grid) for values in results]
-        return tuple(found) if len(found) > 1 else found[0]
+            outputs = [self._like_y(values, arguments.grid) for values in results]
+        return tuple(outputs) if len(outputs) > 1 else outputs[0]
 
     def _unpacked(self, arguments: Arguments) -> Arguments:
         if isinstance(self._model.basis, GraphBasis):
@@ -161,11 +163,11 @@ class Predictions(Responses):
             return prediction.predict(self._model, self._estimates, rows, self._placed(), wanted)
 
     def _sampling(self, rows: Rows, widen: bool) -> Sampling:
-        found, distances = (
+        fit_parts, distances = (
             (self._model, self._estimates, self.responses),
             self._model.distances(rows),
         )
-        return Sampling(*found, self._placed(), self._checksums(), rows, distances, widen)
+        return Sampling(*fit_parts, self._placed(), self._checksums(), rows, distances, widen)
 
     def _at_new_rows(self, rows: Rows, widen: bool) -> Sampling:
         check_choice("widen", widen, (True, False))

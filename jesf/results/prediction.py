@@ -96,12 +96,12 @@ def warn_of_range_ends(model: FittedModel, medians: np.ndarray) -> None:
 def warn_of_lacking_levels(estimates: Estimates, rows: Rows, predicted: np.ndarray) -> None:
     if estimates.pins is None:
         return
-    is_open = np.isnan(predicted[rows.keep]) & np.isfinite(estimates.effects).all(axis=1)
+    is_lacking = np.isnan(predicted[rows.keep]) & np.isfinite(estimates.effects).all(axis=1)
     if rows.offset is not None:
-        is_open &= ~np.isnan(by_response(rows.offset[rows.keep]))
-    if is_open.any():
+        is_lacking &= ~np.isnan(by_response(rows.offset[rows.keep]))
+    if is_lacking.any():
         warn(
-            f"NaN for {counted(is_open.sum(), 'predicted value')}, whose response had no data "
+            f"NaN for {counted(is_lacking.sum(), 'predicted value')}, whose response had no data "
             "for that level of a factor, or for that combination of X."
         )
 
@@ -185,10 +185,10 @@ def _weights(rows: Rows) -> np.ndarray:
 
 
 def _standard_errors(
-    model: FittedModel, estimates: Estimates, rows: Rows, found: _Predictor, is_of_mean: bool
+    model: FittedModel, estimates: Estimates, rows: Rows, predictor: _Predictor, is_of_mean: bool
 ) -> np.ndarray:
     """On the scale of y, by the delta method. It uses up the variance of η."""
-    family, (predicted, eta, variance) = model.spec.family, found
+    family, (predicted, eta, variance) = model.spec.family, predictor
     assert variance is not None
     noise: np.ndarray | float = 1.0
     if not family.is_linear:
@@ -220,26 +220,26 @@ def _widen(
 
 
 def _new_observations(
-    model: FittedModel, estimates: Estimates, rows: Rows, found: _Predictor
+    model: FittedModel, estimates: Estimates, rows: Rows, predictor: _Predictor
 ) -> Observations:
     family, dispersion = model.spec.family, estimates.sigma**2
     given = _weights(rows), estimates.parameters(family), dispersion
-    return Observations.around(family, found.eta, found.variance * dispersion, *given)
+    return Observations.around(family, predictor.eta, predictor.variance * dispersion, *given)
 
 
 def _limits(
-    model: FittedModel, estimates: Estimates, rows: Rows, found: _Predictor, wanted: Wanted
+    model: FittedModel, estimates: Estimates, rows: Rows, predictor: _Predictor, wanted: Wanted
 ) -> list[np.ndarray]:
     """Normal ones for η, taken through the link; or quantiles of a new observation."""
-    assert wanted.level is not None and found.variance is not None
+    assert wanted.level is not None and predictor.variance is not None
     family, shares = model.spec.family, ((1 - wanted.level) / 2, (1 + wanted.level) / 2)
-    variance, is_of_mean = found.variance * estimates.sigma**2, wanted.is_of_mean(family)
+    variance, is_of_mean = predictor.variance * estimates.sigma**2, wanted.is_of_mean(family)
     if not (is_of_mean or family.is_linear):
-        new = _new_observations(model, estimates, rows, found)
+        new = _new_observations(model, estimates, rows, predictor)
         return [new.quantile(share) for share in shares]
     if not is_of_mean:
         variance += estimates.sigma**2 / _weights(rows)
-    limits = [found.eta + special.ndtri(share) * np.sqrt(variance) for share in shares]
+    limits = [predictor.eta + special.ndtri(share) * np.sqrt(variance) for share in shares]
     if wanted.scale == "link":
         return limits
     return [on_scale_of_y(model, estimates, limit) for limit in limits]
@@ -252,25 +252,25 @@ def predict(
     distances = model.distances(rows)
     warn_of_far_sites(distances.from_batch)
     variance_of = partial(Posterior.variance, rows=rows) if wanted.n_results > 1 else None
-    found = _predictor(model, estimates, rows, placement, variance_of)
-    warn_of_lacking_levels(estimates, rows, found.eta)
+    predictor = _predictor(model, estimates, rows, placement, variance_of)
+    warn_of_lacking_levels(estimates, rows, predictor.eta)
     if wanted.scale == "response":
-        warn_of_range_ends(model, found.predicted)
-    first = found.eta if wanted.scale == "link" else found.predicted
+        warn_of_range_ends(model, predictor.predicted)
+    first = predictor.eta if wanted.scale == "link" else predictor.predicted
     if wanted.n_results == 1:
         return [first]
-    variance = found.variance
+    variance = predictor.variance
     assert variance is not None
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         if wanted.widen:
             _widen(variance, model, estimates, distances, placement)
-        variance[~rows.keep[:, None] | np.isnan(found.eta)] = np.nan
+        variance[~rows.keep[:, None] | np.isnan(predictor.eta)] = np.nan
         if wanted.level is not None:
-            return [first, *_limits(model, estimates, rows, found, wanted)]
+            return [first, *_limits(model, estimates, rows, predictor, wanted)]
         if wanted.scale == "link":
             return [first, estimates.sigma * np.sqrt(variance)]
         is_of_mean = wanted.is_of_mean(model.spec.family)
-        return [first, _standard_errors(model, estimates, rows, found, is_of_mean)]
+        return [first, _standard_errors(model, estimates, rows, predictor, is_of_mean)]
 
 
 def covered(
@@ -284,11 +284,11 @@ def covered(
 ) -> tuple[np.ndarray, np.ndarray]:
     """(n, R) the mean at new rows, and whether y is within the limits of an observation."""
     variance_of = partial(quick_variance, alphas=estimates.reported.get("alpha"), rows=rows)
-    found = _predictor(model, estimates, rows, placement, variance_of)
-    assert found.variance is not None
-    _widen(found.variance, model, estimates, distances, placement)
+    predictor = _predictor(model, estimates, rows, placement, variance_of)
+    assert predictor.variance is not None
+    _widen(predictor.variance, model, estimates, distances, placement)
     if model.spec.family.is_linear:
-        low, high = _limits(model, estimates, rows, found, Wanted(level=level))
-        return found.predicted, (low <= y) & (y <= high)
-    lower, upper = _new_observations(model, estimates, rows, found).step_at(y)
-    return found.predicted, (upper >= (1 - level) / 2) & (lower < (1 + level) / 2)
+        low, high = _limits(model, estimates, rows, predictor, Wanted(level=level))
+        return predictor.predicted, (low <= y) & (y <= high)
+    lower, upper = _new_observations(model, estimates, rows, predictor).step_at(y)
+    return predictor.predicted, (upper >= (1 - level) / 2) & (lower < (1 + level) / 2)

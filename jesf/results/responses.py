@@ -125,8 +125,8 @@ class Responses:
     def _left_out(self) -> np.ndarray:
         rows = self._trained().checked()
         with float64():
-            found = self._estimates, self._columns
-            return prediction.left_out(self._model, *found, rows, self._placed())
+            fit_parts = self._estimates, self._columns
+            return prediction.left_out(self._model, *fit_parts, rows, self._placed())
 
     def _posterior(self) -> Posterior:
         return self._estimates.posterior(self._model.layout, self._placed())

@@ -98,27 +98,27 @@ class Sampling:
     def means(self, n_draws: int, seed: int) -> np.ndarray:
         """(draws, n, R)"""
         draws = self._blank(n_draws)
-        for one in self.each(seed, "mean"):
-            for some, eta in one.predictors(n_draws):
-                draws[some, one.chosen, one.position] = on_scale_of_y(
-                    self.model, one.estimates, eta
+        for response in self.each(seed, "mean"):
+            for span, eta in response.predictors(n_draws):
+                draws[span, response.chosen, response.position] = on_scale_of_y(
+                    self.model, response.estimates, eta
                 )
         return draws
 
-    def _observations(self, one: OneResponse, eta: np.ndarray) -> Observations:
-        family, estimates = self.model.spec.family, one.estimates
-        given = one.rows.kept_weights, estimates.parameters(family), estimates.sigma**2
+    def _observations(self, response: OneResponse, eta: np.ndarray) -> Observations:
+        family, estimates = self.model.spec.family, response.estimates
+        given = response.rows.kept_weights, estimates.parameters(family), estimates.sigma**2
         return Observations.given(family, eta, *given)
 
     def new_responses(self, n_draws: int, seed: int) -> np.ndarray:
         """(draws, n, R)"""
         draws = self._blank(n_draws)
-        for one in self.each(seed, "y"):
-            for some, eta in one.predictors(n_draws):
-                y = self._observations(one, eta).draw(one.rng)
+        for response in self.each(seed, "y"):
+            for span, eta in response.predictors(n_draws):
+                y = self._observations(response, eta).draw(response.rng)
                 if self.model.spec.transform is not None:
-                    y = on_scale_of_y(self.model, one.estimates, y)
-                draws[some, one.chosen, one.position] = y
+                    y = on_scale_of_y(self.model, response.estimates, y)
+                draws[span, response.chosen, response.position] = y
         return draws
 
     def quantile_residuals(self, trained: Rows, columns: np.ndarray) -> np.ndarray:
@@ -127,8 +127,10 @@ class Sampling:
         The estimate of η has followed the noise, so they are taken at one draw from its posterior.
         """
         residuals = np.full((len(self.rows.keep), len(columns)), np.nan)
-        for one in self.each(0, "residuals"):
-            [(_, [eta])] = one.predictors(1)
-            y = on_host(trained.y[:, [columns[one.position]]])[one.chosen, 0]
-            residuals[one.chosen, one.position] = self._observations(one, eta).ranks(y, one.rng)
+        for response in self.each(0, "residuals"):
+            [(_, [eta])] = response.predictors(1)
+            y = on_host(trained.y[:, [columns[response.position]]])[response.chosen, 0]
+            residuals[response.chosen, response.position] = self._observations(response, eta).ranks(
+                y, response.rng
+            )
         return residuals

@@ -99,14 +99,14 @@ def _blocks_record(designs: list[Design]) -> Record | None:
     blocks = {k: design.blocks for k, design in enumerate(designs) if design.blocks is not None}
     if not blocks:
         return None
-    coarse = {k: own for k, own in blocks.items() if isinstance(own, CoarseBlocks)}
-    exact = {k: own for k, own in blocks.items() if k not in coarse}
+    coarse = {k: block for k, block in blocks.items() if isinstance(block, CoarseBlocks)}
+    exact = {k: block for k, block in blocks.items() if k not in coarse}
     return {
         "exact": np.array(list(exact), int),
         "triangles": np.array(list(exact.values())) if exact else None,
         "coarse": np.array(list(coarse), int),
         "columns": next(iter(coarse.values())).columns if coarse else None,
-        "weights": np.array([own.weights for own in coarse.values()]) if coarse else None,
+        "weights": np.array([block.weights for block in coarse.values()]) if coarse else None,
     }
 
 
@@ -118,14 +118,14 @@ def _read_blocks(
     exact, coarse = (fields.indices(name, None, count).tolist() for name in ("exact", "coarse"))
     if exact:
         triangles = fields.array_as_saved("triangles", len(exact), n_levels, size * (size + 1) // 2)
-        for number, own in zip(exact, triangles, strict=True):
-            blocks[number] = own
+        for number, triangle in zip(exact, triangles, strict=True):
+            blocks[number] = triangle
     if coarse:
         columns = fields.array_as_saved("columns", n_levels, size, None)
         weights = fields.array_as_saved("weights", len(coarse), n_levels, columns.shape[2])
         require(not (weights < 0).any(), "a cell's weight is negative")
-        for number, own in zip(coarse, weights, strict=True):
-            blocks[number] = CoarseBlocks(columns, own)
+        for number, cell_weights in zip(coarse, weights, strict=True):
+            blocks[number] = CoarseBlocks(columns, cell_weights)
     return blocks
 
 
@@ -151,7 +151,7 @@ def _read_coarse(fields: Fields, layout: Layout) -> list[CoarseGram]:
     weights = fields.array_as_saved("weights", None, vectors.shape[1])
     rest = fields.array_as_saved("rest", len(weights), layout.n_dense - n_vectors, layout.n_dense)
     require(not (weights < 0).any(), "a cell's weight is negative")
-    return [CoarseGram(vectors, *own) for own in zip(weights, rest, strict=True)]
+    return [CoarseGram(vectors, *parts) for parts in zip(weights, rest, strict=True)]
 
 
 def _read_designs(fields: Fields, layout: Layout) -> np.ndarray:
@@ -311,8 +311,8 @@ def fit_record(saved: Saved) -> Record:
     groups = by_design(saved.estimates.designs)
     in_order = sorted(groups, key=lambda design: isinstance(design.triangle, CoarseGram))
     design = np.zeros(len(saved.estimates.status), int)
-    for number, own in enumerate(in_order):
-        design[groups[own]] = number
+    for number, distinct_design in enumerate(in_order):
+        design[groups[distinct_design]] = number
     return {
         "spec": _spec_record(model.spec),
         "precision": model.precision,
@@ -353,8 +353,8 @@ def _read_model(fields: Fields, basis: Basis) -> FittedModel:
     absorbed = fields.index("absorbed", len(terms)) if fields.has("absorbed") else None
     layout = Layout(setting, basis, terms, absorbed)
     consistency.check_layout(layout, spec.model)
-    of_errors = fields.record("errors")
-    errors = ERRORS[of_errors.get("kind", str)].from_fields(of_errors, layout)
+    error_fields = fields.record("errors")
+    errors = ERRORS[error_fields.get("kind", str)].from_fields(error_fields, layout)
     model = FittedModel(
         spec, layout, errors, fields.get("precision", str), read_extent(fields, basis)
     )
@@ -379,6 +379,6 @@ def read_fit(fields: Fields, basis: Basis) -> Saved:
     consistency.check_estimates(model, estimates)
     spatial_tests = _columns(fields.record("spatial_tests"), count)
     checksums = fields.optional_array("checksums", count, kind="i")
-    of_weights = fields.optional_array("weight_checksums", count, kind="i")
+    weight_checksums = fields.optional_array("weight_checksums", count, kind="i")
     tests, noise = (spatial_tests, residual_tests), _read_noise(fields, count)
-    return Saved(model, model.labels, estimates, *tests, checksums, of_weights, noise)
+    return Saved(model, model.labels, estimates, *tests, checksums, weight_checksums, noise)

@@ -234,14 +234,14 @@ def of_quantiles(model: FittedModel, tidy: pd.DataFrame, glance: pd.DataFrame) -
     """A row for each quantile."""
     shape = len(glance), len(model.names)
     coef, se = (tidy[name].to_numpy().reshape(shape) for name in ("estimate", "std_error"))
-    is_one = glance["quantile"].is_unique
+    is_single = glance["quantile"].is_unique
     table = [["quantile", "value", *map(str, model.names)]]
-    for level, own in glance.groupby("quantile", sort=False):
-        medians = pd.DataFrame(coef[own.index]).median()
-        table.append([f"{level:g}", number(own["value"].median()), *map(number, medians)])
-        if is_one:
-            table.append(["", "", *(f"({number(value)})" for value in se[own.index[0]])])
-    legend = "Estimates, over their standard errors." if is_one else "Medians across responses."
+    for level, rows in glance.groupby("quantile", sort=False):
+        medians = pd.DataFrame(coef[rows.index]).median()
+        table.append([f"{level:g}", number(rows["value"].median()), *map(number, medians)])
+        if is_single:
+            table.append(["", "", *(f"({number(value)})" for value in se[rows.index[0]])])
+    legend = "Estimates, over their standard errors." if is_single else "Medians across responses."
     named = (name[0] for name in glance["response"] if isinstance(name, tuple))
     parents = list(dict.fromkeys(named)) or [model.labels.parent]
     subject = str(parents[0]) if len(parents) == 1 else counted(len(parents), "response")
@@ -271,13 +271,13 @@ def of_many(
                 add(name, glance[name])
         parts.append(table)
     if "spatial_q" in glance:
-        found = counted(int((glance["spatial_q"] < 0.05).sum()), "response")
-        parts.append(f"Spatial at a false discovery rate of 5%: {found}.")
+        discoveries = counted(int((glance["spatial_q"] < 0.05).sum()), "response")
+        parts.append(f"Spatial at a false discovery rate of 5%: {discoveries}.")
     for name in glance.filter(regex=r"^spatial_q\["):
-        found = counted(int((glance[name] < 0.05).sum()), "response")
+        discoveries = counted(int((glance[name] < 0.05).sum()), "response")
         term = name.removeprefix("spatial_q[")[:-1]
         subject = "the map changes with time" if term == "space-time" else f"{term} varies"
-        parts.append(f"At that rate {subject} in {found}.")
+        parts.append(f"At that rate {subject} in {discoveries}.")
     parts += [*_cautions(model, glance), *notes]
     parts.append("See tidy() and glance() for every response, and fit[name] for one.")
     return Summary(_title(model, counted(len(glance), "response")), parts)

@@ -31,8 +31,8 @@ def _surfaces(layout: Layout) -> list[_Surface]:
     intercept = layout.setting.standard.find_intercept()
     if intercept is None:
         return slopes
-    of_origins = {k: -term.origin / term.unit for k, term in varying.items()}
-    return [_Surface(intercept, {0: 1.0, **of_origins}), *slopes]
+    origin_weights = {k: -term.origin / term.unit for k, term in varying.items()}
+    return [_Surface(intercept, {0: 1.0, **origin_weights}), *slopes]
 
 
 def names(layout: Layout) -> list[Hashable]:
@@ -40,10 +40,10 @@ def names(layout: Layout) -> list[Hashable]:
 
 
 def _widened(
-    se: np.ndarray, surface: _Surface, of_fields: dict[int, np.ndarray], beyond: np.ndarray
+    se: np.ndarray, surface: _Surface, by_field: dict[int, np.ndarray], beyond: np.ndarray
 ) -> np.ndarray:
-    of_surface = sum(weight**2 * of_fields[term] for term, weight in surface.weights.items())
-    return np.asarray(np.hypot(se, np.sqrt(faded_share(beyond) * of_surface)))
+    variance = sum(weight**2 * by_field[term] for term, weight in surface.weights.items())
+    return np.asarray(np.hypot(se, np.sqrt(faded_share(beyond) * variance)))
 
 
 def _is_unknown(posterior: Posterior, surface: _Surface) -> np.ndarray:
@@ -69,25 +69,25 @@ def _maps(layout: Layout, rows: Rows, defer: bool) -> Iterator[_Map]:
     if not isinstance(basis, SampleBasis):
         yield _Map(np.arange(len(rows.keep)), Features.of(basis._recipe(defer=defer)), None)
         return
-    for level, own in rows_by_level(rows.blocks, rows.keep):
+    for level, members in rows_by_level(rows.blocks, rows.keep):
         vectors = (basis._parts[level] or basis)._recipe(defer=defer)
-        yield _Map(own, Features.of(vectors), level)
+        yield _Map(members, Features.of(vectors), level)
 
 
 def _on_map(
-    layout: Layout, surface: _Surface, of: _Map, weights: np.ndarray, centres: np.ndarray
+    layout: Layout, surface: _Surface, site_map: _Map, weights: np.ndarray, centres: np.ndarray
 ) -> np.ndarray:
     """From weights (R, any, P or P + M) of the effects to those of [E, 1]."""
-    if of.level is None:
+    if site_map.level is None:
         places = {k: layout.effects_of(k) for k in surface.weights}
     else:
-        places = {k: layout.n_dense + layout.in_block(k, of.level) for k in surface.weights}
-        centres = np.zeros((1, len(of.features.vectors.eigenvalues)))
-    parts = [own * weights[..., places[k]] for k, own in surface.weights.items()]
-    evaluated = of.features.to_evaluated(np.sum(parts, axis=0), centres[:, None])
+        places = {k: layout.n_dense + layout.in_block(k, site_map.level) for k in surface.weights}
+        centres = np.zeros((1, len(site_map.features.vectors.eigenvalues)))
+    parts = [scale * weights[..., places[k]] for k, scale in surface.weights.items()]
+    evaluated = site_map.features.to_evaluated(np.sum(parts, axis=0), centres[:, None])
     to_term = layout.setting.standard.to_terms[surface.position]
     evaluated[..., -1] += weights[..., layout.fixed] @ to_term
-    if of.level is not None and 0 in surface.weights:  # the intercept's has the sample's own
+    if site_map.level is not None and 0 in surface.weights:  # the intercept's has the sample's own
         evaluated[..., -1] += weights[..., -1]
     return evaluated
 
@@ -95,10 +95,10 @@ def _on_map(
 def _effects_and_root(posterior: Posterior, roots: Roots, level: int | None) -> np.ndarray:
     """(R, 1 + any, P or P + M) the first row holds the effects."""
     layout = posterior.layout
-    dense, of_blocks = np.split(posterior.effects[:, None], [layout.n_dense], axis=2)
+    dense, in_blocks = np.split(posterior.effects[:, None], [layout.n_dense], axis=2)
     if level is None:
         return np.hstack([dense, roots.dense])
-    effects = np.dstack([dense, of_blocks.reshape(len(dense), layout.n_levels, -1)[:, [level]]])
+    effects = np.dstack([dense, in_blocks.reshape(len(dense), layout.n_levels, -1)[:, [level]]])
     return np.hstack([effects, np.dstack(root_of_level(roots, level, layout.block_size))])
 
 
@@ -106,16 +106,16 @@ def _of_chunk(posterior: Posterior, rows: Rows) -> np.ndarray:
     """(2, n, R, surfaces) the coefficients, and their variances relative to σ²."""
     layout, placement, count = posterior.layout, posterior.placement, len(posterior.designs)
     roots, wanted = posterior.roots(), _surfaces(layout)
-    found = np.full((2, len(rows.keep), count, len(wanted)), np.nan)
-    for own in _maps(layout, rows, defer=placement.precision == "float64"):
-        weights = _effects_and_root(posterior, roots, own.level)
-        setting = rows.take(own.rows), own.features, placement
+    results = np.full((2, len(rows.keep), count, len(wanted)), np.nan)
+    for site_map in _maps(layout, rows, defer=placement.precision == "float64"):
+        weights = _effects_and_root(posterior, roots, site_map.level)
+        setting = rows.take(site_map.rows), site_map.features, placement
         for number, surface in enumerate(wanted):
-            evaluated = _on_map(layout, surface, own, weights, posterior.centres)
-            found[0, own.rows, :, number] = multiply(*setting, evaluated[:, 0])
+            evaluated = _on_map(layout, surface, site_map, weights, posterior.centres)
+            results[0, site_map.rows, :, number] = multiply(*setting, evaluated[:, 0])
             roots_of = Roots.of(evaluated[:, 1:]).take
-            found[1, own.rows, :, number] = row_variances(*setting, roots_of, count)
-    return found
+            results[1, site_map.rows, :, number] = row_variances(*setting, roots_of, count)
+    return results
 
 
 def surfaces(
@@ -125,10 +125,10 @@ def surfaces(
     chunks = [_of_chunk(posterior.take(chunk), rows) for chunk in posterior.chunks()]
     coef, variances = np.concatenate(chunks, axis=2)
     se = sigma[:, None] * np.sqrt(variances)
-    of_fields = field_variances(posterior) if beyond.any() else None
+    by_field = field_variances(posterior) if beyond.any() else None
     for number, surface in enumerate(_surfaces(posterior.layout)):
-        if of_fields is not None:
-            se[..., number] = _widened(se[..., number], surface, of_fields, beyond)
+        if by_field is not None:
+            se[..., number] = _widened(se[..., number], surface, by_field, beyond)
         is_unknown = _is_unknown(posterior, surface)
         coef[:, is_unknown, number] = se[:, is_unknown, number] = np.nan
     return [values.reshape(len(rows.keep), -1) for values in (coef, se)]

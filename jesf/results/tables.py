@@ -24,8 +24,8 @@ def degrees_of_freedom(model: FittedModel, estimates: Estimates) -> np.ndarray:
     usual = estimates.n_obs - estimates.edf
     if not model.spec.family.has_dispersion:
         usual = np.full_like(usual, NORMAL_DOF)
-    own = np.full_like(estimates.coef, np.inf) if estimates.dof is None else estimates.dof
-    return np.where(own < NORMAL_DOF, own, usual[:, None])
+    by_term = np.full_like(estimates.coef, np.inf) if estimates.dof is None else estimates.dof
+    return np.where(by_term < NORMAL_DOF, by_term, usual[:, None])
 
 
 def of_estimates(
@@ -81,9 +81,9 @@ def glance(
     model: FittedModel,
     estimates: Estimates,
     responses: Sequence[Hashable],
-    more: dict[str, np.ndarray],
+    extra_columns: dict[str, np.ndarray],
 ) -> pd.DataFrame:
-    """`more` holds columns that belong before the status."""
+    """`extra_columns` go just before the status."""
     columns = {
         "response": as_labels(responses),
         "n_obs": estimates.n_obs,
@@ -95,7 +95,7 @@ def glance(
         "adj_r2": estimates.adj_r2,
         "spatial_share": estimates.spatial_share,
         "spatial_statistic": estimates.spatial_statistic,
-        **more,
+        **extra_columns,
         "status": estimates.status,
     }
     present = {name: values for name, values in columns.items() if values is not None}

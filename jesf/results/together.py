@@ -31,10 +31,10 @@ class Together(Predictions):
             return np.asarray(known[np.ix_(self._columns, self._columns)])
         if training is None or not training.is_intact or not 1 < len(self) <= MAX_RESPONSES:
             return None
-        of_model = self._model.layout, self._model.spec.family
+        model_parts = self._model.layout, self._model.spec.family
         with float64():
-            found = self._estimates, self._columns
-            noise = scaled_noise(*of_model, *found, training.rows, self._placed())
+            fit_parts = self._estimates, self._columns
+            noise = scaled_noise(*model_parts, *fit_parts, training.rows, self._placed())
         return np.asarray(noise @ noise.T)
 
     def correlations(self) -> pd.DataFrame:
@@ -58,18 +58,18 @@ class Together(Predictions):
             [False, False, True]
         """
         correlations.check_pairs(len(self), self._model.spec.is_random)
-        of_noise = self._noise_covariances()
-        if of_noise is None:
+        noise = self._noise_covariances()
+        if noise is None:
             warn(
                 "The residuals of this fit are not at hand, so the noise is taken as independent "
                 "between responses. A file keeps its covariances if it is saved with tests=True "
                 f"and up to {MAX_RESPONSES:,} responses."
             )
-            of_noise = np.eye(len(self))
-        found = self._model, self._estimates, self.responses
+            noise = np.eye(len(self))
+        fit_parts = self._model, self._estimates, self.responses
         tests = self._spatial_tests()
         with float64():
-            return correlations.correlations(*found, tests, of_noise, self._placed())
+            return correlations.correlations(*fit_parts, tests, noise, self._placed())
 
     def _latent(self, wanted: str, error: type[Exception] = AttributeError) -> LatentFactors:
         if self._all.latent is None:
@@ -159,15 +159,15 @@ class Together(Predictions):
     def _smoothed(self, adata: Any, places: np.ndarray) -> np.ndarray:
         """(n, genes) a few responses at a time."""
         model, smoothed = self._model, np.full(adata.shape, np.nan, np.float32)
-        rows, found = self._trained_rows_of(adata), np.flatnonzero(places >= 0)
+        rows, matched = self._trained_rows_of(adata), np.flatnonzero(places >= 0)
         with float64():
             if rows is None:
                 rows = self._read(annotating.new_rows_of(self._labels, adata))
             rows = annotating.at_common_library_size(rows, model.labels, model.spec.family)
-            for block in row_blocks(len(found), adata.n_obs):
-                estimates = self._estimates.take(found[block])
+            for block in row_blocks(len(matched), adata.n_obs):
+                estimates = self._estimates.take(matched[block])
                 means = prediction.fitted(model, estimates, rows, self._placed())
-                smoothed[:, places[found[block]]] = means
+                smoothed[:, places[matched[block]]] = means
         return smoothed
 
     def annotate(self, adata: Any, *, key: str = "jesf", layer: str | None = None) -> None:

@@ -24,23 +24,25 @@ IN_A_SUM = 0.3
 COLUMNS = "estimate", "std_error", "conf_low", "conf_high"
 
 
-def _mean(model: FittedModel, one: OneResponse, eta: np.ndarray) -> np.ndarray:
+def _mean(model: FittedModel, response: OneResponse, eta: np.ndarray) -> np.ndarray:
     """Under a transform η gives the median, and the mean needs the noise too."""
-    inverse = partial(on_scale_of_y, model, one.estimates)
+    inverse = partial(on_scale_of_y, model, response.estimates)
     if model.spec.transform is None:
         return inverse(eta)
-    nodes = model.spec.family.link.quadrature(eta, one.estimates.sigma**2, N_NOISE_NODES)
+    nodes = model.spec.family.link.quadrature(eta, response.estimates.sigma**2, N_NOISE_NODES)
     return np.asarray(sum(weight * inverse(node) for weight, node in nodes))
 
 
-def _draws(model: FittedModel, one: OneResponse, areas: sparse.csc_array) -> np.ndarray:
+def _draws(model: FittedModel, response: OneResponse, areas: sparse.csc_array) -> np.ndarray:
     """(regions, draws), for the areas (regions, rows) of the response's rows."""
-    parts, centre = list[np.ndarray](), one.sampler.centre[:, None]
-    for deviations in one.sampler.deviations(BalancedNormals(one.rng, N_PAIRS)):
+    parts, centre = list[np.ndarray](), response.sampler.centre[:, None]
+    for deviations in response.sampler.deviations(BalancedNormals(response.rng, N_PAIRS)):
         totals = np.zeros((2, areas.shape[0], deviations.shape[1]))
         for block in row_blocks(len(centre), 16 * deviations.shape[1]):  # which stays in cache
             for total, side in zip(totals, (np.add, np.subtract), strict=True):
-                total += areas[:, block] @ _mean(model, one, side(centre[block], deviations[block]))
+                total += areas[:, block] @ _mean(
+                    model, response, side(centre[block], deviations[block])
+                )
         parts.extend(totals)
     return np.hstack(parts)
 
@@ -55,16 +57,18 @@ def _warn_of_infinite(sampling: Sampling, flagged: np.ndarray) -> None:
 
 def total(sampling: Sampling, regions: Regions, level: float, seed: int) -> pd.DataFrame:
     n_regions, n_responses = len(regions.labels), len(sampling.responses)
-    found, areas = np.full((n_responses, n_regions, len(COLUMNS)), np.nan), regions.as_matrix()
-    for one in replace(sampling, widening=IN_A_SUM * sampling.widening).each(seed, "total"):
+    summaries, areas = np.full((n_responses, n_regions, len(COLUMNS)), np.nan), regions.as_matrix()
+    for response in replace(sampling, widening=IN_A_SUM * sampling.widening).each(seed, "total"):
         with np.errstate(over="ignore", invalid="ignore"):
-            draws = _draws(sampling.model, one, areas[:, one.chosen])
+            draws = _draws(sampling.model, response, areas[:, response.chosen])
             limits = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=1)
-            found[one.position] = np.transpose([draws.mean(axis=1), draws.std(axis=1), *limits])
-    _warn_of_infinite(sampling, np.isinf(found[..., 0]).any(axis=1))
-    found[:, areas @ ~sampling.rows.keep > 0] = np.nan
-    found[:, areas.sum(axis=1) == 0] = 0
+            summaries[response.position] = np.transpose(
+                [draws.mean(axis=1), draws.std(axis=1), *limits]
+            )
+    _warn_of_infinite(sampling, np.isinf(summaries[..., 0]).any(axis=1))
+    summaries[:, areas @ ~sampling.rows.keep > 0] = np.nan
+    summaries[:, areas.sum(axis=1) == 0] = 0
     table = regions.labels.iloc[np.tile(np.arange(n_regions), n_responses)].reset_index(drop=True)
     table.insert(0, "response", np.repeat(as_labels(sampling.responses), n_regions))
-    table[list(COLUMNS)] = found.reshape(-1, len(COLUMNS))
+    table[list(COLUMNS)] = summaries.reshape(-1, len(COLUMNS))
     return table.infer_objects()

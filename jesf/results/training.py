@@ -62,7 +62,9 @@ class Training:
 
     @property
     def is_intact(self) -> bool:
-        return all(_probe(getattr(self.given, name)) == own for name, own in self.probes.items())
+        return all(
+            _probe(getattr(self.given, name)) == probe for name, probe in self.probes.items()
+        )
 
     def checked(self) -> Rows:
         if not self.is_intact:
@@ -79,26 +81,26 @@ class Training:
 
     def checksums(self, columns: np.ndarray) -> np.ndarray:
         """For each response, of the values that it has, in order."""
-        found = []
+        checksums = []
         for block in row_blocks(len(columns), len(self.rows.keep)):
             values = self.responses(columns[block])[self.rows.keep].T
-            found += [_checksum(own[~np.isnan(own)]) for own in values]
-        return np.array(found, np.int64)
+            checksums += [_checksum(response[~np.isnan(response)]) for response in values]
+        return np.array(checksums, np.int64)
 
     def weight_checksums(self, columns: np.ndarray) -> np.ndarray:
         """For each response, of the weights of its rows. No weights count as ones."""
         given = self.given
-        found = np.empty(len(columns), np.int64)
+        checksums = np.empty(len(columns), np.int64)
         shared = (
             None if given.has_weights_by_response else _checksum(given.kept_weights[given.keep])
         )
         for position, column in enumerate(columns.tolist()):
             if shared is None or column in self.gaps:
                 weights = given.of_responses(column).kept_weights
-                found[position] = _checksum(weights[self.used(column)])
+                checksums[position] = _checksum(weights[self.used(column)])
             else:
-                found[position] = shared
-        return found
+                checksums[position] = shared
+        return checksums
 
     def used(self, column: int) -> np.ndarray:
         """(n,) the rows that a response has."""

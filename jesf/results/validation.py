@@ -46,19 +46,19 @@ def _predicted(
     for columns in np.array_split(np.arange(count), -(-count * len(fold) // MAX_VALUES)):
         if not len(columns):
             continue
-        own, rows = estimates.take(columns), held.of_responses(columns)
+        chunk, rows = estimates.take(columns), held.of_responses(columns)
         y, is_covered = on_host(given.y[np.ix_(fold, columns)]), None
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             if level is None:
-                mean = prediction.fitted(model, own, rows, whole.placement)
+                mean = prediction.fitted(model, chunk, rows, whole.placement)
             else:
                 mean, is_covered = prediction.covered(
-                    model, own, rows, whole.placement, distances, y, level
+                    model, chunk, rows, whole.placement, distances, y, level
                 )
-            deviance = family.deviance(y, mean, own.parameters(family))
+            deviance = family.deviance(y, mean, chunk.parameters(family))
         deviance *= by_response(rows.kept_weights)
         yield HeldOut(
-            fold, columns, y, mean, deviance, is_covered, own.status != Status.NOT_CONVERGED
+            fold, columns, y, mean, deviance, is_covered, chunk.status != Status.NOT_CONVERGED
         )
 
 
@@ -98,15 +98,17 @@ def _auc(y: np.ndarray, probabilities: np.ndarray) -> float:
     return float((ranks[is_present].mean() - (n_present + 1) / 2) / n_absent)
 
 
-def _warn_of_gaps(responses: Sequence[Hashable], n_lost: np.ndarray, is_off: np.ndarray) -> None:
+def _warn_of_gaps(
+    responses: Sequence[Hashable], n_lost: np.ndarray, is_unconverged: np.ndarray
+) -> None:
     if n_lost.any():
         warn(
             f"The scores of {which(responses, n_lost > 0)} leave out "
             f"{counted(int(n_lost.sum()), 'value')}. The other folds have no fit, or lack that "
             "level of a factor."
         )
-    if is_off.any():
-        warn(f"The fit of some fold has not converged for {which(responses, is_off)}.")
+    if is_unconverged.any():
+        warn(f"The fit of some fold has not converged for {which(responses, is_unconverged)}.")
 
 
 def scores(
@@ -117,7 +119,7 @@ def scores(
     names = "deviance", "rmse", "coverage", *("log_loss",) * are_presences
     sums, (n_scored, n_lost) = np.zeros((len(names), count)), np.zeros((2, count))
     probabilities = np.full((len(rows.keep) * are_presences, count), np.nan)
-    is_off = np.zeros(count, bool)
+    is_unconverged = np.zeros(count, bool)
     for part in parts:
         assert part.is_covered is not None
         losses = [part.deviance, (part.y - part.mean) ** 2, part.is_covered]
@@ -128,8 +130,8 @@ def scores(
         sums[:, part.columns] += [np.sum(loss, axis=0, where=is_scored) for loss in losses]
         n_scored[part.columns] += is_scored.sum(axis=0)
         n_lost[part.columns] += np.sum(~is_scored & ~np.isnan(part.y), axis=0)
-        is_off[part.columns] |= ~part.has_converged
-    _warn_of_gaps(responses, n_lost, is_off)
+        is_unconverged[part.columns] |= ~part.has_converged
+    _warn_of_gaps(responses, n_lost, is_unconverged)
     table = pd.DataFrame(np.transpose(sums / np.where(n_scored, n_scored, np.nan)), columns=names)
     table["rmse"] **= 0.5
     if are_presences:
