@@ -40,8 +40,8 @@ def warn_of_idle(idle: Mapping[str, bool]) -> None:
 def listed(items: Iterable[object], limit: int = 6) -> str:
     """The first few items, and how many more there are."""
     shown = [repr(item.item() if isinstance(item, np.generic) else item) for item in items]
-    more = f" and {len(shown) - limit:,} more" if len(shown) > limit else ""
-    return ", ".join(shown[:limit]) + more
+    remainder = f" and {len(shown) - limit:,} more" if len(shown) > limit else ""
+    return ", ".join(shown[:limit]) + remainder
 
 
 def counted(count: int | np.integer, noun: str) -> str:

@@ -81,14 +81,16 @@ def simulate(
         check_count("sites", sites, least=4)
         sites = rng.standard_normal((int(sites), 2))
     basis = basis or moran_basis(sites)
-    values = basis.eigenvalues
-    shape = (values / values[0]) ** alpha
+    eigenvalues = basis.eigenvalues
+    shape = (eigenvalues / eigenvalues[0]) ** alpha
     with float64():
         located = basis._read(sites)
         n_rows = len(located.complete)
         placement = place()
-        of_x = np.tile(x_spatial_share * n_rows * values / values.sum(), (2, 1))
-        variances = np.vstack([of_x, np.outer(sigmas**2, values.sum() * shape / shape.sum())])
+        x_variances = np.tile(x_spatial_share * n_rows * eigenvalues / eigenvalues.sum(), (2, 1))
+        variances = np.vstack(
+            [x_variances, np.outer(sigmas**2, eigenvalues.sum() * shape / shape.sum())]
+        )
         gammas = np.sqrt(variances) * rng.standard_normal(variances.shape)
         vectors = basis._recipe(defer=placement.precision == "float64")
         fields = combine_vectors(

@@ -177,9 +177,9 @@ def _choose_knots(
     sample = sample_rows(keep, max(SAMPLE_ROWS, SAMPLE_PER_KNOT * n_knots), seed)
     points, counts = distinct(to_space(sites.values[sample], lonlat))
     limit = {"exact": max_knots(), "auto": MAX_AUTO_EXACT, "nystrom": n_knots}[method]
-    every = all_distinct(sites.values, keep, lonlat, limit) if len(points) <= limit else None
-    if every is not None:
-        return every[0], None if method == "nystrom" else every[1]
+    all_sites = all_distinct(sites.values, keep, lonlat, limit) if len(points) <= limit else None
+    if all_sites is not None:
+        return all_sites[0], None if method == "nystrom" else all_sites[1]
     if method == "exact":
         raise ValueError(
             f"An exact basis on more than {limit:,} distinct sites does not fit in memory. "

@@ -55,28 +55,28 @@ def leading_eigenpairs(
     if count == 0:
         return np.zeros(0), np.zeros((size, 0))
     if not centre and (size <= QUICKER_WHEN_DENSE or count > most_by_lanczos(size)):
-        found = Eigenpairs(*np.linalg.eigh(graph.toarray() / unit)).leading(count)
+        pairs = Eigenpairs(*np.linalg.eigh(graph.toarray() / unit)).leading(count)
     elif count > most_by_lanczos(size):
         centred = graph @ (np.eye(size) - 1 / size) / unit
-        found = Eigenpairs(*np.linalg.eigh(centred - centred.mean(axis=0))).leading(count)
+        pairs = Eigenpairs(*np.linalg.eigh(centred - centred.mean(axis=0))).leading(count)
     else:
         with tracking(None, "solves", None) as progress:
-            found = _with_every_tie(_ShiftInvert(graph / unit, progress, centre), count)
-    return unit * found.values, found.vectors
+            pairs = _with_every_tie(_ShiftInvert(graph / unit, progress, centre), count)
+    return unit * pairs.values, pairs.vectors
 
 
 def _with_every_tie(solver: "_ShiftInvert", count: int) -> Eigenpairs:
-    found = solver.search(count, outside=np.zeros((solver.size, 0))).leading(count)
+    pairs = solver.search(count, outside=np.zeros((solver.size, 0))).leading(count)
     while True:
-        best_left = solver.search(1, outside=found.vectors)
+        best_left = solver.search(1, outside=pairs.vectors)
         value = best_left.values[0]
-        n_ahead = int(np.count_nonzero(found.values >= value - TIED))
+        n_ahead = int(np.count_nonzero(pairs.values >= value - TIED))
         if value <= NOT_ZERO or n_ahead == count:
-            return found
-        found = found.joined(best_left).leading(count)
+            return pairs
+        pairs = pairs.joined(best_left).leading(count)
         # Where one was missed there are often more, and they could take every place behind it.
         if n_behind := count - n_ahead - 1:
-            found = found.joined(solver.search(n_behind, outside=found.vectors)).leading(count)
+            pairs = pairs.joined(solver.search(n_behind, outside=pairs.vectors)).leading(count)
 
 
 class _ShiftInvert:

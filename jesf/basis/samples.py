@@ -113,15 +113,15 @@ def read_basis(fields: Fields) -> Basis:
     samples = fields.labels("samples")
     has_field = fields.array("has_field", len(samples), kind="b")
     n_sites = fields.array("n_sites", len(samples), kind="i")
-    found = list(map(read_single_basis, fields.records("parts")))
-    present = [part for part in found if isinstance(part, KernelBasis)]
-    require(len(found) == len(present) == has_field.sum(), "the bases are not those of the samples")
+    bases = list(map(read_single_basis, fields.records("parts")))
+    present = [part for part in bases if isinstance(part, KernelBasis)]
+    require(len(bases) == len(present) == has_field.sum(), "the bases are not those of the samples")
     require(len({(part.lonlat, part.knots.shape[1]) for part in present}) == 1, "the maps differ")
     require(all((part.eigenvalues > 0).all() for part in present), "an eigenvalue is negative")
     require((n_sites > 0).all(), "a sample has no sites")
     remaining = iter(present)
     return SampleBasis._of(
-        samples, [next(remaining) if own else None for own in has_field], n_sites
+        samples, [next(remaining) if is_present else None for is_present in has_field], n_sites
     )
 
 
@@ -161,12 +161,12 @@ def build_samples(
     """`build(keep, n_sites=...)` makes one basis. The kept sites may be a sample of `n_sites`."""
     parts: list[KernelBasis | None] = [None] * len(samples)
     counts, n_kept = np.ones(len(samples), np.int64), np.count_nonzero(keep)
-    for level, own in rows_by_level(levels, keep):
-        counts[level] = round(len(own) * n_sites / n_kept)
+    for level, rows in rows_by_level(levels, keep):
+        counts[level] = round(len(rows) * n_sites / n_kept)
         try:
             part = build(keep & (levels == level), n_sites=int(counts[level]))
         except NoPatternError:
             continue
         is_approximate = part.method == "nystrom" and n_kept == n_sites
-        parts[level] = orthonormal(part, sites.values[own], placement) if is_approximate else part
+        parts[level] = orthonormal(part, sites.values[rows], placement) if is_approximate else part
     return SampleBasis._of(samples, parts, counts)

@@ -25,19 +25,19 @@ class Strays(NamedTuple):
 def find_strays(knots: np.ndarray) -> Strays | None:
     """Cut the longest edge and keep the larger part, again and again, until edges are ordinary."""
     main = np.arange(len(knots))
-    found = None
+    strays = None
     previous = 0.0
     for _ in range(MAX_CUTS):
         if len(main) < max(LEAST_KNOTS, LEAST_SHARE * len(knots)):
             break
         length, beyond = longest_edge(knots[main])
         if previous > JUMP * length:
-            found = Strays(~np.isin(np.arange(len(knots)), main), length)
+            strays = Strays(~np.isin(np.arange(len(knots)), main), length)
         if length < WIDE * np.ptp(knots[main], axis=0).max():
             break
         main = main[~beyond]
         previous = length
-    return found
+    return strays
 
 
 def stray_rows(

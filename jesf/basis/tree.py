@@ -25,18 +25,18 @@ def _nearest_outside(points: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray
     """For each component but the largest, the shortest edge that leaves it, and its length."""
     lengths = np.full(len(points), np.inf)
     partners = np.zeros(len(points), np.int64)
-    asking = labels != np.bincount(labels).argmax()
+    is_queried = labels != np.bincount(labels).argmax()
     # Two labels differ in some bit, so one search for each bit and side sees every pair.
     for bit in range(int(labels.max()).bit_length()):
         for side in (0, 1):
-            here = (labels >> bit) & 1 == side
-            askers = np.flatnonzero(here & asking)
-            others = np.flatnonzero(~here)
-            found, at = KDTree(points[others]).query(points[askers])
-            closer = found < lengths[askers]
-            lengths[askers[closer]] = found[closer]
-            partners[askers[closer]] = others[at[closer]]
-    order = np.flatnonzero(asking)[np.argsort(lengths[asking])]
+            on_side = (labels >> bit) & 1 == side
+            queried = np.flatnonzero(on_side & is_queried)
+            others = np.flatnonzero(~on_side)
+            distances, nearest = KDTree(points[others]).query(points[queried])
+            closer = distances < lengths[queried]
+            lengths[queried[closer]] = distances[closer]
+            partners[queried[closer]] = others[nearest[closer]]
+    order = np.flatnonzero(is_queried)[np.argsort(lengths[is_queried])]
     best = order[np.unique(labels[order], return_index=True)[1]]
     return np.stack([best, partners[best]]), lengths[best]
 
@@ -50,10 +50,10 @@ def longest_edge(points: np.ndarray) -> Gap:
     size = len(points)
     extent = np.ptp(points, axis=0).max()
     points = (points - points.mean(axis=0)) / extent
-    found, neighbours = KDTree(points).query(points, min(NEIGHBOURS, size))
-    edges = np.stack([np.repeat(np.arange(size), found.shape[1]), neighbours.ravel()])
-    lengths = found.ravel()
-    bound = found[:, 1].max()
+    distances, neighbours = KDTree(points).query(points, min(NEIGHBOURS, size))
+    edges = np.stack([np.repeat(np.arange(size), distances.shape[1]), neighbours.ravel()])
+    lengths = distances.ravel()
+    bound = distances[:, 1].max()
     while (parts := _components(edges[:, lengths <= bound], size))[0] > 1:
         bridges, spans = _nearest_outside(points, parts[1])
         edges = np.hstack([edges, bridges])

@@ -76,8 +76,12 @@ def _basis_of(saved: jesf.Fit | jesf.Basis) -> jesf.Basis:
 
 def _check_flags(options: Namespace) -> None:
     def takers(name: str) -> list[str]:
-        of_basis = name in (*BASIS, "basis")
-        return [m for m, own in PARAMETERS.items() if name in own or (of_basis and "basis" in own)]
+        is_basis_flag = name in (*BASIS, "basis")
+        return [
+            model
+            for model, accepted in PARAMETERS.items()
+            if name in accepted or (is_basis_flag and "basis" in accepted)
+        ]
 
     for name in _given(options, (*OF_MODELS, *BASIS, "basis")):
         if options.model not in takers(name):
@@ -132,7 +136,7 @@ def _tables(
         places = rows.filter([*(options.coords or ()), options.samples]).reset_index(drop=True)
         scores = fit.factor_scores().reset_index(drop=True)
         tables["factor_scores"] = places.drop(columns=scores.columns, errors="ignore").join(scores)
-    return {name: with_plain_names(own) for name, own in tables.items()}
+    return {name: with_plain_names(table) for name, table in tables.items()}
 
 
 def _fit(options: Namespace) -> None:
@@ -178,19 +182,19 @@ def _predict(options: Namespace) -> None:
     arguments = _given(options, PREDICTION)
     if options.groups:  # as a table, since as many names as rows would be taken for labels
         arguments["groups"] = read_factors(options.groups, table)
-    found = fit.predict(data=table, **arguments)
-    new: dict[str, np.ndarray] = {}
+    prediction = fit.predict(data=table, **arguments)
+    added: dict[str, np.ndarray] = {}
     prefixes = ("predicted", "se") if options.se else ("predicted", "low", "high")
-    results = found if isinstance(found, tuple) else [found]
+    results = prediction if isinstance(prediction, tuple) else [prediction]
     for prefix, values in zip(prefixes, results, strict=False):
         columns = np.reshape(values, (len(sheet.table), len(fit))).T
-        new |= {
+        added |= {
             f"{prefix}_{plain_name(name)}": column
             for name, column in zip(fit.responses, columns, strict=True)
         }
-    if clashes := [name for name in new if name in sheet.table]:
+    if clashes := [name for name in added if name in sheet.table]:
         raise ValueError(f"{options.file} already has the columns {listed(clashes)}.")
-    write_table(pd.concat([sheet.plain(), pd.DataFrame(new, sheet.table.index)], axis=1), out)
+    write_table(pd.concat([sheet.plain(), pd.DataFrame(added, sheet.table.index)], axis=1), out)
 
 
 def _info(options: Namespace) -> None:

@@ -72,15 +72,15 @@ def _are_text(levels: Sequence[Hashable]) -> TypeGuard[Sequence[str]]:
 
 
 def _matching(patterns: list[str], columns: list[str]) -> list[str]:
-    found: list[str] = []
+    matched: list[str] = []
     for pattern in patterns:
         matches = [
             c for c in columns if c == pattern or fnmatch.fnmatchcase(c.lower(), pattern.lower())
         ]
         if not matches:
             raise ValueError(f"--responses {pattern!r} matches none of {listed(columns)}.")
-        found += matches
-    return list(dict.fromkeys(found))
+        matched += matches
+    return list(dict.fromkeys(matched))
 
 
 def _empty(table: pd.DataFrame, names: Iterable[Hashable]) -> list[Hashable]:
@@ -126,7 +126,9 @@ def read_for_fit(
 
 def _blocks(options: Namespace, labels: Labels) -> list[Hashable]:
     """The name of the new rows' samples or replicates, if the fit has any."""
-    return [options.samples or options.replicates or own.name for own in labels.block_groups]
+    return [
+        options.samples or options.replicates or grouping.name for grouping in labels.block_groups
+    ]
 
 
 def _levels_of_groups(
@@ -157,13 +159,15 @@ def read_for_prediction(options: Namespace, labels: Labels) -> tuple[Sheet, pd.D
     wanted = [*mentioned_columns(groups), *uses, *coords]
     wanted += [word for offset in offsets for word in _offset_words(offset)]
     sheet = read_sheet(options.file, wanted, _dialect(options))
-    of_groups = _levels_of_groups(options, labels, sheet.table)
-    of_offsets = {name: use for own in offsets for name, use in _offset_uses(own, sheet).items()}
-    uses = _numbers(of_groups) | of_offsets | uses
+    group_levels = _levels_of_groups(options, labels, sheet.table)
+    offset_uses = {
+        name: use for entry in offsets for name, use in _offset_uses(entry, sheet).items()
+    }
+    uses = _numbers(group_levels) | offset_uses | uses
     uses |= _numbers(name for name in coords if options.coords or name in sheet.table)
 
     # A column of codes is text if it was text in the fit, even where these rows look numeric.
-    known = {**formulas.levels_by_column(side), **of_groups}
+    known = {**formulas.levels_by_column(side), **group_levels}
     text = {name: levels for name, levels in known.items() if _are_text(levels)}
     table = sheet.typed(uses, text)
     if empty := _empty(table, uses):

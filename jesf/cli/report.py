@@ -96,7 +96,7 @@ class Trial:
         eta = (0.5 + x @ [0.4, -0.2])[:, None] + 0.5 * field / field.std(axis=0)
         y = eta + rng.normal(size=eta.shape)
         groups = np.arange(n_rows) % 10
-        of_groups = rng.normal(size=(10, n_responses))[groups]
+        group_effects = rng.normal(size=(10, n_responses))[groups]
         gappy = np.where(rng.random(y.shape) < 0.3, np.nan, y)
         overdispersed = rng.poisson(np.exp(eta) * rng.gamma(2, 0.5, eta.shape))
         calls = {
@@ -104,7 +104,7 @@ class Trial:
             "esf": Call("esf", y, {}, has_formula=True),
             "lasso": Call("esf", y, {"select": "lasso"}, has_formula=True),
             "gaps": Call("resf", gappy, {}, has_formula=True),
-            "groups": Call("resf", y + of_groups, {"groups": groups}),
+            "groups": Call("resf", y + group_effects, {"groups": groups}),
             "varying": Call("resf", y + x[:, :1] * np.sin(6 * sites[:, :1]), {"varying": "x0"}),
             "poisson": Call("resf", rng.poisson(np.exp(eta)), {"family": "poisson"}),
             "negative_binomial": Call("resf", overdispersed, {"family": "negative_binomial"}),

@@ -26,8 +26,8 @@ def plain_name(response: Hashable) -> Hashable:
 
 
 def with_plain_names(table: pd.DataFrame) -> pd.DataFrame:
-    of_responses = table.filter(["response", "first", "second"])
-    return table.assign(**{name: column.map(plain_name) for name, column in of_responses.items()})
+    labels = table.filter(["response", "first", "second"])
+    return table.assign(**{name: column.map(plain_name) for name, column in labels.items()})
 
 
 def check_table_path(path: Path) -> None:

@@ -72,7 +72,7 @@ class MoranForms(NamedTuple):
 def quadratic_forms(strips: Iterable[Strip], n_design: int) -> MoranForms:
     n_rows = 0
     total = squares = row_squares = np.float64(0)
-    top = bottom = np.zeros(())  # of the ratio
+    numerator = denominator = np.zeros(())  # of the ratio
     powers = np.zeros((3, n_design, n_design))
     for strip in strips:
         z, e = np.split(strip.columns, [n_design], 1)
@@ -81,10 +81,10 @@ def quadratic_forms(strips: Iterable[Strip], n_design: int) -> MoranForms:
         total += strip.sums.sum()
         squares += strip.squares
         row_squares += strip.sums @ strip.sums
-        top = top + (e * ue).sum(0)
-        bottom = bottom + (e * e).sum(0)
+        numerator = numerator + (e * ue).sum(0)
+        denominator = denominator + (e * e).sum(0)
         powers += np.stack([z.T @ z, z.T @ uz, uz.T @ uz])
-    ratio = top / np.where((bottom > 0) & (total > 0), bottom, np.nan)
+    ratio = numerator / np.where((denominator > 0) & (total > 0), denominator, np.nan)
     return MoranForms(n_rows, total or np.nan, squares, row_squares, ratio, powers)
 
 
@@ -139,7 +139,7 @@ def _test_columns(
     least = KERNEL_COLUMNS if isinstance(weights.kind, str) and weights.kind == "kernel" else 1
     width = max(BLOCK_VALUES // len(rows), least)
     blocks = np.split(responses, range(width, len(responses), width))
-    found = []
+    parts = []
     with tracking(len(rows) * len(blocks), "rows", placement.progress) as progress:
         for block in blocks:
             centred = on_host(matrix[:, block][rows])
@@ -148,8 +148,8 @@ def _test_columns(
             forms = quadratic_forms(tracked(multiply(centred.__getitem__), progress), 0)
             spread = np.mean(centred**2, axis=0)
             kurtosis = np.mean(centred**4, axis=0) / np.where(spread > 0, spread, 1) ** 2
-            found.append([len(rows) / forms.total * forms.ratio, randomisation_z(forms, kurtosis)])
-    return np.hstack(found)
+            parts.append([len(rows) / forms.total * forms.ratio, randomisation_z(forms, kurtosis)])
+    return np.hstack(parts)
 
 
 def moran_test(
@@ -227,6 +227,6 @@ def moran_test(
             responses = np.flatnonzero(pattern == number)
             if len(rows) < LEAST_ROWS or not responses.size:
                 continue
-            found = _test_columns(matrix, rows, responses, chosen, points, placement)
-            statistic[responses], z[responses] = found
+            tested = _test_columns(matrix, rows, responses, chosen, points, placement)
+            statistic[responses], z[responses] = tested
     return MoranTest._of(statistic, z, alternative, flat)

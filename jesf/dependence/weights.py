@@ -48,12 +48,12 @@ def nearest_neighbours(points: np.ndarray, k: int) -> tuple[sparse.csr_array, np
     size = len(points)
     k = min(k, len(points) - 1)
     tree = KDTree(points - points.mean(axis=0))
-    found = tree.query(tree.data, k + 1, workers=-1)[1]
+    nearest = tree.query(tree.data, k + 1, workers=-1)[1]
     # Among repeated sites a point need not come first in its own list, or at all.
-    others = found != np.arange(size)[:, None]
+    others = nearest != np.arange(size)[:, None]
     others[others.all(axis=1), -1] = False
     starts = np.arange(size + 1) * k
-    matrix = sparse.csr_array((np.ones(size * k), found[others], starts), shape=(size, size))
+    matrix = sparse.csr_array((np.ones(size * k), nearest[others], starts), shape=(size, size))
     return matrix, tree.indices
 
 
@@ -162,9 +162,9 @@ class Weights:
         if self.kernel_range or not (self.needs_sites and self.kind == "kernel"):
             return self, set_apart(points, levels)
         scaled = np.zeros_like(points)
-        for _, own in rows_by_level(levels, np.ones(len(levels), bool)):
-            if len(sites := distinct(points[own])[0]) > 1:
-                scaled[own] = (points[own] - sites[0]) / longest_edge(sites).length
+        for _, rows in rows_by_level(levels, np.ones(len(levels), bool)):
+            if len(sites := distinct(points[rows])[0]) > 1:
+                scaled[rows] = (points[rows] - sites[0]) / longest_edge(sites).length
         return replace(self, kernel_range=1.0), set_apart(scaled, levels)
 
     def among(

@@ -253,11 +253,11 @@ def overview(fit: Fit, *, ax: Axes | None = None) -> Axes:
     table = fit.glance()[np.atleast_1d(fit.converged)]
     across = "alpha" if "alpha" in table else "edf"
     up = next(name for name in ("spatial_share", "sigma_gamma", "dispersion") if name in table)
-    found = table["spatial_q"] < 0.05 if "spatial_q" in table else table[up].notna()
+    is_spatial = table["spatial_q"] < 0.05 if "spatial_q" in table else table[up].notna()
     ax = axes(ax)
     for chosen, colour, label in (
-        (~found, "silver", "the rest"),
-        (found, "C0", "spatial_q < 0.05"),
+        (~is_spatial, "silver", "the rest"),
+        (is_spatial, "C0", "spatial_q < 0.05"),
     ):
         points = table.loc[chosen, across], table.loc[chosen, up]
         ax.scatter(*points, s=12, color=colour, linewidths=0, label=f"{label} ({chosen.sum():,})")

@@ -28,15 +28,15 @@ RESIDUAL = "quantile residual, as a normal score"
 def _binned(by: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The means of both, in bins of equal counts."""
     bins = np.array_split(np.argsort(by), np.clip(len(by) // 20, 1, N_BINS))
-    centres = np.array([by[own].mean() for own in bins])
-    means = np.array([values[own].mean() for own in bins])
+    centres = np.array([by[rows].mean() for rows in bins])
+    means = np.array([values[rows].mean() for rows in bins])
     return centres, means
 
 
 def _against_fitted(ax: Axes, fitted: np.ndarray, residuals: np.ndarray) -> None:
-    some = slice(None, None, len(fitted) // MAX_POINTS + 1)
+    thinned = slice(None, None, len(fitted) // MAX_POINTS + 1)
     ax.axhline(0, color="grey", linewidth=0.8)
-    ax.plot(fitted[some], residuals[some], ".", markersize=2, alpha=0.4, rasterized=True)
+    ax.plot(fitted[thinned], residuals[thinned], ".", markersize=2, alpha=0.4, rasterized=True)
     ax.plot(*_binned(fitted, residuals), color="crimson", label="mean")
     ax.set(xlabel="fitted", ylabel=RESIDUAL, title="Is the mean right?")
     ax.legend(loc="upper right")
@@ -45,9 +45,9 @@ def _against_fitted(ax: Axes, fitted: np.ndarray, residuals: np.ndarray) -> None
 def _normal_quantiles(ax: Axes, residuals: np.ndarray) -> None:
     expected = special.ndtri((np.arange(len(residuals)) + 0.5) / len(residuals))
     # Even steps along the axis keep the tails of a large sample.
-    some = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], 1000)))
+    ranks = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], 1000)))
     ax.axline((0, 0), slope=1, color="grey", linewidth=0.8)
-    ax.plot(expected[some], np.sort(residuals)[some], ".", markersize=3)
+    ax.plot(expected[ranks], np.sort(residuals)[ranks], ".", markersize=3)
     ax.set(xlabel="normal quantile", ylabel=RESIDUAL, title="Is the distribution right?")
 
 
@@ -62,8 +62,8 @@ def _correlogram(ax: Axes, points: np.ndarray, residuals: np.ndarray, lonlat: bo
     products = standard[rows, None] * standard[nearest]
     bands = [slice(start, stop) for start, stop in pairwise(edges)]
     ax.axhline(0, color="grey", linewidth=0.8)
-    found = [(distances[:, band].mean(), products[:, band].mean()) for band in bands]
-    ax.plot(*np.transpose(found), "o-", markersize=3)
+    band_means = [(distances[:, band].mean(), products[:, band].mean()) for band in bands]
+    ax.plot(*np.transpose(band_means), "o-", markersize=3)
     ax.set(xlabel="distance [km]" if lonlat else "distance", ylabel="correlation of residuals")
     ax.set(title="Does dependence remain?", xlim=(0, None))
     ax.update_datalim([(0, -0.1), (0, 0.1)])
@@ -71,31 +71,29 @@ def _correlogram(ax: Axes, points: np.ndarray, residuals: np.ndarray, lonlat: bo
 
 
 def _of_one(fit: Fit, coords: object, figure: FigureBase | None) -> FigureBase:
-    places, is_of_quantile = training_places(fit, coords), fit._model.spec.model == "quantile_resf"
-    residuals = (fit._residuals() if is_of_quantile else special.ndtri(fit._quantile_residuals))[
-        :, 0
-    ]
+    places, is_quantile = training_places(fit, coords), fit._model.spec.model == "quantile_resf"
+    residuals = (fit._residuals() if is_quantile else special.ndtri(fit._quantile_residuals))[:, 0]
     used = np.isfinite(residuals) & np.isfinite(places.sites).all(axis=1)
     if not used.any():
         raise ValueError(f"There are no residuals to draw: the status is {fit.status!r}.")
-    if is_of_quantile:  # whose response has only two values
+    if is_quantile:  # whose response has only two values
         figure = canvas(figure, 10, 4)
-        of_map, of_distance = figure.subplots(1, 2)
+        map_ax, distance_ax = figure.subplots(1, 2)
     else:
         figure = canvas(figure, 10, 7.5)
-        of_mean, of_noise, of_map, of_distance = figure.subplots(2, 2).flat
+        mean_ax, noise_ax, map_ax, distance_ax = figure.subplots(2, 2).flat
         fitted = fit._fitted[used, 0]
-        _against_fitted(of_mean, fitted, residuals[used])
-        _normal_quantiles(of_noise, residuals[used])
+        _against_fitted(mean_ax, fitted, residuals[used])
+        _normal_quantiles(noise_ax, residuals[used])
         if needs_log_scale(fitted) and fit._model.spec.family.link is LOG:
-            of_mean.set_xscale("log")
-    draw_map(of_map, places, residuals, "Where does it miss?")
+            mean_ax.set_xscale("log")
+    draw_map(map_ax, places, residuals, "Where does it miss?")
     points = to_space(places.sites[used], places.lonlat)
     if places.panels is not None:  # distances have a meaning only within one
         levels = places.panels.levels[used]
         used[used] = is_largest = levels == np.bincount(levels).argmax()
         points = points[is_largest]
-    _correlogram(of_distance, points, residuals[used], places.lonlat)
+    _correlogram(distance_ax, points, residuals[used], places.lonlat)
     figure.suptitle(short(fit.responses[0], 70), **PLAIN)
     return figure
 
@@ -109,19 +107,19 @@ def _histogram(
 
 def _of_many(fits: Fit, figure: FigureBase | None) -> FigureBase:
     table, figure = fits.glance(), canvas(figure, 10, 7.5)
-    of_status, of_tests, of_noise, of_scale = figure.subplots(2, 2).flat
+    status_ax, tests_ax, noise_ax, scale_ax = figure.subplots(2, 2).flat
     counts = table["status"].value_counts()[::-1]
-    of_status.bar_label(of_status.barh(counts.index, counts), fmt="{:,.0f}", padding=2)
-    of_status.set(xlabel="responses", title="How did the fits end?", xmargin=0.25)
-    of_status.locator_params(axis="x", nbins=4, integer=True)
+    status_ax.bar_label(status_ax.barh(counts.index, counts), fmt="{:,.0f}", padding=2)
+    status_ax.set(xlabel="responses", title="How did the fits end?", xmargin=0.25)
+    status_ax.locator_params(axis="x", nbins=4, integer=True)
     if "spatial_p" in table:
-        _histogram(of_tests, table["spatial_p"], "Which are spatial?", (0, 1))
+        _histogram(tests_ax, table["spatial_p"], "Which are spatial?", (0, 1))
     else:
-        _histogram(of_tests, table["edf"], "How much does each fit take?")
+        _histogram(tests_ax, table["edf"], "How much does each fit take?")
     noise = table["dispersion" if "dispersion" in table else "sigma"]
     logs = np.log10(noise[noise > 0]).rename(f"log10 {noise.name}")
-    _histogram(of_noise, logs, "How noisy are they?")
-    overview(fits, ax=of_scale).set_title("At what scale?")
+    _histogram(noise_ax, logs, "How noisy are they?")
+    overview(fits, ax=scale_ax).set_title("At what scale?")
     return figure
 
 

@@ -53,10 +53,10 @@ def _of_levels(fit: Fit, places: Places) -> np.ndarray:
     term = layout.nested[0]
     effects = fit._estimates.effects[0, layout.n_dense :].reshape(layout.n_levels, -1)
     values, bases = np.zeros(len(levels)), fit.basis._of_levels(layout.n_levels)
-    for level, own in rows_by_level(levels, levels >= 0):
+    for level, rows in rows_by_level(levels, levels >= 0):
         if (basis := bases[level]) is not None:
             gamma = effects[level, layout.in_block(term, level)]
-            values[own] = _pattern(basis, places.sites[own], gamma, fit._placed())
+            values[rows] = _pattern(basis, places.sites[rows], gamma, fit._placed())
     return values
 
 
@@ -110,8 +110,8 @@ def spatial(fit: Fit, coords: Any = None, *, ax: Axes | None = None) -> Axes:
 def training_places(fit: Fit, coords: object) -> Places:
     places = find_places(fit, coords)
     check_lengths({"The fit": fit._trained().rows.keep.shape, "coords": places.sites.shape})
-    is_own = places.shape or fit._model.labels.blocks
-    if coords is not None and is_own and not isinstance(fit.basis, GraphBasis):
+    has_grid_or_blocks = places.shape or fit._model.labels.blocks
+    if coords is not None and has_grid_or_blocks and not isinstance(fit.basis, GraphBasis):
         return find_places(fit, None)  # another cube may have its cells in another order
     return places
 
@@ -238,7 +238,8 @@ def knots(basis: Basis, coords: Any = None, *, ax: Axes | None = None) -> Axes:
         raise ValueError("A graph basis has no knots.")
     places = read_places(basis, basis.knots if coords is None else coords)
     sites, points = (
-        pad(own[~np.isnan(own).any(axis=1), :2], 2, axis=1) for own in (places.sites, basis.knots)
+        pad(array[~np.isnan(array).any(axis=1), :2], 2, axis=1)
+        for array in (places.sites, basis.knots)
     )
     if basis.lonlat:
         sites, points = unwrap(sites, sites), unwrap(points, sites)

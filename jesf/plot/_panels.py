@@ -159,7 +159,7 @@ def _rows_to_predict(fit: Fit, arguments: Arguments) -> tuple[Rows, Places]:
         rows = fit._trained().checked().of_responses(fit._columns)
         return rows, training_places(fit, arguments.coords)
     labels, containers = fit._labels, (arguments.data, arguments.x, arguments.coords)
-    container = next((own for own in containers if own is not None), None)
+    container = next((candidate for candidate in containers if candidate is not None), None)
     arguments = unpack_new(labels, arguments)
     if is_partitioned(arguments):
         raise ValueError("A map needs its rows in memory. Compute the Dask input first.")
@@ -210,10 +210,10 @@ def prediction(
     with float64():
         rows, places = _rows_to_predict(fit, arguments)
         mean, se = predict(fit._model, fit._estimates, rows, fit._placed(), wanted)
-    of_mean, of_se = _panels(figure, 2, places)
-    draw_map(of_mean, places, mean[:, 0], "Prediction", None)
-    draw_map(of_se, places, se[:, 0], f"Standard error of the {interval}", None)
-    for ax in (of_mean, of_se):
+    mean_ax, se_ax = _panels(figure, 2, places)
+    draw_map(mean_ax, places, mean[:, 0], "Prediction", None)
+    draw_map(se_ax, places, se[:, 0], f"Standard error of the {interval}", None)
+    for ax in (mean_ax, se_ax):
         ax.label_outer()
-    of_mean.figure.suptitle(short(fit.responses[0], 70), **PLAIN)
-    return of_mean.figure
+    mean_ax.figure.suptitle(short(fit.responses[0], 70), **PLAIN)
+    return mean_ax.figure

@@ -84,8 +84,8 @@ def find_places(fit: Fit, coords: object) -> Places:
             rows, sites = sites_in_samples(labels, coords, None, fit.basis._read)
         return places_of(fit.basis, sites)._replace(panels=Panels.of(labels, rows))
     if coords is not None or training is None or isinstance(fit.basis, GraphBasis):
-        found, grid = (None, None) if coords is None else sites_in(labels, coords)
-        return read_places(fit.basis, found, grid)._replace(shown=has_values(coords, grid))
+        coordinates, grid = (None, None) if coords is None else sites_in(labels, coords)
+        return read_places(fit.basis, coordinates, grid)._replace(shown=has_values(coords, grid))
     with float64():
         sites = fit.basis._read(training.checked().sites)._replace(names=labels.coords)
         places = places_of(fit.basis, sites, training.grid)

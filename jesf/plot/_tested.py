@@ -123,8 +123,8 @@ def maps_of_table(table: pd.DataFrame, data: object, coords: object) -> Maps:
         subject, values = "Normalised counts", values / _exposures(rows.of_responses(columns))
     for grouping in inputs.labels.plain_groups:
         assert rows.groups is not None
-        own = _levels(table, grouping)
-        codes = np.array(list(map(grouping.levels.index, own)))
+        levels = _levels(table, grouping)
+        codes = np.array(list(map(grouping.levels.index, levels)))
         values[codes[:, None] != rows.groups[:, 0]] = np.nan
-        names = [f"{name} in {level}" for name, level in zip(names, own, strict=True)]
+        names = [f"{name} in {level}" for name, level in zip(names, levels, strict=True)]
     return Maps(subject, places, names, list(values))

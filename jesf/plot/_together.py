@@ -123,20 +123,20 @@ def factors(
         2
     """
     check_count("n", n)
-    found = np.flatnonzero(fits._latent("factors to draw", ValueError).shares)
-    if not found.size:
+    supported = np.flatnonzero(fits._latent("factors to draw", ValueError).shares)
+    if not supported.size:
         raise ValueError("There is nothing to draw: these responses share no factor.")
     places = find_places(fits, coords)
     if fits._model.labels.blocks == "replicates":  # which all have the same factors
         places = places._replace(panels=None)
     scores, shares, loadings = _scores(fits, places, coords), fits.factor_shares, fits.loadings
-    n_columns = 1 if len(found) < 3 else 2
-    n_rows = -(-len(found) // n_columns)
+    n_columns = 1 if len(supported) < 3 else 2
+    n_rows = -(-len(supported) // n_columns)
     shape = proportion(places) if places.panels is None else 1 / WIDER
     height = max(0.75 * MAP_WIDTH * shape, BAR_HEIGHT * min(n, len(fits))) + 0.9
     figure = canvas(figure, n_columns * (MAP_WIDTH + BAR_WIDTH), n_rows * height)
     grid = figure.add_gridspec(n_rows, 2 * n_columns, width_ratios=[3, 1] * n_columns)
-    for place, factor in enumerate(found.tolist()):
+    for place, factor in enumerate(supported.tolist()):
         title = f"Factor {factor + 1}: {shares.iloc[factor]:.1%} of the variance"
         draw_map(figure.add_subplot(grid[2 * place]), places, scores[:, factor], title)
         _draw_leaders(figure.add_subplot(grid[2 * place + 1]), loadings.iloc[:, factor], n)

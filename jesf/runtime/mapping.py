@@ -50,7 +50,7 @@ class _Chunk(NamedTuple):
 def _each(
     shared: object, batch: object, *, step: Callable[..., object], options: Options, vectorise: bool
 ) -> object:
-    return map_batch(lambda one: step(shared, one, **dict(options)), batch, vectorise)
+    return map_batch(lambda item: step(shared, item, **dict(options)), batch, vectorise)
 
 
 def _whole(
@@ -137,8 +137,8 @@ def map_jobs(
     """
     devices, n_items = placement.algebra, sum(map(_count, jobs))
     program = _program(_each, n_items, devices, cost, step=step, options=tuple(options.items()))
-    of_jobs = (_chunks(job, chunk_width(_count(job), placement, cost), devices) for job in jobs)
-    return cast(Result, _launch(program, list(chain.from_iterable(of_jobs)), placement))
+    by_job = (_chunks(job, chunk_width(_count(job), placement, cost), devices) for job in jobs)
+    return cast(Result, _launch(program, list(chain.from_iterable(by_job)), placement))
 
 
 def map_chunks(
@@ -197,11 +197,11 @@ def map_lanes(
     width = on_cpu if devices.is_cpu else chunk_width(count, placement, cost)
     static = {"step": step, "options": tuple(options.items()), "vectorise": not devices.is_cpu}
     program = compiled(_on_lanes, quick=cost.is_brief, thorough=False, mesh=devices.mesh, **static)
-    there, lanes = devices.share(shared), _lanes(count, width, devices)
+    shared_on_devices, lanes = devices.share(shared), _lanes(count, width, devices)
 
     def run(items: np.ndarray) -> tuple[np.ndarray, object]:
         chunk = jax.tree.map(lambda array: array[items], batch), items >= 0
-        return items, program(there, devices.split(chunk))
+        return items, program(shared_on_devices, devices.split(chunk))
 
     launched = iter(launch_each(run, lanes, devices))
     in_flight = deque(islice(launched, STEPS_IN_FLIGHT))
@@ -216,5 +216,5 @@ def joined(parts: Iterable[tuple[np.ndarray, Result]]) -> Result:
     """The results of `map_lanes`, in the order of the batch."""
     places, results = zip(*parts, strict=True)
     order = np.argsort(np.concatenate(places))
-    whole: Result = jax.tree.map(lambda *own: np.concatenate(own)[order], *results)
+    whole: Result = jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *results)
     return whole

@@ -101,14 +101,14 @@ class Address(NamedTuple):
     def find(self) -> "Placement":
         """The same devices; if one is absent, the first of each platform, or else a CPU."""
         cpus = cpu_devices()
-        here = {(device.platform, device.id): device for device in jax.local_devices() + cpus}
-        is_complete = all(name in here for name in self.rows + self.algebra)
+        available = {(device.platform, device.id): device for device in jax.local_devices() + cpus}
+        is_complete = all(name in available for name in self.rows + self.algebra)
 
         def stage(names: tuple[DeviceName, ...]) -> Devices:
             if is_complete:
-                return Devices.of(here[name] for name in names)
+                return Devices.of(available[name] for name in names)
             platform, _ = names[0]
-            alike = [device for device in here.values() if device.platform == platform]
+            alike = [device for device in available.values() if device.platform == platform]
             return Devices.of((alike or cpus or jax.local_devices())[:1])
 
         return Placement(stage(self.rows), stage(self.algebra), self.precision, self.progress)
@@ -165,15 +165,15 @@ def _device_list(devices: Any) -> list[jax.Device]:
             return list(jax.local_devices(backend=None if devices == "all" else devices))
         except RuntimeError:
             raise ValueError(f"devices={devices!r}, but JAX has only {jax.devices()}.") from None
-    found = list(devices) if isinstance(devices, list | tuple) else [devices]
-    if not found or not all(isinstance(device, jax.Device) for device in found):
+    chosen = list(devices) if isinstance(devices, list | tuple) else [devices]
+    if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
         raise TypeError(
             "devices must be 'all', a platform such as 'gpu', or some of jax.devices(); "
             f"got {devices!r}."
         )
-    if len(set(found)) < len(found) or len({device.platform for device in found}) > 1:
-        raise ValueError(f"devices must be distinct and of one platform; got {found}.")
-    return found
+    if len(set(chosen)) < len(chosen) or len({device.platform for device in chosen}) > 1:
+        raise ValueError(f"devices must be distinct and of one platform; got {chosen}.")
+    return chosen
 
 
 def place(

@@ -91,25 +91,25 @@ def _readings(data: bytes, wanted: set[str]) -> list[Reading]:
     """Those that differ, best first."""
     lines = (line for line in data.splitlines() if not line.isascii())
     distinct = dict.fromkeys(field for line in lines for field in FIELD.findall(line))
-    telling = b"\n".join(field for field in distinct if not field.isascii())
-    found: dict[tuple[str, ...], Reading] = {}
+    non_ascii = b"\n".join(field for field in distinct if not field.isascii())
+    by_fields: dict[tuple[str, ...], Reading] = {}
     for encoding in LEGACY:
         try:
-            fields = tuple(_decode(telling, encoding).split("\n")[:JUDGED_FIELDS])
+            fields = tuple(_decode(non_ascii, encoding).split("\n")[:JUDGED_FIELDS])
         except UnicodeDecodeError:
             continue
         n_wanted = len(wanted.intersection(map(fold, fields)))
         words = WORD.findall(CAMEL_CASE.sub(" ", " ".join(fields)))
         n_garbled = sum(not _is_possible(word) for word in words)
-        found.setdefault(fields, Reading(encoding, fields, n_wanted, n_garbled))
-    return sorted(found.values(), key=lambda reading: reading.merit, reverse=True)
+        by_fields.setdefault(fields, Reading(encoding, fields, n_wanted, n_garbled))
+    return sorted(by_fields.values(), key=lambda reading: reading.merit, reverse=True)
 
 
 def _show(readings: list[Reading]) -> str:
     """The field on which they differ most, as each has it."""
     versions = zip(*(reading.fields for reading in readings), strict=True)
-    telling = max(versions, key=lambda fields: len(set(fields)))
-    pairs = zip(readings, telling, strict=True)
+    most_varied = max(versions, key=lambda fields: len(set(fields)))
+    pairs = zip(readings, most_varied, strict=True)
     return ", ".join(f"{reading.encoding} ({field.strip()[:30]!r})" for reading, field in pairs)
 
 

@@ -15,11 +15,11 @@ Line = tuple[int, list[str]]  # its number in the file, and its cells
 
 def find_header(head: list[Line], wanted: set[str]) -> tuple[int, int]:
     """The line with most of the wanted names, or else the first full one; and how many it has."""
-    found = [len(wanted.intersection(map(fold, cells))) for _, cells in head]
+    n_wanted = [len(wanted.intersection(map(fold, cells))) for _, cells in head]
     widths = [sum(map(bool, cells)) for _, cells in head]
     usual = Counter(widths).most_common(1)[0][0] if head else 0
-    ranks = [(count, width >= usual) for count, width in zip(found, widths, strict=True)]
-    return (ranks.index(max(ranks)), max(found)) if head else (0, 0)
+    ranks = [(count, width >= usual) for count, width in zip(n_wanted, widths, strict=True)]
+    return (ranks.index(max(ranks)), max(n_wanted)) if head else (0, 0)
 
 
 def _is_comment(cells: list[str], width: int) -> bool:

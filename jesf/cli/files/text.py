@@ -58,9 +58,9 @@ def split_lines(text: str, wanted: set[str]) -> tuple[list[Line], str]:
 
     def merit(separator: str) -> tuple[int, int]:
         head = list(islice(_lines(text[:HEAD_CHARACTERS], separator), HEAD_ROWS))
-        header, found = find_header(head, wanted)
+        header, n_wanted = find_header(head, wanted)
         width = len(head[header][1]) if head else 0
-        return found * (width > 1), width * (separator != " ")
+        return n_wanted * (width > 1), width * (separator != " ")
 
     declared = re.match(r'"?sep=(.)"?[\r\n]', text)
     with _long_fields():

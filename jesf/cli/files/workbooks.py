@@ -193,13 +193,13 @@ def read_workbook(
             for worksheet in book.worksheets
         }
         heads = {title: _lines(grid)[:HEAD_ROWS] for title, grid in grids.items()}
-        found = {title: find_header(head, wanted)[1] for title, head in heads.items() if head}
-        if not found:
+        scores = {title: find_header(head, wanted)[1] for title, head in heads.items() if head}
+        if not scores:
             raise ValueError(f"The workbook {path} is empty: no sheet has a value.")
-        likely = [title for title in found if found[title] == max(found.values())]
+        likely = [title for title in scores if scores[title] == max(scores.values())]
         title = choose_sheet(name, list(grids), likely, "sheet")
-        if title not in found:
-            raise ValueError(f"The sheet {title!r} is empty. There are values in {listed(found)}.")
+        if title not in scores:
+            raise ValueError(f"The sheet {title!r} is empty. There are values in {listed(scores)}.")
         with book[title]._get_source() as source:  # openpyxl's streaming omits merged ranges
             xml = source.read()
     grid = grids[title]
