@@ -123,7 +123,7 @@ def map_active(
         results = jax.vmap(function)(*batch)
         return tree_where(is_active, results, jax.tree.map(jnp.zeros_like, results))
     active_first = jnp.argsort(~is_active)
-    traced, one = zeros_of(of_item, active_first[0])
+    traced, item_zeros = zeros_of(of_item, active_first[0])
 
     def with_item(place: Array, results: Result) -> Result:
         number = active_first[place]
@@ -134,6 +134,8 @@ def map_active(
         updated: Result = jax.tree.map(put, results, traced(number))
         return updated
 
-    zeros = jax.tree.map(lambda zero: jnp.broadcast_to(zero, (len(is_active), *zero.shape)), one)
+    zeros = jax.tree.map(
+        lambda zero: jnp.broadcast_to(zero, (len(is_active), *zero.shape)), item_zeros
+    )
     mapped: Result = lax.fori_loop(0, is_active.sum(), with_item, zeros)
     return mapped

@@ -126,10 +126,10 @@ def search(system: System, areas: Areas, pilot: Array, *, model: AreaOptions) ->
 
 
 def shape_uncertainty(
-    system: System, areas: Areas, given: tuple[Array, Array], *, model: AreaOptions
+    system: System, areas: Areas, pilot_and_params: tuple[Array, Array], *, model: AreaOptions
 ) -> tuple[Array, Array]:
     """At a maximum: the shape's standard error, and β's slope (K,) along the ridge."""
-    pilot, params = given
+    pilot, params = pilot_and_params
     solve = partial(_solve, system, areas, pilot, model)
     *_, hessian = derivatives(lambda at: solve(*at)[0], params)
     follows = hessian[0, 1] / jnp.maximum(-hessian[0, 0], FLAT)

@@ -49,12 +49,12 @@ def factors_and_inverses(stack: Array) -> tuple[Array, Array]:
     """The lower Cholesky factor of each block, and the inverse of that."""
     if stack.shape[1] == 1:
         return jnp.sqrt(stack), lax.rsqrt(stack)
-    found: tuple[Array, Array] = lax.platform_dependent(
+    factors: tuple[Array, Array] = lax.platform_dependent(
         stack,
         cpu=partial(map_batch, _factor_and_inverse, vectorise=False),
         default=jax.vmap(_factor_and_inverse),
     )
-    return found
+    return factors
 
 
 def widened(stack: Array, size: int) -> Array:

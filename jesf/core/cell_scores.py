@@ -97,7 +97,9 @@ def cell_scores(vectors: Array, sums: CellSums, vectorise: bool) -> CellScores:
     score, of_ones, with_x, with_means = jnp.split(products, [1, 2, 2 + n_terms], axis=1)
     centre = of_ones / total_weight
     with_x -= sums.x.sum(axis=1)[..., None] * centre
-    on_x = map_batch(lambda own: jnp.linalg.solve(*own), (sums.x_gram, with_x), vectorise)
+    on_x = map_batch(
+        lambda equations: jnp.linalg.solve(*equations), (sums.x_gram, with_x), vectorise
+    )
     coef = jnp.concatenate([on_x, centre], axis=1)
 
     # X also varies within the cells, which is taken at the mean noise.
@@ -117,8 +119,8 @@ def forms_on_cells(
     """Each response's form, and its spatial share."""
     in_float32 = vectors.astype(jnp.float32)
 
-    def of_response(own: tuple[CellScores, Array]) -> tuple[Form, Array]:
-        of_cells, count = own
+    def of_response(response: tuple[CellScores, Array]) -> tuple[Form, Array]:
+        of_cells, count = response
         scores = of_cells.scores(in_float32)
         scores = scores._replace(values=scores.values.astype(jnp.float32))
         variances = unit_mean_variances(scores, spectrum.astype(jnp.float32))

@@ -82,7 +82,10 @@ class Ridge:
 
     def _rise(self, shapes: Array) -> Array:
         of_priors = zip(self._priors, self._owned, shapes, strict=True)
-        relative = [prior.among(self._structure.spectrum, *own) for prior, *own in of_priors]
+        relative = [
+            prior.among(self._structure.spectrum, *mask_and_shape)
+            for prior, *mask_and_shape in of_priors
+        ]
         return jnp.sum(self._shares * jnp.stack(relative), axis=1)
 
     def params(self, theta: Theta) -> Array:
@@ -119,22 +122,22 @@ def _hold_others(moments: Moments, columns: Array, others: Array | None) -> Mome
     """The moments of some columns (-1 for none) with the random others integrated out."""
     used = columns >= 0
     gram = jnp.where(used, moments.gram[:, columns], 0)
-    own = Moments(
+    subset = Moments(
         moments.n_rows,
         jnp.where(used[:, None], gram[columns], 0),
         jnp.where(used, moments.cross[columns], 0),
         moments.squares,
     )
     if others is None:
-        return own
+        return subset
     n_random = len(others)
     factor = factorise(moments.gram[:n_random, :n_random], jnp.sqrt(others))
     of_columns = solve_lower(factor.lower, factor.scales[:, None] * gram[:n_random])
     of_y = solve_lower(factor.lower, factor.scales * moments.cross[:n_random])
-    return own._replace(
-        gram=own.gram - matmul(of_columns.T, of_columns),
-        cross=own.cross - matmul(of_y, of_columns),
-        squares=own.squares - jnp.sum(of_y**2),
+    return subset._replace(
+        gram=subset.gram - matmul(of_columns.T, of_columns),
+        cross=subset.cross - matmul(of_y, of_columns),
+        squares=subset.squares - jnp.sum(of_y**2),
     )
 
 

@@ -38,7 +38,7 @@ def satterthwaite(
     shares = matmul(owned, with_columns**2) / jnp.sum(rotated**2, axis=0)
     slopes = jnp.vstack([shares, jnp.ones(len(contrasts))])
 
-    own = jnp.diag(information)
-    unit = jnp.where(own > NO_INFORMATION, own**-0.5, 0)[:, None]
+    by_parameter = jnp.diag(information)
+    unit = jnp.where(by_parameter > NO_INFORMATION, by_parameter**-0.5, 0)[:, None]
     inverse = jnp.linalg.pinv(unit * information * unit.T, rtol=1e-8, hermitian=True)
     return 2 / jnp.sum(unit * slopes * matmul(inverse, unit * slopes), axis=0)

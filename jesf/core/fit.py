@@ -33,12 +33,12 @@ def _highest_peaks(moments: Moments, spectrum: Array, reml: bool) -> Peak:
 
     def best_of(response: tuple[Array, Array, Peak]) -> Peak:
         cross, squares, starts = response
-        one = moments._replace(cross=cross, squares=squares)
+        of_response = moments._replace(cross=cross, squares=squares)
 
         def finish(start: Peak) -> Peak:
             peak: Peak = lax.cond(
                 jnp.isfinite(start.gain),
-                lambda: polish(one, spectrum, start, reml),
+                lambda: polish(of_response, spectrum, start, reml),
                 lambda: start,
             )
             return peak
@@ -115,7 +115,7 @@ def fit_resf(moments: Moments, eigenvalues: Array, *, reml: bool = True) -> Rand
 
     def at_peak(response: tuple[Array, Array, Peak]) -> RandomEffects:
         cross, squares, peak = response
-        one = moments._replace(cross=cross, squares=squares)
+        of_response = moments._replace(cross=cross, squares=squares)
         variances = unit + peak.strength + POWER.relative(spectrum, peak.shape)
         log_sigma = (jax.nn.logsumexp(variances) - jnp.log(eigenvalues.sum())) / 2
         spatial = peak.gain > NEGLIGIBLE_GAIN
@@ -125,11 +125,13 @@ def fit_resf(moments: Moments, eigenvalues: Array, *, reml: bool = True) -> Rand
             & (len(eigenvalues) > 1)
         )
         free = jnp.stack([spatial & inside, spatial]).astype(log_sigma.dtype)
-        found = lax.stop_gradient(jnp.stack([peak.shape, log_sigma]))
-        alpha, sigma_gamma = jnp.exp(_follow(reml, found, free, one, eigenvalues))
+        maximum = lax.stop_gradient(jnp.stack([peak.shape, log_sigma]))
+        alpha, sigma_gamma = jnp.exp(_follow(reml, maximum, free, of_response, eigenvalues))
         alpha, sigma_gamma = jnp.where(spatial, alpha, 1), jnp.where(spatial, sigma_gamma, 0)
         scales = prior_scales(eigenvalues, alpha, sigma_gamma)
-        return RandomEffects(alpha, sigma_gamma, peak.settled, estimate(one, scales, reml=reml))
+        return RandomEffects(
+            alpha, sigma_gamma, peak.settled, estimate(of_response, scales, reml=reml)
+        )
 
     fits: RandomEffects = lax.map(at_peak, (batch.cross, batch.squares, peaks))
     if moments.cross.ndim == 1:

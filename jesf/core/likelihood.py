@@ -81,7 +81,7 @@ def solve(system: System, scales: Array, reml: bool) -> tuple[Estimate, Array]:
     if not reml:
         last = jnp.eye(len(u), n_terms, -n_random, u.dtype)
         edf -= jnp.sum(factor.ridge * solve_lower(factor.lower, last, transpose=True).T ** 2)
-    found = Estimate(
+    solution = Estimate(
         coef=effects[n_random:],
         gamma=effects[:n_random],
         covariance=matmul(root.T, root),
@@ -90,7 +90,7 @@ def solve(system: System, scales: Array, reml: bool) -> tuple[Estimate, Array]:
         loglik=loglik(system, n_terms, log_det, squares, reml),
         edf=edf,
     )
-    return found, absorbed.scales * of_blocks
+    return solution, absorbed.scales * of_blocks
 
 
 def estimate(moments: Moments, scales: Array, *, reml: bool = True) -> Estimate:
@@ -118,11 +118,11 @@ def estimate(moments: Moments, scales: Array, *, reml: bool = True) -> Estimate:
 
 def _among_blocks(root: Root, directions: Array) -> Array:
     """The part of `curvatures` that lies in the blocks, for directions (Q, d)."""
-    offsets, own = root.offsets, root.within_blocks
+    offsets, block_roots = root.offsets, root.within_blocks
     through_dense = lax.map(lambda along: gram(offsets, along), directions.T)
     flat = through_dense.reshape(len(through_dense), -1)
-    within = blocks.outer_products(own.mT)
-    squared = within * (within + 2 * blocks.outer_products(blocks.in_blocks(own, offsets)))
+    within = blocks.outer_products(block_roots.mT)
+    squared = within * (within + 2 * blocks.outer_products(blocks.in_blocks(block_roots, offsets)))
     return matmul(flat, flat.T) + matmul(directions.T, blocks.times(squared, directions))
 
 
@@ -164,22 +164,22 @@ def expanded_loglik(
     origin = lax.stop_gradient(params)
     centre, move = log_variances(origin), params - origin
     n_terms = len(system.cross) - len(centre)
-    there = posterior(system.gram, jnp.exp(centre))
+    factorised = posterior(system.gram, jnp.exp(centre))
     step = log_variances(params) - centre
     change = jnp.expm1(-step)  # in the ridge of Eq. 22
 
-    root = there.integrated(there.standard, reml)
+    root = factorised.integrated(factorised.standard, reml)
     curvature = curvatures(root, jax.jacfwd(log_variances)(origin), in_blocks)
     log_det = (
-        there.log_det(reml)
+        factorised.log_det(reml)
         + jnp.sum(step + random_diagonal(root, len(centre)) * change)
         - jnp.sum(move * matmul(curvature, move)) / 2
     )
 
     of_dense, of_blocks = system.gram.split(change)
     ridge = jnp.append(jnp.pad(of_dense, (0, n_terms)), of_blocks)
-    rotated = there.standard.times(there.scales * system.cross)
-    u = there.standard.transposed_times(rotated)
-    second_order = jnp.sum(there.standard.times(ridge * u) ** 2)
+    rotated = factorised.standard.times(factorised.scales * system.cross)
+    u = factorised.standard.transposed_times(rotated)
+    second_order = jnp.sum(factorised.standard.times(ridge * u) ** 2)
     explained = jnp.sum(rotated**2) - jnp.sum(ridge * u**2) + second_order
     return loglik(system, n_terms, log_det, system.squares - explained, reml)

@@ -173,10 +173,10 @@ class FactorisedPosterior(NamedTuple):
 
     def root(self) -> Root:
         """Eq. 24, for the coefficients themselves."""
-        dense, offsets, own = self.standard
+        dense, offsets, within = self.standard
         scales = self.absorbed.scales
-        by_column = blocks.in_blocks(own, scales).mT
-        return Root(dense * self.factor.scales, scales[:, None] * offsets, own * by_column)
+        by_column = blocks.in_blocks(within, scales).mT
+        return Root(dense * self.factor.scales, scales[:, None] * offsets, within * by_column)
 
     def integrated(self, root: Root, reml: bool) -> Root:
         """The part of a root that belongs to the determinant of Eq. 20. ML holds β fixed."""

@@ -38,9 +38,9 @@ class Prior:
         """Each column's log variance less the strength. The spectrum's largest value is one."""
         return jnp.zeros_like(spectrum)
 
-    def among(self, spectrum: Array, is_own: Array, shape: Array) -> Array:
+    def among(self, spectrum: Array, in_term: Array, shape: Array) -> Array:
         """The same, where its columns are some of the N + Q. The others' values mean nothing."""
-        return self.relative(jnp.where(is_own, spectrum, 1), shape)
+        return self.relative(jnp.where(in_term, spectrum, 1), shape)
 
 
 @dataclass(frozen=True)
@@ -78,13 +78,13 @@ class PowerInBlocks(EigenvaluePower):
     n_blocks: int
     size: int
 
-    def among(self, spectrum: Array, is_own: Array, shape: Array) -> Array:
+    def among(self, spectrum: Array, in_term: Array, shape: Array) -> Array:
         n_dense = len(spectrum) - self.n_blocks * self.size
-        powers = super().among(spectrum, is_own, shape)
+        powers = super().among(spectrum, in_term, shape)
 
         def log_totals(values: Array) -> Array:
-            own = jnp.where(is_own, values, 0)[n_dense:].reshape(self.n_blocks, self.size)
-            return jnp.log(own.sum(axis=1) + np.finfo(own.dtype).tiny ** 0.5)
+            by_block = jnp.where(in_term, values, 0)[n_dense:].reshape(self.n_blocks, self.size)
+            return jnp.log(by_block.sum(axis=1) + np.finfo(by_block.dtype).tiny ** 0.5)
 
         of_blocks = log_totals(spectrum) - log_totals(jnp.exp(powers))
         return powers + jnp.pad(jnp.repeat(of_blocks, self.size), (n_dense, 0))
@@ -151,10 +151,10 @@ def log_variances(
     """log V(θ)², (N + Q,), for columns with those squared lengths."""
     values = jnp.full_like(lengths, OFF)
     for number, prior in enumerate(priors):
-        own = structure.owners == number
-        unit = unit_log_variance(jnp.where(own, lengths, 0))
-        relative = prior.among(structure.spectrum, own, theta.shapes[number])
-        values = jnp.where(own, unit + theta.strengths[number] + relative, values)
+        in_term = structure.owners == number
+        unit = unit_log_variance(jnp.where(in_term, lengths, 0))
+        relative = prior.among(structure.spectrum, in_term, theta.shapes[number])
+        values = jnp.where(in_term, unit + theta.strengths[number] + relative, values)
     return values
 
 

@@ -108,7 +108,7 @@ def form_on_rows(
     size = len(information.dense) + len(information.links)
     tested = (jnp.arange(size)[:, None] == columns).astype(score.dtype)
     with_tested = information.times(tested)
-    explained = jax.vmap(lambda own: root.transposed_times(root.times(own)), 1, 1)(with_tested)
+    explained = jax.vmap(lambda cross: root.transposed_times(root.times(cross)), 1, 1)(with_tested)
     left = tested - explained
     of_rows = matmul(left.T, noise.times(left))
     of_priors = matmul(explained.T, information.times(left))

@@ -46,8 +46,8 @@ class Criterion(NamedTuple):
         count = moments.n_rows
         n_columns = n_columns.astype(count.dtype)
         # Adjusted R² rises with a column whose t² exceeds one.
-        each = jnp.log(count) if self.name == "bic" else {"adj_r2": 1, "aic": 2}[self.name]
-        cost = n_columns * each
+        per_column = jnp.log(count) if self.name == "bic" else {"adj_r2": 1, "aic": 2}[self.name]
+        cost = n_columns * per_column
         if self.dispersion is not None:
             misfit = squares / self.dispersion
         else:
@@ -73,11 +73,11 @@ def _start(moments: Moments, n_vectors: int, criterion: Criterion, max_steps: in
     cross = moments.cross[:, None]
     tableau = jnp.block([[moments.gram, cross], [cross.T, moments.squares[None, None]]])
     tableau = lax.fori_loop(n_vectors, len(cross), lambda term, t: sweep(t, term), tableau)
-    none = jnp.zeros(n_vectors, tableau.dtype)
+    no_signs = jnp.zeros(n_vectors, tableau.dtype)
     n_terms = jnp.asarray(len(cross) - n_vectors, tableau.dtype)
     initial = criterion.score(moments, tableau[-1, -1], n_terms)
     infinite = jnp.full_like(initial, jnp.inf)
-    return _Path(tableau, none, infinite, none != 0, initial, jnp.asarray(max_steps))
+    return _Path(tableau, no_signs, infinite, no_signs != 0, initial, jnp.asarray(max_steps))
 
 
 def _move(

@@ -51,9 +51,9 @@ def _of_factor(lower: Array, inverse: Array, signal: Array) -> Shrinkage:
     return Shrinkage((on_diagonal + below).ravel(), (pivots * on_diagonal - below).ravel())
 
 
-def _shrinkage(gram: Gram, there: FactorisedPosterior) -> Shrinkage:
+def _shrinkage(gram: Gram, factorised: FactorisedPosterior) -> Shrinkage:
     """Of all P + Q coefficients."""
-    absorbed, factor, root = there
+    absorbed, factor, root = factorised
     dense = _of_factor(factor.lower, root.dense, factor.scales**2 * jnp.diag(absorbed.dense))
     signal = absorbed.scales**2 * blocks.diagonal(gram.blocks)
     within = _of_factor(absorbed.lower, absorbed.inverse, signal.reshape(gram.blocks.shape[:2]))
@@ -74,21 +74,21 @@ class Surrogate(NamedTuple):
     @staticmethod
     def of(
         gram: Gram,
-        there: FactorisedPosterior,
+        factorised: FactorisedPosterior,
         n_terms: int,
         means: Array,
         adjusted_means: Array,
         reml: bool,
     ) -> "Surrogate":
         """`means` and `adjusted_means` are those of all P + Q coefficients."""
-        root, n_random = there.standard, len(gram.dense) - n_terms
-        is_random = jnp.append(there.factor.ridge > 0, jnp.ones(len(gram.links), bool))
+        root, n_random = factorised.standard, len(gram.dense) - n_terms
+        is_random = jnp.append(factorised.factor.ridge > 0, jnp.ones(len(gram.links), bool))
 
         def of_random(values: Array, neutral: float = 0) -> Array:
             values = jnp.where(is_random, values, neutral)
             return jnp.append(values[:n_random], values[len(gram.dense) :])
 
-        left, explained = _shrinkage(gram, there)
+        left, explained = _shrinkage(gram, factorised)
         of_mode = Shrinkage(of_random(left, 1), of_random(explained))
         through_x = jnp.vstack([root.dense.T, root.offsets])[:, n_random:]
         held = of_random(jnp.sum(through_x**2, axis=1)) * float(not reml)
@@ -122,14 +122,14 @@ class Surrogate(NamedTuple):
         of_pairs = matmul(moves * self.of_mode.left, moves.T) - matmul(rotated, rotated.T)
         return matmul(directions.T * self.of_mode.explained**2, directions) / 2, of_pairs / 2
 
-    def table(self, at_shapes: Array, own: Array) -> Array:
+    def table(self, at_shapes: Array, in_term: Array) -> Array:
         """A term's gain (A, T) at `STRENGTHS`, from log ratios (A, N + Q) at strength zero."""
         ratios = jnp.exp(at_shapes)
         scales = jnp.asarray(np.exp(STRENGTHS)[:, None], jnp.float32)
 
         def rounded(values: Array, fill: float = 0) -> Array:
             """Numbers that float32 could hold only as subnormal ones would be very slow."""
-            return jnp.where(own & (jnp.abs(values) > 1e-20), values, fill).astype(jnp.float32)
+            return jnp.where(in_term & (jnp.abs(values) > 1e-20), values, fill).astype(jnp.float32)
 
         def scaled(values: Array) -> Array:
             return rounded(ratios * values)[:, None] * scales
@@ -161,14 +161,19 @@ def _crests(table: Array) -> tuple[Array, Array]:
 
 
 def _profile(
-    surrogate: Surrogate, prior: Prior, spectrum: Array, own: Array, lengths: Array, now: Array
+    surrogate: Surrogate,
+    prior: Prior,
+    spectrum: Array,
+    in_term: Array,
+    lengths: Array,
+    current_logs: Array,
 ) -> tuple[Peak, Array]:
     """A term's best strength and gain at each of its shapes, and its gain with no variance."""
     shapes = jnp.asarray(prior.shapes if len(prior.shapes) else [0.0], lengths.dtype)
-    relative = jax.vmap(prior.among, (None, None, 0))(spectrum, own, shapes)
-    at_shapes = unit_log_variance(jnp.where(own, lengths, 0)) + relative - now
-    gains, strengths = _crests(surrogate.table(at_shapes, own))
-    gain_if_off = jnp.sum(surrogate.gains(OFF - now), where=own)
+    relative = jax.vmap(prior.among, (None, None, 0))(spectrum, in_term, shapes)
+    at_shapes = unit_log_variance(jnp.where(in_term, lengths, 0)) + relative - current_logs
+    gains, strengths = _crests(surrogate.table(at_shapes, in_term))
+    gain_if_off = jnp.sum(surrogate.gains(OFF - current_logs), where=in_term)
     return Peak(shapes, strengths, gains, jnp.asarray(False)), gain_if_off
 
 
@@ -182,18 +187,20 @@ def scan_absorbed(
 ) -> tuple[Peak, Array]:
     """As `climbing.scan`, for a term in the blocks. It holds σ², and factorises them once."""
     lengths = system.gram.lengths(len(structure.owners))
-    now, n_terms = (
+    current_logs, n_terms = (
         log_variances(priors, structure, lengths, theta),
         len(system.cross) - len(lengths),
     )
-    there = posterior(system.gram, jnp.exp(now))
-    rotated = there.standard.times(there.scales * system.cross)
+    factorised = posterior(system.gram, jnp.exp(current_logs))
+    rotated = factorised.standard.times(factorised.scales * system.cross)
     dof = degrees_of_freedom(system.n_rows, n_terms, reml)
     sigma = jnp.sqrt((system.squares - jnp.sum(rotated**2)) / dof)
-    means = there.standard.transposed_times(rotated) / sigma
-    surrogate = Surrogate.of(system.gram, there, n_terms, means, means, reml)
-    own = structure.owners == term
-    peaks, gain_if_off = _profile(surrogate, priors[term], structure.spectrum, own, lengths, now)
+    means = factorised.standard.transposed_times(rotated) / sigma
+    surrogate = Surrogate.of(system.gram, factorised, n_terms, means, means, reml)
+    in_term = structure.owners == term
+    peaks, gain_if_off = _profile(
+        surrogate, priors[term], structure.spectrum, in_term, lengths, current_logs
+    )
     return peaks._replace(gain=peaks.gain - gain_if_off), -gain_if_off
 
 
@@ -203,14 +210,14 @@ def hills(
     structure: Structure,
     lengths: Array,
     theta: Theta,
-    now: Array,
+    current_logs: Array,
 ) -> Hills:
     """`now` holds the log variances at θ."""
     owned = structure.owned(len(priors))
 
     def of_term(term: int) -> Hills:
         (shapes, strengths, gains, _), gain_if_off = _profile(
-            surrogate, priors[term], structure.spectrum, owned[term], lengths, now
+            surrogate, priors[term], structure.spectrum, owned[term], lengths, current_logs
         )
         padded = jnp.pad(gains, 1, constant_values=-jnp.inf)
         is_peak = (gains >= padded[:-2]) & (gains > padded[2:]) & (gains > gain_if_off)
@@ -229,5 +236,7 @@ def hills(
             has_rival=is_off_better | (of_rivals[rival] > MAY_BE_HIGHER),
         )
 
-    found: Hills = jax.tree.map(lambda *parts: jnp.stack(parts), *map(of_term, range(len(priors))))
-    return found
+    stacked: Hills = jax.tree.map(
+        lambda *parts: jnp.stack(parts), *map(of_term, range(len(priors)))
+    )
+    return stacked

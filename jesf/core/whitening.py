@@ -33,12 +33,12 @@ class ResidualSums(NamedTuple):
     mean_information: Array  # (2, 2) from the conditional means, times σ²
 
 
-def whitening_row(given: Conditional) -> Whitener:
-    contrast = jnp.pad(-given.weights, (0, 1), constant_values=1)
-    moves = jnp.pad(given.weight_slopes, ((0, 0), (0, 1)))
-    slopes = -moves - contrast * given.variance_slopes[:, None] / 2
-    entries = jnp.vstack([contrast, slopes]) * jnp.exp(-given.log_variance / 2)
-    return Whitener(entries, given.log_variance, given.variance_slopes)
+def whitening_row(conditional: Conditional) -> Whitener:
+    contrast = jnp.pad(-conditional.weights, (0, 1), constant_values=1)
+    moves = jnp.pad(conditional.weight_slopes, ((0, 0), (0, 1)))
+    slopes = -moves - contrast * conditional.variance_slopes[:, None] / 2
+    entries = jnp.vstack([contrast, slopes]) * jnp.exp(-conditional.log_variance / 2)
+    return Whitener(entries, conditional.log_variance, conditional.variance_slopes)
 
 
 def gram_and_slopes(columns: Array, places: Array, entries: Array, at_once: int) -> Array:

@@ -26,4 +26,6 @@ FAMILIES: dict[str, Family] = {
         Beta("beta"),
     )
 }
-PARAMETERS = {own.name: own for family in FAMILIES.values() for own in family.parameters}
+PARAMETERS = {
+    parameter.name: parameter for family in FAMILIES.values() for parameter in family.parameters
+}

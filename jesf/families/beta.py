@@ -48,8 +48,8 @@ class Beta(Family):
         expected = rest**2 * of_mean[1] + mean**2 * of_rest[1]
         bend = rest**3 * of_mean[2] - mean**3 * of_rest[2]
         weight_slopes = bend + 3 * skew * expected - (1 - 6 * mean * rest) * scores
-        found = scores, expected - skew * scores, weight_slopes
-        return Working._make(rows.weights * values for values in found)
+        derivatives = scores, expected - skew * scores, weight_slopes
+        return Working._make(rows.weights * values for values in derivatives)
 
     def information(self, eta: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The expected one."""

@@ -49,9 +49,9 @@ class Observations:
         link, weights = family.link, _of_one_row(family, weights)
         centre, excess, squares = link.mean(link.within_range(eta)), 0 * eta, 0 * eta
         for weight, node in link.quadrature(eta, np.minimum(eta_variance, link.largest_variance)):
-            there = Observations.given(family, node, weights, parameters, dispersion)
-            excess += weight * (there.mean - centre)
-            squares += weight * (there.variance + (there.mean - centre) ** 2)
+            at_node = Observations.given(family, node, weights, parameters, dispersion)
+            excess += weight * (at_node.mean - centre)
+            squares += weight * (at_node.variance + (at_node.mean - centre) ** 2)
         return Observations(family, centre + excess, squares - excess**2, weights, parameters)
 
     @property

@@ -34,7 +34,7 @@ def scaled_polygammas(x: Array) -> tuple[Array, Array, Array]:
     shifted = x + SHIFT
     inverse = 1 / shifted
     orders = range(2 * len(SERIES) - 1, 0, -2)
-    series = [(order, own * inverse**order) for order, own in zip(orders, SERIES, strict=True)]
+    series = [(order, coef * inverse**order) for order, coef in zip(orders, SERIES, strict=True)]
     first = jnp.log(shifted) - inverse * (0.5 + sum(k * term for k, term in series))
     second = 1 + inverse * (0.5 + sum(k * (k + 1) * term for k, term in series))
     third = 1 + inverse * (1 + sum(k * (k + 1) * (k + 2) * term for k, term in series))

@@ -48,13 +48,15 @@ class YeoJohnson(Transform):
     title = "Yeo-Johnson"
 
     def forward(self, y: np.ndarray, powers: np.ndarray) -> np.ndarray:
-        own = np.where(y < 0, 2 - powers, powers)
-        return np.asarray(np.sign(y) * special.boxcox1p(np.abs(y), own))
+        side_powers = np.where(y < 0, 2 - powers, powers)
+        return np.asarray(np.sign(y) * special.boxcox1p(np.abs(y), side_powers))
 
     def inverse(self, values: np.ndarray, powers: np.ndarray) -> np.ndarray:
-        own, sizes = np.where(values < 0, 2 - powers, powers), np.abs(values)
-        found = np.where(own * sizes <= -1, np.inf, special.inv_boxcox1p(sizes, own))
-        return np.asarray(np.sign(values) * found)
+        side_powers, sizes = np.where(values < 0, 2 - powers, powers), np.abs(values)
+        y_sizes = np.where(
+            side_powers * sizes <= -1, np.inf, special.inv_boxcox1p(sizes, side_powers)
+        )
+        return np.asarray(np.sign(values) * y_sizes)
 
     def log_size(self, y: np.ndarray) -> np.ndarray:
         return np.asarray(np.sign(y) * np.log1p(np.abs(y)))

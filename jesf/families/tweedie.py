@@ -62,9 +62,9 @@ def _at_shape(shape: Array) -> Array:
     place = (jnp.log(shape) - LOG_SHAPES[0]) / (LOG_SHAPES[1] - LOG_SHAPES[0])
     start = jnp.floor(place) + 1 - N_NEAREST_SHAPES // 2
     steps = jnp.arange(N_NEAREST_SHAPES, dtype=shape.dtype)
-    is_own = jnp.eye(N_NEAREST_SHAPES, dtype=bool)
-    gaps = jnp.where(is_own, 1, steps[:, None] - steps)
-    weights = jnp.where(is_own, 1, (place - start - steps) / gaps).prod(axis=1)
+    on_diagonal = jnp.eye(N_NEAREST_SHAPES, dtype=bool)
+    gaps = jnp.where(on_diagonal, 1, steps[:, None] - steps)
+    weights = jnp.where(on_diagonal, 1, (place - start - steps) / gaps).prod(axis=1)
     rows = jnp.asarray(_spline(), shape.dtype)[(start + steps).astype(int)]
     return jnp.sum(weights[:, None] * rows, axis=0)
 

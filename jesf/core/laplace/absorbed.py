@@ -67,16 +67,16 @@ class Strips(NamedTuple):
         n_rows = self.columns.shape[2]
 
         def with_strip(number: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-            others, own_weights = (
+            others, strip_weights = (
                 lax.dynamic_slice_in_dim(values, number * n_rows, n_rows, values.ndim - 1)
                 for values in (dense, weights)
             )
             columns, level = self.columns[number], self.levels[number]
-            links = sums[0].at[level].add(matmul(columns, (others * own_weights).T))
+            links = sums[0].at[level].add(matmul(columns, (others * strip_weights).T))
             if signs is None:
-                within = gram_of_rows(columns * jnp.sqrt(own_weights))
+                within = gram_of_rows(columns * jnp.sqrt(strip_weights))
             else:
-                within = matmul(columns * own_weights, columns.T)
+                within = matmul(columns * strip_weights, columns.T)
             return links, sums[1].at[level].add(within)
 
         shape = n_absorbed // self.size, self.size
@@ -99,7 +99,7 @@ class Strips(NamedTuple):
         assert self.cells is not None
         sums = self.by_cell(dense * weights)
         stack = lax.map(
-            lambda own: gram_of_rows(own[0] * jnp.sqrt(own[1])), (self.cells, sums[:, -1])
+            lambda block: gram_of_rows(block[0] * jnp.sqrt(block[1])), (self.cells, sums[:, -1])
         )
         return matmul(self.cells, sums.mT).reshape(-1, len(dense)), stack
 
@@ -107,7 +107,7 @@ class Strips(NamedTuple):
         """As `rotated`, for all rows."""
         assert self.cells is not None
         through_dense = matmul(blocks.in_blocks(root.within_blocks, root.offsets).mT, self.cells)
-        within = lax.map(lambda own: _squared_lengths(*own), (root.within_blocks, self.cells))
+        within = lax.map(lambda block: _squared_lengths(*block), (root.within_blocks, self.cells))
         by_row = through_dense[self.levels].swapaxes(0, 1).reshape(len(root.dense), -1)
         return by_row, within[self.levels].ravel()
 

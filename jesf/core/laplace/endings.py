@@ -65,13 +65,13 @@ class StepSizes(NamedTuple):
 
 
 def _needed_accuracy(
-    shared: Shared, at: Iterate, found: RoundEstimates, progress: StepSizes
+    shared: Shared, at: Iterate, estimates: RoundEstimates, progress: StepSizes
 ) -> Array:
     """The cells serve every response until it is nearly there."""
     is_nearly = progress.gain < NEARLY * shared.tolerances.gain
     is_nearly &= progress.length < NEARLY * shared.tolerances.length
     is_nearly &= progress.newton_change < STILL_MOVING
-    of_loglik = LARGE_ETA * jnp.sqrt(found.totals.squared_score) / found.dispersion
+    of_loglik = LARGE_ETA * jnp.sqrt(estimates.totals.squared_score) / estimates.dispersion
     is_slow = at.n_rounds >= MAX_COARSE_ROUNDS
     rounding = FLOAT32_EPS * (progress.inflation + jnp.where(is_nearly | is_slow, of_loglik, 0))
     needs = {
@@ -88,21 +88,21 @@ def _first(conditions: Mapping[Accuracy, Array] | Mapping[Ending, Array]) -> Arr
 
 
 def judge(
-    shared: Shared, response: Response, at: Iterate, found: RoundEstimates, progress: StepSizes
+    shared: Shared, response: Response, at: Iterate, estimates: RoundEstimates, progress: StepSizes
 ) -> Iterate:
     """`at` with its accuracy and its ending. If the round failed, it stays where it was."""
-    is_finite = jnp.isfinite(at.step.sum() + found.penalised + found.volume)
-    needed = _needed_accuracy(shared, at, found, progress)
+    is_finite = jnp.isfinite(at.step.sum() + estimates.penalised + estimates.volume)
+    needed = _needed_accuracy(shared, at, estimates, progress)
     accuracy = jnp.where(is_finite, needed, Accuracy.FLOAT64.value)
     is_usual = progress.is_within(Tolerances._make(map(jnp.asarray, USUAL)))
     has_settled = progress.is_within(shared.tolerances)
     has_settled |= is_usual & (at.n_rounds >= MAX_STRICT_ROUNDS)
-    has_evidence = (response.survey.multiples > 0) & (found.totals.excess_z > EVIDENCE)
+    has_evidence = (response.survey.multiples > 0) & (estimates.totals.excess_z > EVIDENCE)
     is_freed = has_settled & at.is_plain & has_evidence
     is_changed = is_freed | (accuracy > at.accuracy)
     endings = {
         Ending.GOES_ON: is_changed,
-        Ending.NO_RESIDUAL: found.dispersion <= NO_DISPERSION,
+        Ending.NO_RESIDUAL: estimates.dispersion <= NO_DISPERSION,
         Ending.FAILED: ~is_finite,
         Ending.RUNS_OFF: (progress.length < VANISHED) & (progress.newton_change > STILL_MOVING),
         Ending.CONVERGED: has_settled,

@@ -68,24 +68,24 @@ def _fit(
     blocks = jax.tree.map(lambda array: array[None], block)
     in_blocks = jax.tree.map(lambda array: array[:, None], columns)
     supplier = ResidentSupplier(model, shared, blocks, in_blocks, jax.default_backend() != "cpu")
-    everyone = jnp.ones(count, bool)
-    responses = begin(supplier, given, everyone)
-    at, found, _ = supplier.rounds(responses, everyone)
+    all_active = jnp.ones(count, bool)
+    responses = begin(supplier, given, all_active)
+    at, estimates, _ = supplier.rounds(responses, all_active)
 
     gamma, coef = jnp.split(at.effects + at.step, [n_vectors], axis=1)
     strengths, shapes = (part[:, 0] for part in at.point.theta)
-    loglik = found.penalised + found.volume + responses.survey.constant
+    loglik = estimates.penalised + estimates.volume + responses.survey.constant
     loglik += model.reml * n_terms * float(np.log(2 * np.pi)) / 2
     return FamilyFit(
         alpha=jnp.where(strengths > OFF / 2, jnp.exp(shapes), 1),
-        sigma_gamma=jnp.sqrt(found.variances.sum(axis=1) / eigenvalues.sum()),
-        parameters=found.parameters,
-        dispersion=found.dispersion,
+        sigma_gamma=jnp.sqrt(estimates.variances.sum(axis=1) / eigenvalues.sum()),
+        parameters=estimates.parameters,
+        dispersion=estimates.dispersion,
         coef=coef,
         gamma=gamma,
-        covariance=found.covariance,
+        covariance=estimates.covariance,
         loglik=jnp.where(model.family.has_likelihood, loglik, jnp.nan),
-        edf=found.edf,
+        edf=estimates.edf,
         converged=at.ending == Ending.CONVERGED.value,
     )
 
@@ -132,13 +132,13 @@ def fit_family(
         (4,)
     """
     if family not in FAMILIES or FAMILIES[family].is_linear:
-        names = ", ".join(repr(name) for name, own in FAMILIES.items() if not own.is_linear)
+        names = ", ".join(repr(name) for name, kind in FAMILIES.items() if not kind.is_linear)
         raise ValueError(f"family must be one of {names}; got {family!r}.")
     if jnp.zeros(()).dtype != jnp.float64:
         raise ValueError(
             'fit_family needs float64: call jax.config.update("jax_enable_x64", True).'
         )
-    x, vectors, eigenvalues = (jnp.asarray(own, float) for own in (x, vectors, eigenvalues))
+    x, vectors, eigenvalues = (jnp.asarray(part, float) for part in (x, vectors, eigenvalues))
 
     def by_response(values: Array) -> Array:
         return jnp.broadcast_to(jnp.atleast_2d(values.T), jnp.atleast_2d(y.T).shape).astype(x.dtype)

@@ -56,21 +56,24 @@ def ceiling_penalty(theta: Theta, ceiling: Array) -> Array:
 
 def _parameter_bounds(model: LaplaceOptions, response: Response) -> tuple[Array, Array]:
     working, mean = response.at.point.working, response.survey.mean
-    ends = [own.to_working(jnp.array(own.bounds), mean) for own in model.family.parameters]
+    ends = [
+        parameter.to_working(jnp.array(parameter.bounds), mean)
+        for parameter in model.family.parameters
+    ]
     stacked = jnp.array(ends, working.dtype).reshape(len(working), 2)
     bounds = jnp.stack([stacked.min(axis=1), stacked.max(axis=1)])
     lower, upper = jnp.where(response.at.is_plain, working, bounds)
     return lower, upper
 
 
-def _switched(response: Response, seen: Hills, is_weak: Array) -> tuple[Theta, Array, Array]:
+def _switched(response: Response, peaks: Hills, is_weak: Array) -> tuple[Theta, Array, Array]:
     """θ with terms switched on or off, which no step in a log variance can do, and which ones."""
     theta = response.at.point.theta
     is_off = theta.strengths < OFF / 2
     may_revive = ~response.given.is_barred & (response.at.n_revivals < MAX_REVIVALS)
-    revives = is_off & may_revive & (seen.gain > NEGLIGIBLE_GAIN)
-    fades = ~is_off & is_weak & (seen.gain_if_off > jnp.maximum(seen.gain, 0) - NEGLIGIBLE_GAIN)
-    strengths, shapes = tree_where(revives, seen.highest, theta)
+    revives = is_off & may_revive & (peaks.gain > NEGLIGIBLE_GAIN)
+    fades = ~is_off & is_weak & (peaks.gain_if_off > jnp.maximum(peaks.gain, 0) - NEGLIGIBLE_GAIN)
+    strengths, shapes = tree_where(revives, peaks.highest, theta)
     return Theta(jnp.where(fades, OFF, strengths), jnp.where(fades, 0, shapes)), revives, fades
 
 
@@ -90,15 +93,15 @@ class _Lesson(NamedTuple):
 
     def stiffness(self, before: Array) -> Array:
         """A damped BFGS update."""
-        expected, seen = matmul(before, self.moved), self.wanted - self.wants
-        ratio = self.along(seen) / self.along(expected)
+        expected, observed = matmul(before, self.moved), self.wanted - self.wants
+        ratio = self.along(observed) / self.along(expected)
         credible = jnp.clip(ratio, 1 / MAX_LESSON, MAX_LESSON)
         share = jnp.where(ratio == credible, 1, (credible - 1) / (ratio - 1))
 
         def projection(vector: Array) -> Array:
             return jnp.outer(vector, matmul(self.metric, vector)) / self.along(vector)
 
-        after = before + projection(expected + share * (seen - expected)) - projection(expected)
+        after = before + projection(expected + share * (observed - expected)) - projection(expected)
         return jnp.where(self.along(expected) > 0, after, before)
 
     def taken_into(self, trust: Trust, gain: Array) -> Trust:
@@ -141,14 +144,14 @@ def step(
     parabola: Parabola,
 ) -> tuple[Move, Hills]:
     at, priors, structure = response.at, model.priors, shared.structure
-    now = log_variances(priors, structure, at.lengths, at.point.theta)
-    seen = hills(surrogate, priors, structure, at.lengths, at.point.theta, now)
+    current_logs = log_variances(priors, structure, at.lengths, at.point.theta)
+    peaks = hills(surrogate, priors, structure, at.lengths, at.point.theta, current_logs)
     owned = structure.owned(len(priors))
     is_weak = jnp.where(owned, surrogate.of_mode.explained, 0).max(axis=1) < WEAK
-    theta, revives, fades = _switched(response, seen, is_weak)
+    theta, revives, fades = _switched(response, peaks, is_weak)
     has_switched, origin = jnp.any(revives | fades), Point(theta, at.point.working)
 
-    signal = surrogate.signal(log_variances(priors, structure, at.lengths, theta) - now)
+    signal = surrogate.signal(log_variances(priors, structure, at.lengths, theta) - current_logs)
     ridge = Ridge(priors, structure, at.lengths, theta, signal)
     chart = _Chart(ridge)
     start = chart.flat(origin)
@@ -159,7 +162,7 @@ def step(
     def height(params: Array) -> Array:
         change = params - start
         quadratic = jnp.sum(change * (gradient + matmul(hessian, change) / 2))
-        separable = surrogate.gains(chart.log_variances(params) - now).sum()
+        separable = surrogate.gains(chart.log_variances(params) - current_logs).sum()
         return separable + quadratic - ceiling_penalty(chart.point(params).theta, at.ceiling)
 
     lower, upper = map(jnp.append, ridge.bounds, _parameter_bounds(model, response))
@@ -178,10 +181,10 @@ def step(
     unaided = wants, jnp.ones_like(stretch), jnp.eye(len(start))
     move, stretch, stiffness = tree_where(is_sound, (move, stretch, trust.stiffness), unaided)
     move /= jnp.maximum(jnp.abs(move).max() / trust.radius, 1)
-    found = Move(
+    proposed = Move(
         point=chart.point(jnp.clip(start + move, lower, upper)),
         gain=gain * jnp.maximum(stretch, 1),
         trust=Trust(origin, chart.point(top.params), ~has_switched, stiffness, trust.radius, gain),
         n_revivals=at.n_revivals + revives.any().astype(at.n_revivals.dtype),
     )
-    return found, seen
+    return proposed, peaks

@@ -58,9 +58,9 @@ def with_units(
     at = response.at
     lengths = moments.gram.lengths(len(at.lengths))
 
-    def ceiling_of(prior: Prior, is_own: Array) -> Array:
+    def ceiling_of(prior: Prior, in_term: Array) -> Array:
         if isinstance(prior, Bounded):
-            return math.log(prior.largest) - unit_log_variance(jnp.where(is_own, lengths, 0))
+            return math.log(prior.largest) - unit_log_variance(jnp.where(in_term, lengths, 0))
         return jnp.log(moments.totals.weight * MAX_SPREAD**2)
 
     owned = shared.structure.owned(len(model.priors))
@@ -79,11 +79,11 @@ def linearise(
 ) -> tuple[Linearised, Root]:
     """Also the root of the covariance that the likelihood integrates over."""
     variances = Variances.of(model, shared, with_units(model, shared, response, moments))
-    there = posterior(pinned(moments.gram, response), jnp.exp(variances.logs))
-    root = there.root()
+    factorised = posterior(pinned(moments.gram, response), jnp.exp(variances.logs))
+    root = factorised.root()
     rotated = root.times(moments.score - response.at.effects / variances.of_effects)
-    linear = Linearised(there, root.transposed_times(rotated), jnp.sum(rotated**2))
-    return linear, there.integrated(root, model.reml)
+    linear = Linearised(factorised, root.transposed_times(rotated), jnp.sum(rotated**2))
+    return linear, factorised.integrated(root, model.reml)
 
 
 def newton_step(gram: Gram, variances: Variances, slope: Array) -> tuple[Array, Array]:

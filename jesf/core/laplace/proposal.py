@@ -52,15 +52,15 @@ class _Expansion:
 
     @cached_property
     def surrogate(self) -> Surrogate:
-        there = self.linear.there
+        factorised = self.linear.there
         mode, unit = (
             self.response.at.effects + self.linear.step,
-            there.scales * self.dispersion**0.5,
+            factorised.scales * self.dispersion**0.5,
         )
         adjusted_means = mode + 2 * self.skew
         n_terms = len(self.response.given.pins)
         return Surrogate.of(
-            self.gram, there, n_terms, mode / unit, adjusted_means / unit, self.model.reml
+            self.gram, factorised, n_terms, mode / unit, adjusted_means / unit, self.model.reml
         )
 
     @property
@@ -124,42 +124,44 @@ def propose(
 ) -> tuple[Iterate, RoundEstimates]:
     response = with_units(model, shared, response, moments)
     at, before = response.at, Variances.of(model, shared, response)
-    here = _Expansion(model, shared, response, moments, linear, slopes, before)
-    wanted, hills = hyperparameters.step(model, shared, response, here.surrogate, here.parabola)
-    move = here.allowed(wanted)
+    expansion = _Expansion(model, shared, response, moments, linear, slopes, before)
+    wanted, hills = hyperparameters.step(
+        model, shared, response, expansion.surrogate, expansion.parabola
+    )
+    move = expansion.allowed(wanted)
 
     moved = at._replace(point=move.point, trust=move.trust, n_revivals=move.n_revivals)
     after = Variances.of(model, shared, response._replace(at=moved))
     in_parameters = move.point.working - at.point.working
     score = moments.score + matmul(in_parameters, moments.score_gradients)
-    step, covariance = newton_step(here.gram, after, score - at.effects / after.of_effects)
+    step, covariance = newton_step(expansion.gram, after, score - at.effects / after.of_effects)
 
-    edfs = here.surrogate.edf(jnp.nan_to_num(after.logs - before.logs))
+    edfs = expansion.surrogate.edf(jnp.nan_to_num(after.logs - before.logs))
     variances, owned = to_variances(after.logs), shared.structure.owned(len(model.priors))
     term_edf = jnp.sum(jnp.where(owned & (variances > 0), edfs, 0), axis=1)
-    found = RoundEstimates(
+    estimates = RoundEstimates(
         variances=variances,
         parameters=parameter_values(model.family, move.point.working, response.survey.mean),
         covariance=covariance,
-        dispersion=here.dispersion,
-        penalised=here.penalised,
-        volume=here.volume + move.gain,
+        dispersion=expansion.dispersion,
+        penalised=expansion.penalised,
+        volume=expansion.volume + move.gain,
         edf=jnp.sum(1 - linear.there.factor.ridge) + term_edf.sum(),
         term_edf=term_edf,
         totals=moments.totals,
         score=moments.score,
-        skew=jnp.where(after.is_on, here.skew, 0),
+        skew=jnp.where(after.is_on, expansion.skew, 0),
         rival=hills.rival,
         has_rival=hills.has_rival & (move.point.theta.strengths > OFF / 2),
         is_capped=ceiling_penalty(move.point.theta, at.ceiling) > 0,
     )
-    progress = here.progress(step, in_parameters, wanted.gain, term_edf.sum())
+    progress = expansion.progress(step, in_parameters, wanted.gain, term_edf.sum())
     if not model.family.is_concave:  # whose weights are the true ones only near the mode
         progress = progress._replace(gain=jnp.where(at.is_near_mode, progress.gain, jnp.inf))
     moved = moved._replace(
         step=jnp.where(after.is_on, step, -at.effects),
         weight_change=progress.weight_change,
-        dispersion=here.dispersion,
+        dispersion=expansion.dispersion,
         n_rounds=at.n_rounds + 1,
     )
-    return judge(shared, response, moved, found, progress), found
+    return judge(shared, response, moved, estimates, progress), estimates

@@ -76,8 +76,10 @@ class ResidentSupplier:
             accuracy = at.accuracy.min(where=are_open(at), initial=highest)
             is_active = are_open(at) & (at.accuracy == accuracy)
             supplier = replace(self, shared=self.shared._replace(accuracy=accuracy))
-            moved, found, gram = one_round(supplier, responses._replace(at=at), is_active)
-            return is_active, Reached(moved, found, Gram._make(part.astype(dtype) for part in gram))
+            moved, estimates, gram = one_round(supplier, responses._replace(at=at), is_active)
+            return is_active, Reached(
+                moved, estimates, Gram._make(part.astype(dtype) for part in gram)
+            )
 
         def turn(carry: tuple[Array, Reached]) -> tuple[Array, Reached]:
             count, last = carry

@@ -53,5 +53,5 @@ def one_round(supplier: Supplier, responses: Response, is_active: Array) -> Reac
     moments = supplier.total(RowSums.moments, is_active, responses)
     linear, roots = supplier.each(linearise, is_active, responses, moments)
     slopes = supplier.total(RowSums.weight_slopes, is_active, responses, roots, linear.step)
-    at, found = supplier.each(propose, is_active, responses, moments, linear, slopes)
-    return Reached(at, found, moments.gram)
+    at, estimates = supplier.each(propose, is_active, responses, moments, linear, slopes)
+    return Reached(at, estimates, moments.gram)

@@ -21,7 +21,9 @@ FEW_EVENTS = 30
 
 def _is_rare(family: Family, shared: Shared, survey: Survey) -> Array:
     """With so few events a dispersion or a size has two solutions, or none."""
-    is_overdispersed = shared.has_dispersion | any(own.plain for own in family.parameters)
+    is_overdispersed = shared.has_dispersion | any(
+        parameter.plain for parameter in family.parameters
+    )
     has_few = (survey.off_bounds.min() < FEW_EVENTS) & (survey.fractions == 0)
     return has_few & is_overdispersed & family.is_discrete
 
@@ -34,8 +36,10 @@ def start(model: LaplaceOptions, shared: Shared, given: FixedInputs, survey: Sur
     effects = jnp.pad(level * shared.ones, (n_random, n_variances - n_random))
     is_plain = _is_rare(family, shared, survey)
     working = [
-        own.to_working(jnp.where(is_plain, own.plain or own.start, own.start), survey.mean)
-        for own in family.parameters
+        parameter.to_working(
+            jnp.where(is_plain, parameter.plain or parameter.start, parameter.start), survey.mean
+        )
+        for parameter in family.parameters
     ]
     theta = Theta(jnp.full(n_priors, OFF, level.dtype), jnp.zeros(n_priors))
     point, zero = Point(theta, jnp.array(working, level.dtype)), jnp.zeros((), int)

@@ -63,7 +63,7 @@ class WeightSlopes(NamedTuple):
 
 def parameter_values(family: Family, working: Array, mean: Array) -> Array:
     pairs = zip(family.parameters, working, strict=True)
-    values = [parameter.from_working(own, mean) for parameter, own in pairs]
+    values = [parameter.from_working(value, mean) for parameter, value in pairs]
     return family.in_units_of_y(jnp.array(values, working.dtype), mean)
 
 
@@ -71,7 +71,7 @@ def working_values(values: Array, mean: Array, *, family: Family) -> Array:
     """The inverse of `parameter_values`."""
     pairs = zip(family.parameters, family.in_units_of_y(values, 1 / mean), strict=True)
     return jnp.reshape(
-        jnp.array([own.to_working(value, mean) for own, value in pairs]), values.shape
+        jnp.array([parameter.to_working(value, mean) for parameter, value in pairs]), values.shape
     )
 
 
@@ -91,9 +91,9 @@ class _Rows(NamedTuple):
 
     @staticmethod
     def of(block: RowBlock, columns: ResponseColumns) -> "_Rows":
-        y, own_weights, own_offset = columns
-        weights = block.weights * (1 if own_weights is None else own_weights)
-        offset = block.offset + (0 if own_offset is None else own_offset)
+        y, response_weights, response_offset = columns
+        weights = block.weights * (1 if response_weights is None else response_weights)
+        offset = block.offset + (0 if response_offset is None else response_offset)
         is_used = (weights > 0) & jnp.isfinite(offset) & ~jnp.isnan(y)
         observed = Observed(jnp.where(is_used, y, ANY_SUPPORT), jnp.where(is_used, weights, 1))
         return _Rows(observed, is_used, jnp.where(is_used, offset, 0))
@@ -108,14 +108,14 @@ class _Rows(NamedTuple):
 def _survey(family: Family, rows: _Rows) -> Survey:
     y, weights = rows.observed
     events = y * weights
-    marks = y > family.support.low, y < family.support.high
+    is_off_bounds = y > family.support.low, y < family.support.high
     is_fraction = jnp.abs(events - jnp.round(events)) > WHOLE
     return Survey(
         weight=rows.total(weights),
         y=rows.total(events),
         exposure=rows.total(weights * family.link.mean(rows.offset)),
         constant=rows.total(family.constant(rows.observed)),
-        off_bounds=rows.total(jnp.stack(marks).astype(y.dtype)),
+        off_bounds=rows.total(jnp.stack(is_off_bounds).astype(y.dtype)),
         multiples=rows.total((events > 1 + WHOLE).astype(y.dtype)),
         fractions=rows.total(is_fraction.astype(y.dtype)),
     )
@@ -137,17 +137,17 @@ class _AtParameters(NamedTuple):
         return parameter_values(self.family, working, self.mean)
 
     def loglik(self, working: Array) -> Array:
-        given = self.rows.observed, self.values(working)
+        arguments = self.rows.observed, self.values(working)
         return self.rows.total(
-            self.family.loglik(self.eta, *given) + self.family.normaliser(*given)
+            self.family.loglik(self.eta, *arguments) + self.family.normaliser(*arguments)
         )
 
     def derivatives(self, working: Array) -> tuple[Array, ...]:
-        found = self.family.working(self.eta, self.rows.observed, self.values(working))
+        by_row = self.family.working(self.eta, self.rows.observed, self.values(working))
         if not self.family.is_concave:  # far from the mode the Hessian may be indefinite
-            signs = jnp.where(self.is_near_mode, 1, jnp.sign(found.weights))
-            found = Working(found.scores, signs * found.weights, signs * found.weight_slopes)
-        return tuple(map(self.rows.masked, found))
+            signs = jnp.where(self.is_near_mode, 1, jnp.sign(by_row.weights))
+            by_row = Working(by_row.scores, signs * by_row.weights, signs * by_row.weight_slopes)
+        return tuple(map(self.rows.masked, by_row))
 
     def pearson(self, working: Array) -> Array:
         y, weights = self.rows.observed
@@ -180,8 +180,8 @@ class RowSums:
     def _each(self, function: Callable[..., Result], *batch: object) -> Result:
         """`function(rows, ...)` for each response."""
 
-        def of_one(columns: ResponseColumns, *own: object) -> Result:
-            return function(_Rows.of(self.block, columns), *own)
+        def of_one(columns: ResponseColumns, *arguments: object) -> Result:
+            return function(_Rows.of(self.block, columns), *arguments)
 
         return map_active(of_one, self.is_active, (self.columns, *batch), self.vectorise)
 
@@ -222,35 +222,37 @@ class RowSums:
         It is in the columns' precision, and lacks the parts that the step does not move.
         """
 
-        def of_one(rows: _Rows, start: Array, step: Array, one: Response) -> Array:
-            there = self._at(rows, start, one)
-            rounded = self.block.rounded if self.family.support.may_round else there.in_full
-            values = there.values(one.at.point.working)
-            eta, *given = jax.tree.map(rounded, (there.eta, rows.observed, values))
+        def of_one(rows: _Rows, start: Array, step: Array, response: Response) -> Array:
+            at_eta = self._at(rows, start, response)
+            rounded = self.block.rounded if self.family.support.may_round else at_eta.in_full
+            values = at_eta.values(response.at.point.working)
+            eta, *arguments = jax.tree.map(rounded, (at_eta.eta, rows.observed, values))
 
             def at_share(share: Array) -> Array:
-                return rows.total(self.family.loglik(eta + share * rounded(step), *given))
+                return rows.total(self.family.loglik(eta + share * rounded(step), *arguments))
 
             # Taken together, the shares would make one loop that XLA cannot vectorise.
-            logliks: Array = lax.map(at_share, rounded(trial_shares(one.at.weight_change)))
-            return logliks.astype(there.eta.dtype)
+            logliks: Array = lax.map(at_share, rounded(trial_shares(response.at.weight_change)))
+            return logliks.astype(at_eta.eta.dtype)
 
         start = self._predictors(responses.at.effects, responses)
         step = self._linear(responses.at.step, responses)
         return self._each(of_one, start, step, responses)
 
-    def _by_row(self, rows: _Rows, linear: Array, one: Response) -> tuple[Array, Array, RowTotals]:
-        there, working = self._at(rows, linear, one), one.at.point.working
-        scores, weights, _ = there.derivatives(working)
-        score_gradients, weight_gradients, _ = _slopes(there.derivatives, working)
-        gradient = partial(_slopes, there.loglik)
+    def _by_row(
+        self, rows: _Rows, linear: Array, response: Response
+    ) -> tuple[Array, Array, RowTotals]:
+        at_eta, working = self._at(rows, linear, response), response.at.point.working
+        scores, weights, _ = at_eta.derivatives(working)
+        score_gradients, weight_gradients, _ = _slopes(at_eta.derivatives, working)
+        gradient = partial(_slopes, at_eta.loglik)
         link = self.family.link
-        typical = rows.observed.weights * jnp.minimum(link.slope(link.predictor(there.mean)), 1)
+        typical = rows.observed.weights * jnp.minimum(link.slope(link.predictor(at_eta.mean)), 1)
         # A smooth count, or a row on the threshold would keep the dispersion from settling.
         certainty = 1 / (1 + (weights / (CERTAIN * typical)) ** 4)
         totals = RowTotals(
-            loglik=there.loglik(working),
-            pearson=there.pearson(working),
+            loglik=at_eta.loglik(working),
+            pearson=at_eta.pearson(working),
             n_certain=rows.total(certainty) * float(self.family.is_discrete),
             weight=weights.sum(),
             squared_weight=jnp.sum(weights**2),
@@ -265,9 +267,9 @@ class RowSums:
         """Of a lone block: the weights by cell, and the Gram matrix less what those give again."""
         n_coarse = 0 if self.block.cells is None else len(self.block.cells)
 
-        def of_one(rows: _Rows, linear: Array, one: Response) -> tuple[Array, Gram]:
-            _, weights, _ = self._at(rows, linear, one).derivatives(one.at.point.working)
-            gram = self.block.coarse_gram(weights, one.given.centring)
+        def of_one(rows: _Rows, linear: Array, response: Response) -> tuple[Array, Gram]:
+            _, weights, _ = self._at(rows, linear, response).derivatives(response.at.point.working)
+            gram = self.block.coarse_gram(weights, response.given.centring)
             counts = blocks.diagonal(gram.blocks)
             return self.block.cell_weights(weights), Gram(gram.dense[n_coarse:], gram.links, counts)
 
@@ -282,10 +284,12 @@ class RowSums:
         effects = responses.at.effects
 
         def of_one(
-            rows: _Rows, eta: Array, dense: Array, one: Response
+            rows: _Rows, eta: Array, dense: Array, response: Response
         ) -> tuple[Gram, Array, Array]:
-            scores, weights, _ = self._at(rows, eta, one).derivatives(one.at.point.working)
-            gram = self._gram(weights, one)
+            scores, weights, _ = self._at(rows, eta, response).derivatives(
+                response.at.point.working
+            )
+            gram = self._gram(weights, response)
             weights = jnp.maximum(weights, LEAST_WEIGHT)
             return gram, eta - dense + scores / weights, weights
 
@@ -293,10 +297,10 @@ class RowSums:
         return self._each(of_one, self._predictors(effects, responses), dense, responses)
 
     def moments(self, responses: Response) -> WorkingMoments:
-        def of_one(rows: _Rows, linear: Array, one: Response) -> tuple[Gram, Array, RowTotals]:
-            weights, scores, totals = self._by_row(rows, linear, one)
-            exact = partial(self._gram, weights, one)
-            coarse = partial(self.block.coarse_gram, weights, one.given.centring)
+        def of_one(rows: _Rows, linear: Array, response: Response) -> tuple[Gram, Array, RowTotals]:
+            weights, scores, totals = self._by_row(rows, linear, response)
+            exact = partial(self._gram, weights, response)
+            coarse = partial(self.block.coarse_gram, weights, response.given.centring)
             return self._either(Accuracy.EXACT_GRAM, exact, coarse), scores, totals
 
         linear = self._predictors(responses.at.effects, responses)
@@ -308,14 +312,14 @@ class RowSums:
         """`roots` are those of the covariance that the likelihood integrates over."""
 
         def of_one(
-            rows: _Rows, linear: Array, step: Array, root: Root, one: Response
+            rows: _Rows, linear: Array, step: Array, root: Root, response: Response
         ) -> WeightSlopes:
-            there, working = self._at(rows, linear, one), one.at.point.working
+            at_eta, working = self._at(rows, linear, response), response.at.point.working
             step = step.astype(working.dtype)
-            _, weights, slopes = there.derivatives(working)
-            _, weight_gradients, _ = _slopes(there.derivatives, working)
-            exact = partial(self.block.leverages, root, one.given.centring)
-            coarse = partial(self.block.coarse_leverages, root, one.given.centring)
+            _, weights, slopes = at_eta.derivatives(working)
+            _, weight_gradients, _ = _slopes(at_eta.derivatives, working)
+            exact = partial(self.block.leverages, root, response.given.centring)
+            coarse = partial(self.block.coarse_leverages, root, response.given.centring)
             leverages = self._either(Accuracy.EXACT, exact, coarse)
             weights = weights if self.family.is_concave else jnp.abs(weights)
             return WeightSlopes(
@@ -327,6 +331,6 @@ class RowSums:
 
         linear = self._predictors(responses.at.effects, responses)
         along = self._linear(steps, responses)
-        found = self._each(of_one, linear, along, roots, responses)
-        in_effects = self._products(found.in_effects[:, None], responses)[:, 0]
-        return found._replace(in_effects=in_effects)
+        sums = self._each(of_one, linear, along, roots, responses)
+        in_effects = self._products(sums.in_effects[:, None], responses)[:, 0]
+        return sums._replace(in_effects=in_effects)

@@ -172,7 +172,7 @@ def forms(
     """Of the values y (n, R). NaN where the null model leaves nothing."""
     exact = sites.astype(covariates.x.dtype)
     y = tested_values(exact, y)
-    rows = map_batch(lambda one: _of_rows(exact, covariates, one, link), y.T, vectorise)
+    rows = map_batch(lambda values: _of_rows(exact, covariates, values, link), y.T, vectorise)
     cells = cell_scores(exact.vectors, rows.sums, vectorise)
     rows, cells = jax.tree.map(lambda array: array.astype(jnp.float32), (rows, cells))
 
@@ -180,4 +180,4 @@ def forms(
     of_skews = jnp.sum(rows.skews.T * matmul(cubes, rows.skews.T), axis=1)
     of_skews -= matmul(jnp.diagonal(cubes, axis1=1, axis2=2), rows.squared_skews.T)
     batch = rows, cells, jnp.maximum(of_skews.T, 0)
-    return map_batch(lambda own: _of_response(sites, *own), batch, vectorise)
+    return map_batch(lambda response: _of_response(sites, *response), batch, vectorise)

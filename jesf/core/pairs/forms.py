@@ -58,14 +58,14 @@ def tested_values(sites: CellSites, y: Array) -> Array:
     y = jnp.where(is_row, y, 0).astype(sites.is_row.dtype)
     largest = y.max(axis=0)
     varies = jnp.any(is_row & (y < largest), axis=0)
-    is_lone = jnp.sum(y == largest, axis=0) == 1
-    second = jnp.where(is_lone, jnp.where(y < largest, y, 0).max(axis=0), largest)
+    is_unique = jnp.sum(y == largest, axis=0) == 1
+    second = jnp.where(is_unique, jnp.where(y < largest, y, 0).max(axis=0), largest)
     return jnp.minimum(y, jnp.where(varies, jnp.maximum(second, 1), 0))
 
 
 def cubed_kernels(vectors: Array, variances: Array) -> Array:
     """(A, C, C) the cube of each entry of F diag(variances) F', for the vectors F (C, L)."""
-    cubes: Array = lax.map(lambda own: gram((vectors * jnp.sqrt(own)).T) ** 3, variances)
+    cubes: Array = lax.map(lambda at_alpha: gram((vectors * jnp.sqrt(at_alpha)).T) ** 3, variances)
     return cubes
 
 

@@ -68,9 +68,9 @@ def _basis_tables(sites: CellSites, exposure: Exposure) -> Tables:
     on_spline = matmul(sites.cell_sums(spline).T, vectors)
 
     def gram_of_bin(in_bin: Array) -> Array:
-        own = spline * in_bin[:, None]
-        between = matmul(vectors.T, matmul(sites.cell_sums(own), on_spline))
-        of_spline = matmul(on_spline.T, matmul(gram(own), on_spline))
+        spline_in_bin = spline * in_bin[:, None]
+        between = matmul(vectors.T, matmul(sites.cell_sums(spline_in_bin), on_spline))
+        of_spline = matmul(on_spline.T, matmul(gram(spline_in_bin), on_spline))
         of_vectors = gram(vectors * jnp.sqrt(sites.cell_sums(in_bin))[:, None])
         return of_vectors - between - between.T + of_spline
 
