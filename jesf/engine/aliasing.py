@@ -33,15 +33,15 @@ class Aliasing:
     @staticmethod
     def of(sums: MomentSums, layout: Layout, spec: ModelSpec, precision: str) -> "Aliasing":
         counts, pins = np.zeros(len(sums.designs), int), None
-        for design, own in by_design(sums.designs).items():
+        for design, responses in by_design(sums.designs).items():
             if not design.n_rows:
                 continue
             spectrum, axes = np.linalg.eigh(design.gram[layout.fixed, layout.fixed])
             flat = axes[:, spectrum <= COLLINEAR[precision] * spectrum[-1]]
             if flat.size:
                 pins = np.zeros((len(counts), *axes.shape)) if pins is None else pins
-                pins[own] = sums.total_weight[own[0]] * flat @ flat.T
-                counts[own] = flat.shape[1]
+                pins[responses] = sums.total_weight[responses[0]] * flat @ flat.T
+                counts[responses] = flat.shape[1]
         # A lag brings in X from other rows, and a cap on inflation has no meaning for such terms.
         if layout.has_lag or spec.max_vif is not None:
             return Aliasing(counts > 0, 0 * counts, 0 * counts, None)
@@ -57,8 +57,8 @@ class Aliasing:
 
     def pinned_sums(self, sums: MomentSums) -> MomentSums:
         designs = sums.designs.copy()
-        for design, own in by_design(sums.designs).items():
-            designs[own] = self.pinned(design, own[0])
+        for design, responses in by_design(sums.designs).items():
+            designs[responses] = self.pinned(design, responses[0])
         return replace(sums, designs=designs)
 
 
@@ -75,11 +75,13 @@ def pinned_axes(pin: np.ndarray) -> np.ndarray:
 
 def is_pinned(vectors: np.ndarray, pins: np.ndarray, least_share: float) -> np.ndarray:
     """(n, R) whether the data of a response say nothing of a combination (n, K) of its terms."""
-    found = np.zeros((len(vectors), len(pins)), bool)
+    is_undetermined = np.zeros((len(vectors), len(pins)), bool)
     limits = least_share * np.linalg.norm(vectors, axis=1)
     for response in np.flatnonzero(pins.any(axis=(1, 2))):
-        found[:, response] = np.linalg.norm(vectors @ pinned_axes(pins[response]), axis=1) > limits
-    return found
+        is_undetermined[:, response] = (
+            np.linalg.norm(vectors @ pinned_axes(pins[response]), axis=1) > limits
+        )
+    return is_undetermined
 
 
 def log_volumes(standard: Standard, pins: np.ndarray | None) -> np.ndarray | float:

@@ -43,7 +43,7 @@ def _areas(algebra: Algebra) -> Areas:
 
 
 def on_areas(
-    algebra: Algebra, step: Callable[..., Result], systems: Systems, *more: np.ndarray
+    algebra: Algebra, step: Callable[..., Result], systems: Systems, *extra_arrays: np.ndarray
 ) -> Result:
     """Run a step of `core.autoregression`, which gets the pilot and any more arrays."""
     layout = algebra.layout
@@ -53,7 +53,10 @@ def on_areas(
         n_points = len(AUTOREGRESSIVE.shapes) * len(autoregression.STRENGTHS)
         cost = Cost(32 * layout.n_dense * (n_points + 12 * (layout.n_terms + 1) ** 2), (1, 16))
     pilot = systems.pilot / systems.scale[:, None]
-    given, model = (pilot, *more) if more else pilot, AreaOptions(algebra.reml, is_orthogonal)
+    given, model = (
+        (pilot, *extra_arrays) if extra_arrays else pilot,
+        AreaOptions(algebra.reml, is_orthogonal),
+    )
     return algebra.on_systems(step, systems, _areas(algebra), given, cost, model=model)
 
 

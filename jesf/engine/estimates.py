@@ -107,6 +107,6 @@ class Estimates:
 
     def posterior(self, layout: Layout, placement: Placement) -> Posterior:
         slopes = layout.mean_slopes(self.reported)
-        found = self.designs, self.effects, self.variances
+        solution = self.designs, self.effects, self.variances
         of_factors = self.latent, self.loading_scales, self.prior_means
-        return Posterior(layout, placement, *found, slopes, self.pins, self.shifts, *of_factors)
+        return Posterior(layout, placement, *solution, slopes, self.pins, self.shifts, *of_factors)

@@ -28,11 +28,11 @@ def fields_at(layout: Layout, gammas: np.ndarray, rows: Rows, placement: Placeme
     bases = layout.basis._of_levels(layout.n_levels)
     ends = np.cumsum([0 if basis is None else basis.n_vectors for basis in bases])
     by_level = np.split(gammas, ends[:-1], axis=1)
-    for level, own in rows_by_level(rows.blocks, rows.keep):
+    for level, positions in rows_by_level(rows.blocks, rows.keep):
         if (basis := bases[level]) is not None:
-            at_sites = Rows.at(rows.sites[own], rows.keep[own])
+            at_sites = Rows.at(rows.sites[positions], rows.keep[positions])
             vectors = basis._recipe(defer=defer)
-            values[own] = combine_vectors(vectors, at_sites, by_level[level], placement.quiet)
+            values[positions] = combine_vectors(vectors, at_sites, by_level[level], placement.quiet)
     return values
 
 

@@ -23,9 +23,9 @@ def adds_to_x(layout: Layout, designs: np.ndarray) -> np.ndarray:
     """(R, B) False where X spans a term, so that the likelihood says nothing of its variance."""
     adds = np.zeros((len(designs), len(layout.terms)), bool)
     places = [layout.effects_of(term) for term in range(len(layout.terms))]
-    for design, own in by_design(designs).items():
+    for design, responses in by_design(designs).items():
         squares, left = squared_lengths(layout, design)
-        adds[own] = [left[term].sum() > SPANNED * squares[term].sum() for term in places]
+        adds[responses] = [left[term].sum() > SPANNED * squares[term].sum() for term in places]
     return adds
 
 
@@ -39,11 +39,11 @@ def likeness(layout: Layout, designs: np.ndarray, terms: Sequence[int]) -> np.nd
         return np.full((len(designs), len(terms)), float(len(terms) > 1))
     largest = np.zeros((len(designs), len(terms)))
     blocks = [layout.effects_of(term) for term in terms]
-    for design, own in by_design(designs).items():
+    for design, responses in by_design(designs).items():
         gram = design.gram
         sizes = np.array([[np.linalg.norm(gram[np.ix_(a, b)]) for b in blocks] for a in blocks])
-        alone = np.maximum(np.outer(np.diag(sizes), np.diag(sizes)), np.finfo(float).tiny)
-        largest[own] = (sizes**2 / alone).max(
+        norm_products = np.maximum(np.outer(np.diag(sizes), np.diag(sizes)), np.finfo(float).tiny)
+        largest[responses] = (sizes**2 / norm_products).max(
             axis=1, where=~np.eye(len(terms), dtype=bool), initial=0
         )
     return largest

@@ -54,8 +54,10 @@ class Posterior:
     prior_means: np.ndarray | None = None
 
     def take(self, chosen: np.ndarray | slice) -> "Posterior":
-        given = {name: own for name, own in vars(self).items() if isinstance(own, np.ndarray)}
-        taken: dict[str, Any] = {name: array[chosen] for name, array in given.items()}
+        arrays = {
+            name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)
+        }
+        taken: dict[str, Any] = {name: array[chosen] for name, array in arrays.items()}
         return replace(self, **taken)
 
     def in_units_of(self, sigma: np.ndarray) -> "Posterior":
@@ -176,12 +178,12 @@ class Posterior:
             if number not in by_sample:
                 variances = self.variances[:, layout.variances_of(number)]
                 yield _Prior(term, slice(None), variances, vectors_of(basis))
-        for number, level, own in nested_levels(rows, self.features) if by_sample else ():
+        for number, level, positions in nested_levels(rows, self.features) if by_sample else ():
             if (part := basis._of_levels(layout.n_levels)[number]) is not None:
                 block = self.variances[:, layout.n_random :][:, level.span(number)]
                 for k in by_sample:
                     variances = block[:, layout.in_block(k, number)]
-                    yield _Prior(layout.terms[k], own, variances, vectors_of(part))
+                    yield _Prior(layout.terms[k], positions, variances, vectors_of(part))
 
     def typical_fields(self) -> dict[int, np.ndarray]:
         """For each term that has a field in every sample, its mean variance (R,) at a known row."""

@@ -45,33 +45,35 @@ def screen(
     coef = np.full((n_responses, layout.n_terms), np.nan)
     residual, total = np.full((2, n_responses), np.nan)
     centred_cross = np.zeros((n_responses, layout.n_random))
-    for design, own in by_design(sums.designs).items():
-        weight, mean = sums.total_weight[own[0]], sums.x_means[own[0]]
+    for design, responses in by_design(sums.designs).items():
+        weight, mean = sums.total_weight[responses[0]], sums.x_means[responses[0]]
         of_terms = design.gram[fixed, fixed]
-        if design.n_rows < layout.n_terms - aliasing.counts[own[0]] + SPARE_ROWS:
-            status[own] = Status.TOO_FEW_ROWS if design.n_rows else Status.NO_DATA
+        if design.n_rows < layout.n_terms - aliasing.counts[responses[0]] + SPARE_ROWS:
+            status[responses] = Status.TOO_FEW_ROWS if design.n_rows else Status.NO_DATA
             continue
-        if aliasing.is_refused[own[0]]:
-            status[own] = Status.COLLINEAR
+        if aliasing.is_refused[responses[0]]:
+            status[responses] = Status.COLLINEAR
             continue
-        cross, squares = sums.cross[own, fixed], sums.squares[own]
-        pin = 0 if aliasing.pins is None else aliasing.pins[own[0]]
-        coef[own] = np.linalg.solve(of_terms + pin, cross.T).T
-        residual[own] = squares - np.sum(coef[own] * cross, axis=1)
+        cross, squares = sums.cross[responses, fixed], sums.squares[responses]
+        pin = 0 if aliasing.pins is None else aliasing.pins[responses[0]]
+        coef[responses] = np.linalg.solve(of_terms + pin, cross.T).T
+        residual[responses] = squares - np.sum(coef[responses] * cross, axis=1)
 
-        pilot = sums.pilot.coef[own] / sums.pilot.scale[own, None]
+        pilot = sums.pilot.coef[responses] / sums.pilot.scale[responses, None]
         # The mean would cancel digits.
         slopes = pilot - np.outer(pilot @ mean, layout.setting.standard.ones)
-        summed = sums.totals[own] + weight * slopes @ mean
+        summed = sums.totals[responses] + weight * slopes @ mean
         about_zero = squares + np.sum(slopes * (2 * cross + slopes @ of_terms), axis=1)
-        total[own] = about_zero - summed**2 / weight
-        centred_cross[own] = sums.cross[own, random] + slopes @ design.gram[fixed, random]
+        total[responses] = about_zero - summed**2 / weight
+        centred_cross[responses] = (
+            sums.cross[responses, random] + slopes @ design.gram[fixed, random]
+        )
 
         # What rounding leaves: of y's own digits, of its variation, and of the sums.
         noise = weight * np.sum(pilot**2, axis=1) * (16 * EPS) ** 2
         noise += 1e-22 * about_zero + 100 * np.finfo(precision).eps * squares
-        status[own[residual[own] <= noise]] = Status.PERFECT
-        status[own[total[own] <= noise + 100 * EPS * about_zero]] = Status.CONSTANT
+        status[responses[residual[responses] <= noise]] = Status.PERFECT
+        status[responses[total[responses] <= noise + 100 * EPS * about_zero]] = Status.CONSTANT
     if not family.is_linear:
         _for_family(status, sums, family)
     return Screen(status, coef, residual, total, centred_cross)

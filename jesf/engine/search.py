@@ -47,8 +47,8 @@ def _on_spectra(systems: Systems) -> np.ndarray:
     """(R,) whose designs are decomposed. With many designs, a scan is cheaper for a rare one."""
     groups = by_design(stand_ins(systems.designs))
     chosen = np.zeros(len(systems.designs), bool)
-    for own in groups.values():
-        chosen[own] = len(groups) < MANY_DESIGNS or len(own) >= WORTH_SPECTRA
+    for responses in groups.values():
+        chosen[responses] = len(groups) < MANY_DESIGNS or len(responses) >= WORTH_SPECTRA
     return chosen
 
 
@@ -164,21 +164,22 @@ class VarianceSearch:
         self, systems: Systems, top: Choice, is_unsettled: np.ndarray, adds: np.ndarray
     ) -> np.ndarray:
         """Try each term's highest peak. Returns the responses that rose by enough to try again."""
-        own, before = np.flatnonzero(is_unsettled), top.height.copy()
-        for term in self._scanned if own.size else ():
-            now, shapes = take(top, own), self._priors[term].shapes
-            profile = self._scan(take(systems, own), now, term)
+        unsettled, before = np.flatnonzero(is_unsettled), top.height.copy()
+        for term in self._scanned if unsettled.size else ():
+            current, shapes = take(top, unsettled), self._priors[term].shapes
+            profile = self._scan(take(systems, unsettled), current, term)
             shape, strength, gain = profile.highest()
             gain_now = profile.gain_now
             nodes = (
-                np.interp(s, shapes, np.arange(len(shapes))) for s in (shape, now.shapes[:, term])
+                np.interp(s, shapes, np.arange(len(shapes)))
+                for s in (shape, current.shapes[:, term])
             )
             elsewhere = np.abs(np.subtract(*nodes)) > 1
             margin = np.where(elsewhere & (gain > NEGLIGIBLE_GAIN), PERHAPS_HIGHER, SURELY_HIGHER)
-            is_faint = (now.strengths[:, term] < FAINT) & (gain > gain_now + NEGLIGIBLE_GAIN)
-            contends = ((gain > gain_now + margin) | is_faint) & adds[own, term]
-            start = _moved(now, term, strength, shape)
-            self._try(systems, top, own[contends], take(start, contends), NEGLIGIBLE_GAIN)
+            is_faint = (current.strengths[:, term] < FAINT) & (gain > gain_now + NEGLIGIBLE_GAIN)
+            contends = ((gain > gain_now + margin) | is_faint) & adds[unsettled, term]
+            start = _moved(current, term, strength, shape)
+            self._try(systems, top, unsettled[contends], take(start, contends), NEGLIGIBLE_GAIN)
         return np.asarray((top.height > before + WORTH_A_SWEEP) & (len(self._priors) > 1))
 
     def _drop_faint(self, systems: Systems, top: Choice) -> None:
@@ -194,10 +195,10 @@ class VarianceSearch:
         earned = np.zeros(price.shape, bool)
         alike = likeness(self._layout, systems.designs, self._scanned)
         for term, is_apart in zip(self._scanned, alike.T < MAY_REPLACE, strict=True):
-            own = np.flatnonzero(is_apart & (price[:, term] > 0))
-            if own.size:
-                gain = self._scan(take(systems, own), take(top, own), term).gain_now
-                earned[own, term] = gain > SURELY_EARNED * price[own, term]
+            chosen = np.flatnonzero(is_apart & (price[:, term] > 0))
+            if chosen.size:
+                gain = self._scan(take(systems, chosen), take(top, chosen), term).gain_now
+                earned[chosen, term] = gain > SURELY_EARNED * price[chosen, term]
         return earned
 
     def _drop_unearned(self, systems: Systems, top: Choice) -> None:
@@ -210,14 +211,14 @@ class VarianceSearch:
             before = take(top, np.arange(len(top.height)))
             savings, dropped = np.zeros(len(top.height)), np.full(len(top.height), -1)
             for term in np.flatnonzero(is_open.any(axis=0)).tolist():
-                own = np.flatnonzero(is_open[:, term])
-                without = self._algebra.climb(
-                    take(systems, own), _moved(take(before, own), term, OFF, 0)
+                chosen = np.flatnonzero(is_open[:, term])
+                reduced = self._algebra.climb(
+                    take(systems, chosen), _moved(take(before, chosen), term, OFF, 0)
                 )
-                saving = price[own, term] - (before.height[own] - without.height)
+                saving = price[chosen, term] - (before.height[chosen] - reduced.height)
                 # The loss of another term only makes this one dearer.
-                is_open[own, term] = saving > 0
-                is_best = saving > savings[own]
-                put(top, own[is_best], take(without, is_best))
-                savings[own[is_best]], dropped[own[is_best]] = saving[is_best], term
+                is_open[chosen, term] = saving > 0
+                is_best = saving > savings[chosen]
+                put(top, chosen[is_best], take(reduced, is_best))
+                savings[chosen[is_best]], dropped[chosen[is_best]] = saving[is_best], term
             is_open &= np.arange(price.shape[1]) != dropped[:, None]

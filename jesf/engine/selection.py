@@ -46,19 +46,19 @@ def _select(
     held, vif_limit, dispersion = given
     criterion = Criterion(name, dispersion)
     if select == "lasso":
-        found = lasso(moments, n_vectors, criterion)
+        proposed = lasso(moments, n_vectors, criterion)
     else:
-        found = stepwise(moments, n_vectors, criterion, vif_limit)
+        proposed = stepwise(moments, n_vectors, criterion, vif_limit)
     if dispersion is None:
-        return found
+        return proposed
 
     def score(selected: Array) -> Array:
         refit = estimate(moments, jnp.where(selected, jnp.inf, 0), reml=False)
         return criterion.score(moments, refit.residual_squares, len(refit.coef) + selected.sum())
 
     # A greedy search can end below the set that it replaces, and two sets would then take turns.
-    of_found, of_held = lax.map(score, jnp.stack([found, held]))
-    return jnp.where(of_held <= of_found, held, found)
+    proposed_score, held_score = lax.map(score, jnp.stack([proposed, held]))
+    return jnp.where(held_score <= proposed_score, held, proposed)
 
 
 class Selection:
@@ -80,14 +80,14 @@ class Selection:
         if not groups:
             return
         designs, cost = np.array(list(groups)), algebra.cost(3, recurs=True)
-        nothing = (np.zeros(len(designs)),)
-        found = algebra.on_designs(
-            _independent, designs, None, nothing, cost, n_vectors=self._n_padded
+        placeholder = (np.zeros(len(designs)),)
+        is_independent = algebra.on_designs(
+            _independent, designs, None, placeholder, cost, n_vectors=self._n_padded
         )
-        for (design, own), vectors in zip(
-            groups.items(), algebra.random.strip(found, 1), strict=True
+        for (design, positions), vectors in zip(
+            groups.items(), algebra.random.strip(is_independent, 1), strict=True
         ):
-            responses = usable[own]
+            responses = usable[positions]
             self.fixed[responses] = vectors
             if self._spec.select == "correlation":
                 lengths = np.diag(design.gram)[: len(vectors)]
@@ -157,6 +157,6 @@ class Selection:
             choice = Choice.none(self._problem.layout, len(systems.responses))
             choice.selected[:] = self.fixed[systems.responses]
         if self.is_by_criterion and systems.afresh.any():
-            own = systems.afresh
-            choice.selected[own] = self.select(take(systems, own), choice.selected[own])
+            afresh = systems.afresh
+            choice.selected[afresh] = self.select(take(systems, afresh), choice.selected[afresh])
         return choice

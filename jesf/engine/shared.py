@@ -44,8 +44,8 @@ class _Peaks(NamedTuple):
     settled: np.ndarray
 
 
-def _search_one(shared: tuple[Moments, Spectra], one: tuple[Array, Array]) -> Peak:
-    (moments, spectra), (cross, squares) = shared, one
+def _search_one(shared: tuple[Moments, Spectra], sums: tuple[Array, Array]) -> Peak:
+    (moments, spectra), (cross, squares) = shared, sums
     return search(moments._replace(cross=cross, squares=squares), spectra)
 
 
@@ -65,14 +65,14 @@ def _candidates(algebra: Algebra, systems: Systems) -> _Peaks:
     peaks = _Peaks(*(np.full(shape, value) for value in (0.0, 0.0, -np.inf, True)))
     cost = Cost(32 * len(ALPHAS) * (len(spectrum) + len(STRENGTHS)), (1, 64), factorises=False)
     decompose = compiled(shared_spectra, quick=len(spectrum) < 300, reml=algebra.reml)
-    for design, own in by_design(stand_ins(systems.designs)).items():
+    for design, responses in by_design(stand_ins(systems.designs)).items():
         shared = algebra.placement.algebra.share((without_response(algebra, design), spectrum))
-        batch = algebra.padded_columns(systems.cross[own]), systems.squares[own]
+        batch = algebra.padded_columns(systems.cross[responses]), systems.squares[responses]
         with blas_for(len(spectrum)):
             job = Job((shared[0], decompose(*shared)), batch)
-            found = map_jobs(_search_one, [job], algebra.placement, cost)
-        for whole, part in zip(peaks, found, strict=True):
-            whole[own] = part
+            design_peaks = map_jobs(_search_one, [job], algebra.placement, cost)
+        for whole, part in zip(peaks, design_peaks, strict=True):
+            whole[responses] = part
     return peaks
 
 
@@ -90,13 +90,16 @@ def search_on_shared_spectra(algebra: Algebra, systems: Systems) -> Choice:
     """Finishes on the exact likelihood where the spectra cannot decide. The height is the gain."""
     peaks, spectrum = _candidates(algebra, systems), algebra.structure.spectrum
     rows_differ = np.array([design.stand_in is not None for design in systems.designs])
-    doubtful = np.nonzero(_needs_exact_likelihood(peaks, rows_differ))
-    if doubtful[0].size:
-        starts, own = Peak._make(field[doubtful] for field in peaks), take(systems, doubtful[0])
+    uncertain = np.nonzero(_needs_exact_likelihood(peaks, rows_differ))
+    if uncertain[0].size:
+        starts, to_polish = (
+            Peak._make(field[uncertain] for field in peaks),
+            take(systems, uncertain[0]),
+        )
         cost = algebra.cost(8)
-        polished = algebra.on_systems(_polish, own, spectrum, starts, cost, reml=algebra.reml)
+        polished = algebra.on_systems(_polish, to_polish, spectrum, starts, cost, reml=algebra.reml)
         for whole, part in zip(peaks, polished, strict=True):
-            whole[doubtful] = part
+            whole[uncertain] = part
     winner = np.nan_to_num(peaks.gain, nan=-np.inf).argmax(axis=1)
     top = _Peaks._make(field[np.arange(len(winner)), winner] for field in peaks)
     spatial = top.gain > NEGLIGIBLE_GAIN

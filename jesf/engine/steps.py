@@ -67,13 +67,13 @@ class _ResponseSums(NamedTuple):
 
 def _on_design(
     shared: tuple[object, object],
-    one: tuple[object, object],
+    lane: tuple[object, object],
     *,
     task: Callable[..., Result],
     **static: Hashable,
 ) -> Result:
-    (constants, common), (own, given) = shared, one
-    return task(own if common is None else common, constants, given, **static)
+    (constants, common_design), (lane_design, given) = shared, lane
+    return task(lane_design if common_design is None else common_design, constants, given, **static)
 
 
 def _on_system(
@@ -84,9 +84,9 @@ def _on_system(
     step_of_core: Callable[..., Result],
     **static: Hashable,
 ) -> Result:
-    (n_rows, gram), (own, more) = design, given
-    system = System(n_rows, gram, own.cross, own.squares)
-    return step_of_core(system, constants, more, **static)
+    (n_rows, gram), (sums, inputs) = design, given
+    system = System(n_rows, gram, sums.cross, sums.squares)
+    return step_of_core(system, constants, inputs, **static)
 
 
 def _climb(
@@ -124,16 +124,16 @@ def solve_system(
     diagonal = log_variances(priors, structure, system.gram.lengths(len(structure.owners)), theta)
     is_fixed = jnp.pad(selected, (0, len(system.gram.links)))
     variances = jnp.where(is_fixed, jnp.inf, to_variances(diagonal))
-    found, of_blocks = solve(system, jnp.sqrt(variances), reml)
-    effects = jnp.concatenate([found.gamma, found.coef, of_blocks])
-    loglik, edf = found.loglik, found.edf
-    term_edf = edf[None] - len(found.coef)
+    solution, of_blocks = solve(system, jnp.sqrt(variances), reml)
+    effects = jnp.concatenate([solution.gamma, solution.coef, of_blocks])
+    loglik, edf = solution.loglik, solution.edf
+    term_edf = edf[None] - len(solution.coef)
     if len(priors) > 1:  # where the trace has no short cut
-        there = posterior(system.gram, variances)
-        edf, of_random = there.edf(), there.random_edf(len(selected))
+        factorised = posterior(system.gram, variances)
+        edf, of_random = factorised.edf(), factorised.random_edf(len(selected))
         term_edf = jnp.where(structure.owned(len(priors)), of_random, 0).sum(axis=1)
-    squares = found.residual_squares, found.penalty
-    return Solved._make((variances, effects, found.covariance, *squares, loglik, edf, term_edf))
+    squares = solution.residual_squares, solution.penalty
+    return Solved._make((variances, effects, solution.covariance, *squares, loglik, edf, term_edf))
 
 
 def _root(design: PaddedDesign, _: None, prior: _PriorVariances, *, block_size: int) -> Root:
@@ -221,8 +221,8 @@ class Algebra:
         if self.placement.algebra.is_cpu or len(groups) <= FEW_DESIGNS or is_mixed:
             order = np.concatenate(list(groups.values()))
             jobs = [
-                Job((constants, self.padded(design)), (None, take(given, own)))
-                for design, own in groups.items()
+                Job((constants, self.padded(design)), (None, take(given, responses)))
+                for design, responses in groups.items()
             ]
         else:
             order = np.arange(len(designs))
@@ -242,9 +242,9 @@ class Algebra:
         **static: Hashable,
     ) -> Result:
         """As `on_designs`, for `step(system, constants, given)`."""
-        own = _ResponseSums._make((self.padded_columns(systems.cross), systems.squares))
+        sums = _ResponseSums._make((self.padded_columns(systems.cross), systems.squares))
         task: Callable[..., Result] = _on_system
-        inputs = own, given
+        inputs = sums, given
         return self.on_designs(
             task, systems.designs, constants, inputs, cost, step_of_core=step, **static
         )

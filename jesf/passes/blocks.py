@@ -137,12 +137,12 @@ class BlockReader:
     def _raw(self, rows: Rows) -> Block:
         features = self.features
         weights = rows.kept_weights
-        own = (recipe.read and self.fold(recipe.read(rows)) for recipe in features.recipes)
+        values = (recipe.read and self.fold(recipe.read(rows)) for recipe in features.recipes)
         return Block(
             sites=self.fold(features.vectors.locate(rows.sites)),
             x=self.fold(rows.x),
             roots=self.fold(np.sqrt(weights)[:, None]),
-            values=tuple(own),
+            values=tuple(values),
             levels=features.read_levels and self.fold(features.read_levels(rows)[:, None]),
         )
 

@@ -54,7 +54,9 @@ def _sums_of_x(reader: BlockReader, piece: Piece, weights: np.ndarray) -> np.nda
     cells = reader.unfold(piece.exact.levels, piece)
     x = np.column_stack([reader.unfold(piece.exact.x, piece), np.ones(piece.n_rows)])
     starts, shape = np.arange(piece.n_rows + 1), (reader.features.n_levels, piece.n_rows)
-    return np.array([sparse.csc_array((own, cells, starts), shape) @ x for own in weights])
+    return np.array(
+        [sparse.csc_array((of_pattern, cells, starts), shape) @ x for of_pattern in weights]
+    )
 
 
 @dataclass(frozen=True)
@@ -74,9 +76,11 @@ class CellPass:
             scores, squares = np.zeros((2, n_cells, count))
             return CellTotals(scores, squares, np.zeros(count), x)
 
-        kept = np.array([without(rows.keep, partition.lacking[own]) for own in self.patterns])
+        kept = np.array(
+            [without(rows.keep, partition.lacking[pattern]) for pattern in self.patterns]
+        )
         y = less_offset(rows)
-        own_weights = rows.weights if rows.has_weights_by_response else None
+        response_weights = rows.weights if rows.has_weights_by_response else None
         of_patterns = by_response(rows.of_responses(self.examples).kept_weights).T
         devices, width = placement.algebra, response_width(placement, count, CPU_WIDTHS)
         reader = BlockReader(self.features, placement, len(rows.keep), width)
@@ -88,17 +92,17 @@ class CellPass:
             columns = as_index(self.columns[start : start + width])
             values = devices.split(reader.fold(y[piece.rows, columns], width))
             weights = None
-            if own_weights is not None:
-                weights = devices.split(reader.fold(own_weights[piece.rows, columns], width))
+            if response_weights is not None:
+                weights = devices.split(reader.fold(response_weights[piece.rows, columns], width))
             chunks[start].add(step(fit, (piece.exact, values, weights)))
             return chunks[start].running
 
         with tracking(None, "rows", False) as progress:
-            for piece in reader.pieces(rows if own_weights is None else rows.unweighted):
+            for piece in reader.pieces(rows if response_weights is None else rows.unweighted):
                 weights = np.where(kept[:, piece.rows], of_patterns[:, piece.rows], 0)
                 x += _sums_of_x(reader, piece, weights)
                 for running in launch_each(partial(add, piece), chunks, devices):
                     progress.started(running, 0)
         parts = zip(*(sums.total() for sums in chunks.values()), strict=True)
-        by_cell, fourth_powers = (np.concatenate(own, axis=-1)[..., :count] for own in parts)
+        by_cell, fourth_powers = (np.concatenate(part, axis=-1)[..., :count] for part in parts)
         return CellTotals(by_cell[:, 0], by_cell[:, 1], fourth_powers, x)

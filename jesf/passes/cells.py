@@ -18,8 +18,8 @@ def in_cells(points: np.ndarray, n_cells: int) -> np.ndarray:
     axes, order = np.hstack([points.T, points[filling].T]), np.arange(size)
     for level in range(n_cells.bit_length() - 1):
         parts = order.reshape(2**level, -1)
-        own = axes.take(parts, axis=1)
-        along = own[np.ptp(own, axis=2).argmax(axis=0), np.arange(len(parts))]
+        coordinates = axes.take(parts, axis=1)
+        along = coordinates[np.ptp(coordinates, axis=2).argmax(axis=0), np.arange(len(parts))]
         halves = np.argpartition(along, parts.shape[1] // 2, axis=1)
         order = np.take_along_axis(parts, halves, axis=1).ravel()
     return np.where(order < size - len(filling), order, NO_ROW)
@@ -37,10 +37,10 @@ def coarse_copy(vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
     shares = (weights / np.maximum(totals, 1e-300)).astype(vectors.dtype)
     means = np.einsum("lmc,mc->lc", vectors, shares)
     exact, coarse = np.zeros((len(vectors), len(vectors))), (means * totals) @ means.T
-    for own, roots in zip(
+    for layer, roots in zip(
         vectors.swapaxes(0, 1), np.sqrt(weights).astype(vectors.dtype), strict=True
     ):
-        rooted = own * roots
+        rooted = layer * roots
         exact += rooted @ rooted.T
     # Of all maps that do so, this one moves the means least.
     root, inverse = _root_and_inverse(coarse)

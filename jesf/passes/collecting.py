@@ -33,4 +33,4 @@ def collect(source: Source) -> InMemory:
             gaps.setdefault(response, []).append(n_rows + lacking)
         n_rows += len(inputs.rows.keep)
     rows = Rows(y=y.joined(), **{name: spool.joined() for name, spool in spools.items()})
-    return InMemory(rows, {response: np.concatenate(own) for response, own in gaps.items()})
+    return InMemory(rows, {response: np.concatenate(parts) for response, parts in gaps.items()})

@@ -131,8 +131,11 @@ class Arranger:
         for order, columns in self._evaluated(rows, np.arange(len(rows.keep))):
             count, _, size = columns.shape
             padded = np.append(order, np.full(count * size - len(order), NO_ROW))
-            in_blocks, there = padded.reshape(count, size), self.placement.algebra.share(columns)
-            yield Arranged(self.blocks(rows, in_blocks, there.astype(self.dtype)), in_blocks)
+            in_blocks, on_devices = (
+                padded.reshape(count, size),
+                self.placement.algebra.share(columns),
+            )
+            yield Arranged(self.blocks(rows, in_blocks, on_devices.astype(self.dtype)), in_blocks)
 
     def at_once(self, rows: Rows, order: np.ndarray) -> np.ndarray:
         """(P + 1, n)"""

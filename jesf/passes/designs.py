@@ -105,18 +105,18 @@ def by_design(designs: np.ndarray) -> dict[Design, np.ndarray]:
     positions: dict[Design, list[int]] = {}
     for position, design in enumerate(designs):
         positions.setdefault(design, []).append(position)
-    return {design: np.array(own) for design, own in positions.items()}
+    return {design: np.array(places) for design, places in positions.items()}
 
 
 def gram_times(designs: np.ndarray, effects: np.ndarray) -> np.ndarray:
     """(R, P + Q) each response's whole Gram matrix times its effects."""
     products = np.empty_like(effects)
-    for design, own in by_design(designs).items():
-        dense, absorbed = np.split(effects[own], [design.links.shape[1]], axis=1)
+    for design, responses in by_design(designs).items():
+        dense, absorbed = np.split(effects[responses], [design.links.shape[1]], axis=1)
         stack = design.stack
-        within = stack @ absorbed.T.reshape(*stack.shape[:2], len(own))
-        of_blocks = dense @ design.links.T + within.reshape(-1, len(own)).T
-        products[own] = np.hstack([dense @ design.gram + absorbed @ design.links, of_blocks])
+        within = stack @ absorbed.T.reshape(*stack.shape[:2], len(responses))
+        of_blocks = dense @ design.links.T + within.reshape(-1, len(responses)).T
+        products[responses] = np.hstack([dense @ design.gram + absorbed @ design.links, of_blocks])
     return products
 
 

@@ -118,8 +118,10 @@ class Evaluator:
     def __call__(self, constants: tuple[tuple[Array, ...], ...], block: Block) -> Array:
         vectors = self.of_vectors(constants[0], block.sites)
         parts = [
-            evaluate(RecipeInputs(vectors, block.x, block.x[:, :0] if own is None else own, fixed))
-            for evaluate, own, fixed in zip(
+            evaluate(
+                RecipeInputs(vectors, block.x, block.x[:, :0] if values is None else values, fixed)
+            )
+            for evaluate, values, fixed in zip(
                 self.of_recipes, block.values, constants[1:], strict=True
             )
         ]
@@ -185,9 +187,9 @@ class Features:
         """Along the last axis, from the evaluated columns to the random ones, X and ones."""
         parts, start = [], 0
         for recipe in self.recipes:
-            own = sums[..., start : start + recipe.n_evaluated]
+            part = sums[..., start : start + recipe.n_evaluated]
             rotation, start = recipe.rotation, start + recipe.n_evaluated
-            parts.append(own[..., : recipe.n_columns] if rotation is None else own @ rotation)
+            parts.append(part[..., : recipe.n_columns] if rotation is None else part @ rotation)
         return np.concatenate([*parts, sums[..., start:]], axis=-1)
 
     def to_model(self, sums: np.ndarray, centre: np.ndarray) -> np.ndarray:
@@ -209,9 +211,9 @@ class Features:
         evaluated = np.zeros((*weights.shape[:-1], self.n_evaluated))
         source = target = 0
         for recipe in self.recipes:
-            own = random[..., source : source + recipe.n_columns]
-            own = own if recipe.rotation is None else own @ recipe.rotation.T
-            evaluated[..., target : target + own.shape[-1]] = own
+            part = random[..., source : source + recipe.n_columns]
+            part = part if recipe.rotation is None else part @ recipe.rotation.T
+            evaluated[..., target : target + part.shape[-1]] = part
             source, target = source + recipe.n_columns, target + recipe.n_evaluated
         evaluated[..., target:-1] = fixed
         evaluated[..., target:] -= (random * self._by_column(centre)) @ self._carriers[0]
@@ -227,13 +229,15 @@ class Level:
     to_block: np.ndarray  # (evaluated, M) what gives the level's absorbed columns
 
     @staticmethod
-    def of(dense: Features, own: Features, places: np.ndarray, size: int) -> "Level":
+    def of(dense: Features, nested: Features, places: np.ndarray, size: int) -> "Level":
         """`places` are those of its own columns and its intercept in a block of `size`."""
         n_shared = dense.n_evaluated - dense.n_terms - 1
-        features = Features(own.vectors, dense.recipes + own.recipes, dense.standard)
-        columns = own.rotate(np.eye(own.n_evaluated))
+        features = Features(nested.vectors, dense.recipes + nested.recipes, dense.standard)
+        columns = nested.rotate(np.eye(nested.n_evaluated))
         to_block = np.zeros((features.n_evaluated, size))
-        to_block[n_shared:, places] = np.column_stack([columns[:, : own.n_random], columns[:, -1]])
+        to_block[n_shared:, places] = np.column_stack(
+            [columns[:, : nested.n_random], columns[:, -1]]
+        )
         rest = np.arange(features.n_evaluated - dense.n_terms - 1, features.n_evaluated)
         return Level(features, np.append(np.arange(n_shared), rest), to_block)
 

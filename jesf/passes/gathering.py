@@ -95,15 +95,17 @@ def _add_up_by_level(
         np.zeros((count, grams.links.shape[1])),
     )
     with tracking(len(partition.rows.keep), "rows", placement.progress) as progress:
-        for number, level, own in nested_levels(partition.rows, features):
-            sums = _add_up(level.features, pilot, with_offset, partition.take(own), placement.quiet)
+        for number, level, positions in nested_levels(partition.rows, features):
+            sums = _add_up(
+                level.features, pilot, with_offset, partition.take(positions), placement.quiet
+            )
             grams.add(number, level, sums.grams)
             with_dense, of_blocks[:, level.span(number)] = level.split(sums.cross)
             cross += with_dense
             squares += sums.squares
             n_rows += sums.n_rows
             log_weights += sums.log_weights
-            progress.finished(len(own))
+            progress.finished(len(positions))
     of_designs = n_rows, log_weights, grams.dense, grams.links, grams.blocks
     return _Totals(*of_designs, cross, of_blocks, squares)
 
@@ -121,8 +123,8 @@ def _add_up_by_pattern(
 
     def alone(weighted: Rows, columns: np.ndarray, missing: np.ndarray) -> _Totals:
         keep = without(rows.keep, missing)
-        own = replace(weighted.of_design(columns), y=rows.y[:, columns], keep=keep)
-        part = Partition(own, [NO_ROWS])
+        of_pattern = replace(weighted.of_design(columns), y=rows.y[:, columns], keep=keep)
+        part = Partition(of_pattern, [NO_ROWS])
         return _add_up(features, pilot.take(columns), with_offset, part, placement.quiet)
 
     # Pattern zero has no response, but a pass needs one. Its sums are left out below.
@@ -142,8 +144,8 @@ def _add_up_by_pattern(
 
 
 def _with_stand_in(design: Design, complete: Design) -> Design:
-    own, whole = (np.array([d.n_rows, np.trace(d.gram)]) for d in (design, complete))
-    is_alike = design is not complete and (np.abs(own - whole) <= FEW_GAPS * whole).all()
+    sizes, whole = (np.array([d.n_rows, np.trace(d.gram)]) for d in (design, complete))
+    is_alike = design is not complete and (np.abs(sizes - whole) <= FEW_GAPS * whole).all()
     return replace(design, stand_in=complete) if is_alike else design
 
 
@@ -191,7 +193,7 @@ def _moment_sums(source: Source, features: Features, pilot: Pilot, totals: _Tota
     centres = means[:, : len(features.vectors.eigenvalues)]
     grams = map(Gram._make, zip(totals.grams, totals.links, totals.blocks, strict=True))
     parts = zip(totals.n_rows.tolist(), centres, grams, strict=True)
-    designs = [Design.of(features, *own) for own in parts]
+    designs = [Design.of(features, *part) for part in parts]
     if shares_weights:  # other weights may give the same trace, but not the same spectra
         designs = [_with_stand_in(design, designs[0]) for design in designs]
     return MomentSums(

@@ -66,8 +66,8 @@ def nested_levels(rows: Rows, features: Features) -> Iterator[tuple[int, Level, 
     """The same, with each one's columns. Rows of an unseen level are left out."""
     assert features.read_levels is not None
     levels = features.read_levels(rows)
-    for number, own in rows_by_level(levels, rows.keep & (levels >= 0)):
-        yield number, features.nested[number], own
+    for number, positions in rows_by_level(levels, rows.keep & (levels >= 0)):
+        yield number, features.nested[number], positions
 
 
 class BlockGrams:
@@ -81,9 +81,9 @@ class BlockGrams:
 
     def add(self, number: int, level: Level, grams: np.ndarray) -> None:
         """`grams` are over the level's evaluated columns."""
-        with_dense, with_own = level.split(grams)
+        with_dense, with_block = level.split(grams)
         self.dense += level.split(with_dense.mT)[0]
-        links, self.blocks[:, number] = level.split(with_own.mT)
+        links, self.blocks[:, number] = level.split(with_block.mT)
         self.links[:, level.span(number)] = links
 
 
@@ -95,9 +95,9 @@ def absorbed_products(
     if not features.nested:
         return np.asarray(np.pad(effects.T, ((0, 1), (0, 0)))[features.read_levels(rows)])
     values, no_dense = np.zeros((len(rows.keep), len(effects))), np.zeros(features.n_evaluated)
-    for number, level, own in nested_levels(rows, features):
+    for number, level, positions in nested_levels(rows, features):
         weights = level.join(no_dense, effects[:, level.span(number)])
-        values[own] = multiply(rows.take(own), level.features, placement.quiet, weights)
+        values[positions] = multiply(rows.take(positions), level.features, placement.quiet, weights)
     return values
 
 
@@ -120,7 +120,7 @@ def nested_variances(
     assert features.read_levels is not None
     count = len(roots.dense)
     values = np.full((len(rows.keep), count), np.nan)
-    for number, own in rows_by_level(features.read_levels(rows), rows.keep):
+    for number, positions in rows_by_level(features.read_levels(rows), rows.keep):
         roots_of: Callable[[slice], Roots]
         if number < 0:
             columns = replace(features, read_levels=None, n_levels=0, nested=())
@@ -128,5 +128,7 @@ def nested_variances(
         else:
             columns = features.nested[number].features
             roots_of = partial(_of_level, roots, number, features.nested[number])
-        values[own] = row_variances(rows.take(own), columns, placement.quiet, roots_of, count)
+        values[positions] = row_variances(
+            rows.take(positions), columns, placement.quiet, roots_of, count
+        )
     return values

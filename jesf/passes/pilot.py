@@ -58,12 +58,15 @@ def fit_pilot(source: Source, standard: Standard, with_offset: bool) -> Pilot:
     shared_x, shared_y = standard.apply(on_host(rows.x[sample])), on_host(values[sample, :])
     for pattern, missing in enumerate(lacking):
         responses = np.flatnonzero(source.gap_pattern == pattern)
-        there = ~np.isin(sample, missing)
-        if there.mean() > 0.25:
-            x, y = shared_x[there], shared_y[np.ix_(there, responses)]
+        is_observed = ~np.isin(sample, missing)
+        if is_observed.mean() > 0.25:
+            x, y = shared_x[is_observed], shared_y[np.ix_(is_observed, responses)]
         else:
-            own = sample_rows(without(rows.keep, missing), SAMPLE_ROWS)
-            x, y = standard.apply(on_host(rows.x[own])), on_host(values[np.ix_(own, responses)])
+            resample = sample_rows(without(rows.keep, missing), SAMPLE_ROWS)
+            x, y = (
+                standard.apply(on_host(rows.x[resample])),
+                on_host(values[np.ix_(resample, responses)]),
+            )
         if y.size:
             height = y[0] * standard.ones.any()  # first, or it would swamp the slopes
             slopes = np.linalg.pinv(x, rcond=1e-6) @ (y - height)

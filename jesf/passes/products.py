@@ -46,10 +46,10 @@ class Roots(NamedTuple):
 
     def draw(self, normals: NormalDraws) -> np.ndarray:
         """(draws, P + Q) with the first response's covariance."""
-        dense, offsets, own = (part[0] for part in self)
+        dense, offsets, within_blocks = (part[0] for part in self)
         shared = normals.leading(len(dense))
-        within = normals(len(offsets)).reshape(*own.shape[:2], normals.n_draws)
-        of_blocks = offsets @ shared + (own.mT @ within).reshape(-1, normals.n_draws)
+        within = normals(len(offsets)).reshape(*within_blocks.shape[:2], normals.n_draws)
+        of_blocks = offsets @ shared + (within_blocks.mT @ within).reshape(-1, normals.n_draws)
         return np.vstack([dense.T @ shared, of_blocks]).T
 
     def for_pass(self, width: int, precision: str) -> Root:

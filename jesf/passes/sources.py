@@ -82,7 +82,7 @@ def _split_by_weights(
     """A pattern for each pair of gaps and weights (n, R). No response stays in pattern zero."""
     pairs = pattern * len(pattern) + equal_columns(weights)
     _, firsts, numbers = np.unique(pairs, return_index=True, return_inverse=True)
-    return [NO_ROWS, *(lacking[own] for own in pattern[firsts])], numbers + 1
+    return [NO_ROWS, *(lacking[number] for number in pattern[firsts])], numbers + 1
 
 
 def without(keep: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -122,7 +122,7 @@ class InMemory:
     def without(self, dropped: np.ndarray) -> "InMemory":
         """With some rows dropped. They stay in place, so that the same programs serve."""
         rows = replace(self.sample.rows, keep=without(self.sample.rows.keep, dropped))
-        return InMemory(rows, {k: own[rows.keep[own]] for k, own in self.gaps.items()})
+        return InMemory(rows, {k: missing[rows.keep[missing]] for k, missing in self.gaps.items()})
 
     def of_responses(self, columns: np.ndarray) -> "InMemory":
         rows, lacking = self.sample

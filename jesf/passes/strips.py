@@ -49,13 +49,13 @@ class _OfLevel(Arranger):
 class StripArranger(Arranger):
     def _order(self, rows: Rows, size: int, *, by_cell: bool) -> _Order:
         strips, levels = [np.zeros((0, size), int)], [np.zeros(0, np.int32)]
-        for number, level, own in nested_levels(rows, self.features):
-            places = np.append(np.arange(len(own)), np.full(-len(own) % size, NO_ROW))
+        for number, level, positions in nested_levels(rows, self.features):
+            places = np.append(np.arange(len(positions)), np.full(-len(positions) % size, NO_ROW))
             places = places.reshape(-1, size)
             if by_cell and len(places) > 1 and level.features.vectors.width:
-                points = on_host(level.features.vectors.locate(rows.sites[own]))[:, :N_AXES]
+                points = on_host(level.features.vectors.locate(rows.sites[positions]))[:, :N_AXES]
                 places = in_cells(points, size).reshape(size, -1).T
-            strips.append(np.where(places == NO_ROW, NO_ROW, own[places]))
+            strips.append(np.where(places == NO_ROW, NO_ROW, positions[places]))
             levels.append(np.full(len(places), number, np.int32))
         return _Order(np.vstack(strips), np.concatenate(levels))
 
@@ -76,10 +76,15 @@ class StripArranger(Arranger):
         dense = np.empty((n_dense, count, size), self.dtype)
         absorbed = np.empty((count, self.features.block_size, size), self.dtype)
         for number in np.unique(order.levels):
-            own = np.flatnonzero(order.levels == number)
+            in_level = np.flatnonzero(order.levels == number)
             arranger = self._of_level(self.features.nested[number])
-            columns = arranger.at_once(rows, order.rows[own].ravel()).reshape(-1, len(own), size)
-            dense[:, own], absorbed[own] = columns[:n_dense], columns[n_dense:].swapaxes(0, 1)
+            columns = arranger.at_once(rows, order.rows[in_level].ravel()).reshape(
+                -1, len(in_level), size
+            )
+            dense[:, in_level], absorbed[in_level] = (
+                columns[:n_dense],
+                columns[n_dense:].swapaxes(0, 1),
+            )
         flat = order.rows.reshape(1, -1)
         blocks = self.blocks(rows, flat, dense.reshape(1, n_dense, -1))
         strips = Strips._make((absorbed[None], order.levels[None], None))
@@ -99,13 +104,13 @@ class StripArranger(Arranger):
         cells = np.zeros((self.features.n_levels, *columns.shape[1:]), columns.dtype)
         cells[:, -1] = 1
         for number in np.unique(levels):
-            own = levels == number
+            in_level = levels == number
             n_vectors = len(self.features.nested[number].features.vectors.eigenvalues)
-            vectors = columns[own, :n_vectors].swapaxes(0, 1)
-            if own.sum() == 1:  # each row is a cell
+            vectors = columns[in_level, :n_vectors].swapaxes(0, 1)
+            if in_level.sum() == 1:  # each row is a cell
                 cells[number, :n_vectors] = vectors[:, 0]
             elif n_vectors:
-                cells[number, :n_vectors] = coarse_copy(vectors, weights[own])
+                cells[number, :n_vectors] = coarse_copy(vectors, weights[in_level])
         return cells
 
     def whole(self, rows: Rows, family: Family, n_coarse: int) -> Arranged:

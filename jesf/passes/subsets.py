@@ -55,19 +55,24 @@ def subset_sums(
     on_rows = replace(placement.quiet, algebra=placement.rows)
     at_once = max(placement.rows.budget // grams[0].nbytes, 1)
     for piece in reader.pieces(rows, needed):
-        here = np.asarray(piece.rows)
-        spans = (slice(*np.searchsorted(subset, (here[0], here[-1] + 1))) for subset in subsets)
-        own = [np.searchsorted(here, s[span]) for s, span in zip(subsets, spans, strict=True)]
+        piece_rows = np.asarray(piece.rows)
+        spans = (
+            slice(*np.searchsorted(subset, (piece_rows[0], piece_rows[-1] + 1)))
+            for subset in subsets
+        )
+        in_piece = [
+            np.searchsorted(piece_rows, s[span]) for s, span in zip(subsets, spans, strict=True)
+        ]
         columns = reader.columns_on_device(piece)
-        for numbers, positions in _by_length(own, at_once):
+        for numbers, positions in _by_length(in_piece, at_once):
             cost = Cost(16 * size * (size + positions.shape[1]), recurs=True)
-            found = map_jobs(_subset_gram, [Job(columns, positions)], on_rows, cost)
-            for number, part in zip(numbers, found, strict=True):
+            parts = map_jobs(_subset_gram, [Job(columns, positions)], on_rows, cost)
+            for number, part in zip(numbers, parts, strict=True):
                 grams[number] += part
         if features.read_levels is not None:
-            z, levels = reader.unfold(columns, piece), features.read_levels(rows.take(here))
-            for totals, chosen in zip(links, own, strict=True):
+            z, levels = reader.unfold(columns, piece), features.read_levels(rows.take(piece_rows))
+            for totals, chosen in zip(links, in_piece, strict=True):
                 roots = z[chosen, -1].astype(np.float64)
                 add_by_level(totals, levels[chosen], roots, z[chosen])
-        progress.finished(sum(map(len, own)))
+        progress.finished(sum(map(len, in_piece)))
     return grams, links

@@ -46,8 +46,8 @@ def weighted_residuals(pilot: Pilot, batch: tuple[Block, Array], *, precision: s
 def _block_sums(
     constants: DeviceConstants, batch: tuple[Block, Array], *, evaluate: Evaluator, vectorise: bool
 ) -> BlockSums:
-    def of_block(one: tuple[Block, Array]) -> BlockSums:
-        block, residuals = one
+    def of_block(inputs: tuple[Block, Array]) -> BlockSums:
+        block, residuals = inputs
         z = evaluate(constants, block)
         return gram(z), matmul(residuals.T, z), jnp.sum(residuals**2, axis=0)
 

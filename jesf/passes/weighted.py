@@ -27,9 +27,9 @@ class WeightedSums(NamedTuple):
 def _block_sums(
     _: None, batch: tuple[Array, Array, Array], *, vectorise: bool
 ) -> tuple[Array, Array]:
-    def of_block(one: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        z, weights, values = one
-        grams = map_batch(lambda own: gram(z * jnp.sqrt(own)[:, None]), weights.T, vectorise)
+    def of_block(inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        z, weights, values = inputs
+        grams = map_batch(lambda column: gram(z * jnp.sqrt(column)[:, None]), weights.T, vectorise)
         return grams, matmul(values.T, z)
 
     return map_batch(of_block, batch, vectorise)
@@ -40,8 +40,10 @@ def _by_level(
 ) -> WeightedSums:
     grams = BlockGrams(features, weights.shape[1])
     products = np.zeros((weights.shape[1], features.n_evaluated))
-    for number, level, own in nested_levels(rows, features):
-        sums = weighted_sums(rows.take(own), level.features, weights[own], values[own], placement)
+    for number, level, positions in nested_levels(rows, features):
+        sums = weighted_sums(
+            rows.take(positions), level.features, weights[positions], values[positions], placement
+        )
         grams.add(number, level, sums.gram)
         products += level.split(sums.products)[0]
     return WeightedSums(grams.dense, grams.links, grams.blocks, products)
@@ -76,7 +78,7 @@ def weighted_sums(
                     features.read_levels(rows.take(piece.rows)),
                     reader.unfold(columns, piece),
                 )
-                for own_links, own in zip(links, weights[piece.rows].T, strict=True):
-                    add_by_level(own_links, levels, own, z)
+                for totals, row_weights in zip(links, weights[piece.rows].T, strict=True):
+                    add_by_level(totals, levels, row_weights, z)
     grams, products = zip(*(sums.total() for sums in chunks.values()), strict=True)
     return WeightedSums(np.vstack(grams)[:count], links, blocks, np.vstack(products)[:count])

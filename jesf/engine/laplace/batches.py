@@ -56,35 +56,38 @@ def _given(problem: Problem, columns: np.ndarray, selection: Selection | None) -
 
 
 def _solved(problem: Problem, fits: Fits) -> Solved:
-    layout, algebra, found, at = problem.layout, problem.algebra, fits.found, fits.response.at
+    layout, algebra, estimates, at = problem.layout, problem.algebra, fits.found, fits.response.at
     integrated = problem.spec.reml * layout.n_terms * np.log(2 * np.pi) / 2
     of_linear_models = np.full(len(fits.columns), np.nan)
     return Solved(
-        variances=algebra.real_columns(found.variances),
+        variances=algebra.real_columns(estimates.variances),
         effects=algebra.real_columns(at.effects + at.step),
-        covariance=np.asarray(found.covariance),
+        covariance=np.asarray(estimates.covariance),
         residual_squares=of_linear_models,
         penalty=of_linear_models,
         loglik=fits.height(1.0) + fits.response.survey.constant + integrated,
-        edf=np.asarray(found.edf),
-        term_edf=np.asarray(found.term_edf),
+        edf=np.asarray(estimates.edf),
+        term_edf=np.asarray(estimates.term_edf),
     )
 
 
 def outcome_of(problem: Problem, fits: Fits, separations: np.ndarray, n_parameters: int) -> Outcome:
-    (given, _, at), found, count = fits.response, fits.found, len(fits.columns)
+    (given, _, at), estimates, count = fits.response, fits.found, len(fits.columns)
     designs, pins = fits.designs.copy(), np.asarray(given.pins)
     for place in np.flatnonzero(pins.any(axis=(1, 2))):
         designs[place] = with_pin(designs[place], pins[place])
-    pearson = found.totals.dispersion(given.n_rows, found.edf)
-    dispersion = np.where(problem.spec.family.has_dispersion, found.dispersion, pearson)
+    pearson = estimates.totals.dispersion(given.n_rows, estimates.edf)
+    dispersion = np.where(problem.spec.family.has_dispersion, estimates.dispersion, pearson)
     status = np.array([STATUSES[ending] for ending in at.ending], object)
-    status[fits.has_converged & found.is_capped] = Status.ON_A_BOUND
+    status[fits.has_converged & estimates.is_capped] = Status.ON_A_BOUND
     status[fits.has_converged & ~np.isfinite(dispersion)] = Status.NUMERICAL_FAILURE
-    parameters, skew = np.asarray(found.parameters), problem.algebra.real_columns(found.skew)
-    score = problem.algebra.real_columns(found.score)
+    parameters, skew = (
+        np.asarray(estimates.parameters),
+        problem.algebra.real_columns(estimates.skew),
+    )
+    score = problem.algebra.real_columns(estimates.score)
     with np.errstate(divide="ignore", invalid="ignore"):  # of responses that have no fit
-        excess_p = special.ndtr(-found.totals.excess_z)
+        excess_p = special.ndtr(-estimates.totals.excess_z)
     return Outcome(
         status=status,
         designs=designs,
@@ -106,10 +109,10 @@ def _from_known_fits(solver: Solver, columns: np.ndarray, cold: Response) -> Res
     if problem.start is None or problem.start.theta is None:
         return cold
     start, known = take(cold, np.arange(len(columns))), problem.start.take(columns)
-    own, at = np.isin(known.status, (Status.CONVERGED, Status.NO_SPATIAL_VARIANCE)), start.at
-    at.effects[own] = problem.algebra.padded_columns(known.effects[own])
-    put(at.point.theta, own, tuple(problem.start.theta[columns[own]].swapaxes(0, 1)))
-    is_free = own & ~at.is_plain
+    has_fit, at = np.isin(known.status, (Status.CONVERGED, Status.NO_SPATIAL_VARIANCE)), start.at
+    at.effects[has_fit] = problem.algebra.padded_columns(known.effects[has_fit])
+    put(at.point.theta, has_fit, tuple(problem.start.theta[columns[has_fit]].swapaxes(0, 1)))
+    is_free = has_fit & ~at.is_plain
     to_working = compiled(working_values, quick=True, family=family)
     working = np.asarray(to_working(known.parameters(family), start.survey.mean))
     at.point.working[is_free] = working.T[is_free]

@@ -53,6 +53,6 @@ class Compactor:
         weights, rest = self._rows.total(launcher, RowSums.coarse_parts, fits.response)
         designs = fits.designs.copy()
         for place in np.flatnonzero(fits.response.at.accuracy < Accuracy.FLOAT64).tolist():
-            own = np.asarray(weights[place], np.float32)
-            designs[place] = self._design(designs[place], own, take(rest, place))
+            cell_weights = np.asarray(weights[place], np.float32)
+            designs[place] = self._design(designs[place], cell_weights, take(rest, place))
         return designs

@@ -91,8 +91,8 @@ class Search:
 
     def _on_rival_hill(self, fits: Fits, term: int) -> Fits:
         trial = take(fits, np.arange(len(fits.columns)))
-        for now, rival in zip(trial.response.at.point.theta, fits.found.rival, strict=True):
-            now[:, term] = rival[:, term]
+        for current, rival in zip(trial.response.at.point.theta, fits.found.rival, strict=True):
+            current[:, term] = rival[:, term]
         trial = self._solved(trial, TRIAL_ROUNDS)
         self._go_on(trial, np.flatnonzero((trial.rise_over(fits) > 0) & ~trial.has_converged))
         return trial
@@ -124,16 +124,16 @@ class Search:
             best, savings = take(fits, np.arange(len(price))), np.zeros(len(price))
             for term in np.flatnonzero(is_open.any(axis=0)).tolist():
                 chosen = np.flatnonzero(is_open[:, term])
-                without = take(fits, chosen)
-                without.response.given.is_barred[:, term] = True
-                theta = without.response.at.point.theta
+                reduced = take(fits, chosen)
+                reduced.response.given.is_barred[:, term] = True
+                theta = reduced.response.at.point.theta
                 theta.strengths[:, term], theta.shapes[:, term] = OFF, 0
-                without = self._solved(without, MAX_ROUNDS)
-                saving = price[chosen, term] + without.rise_over(take(fits, chosen))
-                saving[~without.has_converged] = -np.inf
+                reduced = self._solved(reduced, MAX_ROUNDS)
+                saving = price[chosen, term] + reduced.rise_over(take(fits, chosen))
+                saving[~reduced.has_converged] = -np.inf
                 is_open[chosen, term] = saving > 0  # the loss of another only makes it dearer
                 is_best = saving > savings[chosen]
-                put(best, chosen[is_best], take(without, is_best))
+                put(best, chosen[is_best], take(reduced, is_best))
                 savings[chosen[is_best]] = saving[is_best]
             put(fits, slice(None), best)
             is_open &= ~fits.response.given.is_barred
@@ -144,14 +144,14 @@ class Search:
         for _ in range(MAX_SWEEPS + 1):
             if not chosen.size:
                 return
-            own = take(fits, chosen)
-            held = self._random.strip(own.response.given.selected, 1)
-            found = selection.select(
-                self._linear_models(own), held, np.asarray(own.found.dispersion)
+            active = take(fits, chosen)
+            held = self._random.strip(active.response.given.selected, 1)
+            selected = selection.select(
+                self._linear_models(active), held, np.asarray(active.found.dispersion)
             )
-            has_changed = (found != held).any(axis=1)
+            has_changed = (selected != held).any(axis=1)
             chosen = chosen[has_changed]
-            fits.response.given.selected[chosen] = self._random.add(found[has_changed], 1)
+            fits.response.given.selected[chosen] = self._random.add(selected[has_changed], 1)
             self._go_on(fits, chosen)
             chosen = chosen[fits.has_converged[chosen]]
 
@@ -160,7 +160,9 @@ class Search:
         effects[:, self._layout.fixed] = 0  # Xβ serves as the pilot
         score = self._random.strip(fits.found.score, 1)
         designs = np.array(list(map(with_pin, fits.designs, fits.response.given.pins)))
-        cross = score + [design.gram @ own for design, own in zip(designs, effects, strict=True)]
+        cross = score + [
+            design.gram @ gamma for design, gamma in zip(designs, effects, strict=True)
+        ]
         squares = np.sum(effects * (cross + score), axis=1) + fits.found.totals.pearson
         systems = self._problem.first_systems(fits.columns)
         return systems._replace(designs=designs, cross=cross, squares=squares)

@@ -168,13 +168,13 @@ class Solver:
         while (goes_on := np.asarray(at.ending == Ending.GOES_ON)).any():
             accuracy = int(at.accuracy[goes_on].min())
             is_exact = at.accuracy == Accuracy.FLOAT64
-            own = np.flatnonzero(goes_on & (is_exact == (accuracy == Accuracy.FLOAT64)))
-            launcher = self.launcher(columns[own], accuracy, is_trial)
-            for places, reached in self.rows_at(accuracy).advance(launcher, take(response, own)):
-                put(at, own[places], reached.at)
+            active = np.flatnonzero(goes_on & (is_exact == (accuracy == Accuracy.FLOAT64)))
+            launcher = self.launcher(columns[active], accuracy, is_trial)
+            for places, reached in self.rows_at(accuracy).advance(launcher, take(response, active)):
+                put(at, active[places], reached.at)
                 ended = np.flatnonzero(reached.at.ending != Ending.GOES_ON)
-                last_rounds.append((own[places[ended]], take(reached.found, ended)))
-                for lane, place in zip(ended, own[places[ended]], strict=True):
+                last_rounds.append((active[places[ended]], take(reached.found, ended)))
+                for lane, place in zip(ended, active[places[ended]], strict=True):
                     designs[place] = self.design(columns[place], take(reached.gram, int(lane)))
         return Fits(columns, response, joined(last_rounds), designs)
 

@@ -46,13 +46,13 @@ class Kriging:
     def locate(self, sites: Matrix) -> np.ndarray:
         return self._posterior.layout.basis._points(sites)
 
-    def _nearest(self, points: np.ndarray, count: int, without: np.ndarray | None) -> np.ndarray:
-        """`without` holds an anchor for each point, which may share its site with others."""
-        count = min(count + (without is not None), len(self._residuals))
+    def _nearest(self, points: np.ndarray, count: int, excluded: np.ndarray | None) -> np.ndarray:
+        """`excluded` holds an anchor for each point, which may share its site with others."""
+        count = min(count + (excluded is not None), len(self._residuals))
         nearest: np.ndarray = self._tree.query(points, range(1, count + 1), workers=-1)[1]
-        if without is None:
+        if excluded is None:
             return nearest
-        others_first = np.argsort(nearest == without[:, None], axis=1, kind="stable")
+        others_first = np.argsort(nearest == excluded[:, None], axis=1, kind="stable")
         return np.take_along_axis(nearest, others_first[:, :-1], axis=1)
 
     def _condition(self, points: np.ndarray, nearest: np.ndarray) -> Conditionals:
@@ -64,11 +64,11 @@ class Kriging:
     def weights(self, points: np.ndarray, count: int) -> sparse.csr_array:
         """(points, anchors)"""
         parts = []
-        for some in np.split(points, range(BLOCK_ROWS, len(points), BLOCK_ROWS)):
-            nearest = self._nearest(some, count, None)
-            starts = np.arange(len(some) + 1) * nearest.shape[1]
-            entries = self._condition(some, nearest).weights.ravel(), nearest.ravel(), starts
-            parts.append(sparse.csr_array(entries, (len(some), len(self._residuals))))
+        for block in np.split(points, range(BLOCK_ROWS, len(points), BLOCK_ROWS)):
+            nearest = self._nearest(block, count, None)
+            starts = np.arange(len(block) + 1) * nearest.shape[1]
+            entries = self._condition(block, nearest).weights.ravel(), nearest.ravel(), starts
+            parts.append(sparse.csr_array(entries, (len(block), len(self._residuals))))
         return sparse.vstack(parts, format="csr")
 
     def at(
@@ -99,7 +99,10 @@ class Kriging:
 
         It is exact if `count` takes in all of them.
         """
-        for own in self.at(self.anchors, count, with_variance=True, leave_out=True):
-            leverages = own.of_effects / (own.of_process + self.process.nuggets[own.rows])
-            residuals = self._residuals[own.rows] - own.shift
-            yield self._known[own.rows], residuals / np.where(leverages < 1, 1 - leverages, np.nan)
+        for kriged in self.at(self.anchors, count, with_variance=True, leave_out=True):
+            leverages = kriged.of_effects / (kriged.of_process + self.process.nuggets[kriged.rows])
+            residuals = self._residuals[kriged.rows] - kriged.shift
+            yield (
+                self._known[kriged.rows],
+                residuals / np.where(leverages < 1, 1 - leverages, np.nan),
+            )

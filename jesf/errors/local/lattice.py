@@ -38,8 +38,8 @@ class Whitened(NamedTuple):
 def _whitener(rows: Neighbourhood, params: Array, *, kernel: Kernel, is_cpu: bool) -> Whitener:
     def of_row(row: Neighbourhood) -> Whitener:
         around, is_real = row
-        found = whitening_row(conditional(params, around, kernel=kernel))
-        return Whitener._make(jnp.where(is_real, part, 0) for part in found)
+        row_whitener = whitening_row(conditional(params, around, kernel=kernel))
+        return Whitener._make(jnp.where(is_real, part, 0) for part in row_whitener)
 
     at_once = CPU_CONDITIONED if is_cpu else TILE_ROWS
     return Whitener._make(lax.map(of_row, rows, batch_size=at_once))
@@ -67,18 +67,18 @@ class _Memo(Generic[Value]):
         self._known: dict[bytes, Value] = {}
 
     def __call__(self, params: np.ndarray, region: Region) -> list[Value]:
-        keys = [own.tobytes() for own in params]
+        keys = [pair.tobytes() for pair in params]
         points = dict(zip(keys, params, strict=True))
-        found = {key: self._known.pop(key) for key in points if key in self._known}
-        if new := [key for key in points if key not in found]:
+        results = {key: self._known.pop(key) for key in points if key in self._known}
+        if new := [key for key in points if key not in results]:
             values = self._compute(np.array([points[key] for key in new]))
-            found.update(zip(new, values, strict=True))
+            results.update(zip(new, values, strict=True))
         for key, point in points.items():
             if region.is_node(point):
-                self._known[key] = found[key]
+                self._known[key] = results[key]
         while len(self._known) > self._room:
             del self._known[next(iter(self._known))]
-        return [found[key] for key in keys]
+        return [results[key] for key in keys]
 
 
 class Lattice:
@@ -123,7 +123,10 @@ class Lattice:
             by_patch.append(_apart(whiteners))
         n_dense = to_model.shape[1]
         pairs = zip(zip(*by_patch, strict=True), grams[..., :n_dense, :n_dense], strict=True)
-        return [Whitened(own, shared.design(gram[0]), gram[1:].copy()) for own, gram in pairs]
+        return [
+            Whitened(of_patches, shared.design(gram[0]), gram[1:].copy())
+            for of_patches, gram in pairs
+        ]
 
 
 def _apart(stacked: Whitener) -> list[Whitener]:

@@ -65,7 +65,7 @@ class Local(Errors):
             "Dask input": on_dask,
             f"groups of over {MAX_LEVELS:,} levels in all": n_levels > MAX_LEVELS,
         }
-        for obstacle in (name for name, is_there in obstacles.items() if is_there):
+        for obstacle in (name for name, is_present in obstacles.items() if is_present):
             raise ValueError(f"local=True is not supported together with {obstacle}.")
 
     def is_iterative(self, problem: Problem) -> bool:
@@ -81,12 +81,12 @@ class Local(Errors):
             x = problem.layout.setting.standard.apply(on_host(shared.rows.x))
             each = 8 * (3 * (self.n_neighbors + 2) * len(kept) + 6 * problem.layout.n_dense**2)
             size = max(problem.placement.algebra.budget // each, 1)
-            for own in np.split(alike, range(size, len(alike), size)):
-                y = on_host(less_offset(rows)[np.ix_(kept, own)]).T
-                y = (y - pilot.coef[own] @ x.T) / pilot.scale[own, None]
+            for batch in np.split(alike, range(size, len(alike), size)):
+                y = on_host(less_offset(rows)[np.ix_(kept, batch)]).T
+                y = (y - pilot.coef[batch] @ x.T) / pilot.scale[batch, None]
                 if problem.prior_means is not None:
-                    y = shared.residuals(y, problem.prior_means[own] / pilot.scale[own, None])
-                yield Whitening(problem, own, lattice, y)
+                    y = shared.residuals(y, problem.prior_means[batch] / pilot.scale[batch, None])
+                yield Whitening(problem, batch, lattice, y)
 
     def refine(self, solver: Solver, fits: Fits, outcome: Outcome) -> None:
         assert outcome.of_family is not None
@@ -98,13 +98,15 @@ class Local(Errors):
                 without(rows.keep, lacking[pattern]),
             )
             tiles = Tiles(problem, np.flatnonzero(is_used))
-            for found in RangeSearch(solver, tiles, take(fits, alike)).run():
-                own = alike[found.places]
-                separations = outcome.of_family.separations[own]
-                put(outcome, own, outcome_of(problem, found.fits, separations, N_PARAMETERS))
-                outcome.error_parameters[own] = found.parameters
-                outcome.status[own[found.is_on_bound]] = Status.ON_A_BOUND
-                for place, working in zip(own, found.working, strict=True):
+            for local_fits in RangeSearch(solver, tiles, take(fits, alike)).run():
+                places = alike[local_fits.places]
+                separations = outcome.of_family.separations[places]
+                put(
+                    outcome, places, outcome_of(problem, local_fits.fits, separations, N_PARAMETERS)
+                )
+                outcome.error_parameters[places] = local_fits.parameters
+                outcome.status[places[local_fits.is_on_bound]] = Status.ON_A_BOUND
+                for place, working in zip(places, local_fits.working, strict=True):
                     outcome.of_family.working[place] = np.full((3, rows.keep.sum()), np.nan)
                     outcome.of_family.working[place][:, is_used[rows.keep]] = working
 
@@ -116,7 +118,7 @@ class Local(Errors):
             return replace(estimates, error_residuals=(on_host(rows.y) - mean)[rows.keep].T)
         blank = np.full((3, rows.keep.sum()), np.nan)
         residuals, weights, skews = np.stack(
-            [blank if own is None else own for own in estimates.working], 1
+            [blank if working is None else working for working in estimates.working], 1
         )
         return replace(
             estimates, error_residuals=residuals, error_weights=weights, error_skews=skews
@@ -129,8 +131,11 @@ class Local(Errors):
             kept, x=on_host(kept.x), sites=on_host(kept.sites), offset=None, index=None
         )
         ratio, reach = np.exp(estimates.error_parameters.T)
-        own = {"local_range": reach, "sigma_local": estimates.sigma * np.sqrt(np.nan_to_num(ratio))}
-        estimates = replace(estimates, reported={**estimates.reported, **own})
+        reported = {
+            "local_range": reach,
+            "sigma_local": estimates.sigma * np.sqrt(np.nan_to_num(ratio)),
+        }
+        estimates = replace(estimates, reported={**estimates.reported, **reported})
         # A short process may lose its nugget by chance, which says nothing against the kernel.
         is_long = reach > problem.layout.basis.kernel_range
         seems_smooth = (estimates.status == Status.ON_A_BOUND) & is_long
@@ -165,11 +170,16 @@ class Local(Errors):
     ) -> Iterator[tuple[int, Kriging]]:
         """For each response that has a local process."""
         assert self.anchors is not None and estimates.error_residuals is not None
-        for own in np.flatnonzero(~np.isnan(estimates.error_parameters[:, 0])).tolist():
+        for response in np.flatnonzero(~np.isnan(estimates.error_parameters[:, 0])).tolist():
             anchors, weights = self.anchors, estimates.error_weights
-            anchors = anchors if weights is None else replace(anchors, weights=weights[own])
-            found = estimates.error_residuals[own], estimates.error_parameters[own]
-            yield own, Kriging(posterior.take(slice(own, own + 1)), anchors, *found, self.kernel)
+            anchors = anchors if weights is None else replace(anchors, weights=weights[response])
+            fitted = estimates.error_residuals[response], estimates.error_parameters[response]
+            yield (
+                response,
+                Kriging(
+                    posterior.take(slice(response, response + 1)), anchors, *fitted, self.kernel
+                ),
+            )
 
     def adjust(
         self,
@@ -183,13 +193,13 @@ class Local(Errors):
         n_local = np.count_nonzero(~np.isnan(estimates.error_parameters[:, 0]))
         total = int(n_local * rows.keep.sum())
         with tracking(total, "rows", posterior.placement.progress) as progress:
-            for own, kriging in self._krigings(posterior, estimates):
+            for response, kriging in self._krigings(posterior, estimates):
                 count, with_variance = 2 * self.n_neighbors, variance is not None
                 for kriged in kriging.at(rows, count, with_variance=with_variance):
-                    mean[kriged.rows, own] += kriged.shift
-                    of_process[kriged.rows, own] = kriged.of_process
+                    mean[kriged.rows, response] += kriged.shift
+                    of_process[kriged.rows, response] = kriged.of_process
                     if variance is not None:
-                        variance[kriged.rows, own] = kriged.of_effects + kriged.of_process
+                        variance[kriged.rows, response] = kriged.of_effects + kriged.of_process
                     progress.finished(len(kriged.rows))
         if variance is not None:
             posterior.blank_unknown(rows, variance)
@@ -206,10 +216,10 @@ class Local(Errors):
         assert estimates.error_residuals is not None
         kept, mean = np.flatnonzero(rows.keep), posterior.mean(rows)
         predictors = np.full_like(mean, np.nan)
-        for own, kriging in self._krigings(posterior, estimates):
-            values = mean[kept, own] + estimates.error_residuals[own]
+        for response, kriging in self._krigings(posterior, estimates):
+            values = mean[kept, response] + estimates.error_residuals[response]
             for anchors, residuals in kriging.left_out(2 * self.n_neighbors):
-                predictors[kept[anchors], own] = values[anchors] - residuals
+                predictors[kept[anchors], response] = values[anchors] - residuals
         return predictors
 
     def whiten(

@@ -68,7 +68,7 @@ def random_order(n_points: int) -> np.ndarray:
 def earlier_neighbours(points: np.ndarray, count: int) -> np.ndarray:
     """For each point, the nearest (n, count) of those before it in a seeded random order."""
     order = random_order(len(points))
-    ordered, found = points[order], np.full((len(points), count), ABSENT)
+    ordered, neighbours = points[order], np.full((len(points), count), ABSENT)
     start = 0
     while start < len(points):
         stop = min(max(int(start * GROWTH), 4 * count), len(points))
@@ -80,10 +80,10 @@ def earlier_neighbours(points: np.ndarray, count: int) -> np.ndarray:
                 _, near = tree.query(ordered[asking], min(k, stop), workers=workers)
                 near = np.where(near < asking[:, None], order[near], ABSENT)
                 earlier_first = np.argsort(near == ABSENT, axis=1, kind="stable")[:, :count]
-                found[order[asking]] = np.take_along_axis(near, earlier_first, axis=1)
-                asking, k = asking[(found[order[asking], -1] == ABSENT) & (k < stop)], 2 * k
+                neighbours[order[asking]] = np.take_along_axis(near, earlier_first, axis=1)
+                asking, k = asking[(neighbours[order[asking], -1] == ABSENT) & (k < stop)], 2 * k
         start = stop
-    return found
+    return neighbours
 
 
 def make_patch(rows: np.ndarray, neighbours: np.ndarray) -> Patch:

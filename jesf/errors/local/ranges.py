@@ -82,8 +82,8 @@ class RangeSearch:
         at = start.at
         at.effects[:, : plain.effects.shape[1]] = plain.effects + plain.step
         at.point.working[:], at.is_plain[:] = plain.point.working, plain.is_plain
-        for with_tiles, own in zip(at.point.theta, plain.point.theta, strict=True):
-            with_tiles[:, :-1] = own
+        for with_tiles, without_tiles in zip(at.point.theta, plain.point.theta, strict=True):
+            with_tiles[:, :-1] = without_tiles
         return start
 
     def _heights(self, fits: Fits, places: np.ndarray) -> np.ndarray:
@@ -108,18 +108,18 @@ class RangeSearch:
         tops = self._heights(self._best, np.arange(len(self._nodes)))
         heights = [{0: float(top)} for top in tops]
         while wanted := {
-            k: n for k, own in enumerate(heights) if (n := next_node(own)) is not None
+            k: n for k, tried in enumerate(heights) if (n := next_node(tried)) is not None
         }:
             for node in set(wanted.values()):
-                places = np.array([place for place, own in wanted.items() if own == node])
+                places = np.array([place for place, asked in wanted.items() if asked == node])
                 columns, start = self._plain.columns[places], self._moved(places, node)
                 fits = self._at(node).solve(columns, start, is_trial=True)
-                found = self._heights(fits, places)
-                for place, height in zip(places, found, strict=True):
+                new_heights = self._heights(fits, places)
+                for place, height in zip(places, new_heights, strict=True):
                     heights[place][node] = float(height)
-                is_best = found > tops[places]
+                is_best = new_heights > tops[places]
                 put(self._best, places[is_best], take(fits, is_best))
-                self._nodes[places[is_best]], tops[places[is_best]] = node, found[is_best]
+                self._nodes[places[is_best]], tops[places[is_best]] = node, new_heights[is_best]
         return tops
 
     def _finish(self, contends: np.ndarray) -> np.ndarray:

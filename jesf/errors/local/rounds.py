@@ -56,7 +56,7 @@ class Whitening:
 
     def _whitened_systems(self, moving: np.ndarray, plain: Systems) -> Systems:
         shared, y = self._shared, self._y[moving]
-        params = np.array([self._ascents[own].proposal for own in moving])
+        params = np.array([self._ascents[response].proposal for response in moving])
         self._whitened = self._lattice.at(params)
         cross = np.zeros((len(y), shared.features.n_evaluated))
         squares, log_det = np.zeros((2, len(y)))
@@ -99,9 +99,11 @@ class Whitening:
 
         def slope_of(place: int) -> Slope:
             sums, root = take(totals, place), roots[place]
-            found = slope(float(solved.loglik[place]), sums, variances[place], residuals.shape[1])
+            of_residuals = slope(
+                float(solved.loglik[place]), sums, variances[place], residuals.shape[1]
+            )
             of_determinant = np.tensordot(whitened[place].gram_slopes, root.T @ root)  # of Eq. 20
-            return found._replace(gradient=found.gradient - of_determinant / 2)
+            return of_residuals._replace(gradient=of_residuals.gradient - of_determinant / 2)
 
         return in_threads(slope_of, range(len(moving)))
 
@@ -111,11 +113,17 @@ class Whitening:
         starts = [Ascent(region.guess, region, START_TOLERANCE) for _ in residuals]
         moving = list(range(len(starts)))
         while moving:
-            whiteners = self._lattice.sample_at(np.array([starts[own].proposal for own in moving]))
-            found = sample.map(residual_sums, whiteners, residuals[moving], placement)
-            for own, *sums in zip(moving, *found, strict=True):
-                starts[own].observe(residual_slope(ResidualSums._make(sums), len(sample.rows)))
-            moving = [own for own in moving if starts[own].is_at_node and not starts[own].ended]
+            whiteners = self._lattice.sample_at(
+                np.array([starts[response].proposal for response in moving])
+            )
+            totals = sample.map(residual_sums, whiteners, residuals[moving], placement)
+            for response, *sums in zip(moving, *totals, strict=True):
+                starts[response].observe(residual_slope(ResidualSums._make(sums), len(sample.rows)))
+            moving = [
+                response
+                for response in moving
+                if starts[response].is_at_node and not starts[response].ended
+            ]
         return [np.maximum(start.params, region.least_start) for start in starts]
 
     def _ascent(self, start: np.ndarray, to_beat: float) -> Ascent:
@@ -131,33 +139,33 @@ class Whitening:
         status[~(solved.residual_squares > UNRESOLVED * left_by_x)] = Status.CONVERGED
         return Verdict(np.ones(len(self._y), bool), status)
 
-    def _go_on(self, own: int) -> str:
+    def _go_on(self, response: int) -> str:
         """A response's status after a step. From a low hill it starts again, at a longer range."""
-        ascent, to_beat = self._ascents[own], self._to_beat[own]
+        ascent, to_beat = self._ascents[response], self._to_beat[response]
         is_kept = ascent.height > to_beat
-        if not is_kept and ascent.params[1] < self._searched_range[own]:
+        if not is_kept and ascent.params[1] < self._searched_range[response]:
             return Status.CONVERGED  # on its way back to the last hill
         if not ascent.ended:
             return GOES_ON
         if is_kept and not ascent.converged:
             return Status.NOT_CONVERGED
-        is_first = np.isinf(self._searched_range[own])
-        restart = self._restart(own) if is_kept or is_first else None
+        is_first = np.isinf(self._searched_range[response])
+        restart = self._restart(response) if is_kept or is_first else None
         if restart is None:
             return Status.CONVERGED
-        self._searched_range[own] = restart.searched_range
-        self._to_beat[own] = max(to_beat, ascent.height)
-        self._ascents[own] = self._ascent(restart.params, self._to_beat[own])
-        self._afresh[own] = True
+        self._searched_range[response] = restart.searched_range
+        self._to_beat[response] = max(to_beat, ascent.height)
+        self._ascents[response] = self._ascent(restart.params, self._to_beat[response])
+        self._afresh[response] = True
         return GOES_ON
 
-    def _restart(self, own: int) -> _Restart | None:
+    def _restart(self, response: int) -> _Restart | None:
         """Where to look for a higher hill than the one that a response's ascent has ended on."""
-        ascent, region = self._ascents[own], self._shared.region
-        gain = ascent.height - self._plain_loglik[own]
+        ascent, region = self._ascents[response], self._shared.region
+        gain = ascent.height - self._plain_loglik[response]
         log_range = ascent.params[1]
         is_low = LOW_HILL[0] < gain < LOW_HILL[1]
-        has_room = self._searched_range[own] <= log_range < region.bounds[1, 1] - HILL_WIDTH
+        has_room = self._searched_range[response] <= log_range < region.bounds[1, 1] - HILL_WIDTH
         if not (is_low and has_room):
             return None
         # A few close pairs of rows can raise a hill at a short range.
@@ -181,11 +189,11 @@ class Whitening:
         roots = roots if self._problem.spec.reml else roots[:, : layout.n_random]
         self._afresh[moving] = False
         keep, status = np.zeros(len(moving), bool), statuses(len(moving), GOES_ON)
-        for place, found in enumerate(self._slopes(moving, solved, roots)):
-            own = moving[place]
-            is_best = self._ascents[own].observe(found)
-            keep[place] = is_best and found.value > self._to_beat[own]
-            status[place] = self._go_on(own)
+        for place, observed in enumerate(self._slopes(moving, solved, roots)):
+            response = moving[place]
+            is_best = self._ascents[response].observe(observed)
+            keep[place] = is_best and observed.value > self._to_beat[response]
+            status[place] = self._go_on(response)
         to_bounds = self._shared.region.bounds[1] - systems.error_parameters[keep]
         self._is_on_bound[moving[keep]] = (to_bounds < NEAR_BOUND).any(axis=1)
         status[(status == Status.CONVERGED) & self._is_on_bound[moving]] = Status.ON_A_BOUND
@@ -196,5 +204,7 @@ class Whitening:
         self._afresh[moving] |= np.min(strengths, axis=0) < np.exp(FAINT)
         # Near its end, a response may find that another hill of θ has become the highest.
         region = self._shared.region
-        self._afresh[moving] |= [not region.is_node(self._ascents[own].proposal) for own in moving]
+        self._afresh[moving] |= [
+            not region.is_node(self._ascents[response].proposal) for response in moving
+        ]
         return Verdict(keep, status)

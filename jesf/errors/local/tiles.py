@@ -152,16 +152,16 @@ class TiledSolver(Solver):
     def design(self, column: int, gram: Gram) -> None:
         """It waits until the range is chosen."""
 
-    def skew_of_residuals(self, found: RoundEstimates, weights: np.ndarray) -> np.ndarray:
+    def skew_of_residuals(self, estimates: RoundEstimates, weights: np.ndarray) -> np.ndarray:
         """(R, b) the change in the working residuals that takes the tiles to their mean.
 
         For a change u in the process, whose covariance is K, it is u + K⁻¹u / weights.
         """
         roots, shape = self.roots, weights.shape
-        effects = np.reshape(found.skew[:, -shape[1] :], (shape[0], len(roots), 1, -1))
+        effects = np.reshape(estimates.skew[:, -shape[1] :], (shape[0], len(roots), 1, -1))
         process = (effects @ roots).reshape(shape)
         scores = (effects / np.sum(roots**2, axis=2)[:, None] @ roots).reshape(shape)
-        return np.asarray(process + scores / found.variances[:, -1:] / weights)
+        return np.asarray(process + scores / estimates.variances[:, -1:] / weights)
 
     def collapse(self, columns: np.ndarray, responses: Response) -> Collapsed:
         rows = self.rows_at(Accuracy.FLOAT64)

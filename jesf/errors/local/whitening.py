@@ -75,11 +75,11 @@ class Neighbourhoods:
         columns = pad(
             self._reader.gather(self.rows.unweighted, patch.needed), patch.n_padded_values
         )
-        found = PatchOnDevices._make((self.around(patch), columns, patch.padded_places))
-        found = self.placement.algebra.share(found)
+        padded = PatchOnDevices._make((self.around(patch), columns, patch.padded_places))
+        padded = self.placement.algebra.share(padded)
         if (len(self._cache) + 1) * columns.nbytes < CACHE_BYTES:
-            self._cache[number] = found
-        return found
+            self._cache[number] = padded
+        return padded
 
     def columns(self, number: int) -> np.ndarray:
         """The evaluated ones, at the needed rows of a patch."""
@@ -110,10 +110,12 @@ class Neighbourhoods:
         """Enough rows to find a start."""
         rows, neighbours = [], []
         for patch in self.patches:
-            some = sample_rows(np.ones(len(patch.rows), bool), START_ROWS // len(self.patches) + 1)
-            rows.append(patch.rows[some])
-            found = patch.needed[patch.places[some, :-1]]
-            neighbours.append(np.where(patch.present[some], found, ABSENT))
+            sampled = sample_rows(
+                np.ones(len(patch.rows), bool), START_ROWS // len(self.patches) + 1
+            )
+            rows.append(patch.rows[sampled])
+            nearest = patch.needed[patch.places[sampled, :-1]]
+            neighbours.append(np.where(patch.present[sampled], nearest, ABSENT))
         return make_patch(np.concatenate(rows), np.concatenate(neighbours))
 
     @cached_property
