@@ -52,7 +52,10 @@ class _OnAreas(Request):
         return inputs, InMemory(inputs.rows, inputs.gaps)
 
     def _with_all_of_x(self, inputs: Inputs) -> Rows:
-        """An area that has no y still acts on its neighbours, but a formula has skipped it."""
+        """The rows with X also at the areas that lack y, which a formula has skipped.
+
+        Such an area still acts on its neighbours.
+        """
         formula = inputs.labels.covariates.formula
         if formula is None or inputs.rows.keep.all():
             return inputs.rows

@@ -92,7 +92,10 @@ def _check_block_options(spec: ModelSpec, arguments: Arguments, basis: Basis | N
 
 
 def read_areas(arguments: Arguments, graph: Graph, label: str) -> Inputs:
-    """The site of each row is its area's position in the graph, which messages call `label`."""
+    """Read the inputs, with each row's site as its area's position in the graph.
+
+    Messages call the graph `label`.
+    """
     in_order = np.arange(graph.matrix.shape[0])
     arguments = replace(arguments, coords=in_order, coords_label=label)
     inputs = read_inputs(arguments, read_sites)
@@ -101,7 +104,7 @@ def read_areas(arguments: Arguments, graph: Graph, label: str) -> Inputs:
 
 
 def _read(arguments: Arguments, basis: Basis | None) -> tuple[Inputs, Source]:
-    """Of partitioned data, the inputs are a sample."""
+    """Read the inputs and their source of rows. For Dask data the inputs are a sample."""
     reader: SiteReader = read_sites if basis is None else basis._read
     if is_partitioned(arguments):
         sample, partitions = survey(arguments, reader)
@@ -194,6 +197,7 @@ def _errors(spec: ModelSpec) -> Errors:
 
 
 def _tested_now(problem: Problem, estimates: Estimates, null: LeastSquares | None) -> Notes:
+    """Compute the spatial tests and the noise covariances, for a fit that will hold no rows."""
     notes, columns = (
         Notes(spatial_tests(problem, estimates, null)),
         np.arange(len(estimates.status)),
@@ -207,7 +211,7 @@ def _tested_now(problem: Problem, estimates: Estimates, null: LeastSquares | Non
 
 @dataclass(frozen=True)
 class Request:
-    """A call of a model, with its options checked. Its methods need the scope of float64."""
+    """A call of a model, with its options checked. Its methods must run under `float64()`."""
 
     spec: ModelSpec
     arguments: Arguments
@@ -256,7 +260,7 @@ class Request:
         return inputs, source
 
     def spatial_part(self, setting: Setting, inputs: Inputs) -> tuple[Basis, Sequence[Term]]:
-        """The basis and its own term, which wait until all else is checked."""
+        """The basis and the spatial term, which are built only after the other terms' checks."""
         basis = self.basis or _default_basis(
             inputs, self.lonlat, self._first_anisotropy, self.placement
         )
@@ -265,6 +269,7 @@ class Request:
         return basis, Spatial.build(None, setting, inputs.rows)
 
     def pose(self, inputs: Inputs, source: Source) -> Problem:
+        """Build the terms, the basis and the layout, and check that the model can be fitted."""
         spec, placement, errors = self.spec, self.placement, _errors(self.spec)
         check_block_count(inputs.labels)
         setting = _setting(spec, inputs, self.arguments.intercept)
@@ -285,7 +290,7 @@ class Request:
     def finish(self, inputs: Inputs, problem: Problem, errors: Errors, estimates: Estimates) -> Fit:
         spec, layout, on_dask = self.spec, problem.layout, is_partitioned(self.arguments)
         estimates = without_undetermined(problem, replace(estimates, shifts=None, working=None))
-        if not spec.local:  # whose process the rows of a site share, and the residuals keep
+        if not spec.local:  # a site's rows share a local process, which stays in the residuals
             check_repeated_sites(problem, estimates)
             check_crossed_groups(problem, estimates)
             check_fields_of_levels(problem, estimates)

@@ -12,18 +12,21 @@ from jesf.inputs.tables.columns import Matrix
 from jesf.inputs.tables.values import on_host, row_totals, sample_rows
 from jesf.messages import check_choice, warn
 
-LEAST_GENES = 20  # the total of fewer shows their own patterns
+LEAST_GENES = 20  # the total of fewer genes follows their individual patterns
 LEAST_ZEROS = 0.02  # a share of y; with fewer it is not counts, nor their logs
 SAMPLE_ROWS = 20_000
 PROBED_VALUES = 2**18
-STANDS_FOR_IT = 0.7  # a covariate's rank correlation with the totals
+STANDS_FOR_IT = 0.7  # a covariate with this rank correlation can stand in for the totals
 NOTABLE_SPREAD = 0.05  # of the log total's spatial part
 NOTABLE_SPREAD_OF_LOGS = 0.02  # normalising hides most of it, but not its effect on the tests
 NOTABLE_Z = 4.0
 
 
 def with_library_size(arguments: Arguments) -> Arguments:
-    """From unpacked arguments. An offset is left to `read_inputs`, which sees each partition."""
+    """Check `library_size` in unpacked arguments, and for Gaussian y add it as a covariate.
+
+    A family's offset is left to `read_inputs`, which sees each partition.
+    """
     check_choice("library_size", arguments.library_size, (None, True, False))
     family = arguments.family
     if not arguments.library_size:
@@ -46,7 +49,7 @@ def with_library_size(arguments: Arguments) -> Arguments:
 
 
 def warn_of_few_genes(n_genes: int) -> None:
-    """For a library size that the user did not ask for."""
+    """Warn if a library size that the user did not ask for is the total of few genes."""
     if n_genes < LEAST_GENES:
         warn(
             f"The library size is the total of only {n_genes} genes, so one gene's pattern makes "
@@ -56,7 +59,7 @@ def warn_of_few_genes(n_genes: int) -> None:
 
 
 def _looks_sequenced(y: Matrix, keep: np.ndarray) -> bool:
-    """Like counts or their logs: many responses, with zeros and nothing below."""
+    """Whether y looks like counts or their logs: many responses, some zeros, nothing negative."""
     probe = y[sample_rows(keep, max(PROBED_VALUES // y.shape[1], 1))]
     values = probe.toarray() if sparse.issparse(probe) else np.asarray(probe)
     has_zeros = np.mean(values == 0) > LEAST_ZEROS
@@ -64,7 +67,7 @@ def _looks_sequenced(y: Matrix, keep: np.ndarray) -> bool:
 
 
 def _spatial_spread(values: np.ndarray, sites: np.ndarray) -> float:
-    """The root of their covariance between nearest neighbours; zero unless it is beyond chance."""
+    """The root of the values' covariance between nearest neighbours, or zero if within chance."""
     nearest = KDTree(sites).query(sites, 2)[1]
     centred = values - values.mean()
     covariance = np.mean(centred[nearest[:, 0]] * centred[nearest[:, 1]])
@@ -73,7 +76,7 @@ def _spatial_spread(values: np.ndarray, sites: np.ndarray) -> float:
 
 
 def warn_of_library_size(arguments: Arguments, inputs: Inputs) -> None:
-    """If an AnnData's totals vary over the tissue, and nothing in the model stands for them."""
+    """Warn if an AnnData's totals vary over the tissue, and the model does not allow for them."""
     rows = inputs.rows
     is_undecided = arguments.library_size is None and rows.offset is None
     if arguments.origin is None or not is_undecided or not _looks_sequenced(rows.y, rows.keep):

@@ -13,7 +13,10 @@ MAX_BLOCKS = 5000  # each takes passes of its own, of some milliseconds however 
 
 
 def max_columns(n_levels: int, n_patterns: int) -> int:
-    """The most dense columns beside the absorbed levels. Each gap pattern has sums of its own."""
+    """The most dense columns that memory holds beside the absorbed levels.
+
+    Each gap pattern has sums of its own.
+    """
     values = values_in_memory() / (COPIES + n_patterns - 1)
     return int((math.sqrt(n_levels**2 + 4 * values) - n_levels) / 2)
 
@@ -27,7 +30,7 @@ def check_columns_of_x(n_terms: int) -> None:
 
 
 def check_block_count(labels: Labels) -> None:
-    """Before any basis is built."""
+    """Refuse too many samples or replicates, before any basis is built."""
     for name, levels in labels.block_groups:
         if len(levels) > MAX_BLOCKS:
             raise ValueError(
@@ -48,7 +51,7 @@ def _check_block_memory(layout: Layout, n_patterns: int) -> None:
 
 
 def check_tiles(layout: Layout, n_rows: int) -> None:
-    """A family's local process has an absorbed column for each row."""
+    """Refuse too many rows for a family's local process, which has an absorbed column for each."""
     limit = values_in_memory() // (2 * COPIES * (layout.n_dense + MAX_TILE_ROWS))
     if n_rows > limit:
         raise ValueError(

@@ -23,7 +23,10 @@ def idle_of_terms(options: Mapping[str, object]) -> dict[str, bool]:
 
 
 def default_variance(asked: Asked, is_extended: bool) -> str:
-    """Eq. 23 is low by edf / n, which is small only in the paper's own model."""
+    """The default estimate of σ²: Eq. 23 for the paper's own model, and otherwise REML's.
+
+    Eq. 23 is low by edf / n, which is small only in that model.
+    """
     return "reml" if asked or is_extended else "paper"
 
 
@@ -33,7 +36,7 @@ def idle_variance(spec: ModelSpec, variance: str | None) -> dict[str, bool]:
 
 
 def idle_in(spec: ModelSpec, asked: Asked) -> dict[str, bool]:
-    """Of the arguments that are not at their defaults."""
+    """For each reason why an argument not at its default may be ignored, whether it holds."""
     default = ModelSpec(spec.model)
     is_plain = spec.family.is_linear and spec.select == "all" and not (asked or spec.local)
     return {

@@ -40,7 +40,10 @@ def _read_levels(quantiles: Any) -> np.ndarray:
 
 
 def _with_axis_of_quantiles(labels: Labels, stacking: Stacking) -> Labels:
-    """A cube's responses have one part of their name for each dimension."""
+    """Add a dimension "quantile" to the labels of a cube's responses.
+
+    Their names have one part for each dimension.
+    """
     names: Any = labels.responses
     if len(stacking.dims) > 1:
         names = tuple((*parts, level) for parts, level in names)
@@ -49,6 +52,7 @@ def _with_axis_of_quantiles(labels: Labels, stacking: Stacking) -> Labels:
 
 
 def _of_quantiles(inputs: Inputs, y: np.ndarray, levels: np.ndarray, is_single: bool) -> Inputs:
+    """The inputs with this y, which has a response for each original response and quantile."""
     labels, names = inputs.labels, tuple(levels.tolist())
     if labels.flat:
         labels = replace(labels, responses=names, flat=is_single, parent=labels.responses[0])

@@ -39,7 +39,7 @@ COLUMNS = ("response", "n_obs", "spatial_share", "spatial_z", "spatial_p", "spat
 
 
 def _by_columns(by: object, data: object) -> Sequence[Hashable]:
-    """Those that `by` names. There are none if it holds the labels themselves."""
+    """The columns of `data` that `by` names. There are none if it holds the labels themselves."""
     if data is None or not is_names(by):
         return []
     return group_columns(by, Table(data).outline)
@@ -175,7 +175,7 @@ def spatial_test(
         table = (_of_all_rows if by is None else _by_level)(problem, inputs)
     _warn_of_untested(table, inputs.labels.responses)
     table.attrs = {"family": chosen.name, "library_size": bool(library_size)}
-    # By these `plot.top` finds the values again.
+    # `plot.top` uses these names to find the values again.
     named = {"y": y, "layer": layer, "coords": coords, "offset": offset}
     named["samples"] = samples if isinstance(samples, str) else None
     named["by"] = inputs.labels.groups[0].name if _by_columns(by, arguments.data) else None

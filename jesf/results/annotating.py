@@ -1,4 +1,4 @@
-"""Results on their way back into an AnnData. No other module writes into one."""
+"""Writing results into an AnnData. No other module writes into one."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -21,7 +21,7 @@ SLOTS = "var", "obsm", "varm", "layers"
 
 
 class Annotations(NamedTuple):
-    """Of R responses, and of an AnnData's n rows."""
+    """What `annotate` writes, for R responses and an AnnData's n rows."""
 
     table: pd.DataFrame  # R rows
     scores: np.ndarray | None  # (n, F)
@@ -38,7 +38,7 @@ def _written_before(adata: AnnData, key: str) -> dict[str, list[str]]:
 
 
 def _check_free(adata: AnnData, key: str, names: Mapping[str, Collection[str]]) -> None:
-    """`names` are by slot."""
+    """Refuse `names`, given by slot, that would overwrite an entry not written by `annotate`."""
     for slot, written in _written_before(adata, key).items():
         for name in names.get(slot, ()):
             if name in getattr(adata, slot) and name not in written:
@@ -63,7 +63,7 @@ def check_target(adata: AnnData, key: object, layer: object) -> None:
 
 
 def find_genes(adata: AnnData, responses: Sequence[Hashable]) -> np.ndarray:
-    """(R,) each response's place in `var`, or -1."""
+    """The position (R,) of each response in `var`, or -1."""
     names = adata.var_names
     if names.has_duplicates:
         raise ValueError("var_names has repeats. Call adata.var_names_make_unique() first.")
@@ -79,14 +79,14 @@ def find_genes(adata: AnnData, responses: Sequence[Hashable]) -> np.ndarray:
 
 
 def new_rows_of(labels: Labels, adata: AnnData) -> Arguments:
-    """With zeros for any offset, which the object need not hold."""
+    """The arguments to predict at an AnnData's rows. Any offset is zero, as it may lack one."""
     has_offset = labels.offset or (labels.library and not labels.library.is_covariate)
     offset = np.zeros(adata.n_obs) if has_offset else None
     return unpack_new(labels, Arguments(data=adata, offset=offset))
 
 
 def at_common_library_size(rows: Rows, labels: Labels, family: Family) -> Rows:
-    """As if all had the same total count."""
+    """The rows without weights, and as if all had the same total count."""
     if rows.offset is not None:
         level = 0.0 if family.is_linear else np.log(COMMON_LIBRARY_SIZE)
         rows = replace(rows, offset=np.full(len(rows.keep), level))
@@ -98,18 +98,18 @@ def at_common_library_size(rows: Rows, labels: Labels, family: Family) -> Rows:
 
 
 def _is_library_size(term: str) -> bool:
-    """A covariate such as `log(total_counts)`, and no product with it."""
+    """True for a covariate such as `log(total_counts)`, but not for an interaction with it."""
     return term == COVARIATE or (":" not in term and bool(TOTAL_COLUMN.search(term)))
 
 
 def _by_gene(values: pd.DataFrame, adata: AnnData, places: np.ndarray) -> pd.DataFrame:
-    """With NaN for the genes that were not fitted."""
+    """The responses' values in the order of `var`, with NaN for genes that were not fitted."""
     fitted = values[places >= 0].set_axis(adata.var_names[places[places >= 0]])
     return fitted.reindex(adata.var_names)
 
 
 def _columns(table: pd.DataFrame, key: str) -> pd.DataFrame:
-    """As an h5ad file can hold them."""
+    """The table's columns, prefixed by `key`, with names and types that an h5ad file can hold."""
     table = table.drop(columns="response").rename(columns=lambda name: name.replace("/", "|"))
     return table.astype({"status": object}).astype({"status": "category"}).add_prefix(f"{key}_")
 
@@ -121,7 +121,7 @@ def write(
     annotations: Annotations,
     layers: dict[str, np.ndarray],
 ) -> None:
-    """Takes out all that an earlier call wrote, so that no two fits are mixed."""
+    """Write the results in place of all that the last call with this key wrote, so no fits mix."""
     var = _by_gene(_columns(annotations.table, key), adata, places)
     new = {"var": dict(var.items()), "obsm": {}, "varm": {}, "layers": layers}
     record: dict[str, object] = {}

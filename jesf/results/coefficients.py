@@ -21,7 +21,7 @@ from jesf.terms.smooth import Smooth
 
 
 def correlation(model: FittedModel, estimates: Estimates, placement: Placement) -> np.ndarray:
-    """(R, K, K)"""
+    """The correlation matrices (R, K, K) of the coefficients."""
     if estimates.correlation is not None:
         return estimates.correlation
     covariance = estimates.posterior(model.layout, placement).covariance_of_terms()
@@ -46,7 +46,7 @@ def _warn_of_smooths(model: FittedModel, chosen: Sequence[int]) -> None:
 
 
 def _holds_weights(model: FittedModel, terms: Any) -> bool:
-    """Whether it is a matrix, or one row of it, as opposed to names."""
+    """Whether `terms` is a hypothesis matrix, or one row of it, as opposed to names."""
     if getattr(terms, "ndim", None) == 2:
         return True
     is_vector = isinstance(terms, list | tuple) or (isinstance(terms, np.ndarray) and terms.ndim)
@@ -60,7 +60,7 @@ def _holds_weights(model: FittedModel, terms: Any) -> bool:
 
 
 def _read_matrix(model: FittedModel, given: Any) -> np.ndarray:
-    """(M, K) with no row that repeats the others."""
+    """The user's hypothesis matrix (M, K), checked and reduced to linearly independent rows."""
     n_terms = len(model.names)
     try:
         matrix = np.atleast_2d(on_host(given))
@@ -82,7 +82,7 @@ def _read_matrix(model: FittedModel, given: Any) -> np.ndarray:
 
 
 def _hypotheses(model: FittedModel, terms: Any) -> np.ndarray:
-    """(M, K) the combinations that are tested."""
+    """The linear combinations (M, K) of the coefficients that are tested."""
     terms = to_pandas(terms)
     if _holds_weights(model, terms):
         return _read_matrix(model, terms)
@@ -93,7 +93,7 @@ def _hypotheses(model: FittedModel, terms: Any) -> np.ndarray:
 
 
 def _f_statistics(values: np.ndarray, se: np.ndarray, correlation: np.ndarray) -> np.ndarray:
-    """(R,) NaN where a standard error is zero or not finite."""
+    """Wald's F statistics (R,), with NaN where a standard error is zero or not finite."""
     testable = (np.isfinite(se) & (se > 0)).all(axis=1)
     ratios, statistics = values[testable] / se[testable], np.full(len(se), np.nan)
     solved = np.linalg.solve(correlation[testable], ratios[..., None])
@@ -102,7 +102,7 @@ def _f_statistics(values: np.ndarray, se: np.ndarray, correlation: np.ndarray) -
 
 
 def _estimable(coefficients: Coefficients, response: int, hypotheses: np.ndarray) -> np.ndarray:
-    """The combinations of the hypotheses that one response's rows determine."""
+    """The combinations of the hypotheses that are estimable from one response's rows."""
     sizes = np.hypot.reduce(np.abs(hypotheses @ coefficients.to_terms), axis=1, keepdims=True)
     open_parts = coefficients.parts_in(coefficients.lacking[response], hypotheses)
     axes, lengths, _ = np.linalg.svd(open_parts)

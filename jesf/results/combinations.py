@@ -1,4 +1,4 @@
-"""Linear combinations of the coefficients: their covariance, and which the rows determine."""
+"""Linear combinations of the coefficients: their covariance, and which are estimable."""
 
 from dataclasses import dataclass
 
@@ -12,23 +12,26 @@ from jesf.results.tables import degrees_of_freedom
 
 
 def _projectors(pins: np.ndarray) -> np.ndarray:
-    """Each pin is a multiple of one."""
+    """Rescale the pins (R, K, K), each a multiple of a projection matrix, to those projections."""
     largest = np.linalg.norm(pins, 2, axis=(1, 2), keepdims=True)
     return np.asarray(pins / np.where(largest > 0, largest, 1))
 
 
 @dataclass(frozen=True)
 class Coefficients:
-    """Of R responses, as one finite solution. A combination is a row of weights (..., K)."""
+    """One finite solution for the coefficients of each of R responses.
+
+    A linear combination of them is a row of weights (..., K).
+    """
 
     coef: np.ndarray  # (R, K)
     se: np.ndarray  # (R, K)
     correlation: np.ndarray  # (R, K, K)
     dof: np.ndarray  # (R, K)
     to_terms: np.ndarray  # (K, K) from the standard form
-    # (R, K, K) in standard form, over the least share that counts:
-    lacking: np.ndarray  # directions of which the rows say nothing
-    separated: np.ndarray  # and those that run to infinity
+    # Projections (R, K, K) in standard form, divided by the least length that is not negligible:
+    lacking: np.ndarray  # on the directions that are not estimable
+    separated: np.ndarray  # on those that separation sends to infinity
 
     @staticmethod
     def of(model: FittedModel, estimates: Estimates, correlation: np.ndarray) -> "Coefficients":
@@ -48,17 +51,20 @@ class Coefficients:
         )
 
     def parts_in(self, directions: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """(R, M, K) of combinations (R or 1, M, K). One that is longer than one counts."""
+        """Project combinations (R or 1, M, K), at unit length in standard form, on `directions`.
+
+        The result is (R, M, K). A projection that is longer than one is not negligible.
+        """
         standard = weights @ self.to_terms
         sizes = np.hypot.reduce(np.abs(standard), axis=-1, keepdims=True)
         return np.asarray(standard / np.where(sizes > 0, sizes, 1) @ directions)
 
     def are_lacking(self, weights: np.ndarray) -> np.ndarray:
-        """(R, M)"""
+        """Whether each combination is not estimable from a response's rows, (R, M)."""
         return np.asarray(np.linalg.norm(self.parts_in(self.lacking, weights), axis=-1) > 1)
 
     def are_separated(self, weights: np.ndarray) -> np.ndarray:
-        """(R, M)"""
+        """Whether separation makes each combination infinite, (R, M)."""
         return np.asarray(np.linalg.norm(self.parts_in(self.separated, weights), axis=-1) > 1)
 
     def combine(
@@ -76,5 +82,5 @@ class Coefficients:
             return values, sizes * roots, covariance / roots[:, :, None] / roots[:, None]
 
     def least_dof(self, weights: np.ndarray) -> np.ndarray:
-        """(R, M) among the coefficients of each combination."""
+        """The fewest degrees of freedom (R, M) among the coefficients of each combination."""
         return np.asarray(np.where(weights != 0, self.dof[:, None], np.inf).min(axis=-1))

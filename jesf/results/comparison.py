@@ -43,7 +43,10 @@ def _refuse(responses: list[Hashable], differs: np.ndarray, problem: str) -> Non
 
 
 def _use_other_rows(first: Fit, second: Fit) -> np.ndarray:
-    """(R,) of one table. Values alone cannot tell, where a response has few distinct ones."""
+    """Whether two fits of one table use different rows, for each response (R,).
+
+    The checksums of y cannot tell, where a response has few distinct values.
+    """
     ours, theirs = first._training, second._training
     if ours is None or theirs is None or len(ours.rows.keep) != len(theirs.rows.keep):
         return np.zeros(len(first), bool)
@@ -72,9 +75,10 @@ def _check_same_data(fits: Sequence[Fit]) -> None:
 
 
 def _check_same_weights(fits: Sequence[Fit], responses: list[Hashable]) -> None:
-    """Weights are the trials of a share, and multiply the log-likelihood of a count.
+    """Refuse fits of counts or shares whose weights differ.
 
-    So they are part of the data. Gaussian weights are a model of the variance, which may differ.
+    Weights are the trials of a share, and multiply the log-likelihood of a count, so they are part
+    of the data. Gaussian weights are a model of the variance, which may differ.
     """
     families = [fit._model.spec.family for fit in fits]
     discrete = [
@@ -99,7 +103,7 @@ def _check_same_weights(fits: Sequence[Fit], responses: list[Hashable]) -> None:
 
 
 def _loo_rmse(fit: Fit) -> np.ndarray:
-    """A few responses at a time, to hold no n × R matrix."""
+    """The leave-one-out RMSE (R,), a few responses at a time so as to hold no n × R matrix."""
     rmse, training = np.full(len(fit), np.nan), fit._training
     if training is None or not training.is_intact:
         return rmse

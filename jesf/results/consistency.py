@@ -1,6 +1,6 @@
-"""Whether the parts of a saved fit belong together. Each check raises a ValueError.
+"""Checks that the parts of a saved fit agree with each other. Each raises a ValueError.
 
-A file may have been edited, and is to fail as it is opened. Nothing here compiles or runs code.
+A file may have been edited, and should then fail when opened. Nothing here compiles or runs code.
 """
 
 from collections.abc import Hashable, Sequence
@@ -27,7 +27,7 @@ from jesf.terms.time import SpaceTime, Time
 from jesf.terms.varying import Varying
 
 FIRST_TERMS = {"spatial_error": AutoregressiveTerm, "spatial_lag": Lag}  # by model; else Spatial
-FARTHEST = 1e150  # of a coordinate, whose square must be finite
+FARTHEST = 1e150  # the bound on a coordinate, whose square must be finite
 
 
 def _are_distinct(labels: Sequence[Hashable]) -> bool:
@@ -61,7 +61,7 @@ def _check_labels(labels: Labels) -> None:
 
 
 def check_setting(setting: Setting) -> None:
-    """This comes before the terms are built on it."""
+    """Check the labels and the standard form of X, before any term is built on them."""
     _check_labels(setting.labels)
     n_added = len(setting.names) - len(setting.labels.covariates.labels)
     require(n_added in (0, 1), "the terms are not X's columns and an intercept")
@@ -142,7 +142,7 @@ def check_errors(model: FittedModel) -> None:
 
 
 def _reported_names(model: FittedModel) -> set[str]:
-    """Those that the model's methods read. Each term is asked, about no responses."""
+    """The keys that `Estimates.reported` must have. Each term reports on zero responses."""
     spec, layout, nothing = model.spec, model.layout, np.zeros(0)
     names: set[str] = set()
     for term, recipe in zip(layout.terms, layout.recipes, strict=True):

@@ -13,7 +13,7 @@ from jesf.results.tables import of_estimates
 
 
 def _coding(model: FittedModel, factor: Hashable) -> tuple[Sequence[Hashable], np.ndarray]:
-    """The levels, and each one's row (J, K) of X."""
+    """The factor's levels, and the row of X that codes each one, (J, K)."""
     side = model.labels.covariates.formula
     label = None if side is None else formulas.find_factor(side, factor)
     if side is None or label is None:
@@ -31,7 +31,10 @@ def _coding(model: FittedModel, factor: Hashable) -> tuple[Sequence[Hashable], n
 
 
 def _against_rest(coefficients: Coefficients, coding: np.ndarray) -> np.ndarray:
-    """(R, J, K). The rest leaves out the levels that are lacking or separated, if it has others."""
+    """The weights (R, J, K) that contrast each level with the mean of the others.
+
+    That mean omits levels that a response lacks or that are separated, unless none would remain.
+    """
     n_levels = len(coding)
     is_other = ~np.eye(n_levels, dtype=bool)
     differences = [(row - coding)[None] for row in coding]
@@ -54,7 +57,7 @@ def _pairs(levels: Sequence[Hashable], against: Hashable) -> list[tuple[int, int
 
 
 def _written(level: Hashable) -> str:
-    """A whole number as in the names of the terms."""
+    """A level as text. A whole number has no decimals, as in the names of the terms."""
     return str(int(level) if isinstance(level, float) and level.is_integer() else level)
 
 

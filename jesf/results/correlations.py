@@ -17,7 +17,8 @@ from jesf.results.model import FittedModel
 from jesf.results.tables import as_labels
 from jesf.runtime.placement import Placement
 
-# A response has a field below both. Those that pass by chance would be chosen on shared noise.
+# A response counts as having a field only if it is below both. They are strict, since responses
+# that pass by chance would be selected for their shared noise.
 EVIDENCE = {"spatial_p": 0.01, "spatial_q": 0.05}
 
 

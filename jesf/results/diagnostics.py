@@ -29,7 +29,7 @@ PATCHES = 30
 
 
 class ResidualTest(NamedTuple):
-    """The summary's nearest-neighbour test."""
+    """The summary's Moran test of the residuals, among nearest neighbours or on the graph."""
 
     statistic: float
     z: float
@@ -37,7 +37,11 @@ class ResidualTest(NamedTuple):
 
 
 def has_residual_moments(model: FittedModel) -> bool:
-    """Levels and whitening take out more than the columns show, and leave those of raw values."""
+    """Whether the null moments of Moran's statistic can allow for the fitted columns.
+
+    Absorbed levels and whitening remove more from the residuals than those columns show, so such
+    models use the moments of raw values.
+    """
     return model.layout.absorbed is None and not model.errors.whitens
 
 
@@ -60,7 +64,7 @@ def _residuals(
     eta = posterior.mean(rows)
     if family.is_linear:
         residuals = normalised(y - eta)
-    else:  # of one response, since each has its own design
+    else:  # there is one response, since with a family each has its own design
         tiny, parameters = np.finfo(float).tiny, estimates.parameters(family)
         slope = np.maximum(family.link.slope(eta), tiny)
         weights = slope * (slope / np.maximum(family.variance(eta, parameters), tiny))
@@ -77,7 +81,7 @@ def _test_design(
     strips: Callable[[ColumnsAt], Iterator[Strip]],
     placement: Placement,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Responses that share their rows."""
+    """Moran's statistic and z for the residuals of responses that share one design."""
     rows, residuals = _residuals(model, estimates, rows, y, placement)
     if not has_residual_moments(model):
         forms = quadratic_forms(strips(residuals.__getitem__), 0)
@@ -129,7 +133,7 @@ def residual_moran(
 
 
 def patches(rows: Rows, keep: np.ndarray, lonlat: bool, size: int) -> np.ndarray:
-    """About `size` kept rows, in whole patches: thinning would hide short-range dependence."""
+    """A mask of about `size` kept rows, in whole patches: thinning hides short-range dependence."""
     if np.count_nonzero(keep) <= size:
         return keep
     centres = on_host(to_space(rows.sites[sample_rows(keep, PATCHES)], lonlat))
@@ -158,6 +162,6 @@ def summary_test(
     kind = "kernel" if on_graph else "knn"
     weights = read_weights(model.basis, kind, rows, SUMMARY_NEIGHBOURS, None)
     quiet = placement.quiet
-    with serial_blas():  # between these few products its threads would spin
+    with serial_blas():  # BLAS threads would busy-wait between these few products
         statistic, z = residual_moran(model, estimates, columns, training, weights, quiet, keep)
     return ResidualTest(float(statistic[0]), float(z[0]), int(keep.sum()))

@@ -1,7 +1,7 @@
-"""The anisotropy of a batch of responses.
+"""Estimating the anisotropy that a batch of responses shares.
 
-The likelihood cannot choose it, for it rewards the fit between near neighbours. So the variogram
-proposes a direction, and held-out blocks choose among some ratios along it, or none.
+The likelihood cannot choose it, since it rewards the fit between near neighbours. So the variogram
+proposes a direction, and block cross-validation chooses among some ratios along it, or none.
 """
 
 from dataclasses import replace
@@ -25,16 +25,20 @@ from jesf.results.validation import held_out
 
 MAX_RESPONSES = 64
 MAX_ROWS = 50_000
-LEAST_SITES = 50  # on a map
+LEAST_SITES = 50  # for a map to enter the variogram
 N_FOLDS, N_BLOCKS = 5, 100
 LEAST_RATIO = 1.25
-# Of the variogram's ratio, which holds at short lags. A real field is often longer at long ones.
+# Multiples of the variogram's ratio to try. That ratio holds at short lags, and a real field is
+# often more elongated at long ones.
 FACTORS = 1.0, 1.6
-EVIDENCE = 1.645  # the mean gain over blocks and responses, in its standard errors
+EVIDENCE = 1.645  # the least mean gain over blocks and responses, in its standard errors
 
 
 def _residuals(problem: Problem, rows: Rows, y: np.ndarray) -> np.ndarray:
-    """(n, R) from X and any offset, with unit variance. Ranks stand in for y that is not normal."""
+    """Least-squares residuals (n, R) from X and any offset, scaled to unit variance.
+
+    With a non-Gaussian family or a transform, the ranks of y stand in for it.
+    """
     if not problem.spec.family.is_linear or problem.spec.transform:
         y = pd.DataFrame(y).rank().to_numpy()
     x = np.column_stack([problem.layout.setting.standard.apply(on_host(rows.x)), np.ones(len(y))])
@@ -63,7 +67,7 @@ def _proposal(problem: Problem) -> Anisotropy:
 
 
 def _deviances(problem: Problem, blocks: np.ndarray) -> np.ndarray:
-    """(blocks, R) held out."""
+    """The cross-validated deviance (blocks, R), summed within each spatial block."""
     model = FittedModel(problem.spec, problem.layout, Independent(), problem.placement.precision)
     sums = np.zeros((blocks.max() + 1, len(problem.source.gap_pattern)))
     for part in held_out(model, problem, rows_of_folds(blocks % N_FOLDS, blocks >= 0), None):
@@ -73,13 +77,14 @@ def _deviances(problem: Problem, blocks: np.ndarray) -> np.ndarray:
 
 
 def _are_lower(new: np.ndarray, old: np.ndarray) -> bool:
-    """Significantly, for two sets of deviances (blocks, R)."""
+    """Whether the deviances `new` are significantly lower than `old`. Both are (blocks, R)."""
     with np.errstate(invalid="ignore"):  # of responses that have no fit
         gains = np.nan_to_num((old - new) / (old + new).sum(axis=0))
     return bool(gains.mean() > EVIDENCE * gains.std() / np.sqrt(gains.size))
 
 
 def _turned(problem: Problem, anisotropy: Anisotropy) -> Problem:
+    """The problem with its basis rebuilt for this anisotropy."""
     layout, rows = problem.layout, problem.source.sample.rows
     if anisotropy == layout.basis.anisotropy:
         return problem
@@ -88,7 +93,10 @@ def _turned(problem: Problem, anisotropy: Anisotropy) -> Problem:
 
 
 def with_estimated_anisotropy(problem: Problem) -> Problem:
-    """From some of the responses, without any local process or transform."""
+    """The problem with its basis at the anisotropy that predicts held-out blocks best.
+
+    That is chosen on a sample of the responses, without any local process, transform or factors.
+    """
     assert isinstance(problem.source, InMemory)
     check_plane(problem.source.sample.rows.sites.shape[1])
     plain = _turned(problem, ISOTROPY)

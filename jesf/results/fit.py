@@ -34,6 +34,8 @@ from jesf.storage.files import write_file
 
 
 def _estimate(name: str, doc: str) -> Any:
+    """A property of `Fit` that reads this field, or this reported value, of its estimates."""
+
     def read(fit: "Fit") -> object:
         values = getattr(fit._estimates, name, fit._estimates.reported.get(name))
         if values is None:

@@ -16,7 +16,11 @@ KINDS = ("direct", "indirect", "total")
 
 
 def _multipliers(model: FittedModel, shapes: np.ndarray) -> np.ndarray:
-    """(3, R, 1) of β: the mean diagonal of I + E diag(g) E', the rest of a mean row, and both."""
+    """The factors (3, R, 1) that turn β into the direct, indirect and total impacts.
+
+    The first is the mean diagonal of I + E diag(g) E', the last is its mean row sum, and the
+    indirect one is their difference.
+    """
     vectors = model.basis.vectors()
     factors = lag_factors(model.layout.spectrum[model.layout.effects_of(0)], -np.expm1(-shapes))
     factors *= model.layout.has_lag
@@ -26,7 +30,7 @@ def _multipliers(model: FittedModel, shapes: np.ndarray) -> np.ndarray:
 
 
 def _moves_with_rho(model: FittedModel, estimates: Estimates, z: float) -> np.ndarray:
-    """(2, 3, R, K) of each impact, from ρ to the ends of its interval."""
+    """The change (2, 3, R, K) in each impact as ρ moves to either end of its interval."""
     rho = estimates.reported["rho"]
     shapes, moves = -np.log1p(-rho), np.zeros((2, len(KINDS), *estimates.coef.shape))
     if model.layout.has_lag:
@@ -41,7 +45,7 @@ def _moves_with_rho(model: FittedModel, estimates: Estimates, z: float) -> np.nd
 def impacts(
     model: FittedModel, estimates: Estimates, responses: Sequence[Hashable], level: float
 ) -> pd.DataFrame:
-    """Each side of an interval adds the squared margins that β and ρ give it."""
+    """The table of impacts. On each side of an interval, β's and ρ's margins add in quadrature."""
     if "rho" not in estimates.reported:
         raise ValueError("impacts() needs a fit from spatial_lag or spatial_error.")
     multipliers = _multipliers(model, -np.log1p(-estimates.reported["rho"]))

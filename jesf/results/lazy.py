@@ -16,12 +16,12 @@ import pandas as pd
 from jesf.inputs.reading.partitions import Lazy, is_framed, line_up
 from jesf.inputs.rows import Arguments
 
-# From rows in memory to some results (n, R), such as the mean and its standard error.
+# A function from rows in memory to results (n, R), such as the mean and its standard error.
 Predict = Callable[[Arguments], Sequence[np.ndarray]]
 
 
 class _OnPartition:
-    """What travels to the workers. It puts the results side by side, to compute them once."""
+    """The task that predicts one partition. Its results stand side by side, to be computed once."""
 
     def __init__(self, predict: Predict, arguments: Arguments, names: Sequence[str]) -> None:
         self._predict = predict
@@ -48,7 +48,7 @@ def _one_result(
 def predict_lazily(
     predict: Predict, arguments: Arguments, n_results: int, responses: list[Hashable], flat: bool
 ) -> list[Lazy]:
-    """A collection for each result of `predict`. With `flat` they have no axis of responses."""
+    """A Dask collection for each result of `predict`. With `flat` they lack the responses' axis."""
     rest, lazy = line_up(arguments)
     task = _OnPartition(predict, rest, list(lazy))
     collections = list(lazy.values())

@@ -29,12 +29,12 @@ class Lookup:
         raise KeyError(f"No response is named {key!r}. The fit has {listed(self._responses)}.")
 
     def _starting_with(self, key: object) -> list[int]:
-        """Where names are tuples, as a response and its quantile are."""
+        """The positions of the tuple names, such as (response, quantile), that start with `key`."""
         named = enumerate(self._responses)
         return [place for place, name in named if isinstance(name, tuple) and name[:1] == (key,)]
 
     def _dated(self, key: object) -> list[int]:
-        """Where names are dates, those in a year, month or day such as "1997-12"."""
+        """The positions of the names that are dates in a year, month or day such as "1997-12"."""
         if not (isinstance(key, str) and DATE.fullmatch(key)):
             return []
         dates = (
@@ -43,7 +43,7 @@ class Lookup:
         return [place for place, date in dates if str(date).startswith(key)]
 
     def _in_order(self, mask: Sequence[bool] | np.ndarray | pd.Series | pd.Index) -> np.ndarray:
-        """A mask from a sorted table is matched by name, where its index has the names."""
+        """The mask in the responses' order. A Series indexed by their names is matched by name."""
         flags = np.asarray(mask, bool)
         places = range(len(self._responses))
         if not isinstance(mask, pd.Series):

@@ -16,7 +16,7 @@ class FittedModel:
     spec: ModelSpec
     layout: Layout
     errors: Errors
-    precision: str  # of the pass that fitted it
+    precision: str  # of the pass over the rows that fitted it
     extent: Extent = ()
 
     @property
@@ -29,7 +29,7 @@ class FittedModel:
 
     @property
     def names(self) -> tuple[Hashable, ...]:
-        """Of X's columns, with the intercept."""
+        """The names of X's columns, with the intercept."""
         return self.layout.setting.names
 
     def distances(self, rows: Rows) -> Distances:

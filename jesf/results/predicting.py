@@ -149,7 +149,7 @@ class Predictions(Responses):
 
     def _unpacked(self, arguments: Arguments) -> Arguments:
         if isinstance(self._model.basis, GraphBasis):
-            self._model.basis._read(arguments.coords)  # which explains why not
+            self._model.basis._read(arguments.coords)  # raises, and explains why not
         return unpack_new(self._labels, arguments)
 
     def _read(self, arguments: Arguments) -> Rows:
@@ -309,7 +309,7 @@ class Predictions(Responses):
 
     @cached_property
     def _quantile_residuals(self) -> np.ndarray:
-        """(n, R)"""
+        """The randomised quantile residuals as a plain array (n, R)."""
         with float64():
             return self._at_training_rows().quantile_residuals(self._trained().rows, self._columns)
 

@@ -1,4 +1,4 @@
-"""Means and standard errors at any rows, with all that the model has."""
+"""Predicted means, standard errors and limits at any rows, from all parts of the model."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,7 +23,8 @@ from jesf.messages import check_between, check_choice, counted, warn
 from jesf.results.model import FittedModel
 from jesf.runtime.placement import Placement
 
-# A larger variance is that of a skewed posterior, as beyond a range edge, and not of a normal one.
+# The cap on the effects' part of the variance of η that a mean is averaged over. A larger one is
+# that of a skewed posterior, as beyond the edge of a species' range, and not of a normal one.
 MAX_OF_EFFECTS = 1.0
 
 
@@ -54,12 +55,16 @@ class Wanted:
         return 1 + self.se if self.level is None else 3
 
     def is_of_mean(self, family: Family) -> bool:
-        """The limits of a new count or presence would say little, so they must be asked for."""
+        """Whether the standard error or limits are those of the mean, not of a new observation.
+
+        The limits of a new count or presence would say little, so they must be asked for.
+        """
         if self.interval is not None:
             return self.interval == "mean"
         return self.scale == "link" or not (self.level is None or family.is_linear)
 
     def idle(self, family: Family, has_weights: bool) -> dict[str, bool]:
+        """For each reason why an option may have no effect, whether it holds."""
         is_alone = self.n_results == 1
         return {
             "interval has no effect without se=True or level": self.interval == "mean" and is_alone,
@@ -71,7 +76,7 @@ class Wanted:
 
 
 def on_scale_of_y(model: FittedModel, estimates: Estimates, eta: np.ndarray) -> np.ndarray:
-    """The mean, or under a transform the median."""
+    """The mean of y at the linear predictor η, or under a transform its median."""
     if model.spec.transform is not None:
         return model.spec.transform.inverse(eta, estimates.reported["power"])
     with np.errstate(over="ignore"):
@@ -79,7 +84,7 @@ def on_scale_of_y(model: FittedModel, estimates: Estimates, eta: np.ndarray) -> 
 
 
 def warn_of_range_ends(model: FittedModel, medians: np.ndarray) -> None:
-    """A power of y has a floor or a ceiling, which the linear predictor can pass."""
+    """Warn where the linear predictor passes the floor or ceiling of a power transform of y."""
     transform = model.spec.transform
     if transform is None:
         return
@@ -107,7 +112,10 @@ def warn_of_lacking_levels(estimates: Estimates, rows: Rows, predicted: np.ndarr
 
 
 def _is_averaged(model: FittedModel) -> bool:
-    """A local process leaves η so uncertain that the link's curvature matters to the mean."""
+    """Whether the predicted mean is averaged over the uncertainty of η.
+
+    A family's local process leaves η so uncertain that the link's curvature matters to the mean.
+    """
     return model.spec.local and not model.spec.family.is_linear
 
 
@@ -119,7 +127,7 @@ def _to_average(estimates: Estimates, variance: np.ndarray, of_process: np.ndarr
 
 
 class _Predictor(NamedTuple):
-    """(n, R)"""
+    """The predictions at some rows, as arrays (n, R)."""
 
     predicted: np.ndarray  # the mean of y, or under a transform its median
     eta: np.ndarray
@@ -153,14 +161,14 @@ def _predictor(
 def fitted(
     model: FittedModel, estimates: Estimates, rows: Rows, placement: Placement
 ) -> np.ndarray:
-    """(n, R)"""
+    """The predicted mean (n, R) of y at these rows, or under a transform its median."""
     return _predictor(model, estimates, rows, placement).predicted
 
 
 def left_out(
     model: FittedModel, estimates: Estimates, columns: np.ndarray, rows: Rows, placement: Placement
 ) -> np.ndarray:
-    """(n, R) the training rows' leave-one-out residuals, for these columns of y."""
+    """The leave-one-out residuals (n, R) of the training rows, for these columns of y."""
     predictors = Predictors.of(model.layout, model.spec.family, estimates, placement)
     residuals = np.full((len(rows.keep), len(columns)), np.nan)
     for chunk in predictors.chunks(len(rows.keep)):
@@ -187,7 +195,7 @@ def _weights(rows: Rows) -> np.ndarray:
 def _standard_errors(
     model: FittedModel, estimates: Estimates, rows: Rows, predictor: _Predictor, is_of_mean: bool
 ) -> np.ndarray:
-    """On the scale of y, by the delta method. It uses up the variance of η."""
+    """Standard errors on the scale of y, by the delta method. They overwrite η's variance."""
     family, (predicted, eta, variance) = model.spec.family, predictor
     assert variance is not None
     noise: np.ndarray | float = 1.0
@@ -212,6 +220,7 @@ def _widen(
     distances: Distances,
     placement: Placement,
 ) -> None:
+    """Add to the variance of η, in place, the part that grows with distance from the data."""
     rows, beyond = distances.rows, distances.from_responses(estimates.has_data)
     if (outside := np.flatnonzero(beyond.any(axis=1))).size:
         posterior = estimates.posterior(model.layout, placement)
@@ -230,7 +239,7 @@ def _new_observations(
 def _limits(
     model: FittedModel, estimates: Estimates, rows: Rows, predictor: _Predictor, wanted: Wanted
 ) -> list[np.ndarray]:
-    """Normal ones for η, taken through the link; or quantiles of a new observation."""
+    """Lower and upper limits: normal ones for η, on the wanted scale, or quantiles of a new y."""
     assert wanted.level is not None and predictor.variance is not None
     family, shares = model.spec.family, ((1 - wanted.level) / 2, (1 + wanted.level) / 2)
     variance, is_of_mean = predictor.variance * estimates.sigma**2, wanted.is_of_mean(family)
@@ -282,7 +291,7 @@ def covered(
     y: np.ndarray,
     level: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(n, R) the mean at new rows, and whether y is within the limits of an observation."""
+    """The mean (n, R) at new rows, and whether each y is within its prediction interval."""
     variance_of = partial(quick_variance, alphas=estimates.reported.get("alpha"), rows=rows)
     predictor = _predictor(model, estimates, rows, placement, variance_of)
     assert predictor.variance is not None

@@ -1,4 +1,4 @@
-"""Some of the responses that were fitted together: what a Fit holds, and how it is indexed."""
+"""The base of `Fit`: a selection from a batch of fitted responses, and how it is indexed."""
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
@@ -36,7 +36,7 @@ class Notes:
     checksums: np.ndarray | None = None  # of a loaded fit's responses
     weight_checksums: np.ndarray | None = None
     null: LeastSquares | None = None
-    noise: np.ndarray | None = None  # (R, R) its correlations, for a fit that holds no rows
+    noise: np.ndarray | None = None  # (R, R) covariances of the noise, for a fit without rows
 
 
 class Located(NamedTuple):
@@ -50,8 +50,8 @@ class Located(NamedTuple):
 class Responses:
     _model: FittedModel
     _all: Estimates  # of every response that was fitted together with these
-    _columns: np.ndarray  # which of them these are
-    _flat: bool
+    _columns: np.ndarray  # the positions of these responses in `_all`
+    _flat: bool  # a single response, whose values have no axis of responses
     _training: Training | None
     _address: Address | None  # None for a loaded fit
     _notes: Notes
@@ -83,11 +83,11 @@ class Responses:
 
     @property
     def _labels(self) -> Labels:
-        """Of these responses alone."""
+        """The labels of these responses alone."""
         return self._model.labels.of_responses(self._columns.tolist())
 
     def _shaped(self, values: np.ndarray) -> np.ndarray:
-        """Without the leading axis of responses, if y was a vector."""
+        """The values without their leading axis of responses, if y was a vector."""
         return values[0, ...] if self._flat else values
 
     def _like_y(self, values: np.ndarray, grid: Grid | None, is_trained: bool = False) -> Any:
@@ -109,7 +109,7 @@ class Responses:
 
     @cached_property
     def _fitted(self) -> np.ndarray:
-        """(n, R)"""
+        """The fitted values as a plain array (n, R)."""
         training = self._trained()
         with float64():
             rows = training.checked().of_responses(self._columns)
@@ -137,7 +137,7 @@ class Responses:
         return self._training
 
     def _sites(self, coords: Any, samples: Any) -> Located:
-        """By default those of the training rows."""
+        """Read the sites in `coords`, or by default take those of the training rows."""
         labels, read = self._model.labels, self._model.basis._read
         if samples is not None and (coords is None or labels.blocks != "samples"):
             raise ValueError("samples= labels the sites in coords, for a fit that has samples.")
@@ -175,14 +175,14 @@ class Responses:
         return {name: values[self._columns] for name, values in self._notes.spatial.items()}
 
     def _checksums(self) -> np.ndarray | None:
-        """None if the values are not known."""
+        """A checksum (R,) of each response's values, or None if they are not known."""
         if self._training is not None and self._training.is_intact:
             with float64():
                 return self._training.checksums(self._columns)
         return None if self._notes.checksums is None else self._notes.checksums[self._columns]
 
     def _weight_checksums(self) -> np.ndarray | None:
-        """None if the weights are not known."""
+        """A checksum (R,) of each response's weights, or None if they are not known."""
         if self._training is not None and self._training.is_intact:
             return self._training.weight_checksums(self._columns)
         known = self._notes.weight_checksums

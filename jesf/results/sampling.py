@@ -1,4 +1,4 @@
-"""What comes from joint draws: the mean, new y, and quantile residuals."""
+"""Joint draws of the mean and of new y, and the quantile residuals that need them."""
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
@@ -23,17 +23,17 @@ from jesf.runtime.threads import serial_blas
 
 @dataclass(frozen=True)
 class OneResponse:
-    """At the rows that it can predict."""
+    """The sampler and random generator of one response, at the rows that it can predict."""
 
     position: int
     estimates: Estimates
-    chosen: np.ndarray  # among all rows
+    chosen: np.ndarray  # the positions of `rows` among all rows
     rows: Rows
     sampler: Sampler
     rng: np.random.Generator
 
     def predictors(self, n_draws: int) -> Iterator[tuple[slice, np.ndarray]]:
-        """Some of the draws, and their η (draws, rows)."""
+        """Draw η in parts: yield each part's slice of the draws, and its values (draws, rows)."""
         start = 0
         for deviations in self.sampler.deviations(NormalDraws(self.rng, n_draws)):
             yield slice(start, start + deviations.shape[1]), self.sampler.centre + deviations.T
@@ -42,7 +42,7 @@ class OneResponse:
 
 @dataclass(frozen=True)
 class Sampling:
-    """Of some responses at some rows. A response's draws are the same in any batch."""
+    """Joint draws for some responses at some rows. A response's are the same in any batch."""
 
     model: FittedModel
     estimates: Estimates
@@ -51,24 +51,25 @@ class Sampling:
     checksums: np.ndarray | None  # of each response's values
     rows: Rows
     distances: Distances
-    widening: float  # the share of those that counts
+    widening: float  # the factor on those distances; zero turns the widening off
 
     def _identity(self, position: int) -> tuple[Hashable, ...]:
-        """What keeps its draws independent of those of another fit, as in a hurdle model."""
+        """The key that keeps a response's draws independent of another fit's, as a hurdle needs."""
         checksum = None if self.checksums is None else self.checksums[position]
         return self.model.spec.family_name, self.responses[position], checksum
 
     def _beyond(self, estimates: Estimates) -> np.ndarray:
+        """Each row's distance (n,) from one response's data, times `widening`."""
         if not self.widening:
             return np.zeros(len(self.rows.keep))
         return np.asarray(self.widening * self.distances.from_responses(estimates.has_data)[:, 0])
 
     def each(self, seed: int, purpose: str) -> Iterator[OneResponse]:
-        """Those that have a fit."""
+        """Yield a sampler for each response that has a fit."""
         model, chosen = self.model, np.flatnonzero(self.rows.keep)
         kept = self.rows.take(chosen)
         has_fit = np.isfinite(self.estimates.effects).all(axis=1) & (len(chosen) > 0)
-        # Between its small products a threaded BLAS spins, on the cores that JAX needs.
+        # Between small products a threaded BLAS busy-waits, on the cores that JAX needs.
         with (
             serial_blas(),
             tracking(int(has_fit.sum()), "responses", self.placement.progress) as progress,
@@ -96,7 +97,7 @@ class Sampling:
         return np.full(shape, np.nan)
 
     def means(self, n_draws: int, seed: int) -> np.ndarray:
-        """(draws, n, R)"""
+        """Posterior draws (draws, n, R) of the mean of y, or under a transform its median."""
         draws = self._blank(n_draws)
         for response in self.each(seed, "mean"):
             for span, eta in response.predictors(n_draws):
@@ -111,7 +112,7 @@ class Sampling:
         return Observations.given(family, eta, *given)
 
     def new_responses(self, n_draws: int, seed: int) -> np.ndarray:
-        """(draws, n, R)"""
+        """Posterior predictive draws (draws, n, R) of y."""
         draws = self._blank(n_draws)
         for response in self.each(seed, "y"):
             for span, eta in response.predictors(n_draws):
@@ -122,7 +123,7 @@ class Sampling:
         return draws
 
     def quantile_residuals(self, trained: Rows, columns: np.ndarray) -> np.ndarray:
-        """(n, R) for these columns of the training rows' y.
+        """Randomised quantile residuals (n, R), for these columns of the training rows' y.
 
         The estimate of η has followed the noise, so they are taken at one draw from its posterior.
         """

@@ -33,7 +33,7 @@ from jesf.terms.layout import Layout
 
 
 class Saved(NamedTuple):
-    """All that some responses need, and nothing of those that were fitted with them."""
+    """What a file keeps of some responses. It has nothing of the others in their batch."""
 
     model: FittedModel
     labels: Labels
@@ -66,7 +66,7 @@ def _spec_record(spec: ModelSpec) -> Record:
 
 
 def _read_spec(fields: Fields) -> ModelSpec:
-    """Which checks its own fields."""
+    """Read the `ModelSpec`, which checks its own fields."""
     return ModelSpec(
         model=fields.value("model"),
         family_name=fields.value("family"),
@@ -95,7 +95,7 @@ def _coarse_record(grams: list[CoarseGram]) -> Record:
 
 
 def _blocks_record(designs: list[Design]) -> Record | None:
-    """None if all are diagonal."""
+    """The record of the designs' absorbed blocks, or None if all are diagonal."""
     blocks = {k: design.blocks for k, design in enumerate(designs) if design.blocks is not None}
     if not blocks:
         return None
@@ -130,7 +130,7 @@ def _read_blocks(
 
 
 def _designs_record(designs: list[Design], n_dense: int) -> Record:
-    """Those with a coarse Gram matrix stand last."""
+    """The record of the designs. Those with a coarse Gram matrix must come last."""
     kept = [design.triangle for design in designs]
     coarse = [gram for gram in kept if isinstance(gram, CoarseGram)]
     triangles = np.array(kept[: len(kept) - len(coarse)]).reshape(-1, n_dense * (n_dense + 1) // 2)
@@ -254,7 +254,10 @@ def _columns(fields: Fields, count: int) -> dict[str, np.ndarray]:
 
 
 def _read_variances(fields: Fields, layout: Layout, count: int) -> np.ndarray:
-    """Formats 1 and 2 end in one for all absorbed levels, even if there are none."""
+    """Read the prior variances (R, N + Q).
+
+    Formats 1 and 2 end in a single variance for all absorbed levels, even if there are none.
+    """
     if fields.array("variances", count, None).shape[1] == len(layout.owners) or layout.nested:
         return fields.array("variances", count, len(layout.owners))
     variances = fields.array("variances", count, layout.n_random + 1)
@@ -346,7 +349,7 @@ def _read_model(fields: Fields, basis: Basis) -> FittedModel:
     setting = Setting(labels, names, standard, spec.is_random)
     consistency.check_setting(setting)
     records = fields.records("terms")
-    # Terms are built before any array can vouch for them, so their number must be in reason.
+    # Terms are built before any array is checked against them, so bound their number first.
     if len(records) > fields.record("estimates").array("effects", None, None).shape[1]:
         raise ValueError("there are more terms than effects")
     terms = tuple(TERMS[term.get("option", str)].from_fields(term, setting) for term in records)

@@ -19,7 +19,7 @@ from jesf.terms.factor import count_levels
 
 WIDTH = 88
 NOTABLE_Z = 2.33  # one-sided 1%
-NOTABLE_EDF = 0.05  # of the rows
+NOTABLE_EDF = 0.05  # as a share of the rows
 OVERVIEW = ("power", "rho", *PARAMETERS, "adj_r2", "spatial_share", "factor_share")
 CRITERIA = {"adj_r2": "adjusted R2", "aic": "AIC", "bic": "BIC"}
 TITLES = {
@@ -119,7 +119,7 @@ def _components(model: FittedModel, row: pd.Series) -> list[str | Table]:
 
 
 def _cautions(model: FittedModel, glance: pd.DataFrame) -> list[str]:
-    """Where the method itself makes the intervals too narrow."""
+    """Notes for the cases in which the method itself makes the intervals too narrow."""
     spec = model.spec
     if spec.select != "all":
         return [
@@ -211,7 +211,7 @@ def of_residuals(model: FittedModel, test: ResidualTest | None, n_obs: int) -> l
     on_graph = model.basis.method == "graph"
     near = "the graph's neighbours" if on_graph else f"{SUMMARY_NEIGHBOURS} nearest neighbours"
     sentences = []
-    # Otherwise z runs low: it is no number to show, though a high one still means dependence.
+    # Without those moments z is biased low. It is not shown, but a high one still means dependence.
     if has_residual_moments(model):
         sentences.append(
             f"Residual Moran coefficient {test.statistic:.3f} ({near}{sample}; z = {test.z:.1f})."
@@ -231,7 +231,7 @@ def _statuses(glance: pd.DataFrame) -> str:
 
 
 def of_quantiles(model: FittedModel, tidy: pd.DataFrame, glance: pd.DataFrame) -> Summary:
-    """A row for each quantile."""
+    """The summary of a quantile regression, with a row for each quantile."""
     shape = len(glance), len(model.names)
     coef, se = (tidy[name].to_numpy().reshape(shape) for name in ("estimate", "std_error"))
     is_single = glance["quantile"].is_unique

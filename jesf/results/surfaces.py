@@ -18,14 +18,17 @@ from jesf.terms.varying import Varying
 
 
 class _Surface(NamedTuple):
-    """β + Σ weight Eγ, over some terms."""
+    """One coefficient as a function of the site: β + Σ weight Eγ, summed over some terms."""
 
     position: int  # of β among X's columns
     weights: dict[int, float]  # by term
 
 
 def _surfaces(layout: Layout) -> list[_Surface]:
-    """The intercept's is that at X = 0, so that the surfaces times X give the fit."""
+    """The surfaces of any intercept and of each varying slope.
+
+    The intercept's is that at X = 0, so that the surfaces times X give the fit.
+    """
     varying = {k: term for k, term in enumerate(layout.terms) if isinstance(term, Varying)}
     slopes = [_Surface(term.position, {k: 1 / term.unit}) for k, term in varying.items()]
     intercept = layout.setting.standard.find_intercept()
@@ -42,12 +45,13 @@ def names(layout: Layout) -> list[Hashable]:
 def _widened(
     se: np.ndarray, surface: _Surface, by_field: dict[int, np.ndarray], beyond: np.ndarray
 ) -> np.ndarray:
+    """A surface's standard errors, with the variance that distance from the data adds."""
     variance = sum(weight**2 * by_field[term] for term, weight in surface.weights.items())
     return np.asarray(np.hypot(se, np.sqrt(faded_share(beyond) * variance)))
 
 
 def _is_unknown(posterior: Posterior, surface: _Surface) -> np.ndarray:
-    """(R,) where the response's rows leave the surface's own coefficient open."""
+    """Whether the surface's β is not estimable from each response's rows, (R,)."""
     if posterior.pins is None:
         return np.zeros(len(posterior.designs), bool)
     direction = posterior.layout.setting.standard.directions()[0][[surface.position]]
@@ -77,7 +81,7 @@ def _maps(layout: Layout, rows: Rows, defer: bool) -> Iterator[_Map]:
 def _on_map(
     layout: Layout, surface: _Surface, site_map: _Map, weights: np.ndarray, centres: np.ndarray
 ) -> np.ndarray:
-    """From weights (R, any, P or P + M) of the effects to those of [E, 1]."""
+    """Turn weights (R, any, P or P + M) of the effects into the surface's weights of [E, 1]."""
     if site_map.level is None:
         places = {k: layout.effects_of(k) for k in surface.weights}
     else:
@@ -87,13 +91,13 @@ def _on_map(
     evaluated = site_map.features.to_evaluated(np.sum(parts, axis=0), centres[:, None])
     to_term = layout.setting.standard.to_terms[surface.position]
     evaluated[..., -1] += weights[..., layout.fixed] @ to_term
-    if site_map.level is not None and 0 in surface.weights:  # the intercept's has the sample's own
+    if site_map.level is not None and 0 in surface.weights:  # add the sample's random intercept
         evaluated[..., -1] += weights[..., -1]
     return evaluated
 
 
 def _effects_and_root(posterior: Posterior, roots: Roots, level: int | None) -> np.ndarray:
-    """(R, 1 + any, P or P + M) the first row holds the effects."""
+    """The effects, as the first row above a root of their covariance: (R, 1 + any, P or P + M)."""
     layout = posterior.layout
     dense, in_blocks = np.split(posterior.effects[:, None], [layout.n_dense], axis=2)
     if level is None:
@@ -103,7 +107,7 @@ def _effects_and_root(posterior: Posterior, roots: Roots, level: int | None) -> 
 
 
 def _of_chunk(posterior: Posterior, rows: Rows) -> np.ndarray:
-    """(2, n, R, surfaces) the coefficients, and their variances relative to σ²."""
+    """The varying coefficients and their variances relative to σ², as (2, n, R, surfaces)."""
     layout, placement, count = posterior.layout, posterior.placement, len(posterior.designs)
     roots, wanted = posterior.roots(), _surfaces(layout)
     results = np.full((2, len(rows.keep), count, len(wanted)), np.nan)
@@ -121,7 +125,7 @@ def _of_chunk(posterior: Posterior, rows: Rows) -> np.ndarray:
 def surfaces(
     posterior: Posterior, sigma: np.ndarray, rows: Rows, beyond: np.ndarray
 ) -> list[np.ndarray]:
-    """The coefficients and their standard errors, (n, R × surfaces), which grow with `beyond`."""
+    """The coefficients (n, R × surfaces), and their standard errors, which grow with `beyond`."""
     chunks = [_of_chunk(posterior.take(chunk), rows) for chunk in posterior.chunks()]
     coef, variances = np.concatenate(chunks, axis=2)
     se = sigma[:, None] * np.sqrt(variances)

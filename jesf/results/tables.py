@@ -1,4 +1,4 @@
-"""The two tables of a fit."""
+"""The tables of a fit: `tidy`, `glance` and `group_effects`."""
 
 from collections.abc import Hashable, Sequence
 
@@ -20,7 +20,7 @@ def as_labels(labels: Sequence[Hashable]) -> np.ndarray:
 
 
 def degrees_of_freedom(model: FittedModel, estimates: Estimates) -> np.ndarray:
-    """(R, K) of each coefficient's t test."""
+    """The degrees of freedom (R, K) of each coefficient's t test."""
     usual = estimates.n_obs - estimates.edf
     if not model.spec.family.has_dispersion:
         usual = np.full_like(usual, NORMAL_DOF)
@@ -36,7 +36,7 @@ def of_estimates(
     dof: np.ndarray,
     confidence: float,
 ) -> pd.DataFrame:
-    """A row for each response and term, from arrays (R, terms)."""
+    """The t tests and intervals of estimates (R, terms), with a row for each response and term."""
     se_of_tests = np.where(np.isinf(se), np.nan, se)  # a separated term has none
     statistic = coef / np.where(se > 0, se_of_tests, np.nan)
     margin = special.stdtrit(dof, (1 + confidence) / 2) * se_of_tests
@@ -54,7 +54,10 @@ def of_estimates(
 
 
 def with_q_values(table: pd.DataFrame, n_responses: int) -> pd.DataFrame:
-    """For a table with the same rows for each response: adjusted over the responses."""
+    """Add p-values adjusted for the false discovery rate over the responses.
+
+    The table must have the same rows for each response, one response after the other.
+    """
     p = table["p_value"].to_numpy().reshape(n_responses, len(table) // max(n_responses, 1))
     return table.assign(q_value=false_discovery_rates(p).ravel())
 
@@ -83,7 +86,7 @@ def glance(
     responses: Sequence[Hashable],
     extra_columns: dict[str, np.ndarray],
 ) -> pd.DataFrame:
-    """`extra_columns` go just before the status."""
+    """The table with a row for each response. `extra_columns` go just before the status."""
     columns = {
         "response": as_labels(responses),
         "n_obs": estimates.n_obs,

@@ -25,7 +25,7 @@ FACTOR = "factor"
 
 class Together(Predictions):
     def _noise_covariances(self) -> np.ndarray | None:
-        """(R, R) None if they are not known."""
+        """The covariances (R, R) of the responses' noise in a row, or None if not known."""
         training, known = self._training, self._notes.noise
         if known is not None:
             return np.asarray(known[np.ix_(self._columns, self._columns)])
@@ -83,14 +83,14 @@ class Together(Predictions):
 
     @property
     def loadings(self) -> pd.DataFrame:
-        """(R, F) the change in each response's linear predictor for one unit of each score."""
+        """The change (R, F) in each response's linear predictor for one unit of each score."""
         self._latent("loadings")
         index = pd.Index(self.responses, name="response", tupleize_cols=False)
         return pd.DataFrame(self._estimates.loadings, index, self._factor_names, copy=True)
 
     @property
     def factor_shares(self) -> pd.Series:
-        """(F,) each factor's share of the variance of all fitted fields, largest first."""
+        """Each factor's share (F,) of the variance of all fitted fields, largest first."""
         shares = self._latent("factor_shares").shares
         return pd.Series(shares, self._factor_names, name="share", copy=True)
 
@@ -128,7 +128,7 @@ class Together(Predictions):
             raise ValueError("A loaded or Dask fit holds no training rows, so pass coords.")
         with float64():
             rows, index, grid = self._sites(coords, samples)
-            if grid is not None:  # whose land stays blank
+            if grid is not None:  # cells that never have data, such as land, stay blank
                 shown = self._trained().rows.keep if coords is None else has_values(coords, grid)
                 rows = replace(rows, keep=rows.keep & shown)
             warn_of_far_sites(self._model.distances(rows).from_batch)
@@ -138,7 +138,7 @@ class Together(Predictions):
         return pd.DataFrame(scores, rows.index if coords is None else index, names)
 
     def _trained_rows_of(self, adata: Any) -> Rows | None:
-        """The training rows of its obs_names, if the object cannot say where its rows lie."""
+        """The training rows that match the AnnData's obs_names, if it cannot say where they lie."""
         labels, training = self._model.labels, self._training
         has_samples = all(group.name in adata.obs for group in labels.block_groups)
         if labels.coords is not None and (has_samples or labels.blocks != "samples"):
@@ -157,7 +157,7 @@ class Together(Predictions):
         return np.array(self.factor_scores(adata) if rows is None else self._scores(rows))
 
     def _smoothed(self, adata: Any, places: np.ndarray) -> np.ndarray:
-        """(n, genes) a few responses at a time."""
+        """The fitted expression (n, genes) at one library size, a few responses at a time."""
         model, smoothed = self._model, np.full(adata.shape, np.nan, np.float32)
         rows, matched = self._trained_rows_of(adata), np.flatnonzero(places >= 0)
         with float64():

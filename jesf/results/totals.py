@@ -16,16 +16,17 @@ from jesf.results.sampling import OneResponse, Sampling
 from jesf.results.tables import as_labels
 from jesf.runtime.randomness import BalancedNormals
 
-N_PAIRS = 500  # of draws, on opposite sides of the posterior mean
+N_PAIRS = 500  # antithetic pairs of draws, on opposite sides of the posterior mean
 N_NOISE_NODES = 5
-# Of the distance from the data. The widening at one site is made for the worst places, and a sum
-# averages over all. `python -m benchmarks.totals calibration` measures the result.
+# The share of the distance from the data that counts in a sum. The widening at one site is made
+# for the worst places, and a sum averages over all. `python -m benchmarks.totals calibration`
+# measures the result.
 IN_A_SUM = 0.3
 COLUMNS = "estimate", "std_error", "conf_low", "conf_high"
 
 
 def _mean(model: FittedModel, response: OneResponse, eta: np.ndarray) -> np.ndarray:
-    """Under a transform η gives the median, and the mean needs the noise too."""
+    """The mean of y at η. Under a transform that takes quadrature over the noise."""
     inverse = partial(on_scale_of_y, model, response.estimates)
     if model.spec.transform is None:
         return inverse(eta)
@@ -34,11 +35,11 @@ def _mean(model: FittedModel, response: OneResponse, eta: np.ndarray) -> np.ndar
 
 
 def _draws(model: FittedModel, response: OneResponse, areas: sparse.csc_array) -> np.ndarray:
-    """(regions, draws), for the areas (regions, rows) of the response's rows."""
+    """Draws (regions, draws) of one response's totals, given its rows' areas (regions, rows)."""
     parts, centre = list[np.ndarray](), response.sampler.centre[:, None]
     for deviations in response.sampler.deviations(BalancedNormals(response.rng, N_PAIRS)):
         totals = np.zeros((2, areas.shape[0], deviations.shape[1]))
-        for block in row_blocks(len(centre), 16 * deviations.shape[1]):  # which stays in cache
+        for block in row_blocks(len(centre), 16 * deviations.shape[1]):  # to stay in cache
             for total, side in zip(totals, (np.add, np.subtract), strict=True):
                 total += areas[:, block] @ _mean(
                     model, response, side(centre[block], deviations[block])

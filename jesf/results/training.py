@@ -18,12 +18,13 @@ ARRAYS = ("x", "sites", "y", "weights", "offset", "time", "named")
 
 
 def _is_borrowed(array: Matrix) -> bool:
-    """Whether it is too large to copy, and its owner could still change it."""
+    """Whether an array is too large to copy, so that its owner could still change it."""
     values = array.data if sparse.issparse(array) else array
     return isinstance(values, np.ndarray) and values.nbytes > MAX_COPY_BYTES
 
 
 def _probe(array: Matrix) -> bytes:
+    """An evenly spaced sample of an array's values, by which to notice a change."""
     values = array.data if sparse.issparse(array) else array
     return bytes(values[:: values.size // PROBED_VALUES + 1].tobytes())
 
@@ -35,7 +36,7 @@ def _checksum(values: np.ndarray) -> int:
 @dataclass(frozen=True)
 class Training:
     given: Rows
-    transformed: Matrix  # what the model has in place of y, if anything
+    transformed: Matrix  # y after its transform, or None
     gaps: dict[int, np.ndarray]
     probes: dict[str, bytes]  # samples of the borrowed arrays, to notice a change
     grid: Grid | None
@@ -57,7 +58,7 @@ class Training:
 
     @property
     def rows(self) -> Rows:
-        """As the model has them."""
+        """The rows as the model was fitted to them, with y after any transform."""
         return self.given if self.transformed is None else replace(self.given, y=self.transformed)
 
     @property
@@ -75,12 +76,12 @@ class Training:
         return self.rows
 
     def responses(self, columns: np.ndarray) -> np.ndarray:
-        """As they were given."""
+        """These columns of y as they were given, before any transform."""
         self.checked()
         return on_host(self.given.y[:, columns])
 
     def checksums(self, columns: np.ndarray) -> np.ndarray:
-        """For each response, of the values that it has, in order."""
+        """For each response, a checksum of the values that it has, in order."""
         checksums = []
         for block in row_blocks(len(columns), len(self.rows.keep)):
             values = self.responses(columns[block])[self.rows.keep].T
@@ -88,7 +89,7 @@ class Training:
         return np.array(checksums, np.int64)
 
     def weight_checksums(self, columns: np.ndarray) -> np.ndarray:
-        """For each response, of the weights of its rows. No weights count as ones."""
+        """For each response, a checksum of its rows' weights, which are ones if none were given."""
         given = self.given
         checksums = np.empty(len(columns), np.int64)
         shared = (
@@ -103,7 +104,7 @@ class Training:
         return checksums
 
     def used(self, column: int) -> np.ndarray:
-        """(n,) the rows that a response has."""
+        """A mask (n,) of the rows that a response has."""
         used = self.given.keep.copy()
         used[self.gaps.get(column, [])] = False
         return used

@@ -22,11 +22,11 @@ from jesf.results.tables import as_labels
 from jesf.runtime.progress import tracking
 
 LEVEL = 0.95
-MAX_VALUES = 2**23  # that are predicted at once
+MAX_VALUES = 2**23  # the most values that are predicted at once
 
 
 class HeldOut(NamedTuple):
-    """(rows, responses) for some of each."""
+    """Predictions (rows, responses) for one fold's held-out rows and some of the responses."""
 
     rows: np.ndarray
     columns: np.ndarray
@@ -69,7 +69,10 @@ def held_out(
     level: float | None,
     pose_again: Callable[[Problem], Problem] | None = None,
 ) -> Iterator[HeldOut]:
-    """`pose_again` makes whatever else was chosen by y from a fold's own rows."""
+    """Refit the model without each fold in turn, and yield its predictions for that fold.
+
+    `pose_again` repeats, on the remaining rows, any other choice that was made from y.
+    """
     quiet = replace(whole, placement=whole.placement.quiet)
     with tracking(len(folds), "folds", whole.placement.progress) as progress:
         for fold, problem in zip(folds, without_folds(quiet, folds), strict=True):
@@ -114,7 +117,7 @@ def _warn_of_gaps(
 def scores(
     model: FittedModel, rows: Rows, responses: Sequence[Hashable], parts: Iterator[HeldOut]
 ) -> pd.DataFrame:
-    """Means over the held-out rows of all folds."""
+    """The table of each response's mean scores over the held-out rows of all folds."""
     are_presences, count = _are_presences(model, rows), len(responses)
     names = "deviance", "rmse", "coverage", *("log_loss",) * are_presences
     sums, (n_scored, n_lost) = np.zeros((len(names), count)), np.zeros((2, count))
