@@ -25,20 +25,23 @@ def from_halves(top: Array, bottom: Array) -> Array:
 
 
 def gram(columns: Array, weights: Array | None = None) -> Array:
-    """columns' diag(weights) columns, at three quarters of the cost: XLA ignores the symmetry."""
+    """The Gram matrix columns' diag(weights) columns, at 3/4 of the cost: XLA ignores symmetry."""
     half = columns.shape[1] // 2
     first, last = jnp.split(columns if weights is None else weights[:, None] * columns, [half], 1)
     return from_halves(matmul(first.T, columns[:, :half]), matmul(last.T, columns))
 
 
 def gram_of_rows(rows: Array) -> Array:
-    """rows rows', as `gram` would give it from the transpose."""
+    """The product rows @ rows.T, as `gram` would give it from the transpose."""
     first, last = jnp.split(rows, [len(rows) // 2])
     return from_halves(matmul(first, first.T), matmul(last, rows.T))
 
 
 def gram_of_lower(lower: Array) -> Array:
-    """lower' lower. For a large one, strips of columns skip its zeros and half of the result."""
+    """The product lower.T @ lower, for a lower triangular matrix.
+
+    For a large one, strips of columns skip its zeros and half of the result.
+    """
     size = lower.shape[1]
     if size <= 2 * STRIP:
         return matmul(lower.T, lower)
@@ -64,7 +67,10 @@ def solve_lower(factor: Array, right: Array, *, transpose: bool = False) -> Arra
 
 
 def invert_lower(factor: Array) -> Array:
-    """A large one goes by halves: solving for the identity would work on all its zeros."""
+    """Invert a lower triangular matrix.
+
+    A large one is inverted by halves: solving for the identity would work on all its zeros.
+    """
     size, half = len(factor), len(factor) // 2
     if size <= DIRECT:
         return solve_lower(factor, jnp.eye(size, dtype=factor.dtype))
@@ -102,7 +108,7 @@ def tree_where(condition: Array, chosen: Item, other: Item) -> Item:
 def zeros_of(
     function: Callable[[Item], Result], like: Item
 ) -> tuple[Callable[[Item], Result], Result]:
-    """The function, traced once for arguments like these, and zeros in the form of its result."""
+    """Trace a function once for arguments like these. Returns it, and zeros like its result."""
     traced = jax.jit(function, inline=True)
     shapes = traced.eval_shape(like)
     return traced, jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)

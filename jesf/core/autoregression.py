@@ -21,7 +21,7 @@ from jesf.core.posterior import Gram, factorise
 from jesf.core.priors import AUTOREGRESSIVE, OFF, unit_log_variance
 
 STRENGTHS = np.arange(-6.0, 22.0, 1.5)
-FLAT = 1e-6  # a curvature that stands for none
+FLAT = 1e-6  # the least curvature, used where the likelihood is flat
 
 
 class Areas(NamedTuple):
@@ -30,14 +30,14 @@ class Areas(NamedTuple):
 
 
 class AreaOptions(NamedTuple):
-    """What is compiled in."""
+    """The static options, on which the compiled program depends."""
 
     reml: bool
     is_orthogonal: bool  # E'E is diagonal, as with every area at one weight: no factorisation
 
 
 def _eliminate(matrix: Array) -> tuple[Array, Array]:
-    """Gauss and Jordan's pivots, and the last variable's regression on the others. No LAPACK."""
+    """Gauss-Jordan pivots, and the last variable's regression on the others, without LAPACK."""
 
     def step(rows: Array, k: Array) -> tuple[Array, Array]:
         pivot_row = rows[k] / rows[k, k]
@@ -49,7 +49,7 @@ def _eliminate(matrix: Array) -> tuple[Array, Array]:
 
 
 def lag_shift(areas: Areas, pilot: Array, shape: Array) -> Array:
-    """(L, K + 1) the multiples of the vectors that the lag adds to X, and to y less the pilot."""
+    """The multiples (L, K + 1) of the vectors that the lag adds to X and to y less the pilot."""
     reach = -jnp.expm1(-shape) * areas.spectrum
     of_x = (reach / (1 - reach))[:, None] * areas.lagged
     return jnp.column_stack([of_x, -matmul(of_x, pilot)])
@@ -103,7 +103,7 @@ def _solve(
 
 
 def search(system: System, areas: Areas, pilot: Array, *, model: AreaOptions) -> Peak:
-    """Newton's method from the best point of a grid. The gain is over X alone."""
+    """Maximise Eq. 20 by Newton's method from the best grid point. The gain is over X alone."""
 
     def loglik_at(log_variance: Array, shape: Array) -> Array:
         return _solve(system, areas, pilot, model, log_variance, shape)[0]
@@ -128,7 +128,7 @@ def search(system: System, areas: Areas, pilot: Array, *, model: AreaOptions) ->
 def shape_uncertainty(
     system: System, areas: Areas, pilot_and_params: tuple[Array, Array], *, model: AreaOptions
 ) -> tuple[Array, Array]:
-    """At a maximum: the shape's standard error, and β's slope (K,) along the ridge."""
+    """The shape's standard error at a maximum, and β's slope (K,) in it along the ridge."""
     pilot, params = pilot_and_params
     solve = partial(_solve, system, areas, pilot, model)
     *_, hessian = derivatives(lambda at: solve(*at)[0], params)

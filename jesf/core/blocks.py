@@ -13,12 +13,12 @@ from jesf.core.algebra import cholesky, invert_lower, map_batch, matmul
 
 
 def diagonal(stack: Array) -> Array:
-    """(Q,)"""
+    """The diagonal (Q,) of the whole matrix."""
     return jnp.ravel(jnp.diagonal(stack, axis1=1, axis2=2))
 
 
 def in_blocks(stack: Array, values: Array) -> Array:
-    """From (Q,) or (Q, d) to (J, M, d)."""
+    """Reshape values (Q,) or (Q, d) to the stack's blocks, (J, M, d)."""
     return values.reshape(*stack.shape[:2], values.shape[1] if values.ndim > 1 else 1)
 
 
@@ -58,7 +58,7 @@ def factors_and_inverses(stack: Array) -> tuple[Array, Array]:
 
 
 def widened(stack: Array, size: int) -> Array:
-    """The same matrix in blocks of `size`, if its own have one entry."""
+    """The same matrix in blocks of `size`, from blocks of one entry or already of that size."""
     if stack.shape[1] == size:
         return stack
     return stack.reshape(-1, size, 1) * jnp.eye(size, dtype=stack.dtype)

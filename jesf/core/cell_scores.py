@@ -9,12 +9,12 @@ from jax import Array, lax
 from jesf.core.algebra import gram, map_batch, matmul
 from jesf.core.scores import Form, Scores, quadratic_forms, spatial_share, unit_mean_variances
 
-MANY = 32  # responses, from which products of the vectors are worth sharing
+MANY = 32  # from this many responses on, products of the vectors are worth sharing
 ROUNDING = 1e-6  # of a vector's variance, in float32, so that one which X spans adds nothing
 
 
 class CellSums(NamedTuple):
-    """Of R responses of a weighted linear model."""
+    """Sums over each cell's rows, for R responses of a weighted linear model."""
 
     scores: Array  # (R, C)
     noise: Array  # (R, C) the scores' variances
@@ -24,7 +24,7 @@ class CellSums(NamedTuple):
 
 
 def _banded_grams(vectors: Array, weights: Array) -> Array:
-    """For each row of `weights` (R, C), the diagonals of F' diag(weights) F, which wrap around.
+    """The wrapped-around diagonals of F' diag(weights) F, for each row of `weights` (R, C).
 
     Half of them hold the whole matrix, and each is one product for all responses.
     """
@@ -46,10 +46,10 @@ def _from_bands(bands: Array) -> Array:
 
 
 class CellScores(NamedTuple):
-    """Of R responses, with the total noise as the unit of variance.
+    """The vectors' scores for R responses, and the parts of their covariance.
 
-    With U the cells' means of [X, 1], the vectors F leave F - U B. The covariance of their scores
-    is F' diag(shares) F + B'H + H'B.
+    The total noise is the unit of variance. With U the cells' means of [X, 1], the vectors F leave
+    the residuals F - U B. The covariance of their scores is F' diag(shares) F + B'H + H'B.
     """
 
     values: Array  # (R, L)
@@ -62,17 +62,17 @@ class CellScores(NamedTuple):
     within: Array  # (R, K, K) the covariance of X within the cells
 
     def left(self, vectors: Array) -> Array:
-        """(C, L) for one response."""
+        """The vectors' residuals F - U B, (C, L), for one response."""
         return vectors.astype(jnp.float32) - matmul(self.means, self.coef)
 
     def mean_square(self, vectors: Array, effects: Array) -> Array:
-        """Over the rows, of what X leaves of the field F effects. For one response."""
+        """The mean square over rows of one response's field F effects, with X regressed out."""
         coef = matmul(self.coef, effects)
         of_cells = matmul(vectors.astype(jnp.float32), effects) - matmul(self.means, coef)
         return matmul(self.weights, of_cells**2) + matmul(coef[:-1], matmul(self.within, coef[:-1]))
 
     def scores(self, vectors: Array) -> Scores:
-        """For one response."""
+        """One response's scores and their covariance."""
         if self.bands is None:
             raw = gram(vectors.astype(jnp.float32) * jnp.sqrt(self.shares)[:, None])
         else:
@@ -84,7 +84,7 @@ class CellScores(NamedTuple):
 
 
 def cell_scores(vectors: Array, sums: CellSums, vectorise: bool) -> CellScores:
-    """For vectors (C, L) of about unit size."""
+    """The scores of vectors (C, L) of about unit size, with X and a constant regressed out."""
     n_terms = sums.x.shape[2]
     total_weight = sums.weights.sum(axis=1)[:, None, None]
     total_noise = sums.noise.sum(axis=1, keepdims=True)
@@ -116,7 +116,7 @@ def cell_scores(vectors: Array, sums: CellSums, vectorise: bool) -> CellScores:
 def forms_on_cells(
     vectors: Array, spectrum: Array, sums: CellSums, n_rows: Array, vectorise: bool
 ) -> tuple[Form, Array]:
-    """Each response's form, and its spatial share."""
+    """Each response's quadratic forms, and its spatial share."""
     in_float32 = vectors.astype(jnp.float32)
 
     def of_response(response: tuple[CellScores, Array]) -> tuple[Form, Array]:

@@ -1,4 +1,4 @@
-"""Two steps in θ for any priors: Newton's method on all of it, and a scan of one term's hills."""
+"""Two searches in θ for any priors: Newton's method on all of it, and a scan of one term."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -28,7 +28,7 @@ STRENGTH_BOUNDS = (-16.0, 50.0)
 FAINT = -5.0  # below this strength the surface is flat, and Newton's method stays where it starts
 NEGLIGIBLE_GAIN = 1e-6  # in log-likelihood; a term with a smaller one is reported as zero
 TOLERANCE = 1e-7  # in log-likelihood
-GUESSES = np.arange(-6.0, 20.0)  # of strengths
+GUESSES = np.arange(-6.0, 20.0)  # the strengths that `_guess_strengths` tries
 
 
 class Top(NamedTuple):
@@ -47,7 +47,7 @@ class Peak(NamedTuple):
 
 
 def information_shares(signal: Array) -> Array:
-    """How much each column tells of its prior, from its variance relative to the noise.
+    """Each column's share of the information on its prior, from its signal-to-noise ratio.
 
     Holding the mean log variance under these shares while a shape moves follows the
     likelihood's ridge, along which it is smooth and Newton's steps are straight.
@@ -68,7 +68,7 @@ class Ridge:
         start: Theta,
         signal: Array | None = None,
     ) -> None:
-        """`signal` (N + Q,) is as in `information_shares`; by default, of each column alone."""
+        """`signal` (N + Q,) is each column's signal-to-noise ratio, by default taken alone."""
         self._priors, self._structure, self._lengths = priors, structure, lengths
         if signal is None:
             signal = lengths * jnp.exp(log_variances(priors, structure, lengths, start))
@@ -107,7 +107,7 @@ def climb(
     reml: bool,
     tolerance: Array | float = TOLERANCE,
 ) -> Top:
-    """Newton's method on all parameters together."""
+    """Maximise Eq. 20 from `start`, by Newton's method on all parameters together."""
     ridge = Ridge(priors, structure, system.gram.lengths(len(structure.owners)), start)
     in_blocks = jnp.append(structure.absorbed, len(priors) + structure.absorbed[:-1])
 
@@ -119,7 +119,7 @@ def climb(
 
 
 def _hold_others(moments: Moments, columns: Array, others: Array | None) -> Moments:
-    """The moments of some columns (-1 for none) with the random others integrated out."""
+    """The moments of some columns (-1 for none), with the other random columns integrated out."""
     used = columns >= 0
     gram = jnp.where(used, moments.gram[:, columns], 0)
     subset = Moments(
@@ -142,7 +142,10 @@ def _hold_others(moments: Moments, columns: Array, others: Array | None) -> Mome
 
 
 def _guess_strengths(moments: Moments, at_shapes: Array) -> Array:
-    """For log variances (A, L) at strength zero, the best were the columns orthogonal."""
+    """The best strength (A,) at each shape, if the columns were orthogonal.
+
+    `at_shapes` (A, L) holds the log variances at strength zero.
+    """
     left = project_out_terms(moments, at_shapes.shape[1])
     lengths = jnp.maximum(jnp.diag(left.gram), 0)
     variances = jnp.exp(at_shapes)[:, None] * np.exp(GUESSES)[:, None]
@@ -153,7 +156,7 @@ def _guess_strengths(moments: Moments, at_shapes: Array) -> Array:
 
 
 def parabola(below: Array, middle: Array, above: Array) -> tuple[Array, Array]:
-    """Where the one through values at -1, 0 and 1 is highest among them, and its value there."""
+    """The argmax in [-1, 1] and the maximum of the parabola through values at -1, 0 and 1."""
     slope, bend = (above - below) / 2, above + below - 2 * middle
     shift = jnp.clip(jnp.where(bend < 0, -slope / bend, jnp.sign(slope)), -1, 1)
     return shift, middle + shift * (slope + shift * bend / 2)
@@ -168,7 +171,7 @@ def scan(
     prior: Prior,
     reml: bool,
 ) -> tuple[Peak, Array]:
-    """A dense term's highest point at each of its shapes, with the others held, and its gain now.
+    """A dense term's maximum at each of its shapes, with the others held, and its gain at θ.
 
     At each shape it guesses the strength, and tries the exact likelihood there and to either
     side. That takes a seventh of the time of the spectra, which no other response would share.

@@ -8,7 +8,7 @@ from jesf.core.likelihood import curvatures, random_diagonal
 from jesf.core.posterior import Gram, posterior
 from jesf.core.priors import Structure
 
-NO_INFORMATION = 1e-9  # as of a term whose variance is zero
+NO_INFORMATION = 1e-9  # less counts as none, as for a term whose variance is zero
 
 
 def satterthwaite(

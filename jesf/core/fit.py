@@ -16,7 +16,7 @@ from jesf.core.priors import POWER, prior_scales, unit_log_variance
 from jesf.core.search import polish, search
 from jesf.core.spectra import shared_spectra
 
-ON_BOUND = 1e-6  # of log α
+ON_BOUND = 1e-6  # the distance in log α within which it counts as on a bound
 
 
 class RandomEffects(NamedTuple):
@@ -64,7 +64,7 @@ _Inputs = tuple[Array, Array, Moments, Array]
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _follow(reml: bool, params: Array, free: Array, moments: Moments, eigenvalues: Array) -> Array:
-    """A maximum (log α, log σγ), whose `free` parts move with the data under autodiff."""
+    """Return a maximum (log α, log σγ), whose `free` parts move with the data under autodiff."""
     return params
 
 

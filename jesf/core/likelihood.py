@@ -1,4 +1,4 @@
-"""The one likelihood (Eqs. 20 to 23), for one response and any diagonal V(θ)."""
+"""The likelihood that all models share (Eqs. 20 to 23), for one response and any diagonal V(θ)."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -54,13 +54,16 @@ def degrees_of_freedom(n_rows: Array, n_terms: int, reml: bool) -> Array:
 
 
 def loglik(system: System, n_terms: int, log_det: Array, squares: Array, reml: bool) -> Array:
-    """Eq. 20 from its log-determinant and ε'ε + u'u."""
+    """The log-likelihood (Eq. 20), from its log-determinant and ε'ε + u'u."""
     dof = degrees_of_freedom(system.n_rows, n_terms, reml)
     return -(log_det + dof * (1 + jnp.log(2 * jnp.pi * squares / dof))) / 2
 
 
 def solve(system: System, scales: Array, reml: bool) -> tuple[Estimate, Array]:
-    """Eqs. 20 to 22 at the prior standard deviations (N + Q,), and the blocks' effects (Q,)."""
+    """Solve Eqs. 20 to 22 at the prior standard deviations (N + Q,).
+
+    Returns the dense columns' estimate and the blocks' effects (Q,).
+    """
     n_random = len(scales) - len(system.gram.links)
     absorbed, factor = eliminate(system.gram, scales)
     moments = system.without(absorbed)
@@ -143,7 +146,7 @@ def curvatures(root: Root, directions: Array, in_blocks: Array) -> Array:
 
 
 def random_diagonal(root: Root, n_variances: int) -> Array:
-    """(N + Q,) of a covariance."""
+    """The variances (N + Q,) of the random coefficients, from a root of the covariance."""
     dense, absorbed = root.diagonal()
     return jnp.append(dense[: n_variances - len(absorbed)], absorbed)
 
@@ -155,7 +158,7 @@ def expanded_loglik(
     in_blocks: Array,
     reml: bool,
 ) -> Array:
-    """Eq. 20 at log V² = `log_variances(params)`, true in its value and first two derivatives.
+    """Eq. 20 at log V² = `log_variances(params)`, exact in its value and first two derivatives.
 
     θ moves only a diagonal, so one inverse holds every derivative. Differentiating this
     expansion costs O(N²) a parameter; differentiating the factorisation costs O(N³).

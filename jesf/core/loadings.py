@@ -17,20 +17,23 @@ from jesf.core.posterior import Gram, eliminate, solve_eliminated
 
 class Loadings(NamedTuple):
     mean: Array  # (F,)
-    root: Array  # (F, P + Q) of what their uncertainty adds to the covariance of the effects
+    root: Array  # (F, P + Q) a root of what their uncertainty adds to the covariance of the effects
     log_det: Array  # of their posterior precision
     edf: Array  # what they add to the trace of the hat matrix
 
 
 def left_over(gram: Gram, variances: Array, fields: Array) -> tuple[Array, Array]:
-    """What a fit to each field (F, P + Q) leaves of it, and the fields' cross-products."""
+    """What a fit to each field (F, P + Q) leaves of its effects, and the fields' cross-products."""
     absorbed, factor = eliminate(gram, jnp.sqrt(variances))
     cross = gram.times(fields.T).T
     return fields - jax.vmap(partial(solve_eliminated, absorbed, factor))(cross), cross
 
 
 def loadings(gram: Gram, variances: Array, fields: Array, cross: Array) -> Loadings:
-    """From the prior variances (N + Q,), the fields (F, P + Q) and y's cross-products (P + Q,)."""
+    """The posterior of the loadings on the fields (F, P + Q).
+
+    `variances` (N + Q,) are the priors', and `cross` (P + Q,) holds y's cross-products.
+    """
     left, of_fields = left_over(gram, variances, fields)
     precision = jnp.eye(len(fields), dtype=fields.dtype) + matmul(left, of_fields.T)
     lower = cholesky(precision)

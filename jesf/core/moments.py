@@ -18,7 +18,7 @@ class Moments(NamedTuple):
 
 
 class Reduced(NamedTuple):
-    """The moments of what X leaves of E and y."""
+    """The moments of the residuals of E and y after regression on X."""
 
     gram: Array  # (L, L)
     cross: Array  # (L,) or (R, L)

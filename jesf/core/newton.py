@@ -33,7 +33,7 @@ class _State(NamedTuple):
 
 
 def solve_definite(matrix: Array, right: Array) -> tuple[Array, Array]:
-    """Gauss-Jordan elimination on absolute pivots, and whether all were positive.
+    """Solve by Gauss-Jordan elimination on absolute pivots, and say whether all were positive.
 
     Flipping a negative pivot turns a step towards a saddle into one away from it.
     """
@@ -77,7 +77,7 @@ def derivatives(objective: Callable[[Array], Array], params: Array) -> tuple[Arr
 def newton_step(
     params: Array, gradient: Array, hessian: Array, lower: Array, upper: Array, radius: Array
 ) -> tuple[Array, Array]:
-    """The next point within a box, and what the step promises."""
+    """The next point within a box, and the step's predicted gain."""
     optimiser = scale_by_damped_newton()
     held = jnp.where(gradient < 0, params <= lower, params >= upper)
     step, concave = optimiser.update(
@@ -98,7 +98,7 @@ def maximise(
     upper: Array,
     tolerance: Array | float = 1e-9,
 ) -> Maximum:
-    """Climb from `start` within a box, until a step promises less than `tolerance`."""
+    """Maximise from `start` within a box, until a step's predicted gain is below `tolerance`."""
     eps = np.finfo(start.dtype).eps
 
     def iterate(state: _State) -> _State:

@@ -16,7 +16,10 @@ from jesf.core.spectra import PriorGrid, crest, gain_over_null, shared_spectra
 
 
 class NullModel(NamedTuple):
-    """In float32: every entry is of order one, and the draws are the larger error."""
+    """The arrays of a design that turn normal draws into likelihood ratios under the null.
+
+    They are in float32: every entry is of order one, and the draws are the larger error.
+    """
 
     rotations: Array  # (L, A, L) from g to standard normal z
     shrinkage: Array  # (A, L, T) τ d / (1 + τ d)

@@ -39,7 +39,7 @@ def decompose(knots: Array, counts: Array, kernel: Kernel) -> tuple[Array, Eigen
 
 
 def extend(values: Array, n_knots: int, n_sites: int) -> tuple[Array, float]:
-    """Eq. 17, and the factor that brings the columns of Eq. 14 near unit length."""
+    """The eigenvalues of Eq. 17, and the factor that brings Eq. 14's columns near unit length."""
     return (n_knots + n_sites) / n_knots * values - 1, (n_knots / n_sites) ** 0.5
 
 
@@ -70,7 +70,7 @@ def nystrom_basis(
 
 
 def centred_kernel(functions: Eigenfunctions, sites: Array, kernel: Kernel) -> Array:
-    """The bracket of Eq. 14, (..., n, m)."""
+    """The kernel (..., n, m) from sites to knots, less the knots' means: Eq. 14's bracket."""
     return kernel(distances(sites, functions.knots)) - functions.means
 
 

@@ -1,4 +1,4 @@
-"""Eqs. 22 and 24: what the data say of the coefficients, given the prior variances.
+"""The posterior of the coefficients, given the prior variances (Eqs. 22 and 24).
 
 There are P dense columns, N random ones and then X. Q further random columns may form J blocks of
 M, which share no row: the levels of a factor, or the fields of slides. Their Gram matrix is
@@ -20,12 +20,12 @@ class Absorbed(NamedTuple):
 
     scales: Array  # (Q,) their prior standard deviations
     lower: Array  # (J, M, M)
-    inverse: Array  # (J, M, M) of that
+    inverse: Array  # (J, M, M) of `lower`
     links: Array  # (Q, P) G'Z, rotated
     dense: Array  # (P, P) Z'Z with the blocks integrated out
 
     def rotated(self, totals: Array) -> Array:
-        """From the blocks' cross-products (Q,) with y."""
+        """Forward-substitute the blocks' cross-products (Q,) with y, after scaling them."""
         return blocks.times(self.inverse, self.scales * totals)
 
     def solve(self, rotated: Array, dense_effects: Array) -> Array:
@@ -45,16 +45,16 @@ class Gram(NamedTuple):
 
     @staticmethod
     def of(dense: Array) -> "Gram":
-        """With no blocks."""
+        """A Gram matrix of dense columns alone, with no blocks."""
         return Gram(dense, dense[:0], dense[:0, :1, None])
 
     def lengths(self, n_variances: int) -> Array:
-        """(N + Q,) the squared length of each random column."""
+        """The squared length (N + Q,) of each random column."""
         n_random = n_variances - len(self.links)
         return jnp.append(jnp.diag(self.dense)[:n_random], blocks.diagonal(self.blocks))
 
     def split(self, values: Array) -> list[Array]:
-        """Values (N + Q, ...) or (P + Q, ...) into those of dense columns and those of blocks."""
+        """Split values (N + Q, ...) or (P + Q, ...) into the dense columns' and the blocks'."""
         return jnp.split(values, [len(values) - len(self.links)])
 
     def times(self, values: Array) -> Array:
@@ -65,7 +65,7 @@ class Gram(NamedTuple):
         return jnp.concatenate([of_dense, of_absorbed])
 
     def absorb(self, scales: Array) -> Absorbed:
-        """At the blocks' prior standard deviations (Q,)."""
+        """Eliminate the blocks, at their prior standard deviations (Q,)."""
         by_block = blocks.in_blocks(self.blocks, scales)
         identity = jnp.eye(self.blocks.shape[1], dtype=scales.dtype)
         lower, inverse = blocks.factors_and_inverses(
@@ -76,7 +76,7 @@ class Gram(NamedTuple):
 
 
 class Cholesky(NamedTuple):
-    """The matrix of Eq. 22, whose unknowns are u = b / scales."""
+    """The factorised matrix of Eq. 22, whose unknowns are u = b / scales."""
 
     lower: Array  # (P, P) its Cholesky factor
     scales: Array  # (P,)
@@ -88,13 +88,16 @@ class Cholesky(NamedTuple):
         return self.scales * solve_lower(self.lower, rotated, transpose=True)
 
     def log_det(self, reml: bool) -> Array:
-        """Over the coefficients that Eq. 20 integrates out."""
+        """The log-determinant over the coefficients that Eq. 20 integrates out."""
         log_pivots = jnp.log(jnp.diag(self.lower))
         return 2 * jnp.sum(log_pivots if reml else self.ridge * log_pivots)
 
 
 def factorise(gram: Array, scales: Array) -> Cholesky:
-    """From the prior standard deviations (N,). An infinite one makes a coefficient fixed."""
+    """Factorise Eq. 22's matrix at the prior standard deviations (N,).
+
+    An infinite one makes a coefficient fixed.
+    """
     scales = jnp.pad(scales, (0, len(gram) - len(scales)), constant_values=jnp.inf)
     ridge = jnp.isfinite(scales).astype(gram.dtype)
     scales = jnp.where(jnp.isinf(scales), 1, scales)
@@ -119,8 +122,8 @@ def solve_eliminated(absorbed: Absorbed, factor: Cholesky, cross: Array) -> Arra
 class Root(NamedTuple):
     """A root R of the covariance R'R of all P + Q effects, relative to σ².
 
-    R = [ dense  offsets' ]
-        [   0      own    ]
+    R = [ dense    offsets'    ]
+        [   0    within_blocks ]
     """
 
     dense: Array  # (P, P)
@@ -134,7 +137,7 @@ class Root(NamedTuple):
         return (self.dense**2).sum(axis=-2), through_dense + within
 
     def times(self, vector: Array) -> Array:
-        """For a vector (P + Q,), one whose squared length is its quadratic form."""
+        """R v for a vector v (P + Q,). Its squared length is v's quadratic form in R'R."""
         dense, absorbed = jnp.split(vector, [self.dense.shape[1]])
         rotated = matmul(self.dense, dense) + matmul(absorbed, self.offsets)
         return jnp.concatenate([rotated, blocks.times(self.within_blocks, absorbed)])
@@ -164,15 +167,15 @@ class FactorisedPosterior(NamedTuple):
 
     @property
     def scales(self) -> Array:
-        """(P + Q,)"""
+        """The scales (P + Q,) that turn u into the effects."""
         return jnp.append(self.factor.scales, self.absorbed.scales)
 
     def log_det(self, reml: bool) -> Array:
-        """Of Eq. 20."""
+        """The log-determinant of Eq. 20."""
         return self.factor.log_det(reml) + self.absorbed.log_det()
 
     def root(self) -> Root:
-        """Eq. 24, for the coefficients themselves."""
+        """A root of the covariance (Eq. 24) of the effects themselves, rather than of u."""
         dense, offsets, within = self.standard
         scales = self.absorbed.scales
         by_column = blocks.in_blocks(within, scales).mT
@@ -188,7 +191,7 @@ class FactorisedPosterior(NamedTuple):
         )
 
     def random_edf(self, n_random: int) -> Array:
-        """(N + Q,) each random column's part of `edf`."""
+        """Each random column's part (N + Q,) of `edf`."""
         dense, absorbed = self.standard.diagonal()
         return jnp.append((self.factor.ridge * (1 - dense))[:n_random], 1 - absorbed)
 

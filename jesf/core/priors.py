@@ -31,7 +31,7 @@ class Prior:
 
     @property
     def shapes(self) -> np.ndarray:
-        """From the lower bound to the upper, close enough to show every hill. May be empty."""
+        """Ascending shapes, bound to bound, that resolve every local maximum. May be empty."""
         return np.zeros(0)
 
     def relative(self, spectrum: Array, shape: Array) -> Array:
@@ -39,20 +39,23 @@ class Prior:
         return jnp.zeros_like(spectrum)
 
     def among(self, spectrum: Array, in_term: Array, shape: Array) -> Array:
-        """The same, where its columns are some of the N + Q. The others' values mean nothing."""
+        """As `relative`, over all N + Q columns. Values outside `in_term` mean nothing."""
         return self.relative(jnp.where(in_term, spectrum, 1), shape)
 
 
 @dataclass(frozen=True)
 class Bounded(Prior):
-    """One variance, whose log pays the square of what it has beyond that of `largest`."""
+    """One variance, penalised by the squared excess of its log over the log of `largest`."""
 
     largest: float
 
 
 @dataclass(frozen=True)
 class Roughness(Prior):
-    """One variance for the bends of a spline. Its one shape has it scanned, for it has hills."""
+    """One variance for the bends of a spline.
+
+    Its likelihood may have several local maxima, so it declares one shape to get scanned.
+    """
 
     @property
     def shapes(self) -> np.ndarray:
@@ -131,17 +134,17 @@ class Structure(NamedTuple):
 
     @staticmethod
     def of_one(spectrum: Array) -> "Structure":
-        """Of one prior, and no blocks."""
+        """The structure of columns that all have one prior, with no blocks."""
         owners = jnp.zeros(len(spectrum), jnp.int32)
         return Structure(owners, spectrum, owners[:0])
 
     def owned(self, n_priors: int) -> Array:
-        """(B, N + Q) whether each prior is that of each column."""
+        """A mask (B, N + Q) of the columns that have each prior."""
         return jnp.equal(self.owners, jnp.arange(n_priors, dtype=self.owners.dtype)[:, None])
 
 
 def unit_log_variance(lengths: Array) -> Array:
-    """The one at which the longest column has unit variance, from squared lengths."""
+    """The log variance that gives the longest column unit variance, from squared lengths."""
     return -jnp.log(jnp.maximum(lengths.max(), np.finfo(lengths.dtype).tiny ** 0.25))
 
 

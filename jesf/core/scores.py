@@ -20,7 +20,7 @@ ROUNDING = 1e-10  # of a column's variance, so that one which X spans adds nothi
 
 
 class Scores(NamedTuple):
-    """T's for L tested columns T, under the model that lacks them."""
+    """The scores T's of L tested columns T, under the model that lacks them."""
 
     values: Array  # (L,)
     covariance: Array  # (L, L)
@@ -34,12 +34,15 @@ class Form(NamedTuple):
 
 
 def prior_variances(spectrum: Array) -> Array:
-    """(A, L) at each tested α, from eigenvalues of at most one. Padding has the eigenvalue zero."""
+    """The prior variances λ^α (A, L) at each tested α.
+
+    The eigenvalues λ are at most one, and zero for padding.
+    """
     return spectrum ** jnp.asarray(TESTED_ALPHAS, spectrum.dtype)[:, None]
 
 
 def unit_mean_variances(scores: Scores, spectrum: Array) -> Array:
-    """(A, L) prior variances that give each form the null mean one, which is safe in float32."""
+    """Prior variances (A, L) that give each form the null mean one, which is safe in float32."""
     variances = prior_variances(spectrum)
     return variances / matmul(variances, jnp.diag(scores.covariance))[:, None]
 
@@ -55,7 +58,7 @@ def _power_sums(matrix: Array) -> Array:
 
 
 def quadratic_forms(scores: Scores, variances: Array) -> Form:
-    """Σ variances × scores², for each row of `variances` (A, L)."""
+    """The forms Σ variances × scores² and their power sums, for each row of `variances` (A, L)."""
     covariance = scores.covariance.astype(jnp.float32)
 
     def of_leading(roots: Array) -> Array:
@@ -99,7 +102,7 @@ def spatial_share(
 def form_on_rows(
     information: Gram, noise: Gram, variances: Array, score: Array, columns: Array, spectrum: Array
 ) -> tuple[Form, Array]:
-    """Against any other terms. Also the share of the covariance that comes from the rows.
+    """A term's score form given any other terms, and the rows' share of its covariance.
 
     The two Gram matrices have the working weights and the scores' variances as their weights.
     The `variances` (N + Q,) of the priors are zero at the tested `columns`, which may end in -1.

@@ -35,7 +35,7 @@ def _interpolate(values: Array, offset: Array) -> Array:
 
 
 def _climb(spectra: Spectra, table: Array, node: Array, height: Array, index: Array) -> Peak:
-    """Climb a polynomial patch of one response's table (A, T), laid along its ridge."""
+    """Maximise a polynomial interpolant of one response's table (A, T), laid along its ridge."""
     alphas = jnp.asarray(ALPHAS, table.dtype)
     strength = float(STRENGTHS[0]) + STRENGTH_STEP * index
     relative = POWER.relative(spectra.spectrum, jnp.log(alphas[node]))
@@ -94,7 +94,7 @@ def search(moments: Moments, spectra: Spectra) -> Peak:
 
 
 def polish(moments: Moments, spectrum: Array, start: Peak, reml: bool) -> Peak:
-    """Climb the exact likelihood of one response from `start`."""
+    """Maximise the exact likelihood of one response from `start`."""
     theta = Theta(jnp.maximum(start.strength, FAINT)[None], start.shape[None])
     top = climb(System.of(moments), [POWER], Structure.of_one(spectrum), theta, reml)
     gain = top.loglik - null_loglik(moments, len(spectrum), reml)

@@ -12,9 +12,9 @@ from jax import Array, lax
 from jesf.core.algebra import matmul
 from jesf.core.moments import Moments, project_out_terms
 
-# Of the longest vector's squared length: with less left, a vector adds nothing new.
+# A vector is dependent if its residual has under this share of the longest one's squared length.
 DEPENDENT = 1e-9
-# Of y'y: with less left, the fit is perfect and further gains are rounding.
+# With under this share of y'y left, the fit is perfect and further gains are rounding.
 EXHAUSTED = 1e-12
 
 
@@ -83,7 +83,7 @@ def _start(moments: Moments, n_vectors: int, criterion: Criterion, max_steps: in
 def _move(
     path: _Path, vector: Array, sign: Array, moments: Moments, criterion: Criterion
 ) -> tuple[_Path, Array]:
-    """Add a vector, or with sign zero remove it. Also says whether the score improved."""
+    """Add a vector, or with sign zero remove it. Also returns whether the score improved."""
     tableau = sweep(path.tableau, vector, 2 * jnp.abs(sign) - 1)
     signs = path.signs.at[vector].set(sign)
     n_columns = len(moments.gram) - len(signs) + jnp.abs(signs).sum()
@@ -138,7 +138,7 @@ def stepwise(
 
 
 def lasso(moments: Moments, n_vectors: int, criterion: Criterion) -> Array:
-    """Along the exact LASSO path, the set (L,) whose OLS refit has the best criterion.
+    """The set of vectors (L,) on the exact LASSO path whose OLS refit has the best criterion.
 
     Vectors are penalised at unit length; X is not penalised.
     """

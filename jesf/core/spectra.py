@@ -33,7 +33,7 @@ class PriorGrid(NamedTuple):
 
     @staticmethod
     def coarse(prior: Prior) -> "PriorGrid":
-        """Enough to find the highest hill, or the top of a flat one."""
+        """A grid just fine enough to find the highest local maximum, or the top of a flat one."""
         return PriorGrid(prior, prior.shapes, np.arange(-9.0, 22.0))
 
 
@@ -41,7 +41,7 @@ FINE_GRID = PriorGrid(POWER, np.log(ALPHAS), STRENGTHS)
 
 
 class Spectra(NamedTuple):
-    """What all responses of a design share, on a grid."""
+    """The decompositions of a design on a grid of shapes and strengths, shared by its responses."""
 
     spectrum: Array  # (L,)
     lengths: Array  # (L,) the diagonal of S, relative to the longest vector's squared length
@@ -84,7 +84,7 @@ def gain_over_null(log_det: Array, explained: Array, dof: Array) -> Array:
 
 
 def null_loglik(moments: Moments, n_vectors: int, reml: bool) -> Array:
-    """Eq. 20 at σγ = 0."""
+    """The log-likelihood (Eq. 20) at σγ = 0."""
     pivots = jnp.diag(cholesky(moments.gram[n_vectors:, n_vectors:]))
     squares = project_out_terms(moments, n_vectors).squares
     log_det = 2 * jnp.log(pivots).sum() if reml else jnp.zeros(())

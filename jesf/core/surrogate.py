@@ -6,7 +6,7 @@ If one prior variance is multiplied by r, the log-likelihood of a linear model c
 
 where d is that coefficient's posterior variance and m its squared mean, both over its prior
 variance. The sum over all coefficients has the true gradient, and is exact for orthogonal columns.
-It shows hills far away, and reaches the near one in fewer steps than Newton's method would.
+It shows distant local maxima, and reaches the near one in fewer steps than Newton's method would.
 """
 
 from collections.abc import Sequence
@@ -25,24 +25,24 @@ from jesf.core.posterior import FactorisedPosterior, Gram, Root, posterior
 from jesf.core.priors import OFF, Prior, Structure, Theta, log_variances, unit_log_variance
 
 STRENGTHS = np.arange(-9.0, 23.0)
-MAY_BE_HIGHER = -0.2  # in log-likelihood: what the surrogate may miss of another hill's height
+MAY_BE_HIGHER = -0.2  # in log-likelihood: the surrogate's allowed error at another local maximum
 
 
 class Shrinkage(NamedTuple):
-    """For each random coefficient, d and 1 - d. Either may be tiny, so both are kept."""
+    """Each random coefficient's variance ratio d, and 1 - d. Both are kept: either may be tiny."""
 
     left: Array
     explained: Array
 
     def at(self, log_ratios: Array) -> Array:
-        """q"""
+        """The denominator q = d + r (1 - d), at the log ratios log r."""
         return self.left + jnp.exp(log_ratios) * self.explained
 
 
 def _of_factor(lower: Array, inverse: Array, signal: Array) -> Shrinkage:
-    """Of a Cholesky factor (..., M, M) of I + A, its inverse, and A's diagonal (..., M).
+    """The shrinkage from a Cholesky factor (..., M, M) of I + A and its inverse.
 
-    1 - d is a sum of small terms, and no difference from one.
+    `signal` (..., M) is A's diagonal. 1 - d is summed from small terms, not subtracted from one.
     """
     is_below = jnp.tri(lower.shape[-1], k=-1, dtype=bool)
     pivots = signal - jnp.sum(lower**2, axis=-1, where=is_below)
@@ -52,7 +52,7 @@ def _of_factor(lower: Array, inverse: Array, signal: Array) -> Shrinkage:
 
 
 def _shrinkage(gram: Gram, factorised: FactorisedPosterior) -> Shrinkage:
-    """Of all P + Q coefficients."""
+    """The shrinkage of all P + Q coefficients."""
     absorbed, factor, root = factorised
     dense = _of_factor(factor.lower, root.dense, factor.scales**2 * jnp.diag(absorbed.dense))
     signal = absorbed.scales**2 * blocks.diagonal(gram.blocks)
@@ -63,10 +63,13 @@ def _shrinkage(gram: Gram, factorised: FactorisedPosterior) -> Shrinkage:
 
 
 class Surrogate(NamedTuple):
-    """Arrays are (N + Q,), and neutral for a vector that ESF has made fixed."""
+    """The log-likelihood as a function of the ratios by which the prior variances change.
+
+    Arrays are (N + Q,), and neutral for a vector that ESF has made fixed.
+    """
 
     of_mode: Shrinkage
-    of_determinant: Shrinkage  # ML's holds β fixed
+    of_determinant: Shrinkage  # for ML, with β held fixed
     means: Array  # over the prior standard deviations and the root of the dispersion
     adjusted_means: Array  # the same, with the log-determinant's gradient added to the score
     root: Root  # of their covariance, over the prior standard deviations
@@ -80,7 +83,7 @@ class Surrogate(NamedTuple):
         adjusted_means: Array,
         reml: bool,
     ) -> "Surrogate":
-        """`means` and `adjusted_means` are those of all P + Q coefficients."""
+        """Build it from a posterior, and the means and adjusted means of all P + Q effects."""
         root, n_random = factorised.standard, len(gram.dense) - n_terms
         is_random = jnp.append(factorised.factor.ridge > 0, jnp.ones(len(gram.links), bool))
 
@@ -97,7 +100,7 @@ class Surrogate(NamedTuple):
         return Surrogate(of_mode, of_determinant, of_random(means), of_random(adjusted_means), root)
 
     def gains(self, log_ratios: Array) -> Array:
-        """Of each coefficient, if the variances change by these ratios."""
+        """Each coefficient's gain in log-likelihood, if the variances change by these ratios."""
         change = jnp.expm1(log_ratios)
         fit = change * self.means * self.adjusted_means / self.of_mode.at(log_ratios)
         excess = change * self.of_determinant.explained
@@ -113,9 +116,9 @@ class Surrogate(NamedTuple):
         return jnp.exp(log_ratios) * self.of_mode.explained / self.of_mode.left
 
     def information(self, directions: Array) -> tuple[Array, Array]:
-        """(D, D) along directions (N + Q, D): that of single coefficients, and what pairs add.
+        """The information (D, D) along directions (N + Q, D), from single coefficients and pairs.
 
-        The pairs' is the average of the observed and the expected, which needs no further inverse.
+        The pairs' part averages observed and expected information, which needs no further inverse.
         """
         moves = directions.T * self.means
         rotated = jax.vmap(self.root.times)(moves)
@@ -137,18 +140,18 @@ class Surrogate(NamedTuple):
         squares, (left, explained) = self.means * self.adjusted_means, self.of_mode
         fit = (scaled(squares) - rounded(squares)) / (rounded(left, 1) + scaled(explained))
         excess = scaled(self.of_determinant.explained) - rounded(self.of_determinant.explained)
-        # Its series would pass through subnormal numbers too.
+        # The series of log1p would pass through subnormal numbers too.
         log_q = jnp.log1p(jnp.where(jnp.abs(excess) > 1e-9, jnp.maximum(excess, -1 + 1e-6), 0))
         return jnp.sum(fit - log_q, axis=2).astype(self.means.dtype) / 2
 
 
 class Hills(NamedTuple):
-    """What the surrogate shows of each of B terms, with the others held."""
+    """The surrogate's maxima over each of B terms' parameters, with the other terms held."""
 
     highest: Theta  # on a grid
-    gain: Array  # there
+    gain: Array  # at `highest`
     gain_if_off: Array
-    rival: Theta  # the highest hill away from where the term stands
+    rival: Theta  # the highest local maximum away from the current θ
     has_rival: Array
 
 
@@ -185,7 +188,7 @@ def scan_absorbed(
     term: int,
     reml: bool,
 ) -> tuple[Peak, Array]:
-    """As `climbing.scan`, for a term in the blocks. It holds σ², and factorises them once."""
+    """As `climbing.scan`, for a term in the blocks. It holds σ² fixed, and factorises once."""
     lengths = system.gram.lengths(len(structure.owners))
     current_logs, n_terms = (
         log_variances(priors, structure, lengths, theta),
@@ -212,7 +215,10 @@ def hills(
     theta: Theta,
     current_logs: Array,
 ) -> Hills:
-    """`now` holds the log variances at θ."""
+    """Find each term's highest maximum on a grid, and any rival local maximum.
+
+    `current_logs` holds the log variances at θ.
+    """
     owned = structure.owned(len(priors))
 
     def of_term(term: int) -> Hills:

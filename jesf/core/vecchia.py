@@ -1,4 +1,4 @@
-"""An error that is a short-range process plus a nugget, one row at a time.
+"""Vecchia's conditional of one row, for an error that is a short-range process plus a nugget.
 
 Its covariance is σ² (diag(1 / weights) + τ kernel(distance / ρ)), and `params` is (log τ, log ρ).
 """
@@ -13,13 +13,13 @@ from jesf.core.kernels import Kernel, distances, exponential
 
 
 def matern32(scaled: Array) -> Array:
-    """Of a process that has a slope."""
+    """The Matérn 3/2 kernel, whose process is once differentiable."""
     reach = 3**0.5 * scaled
     return (1 + reach) * jnp.exp(-reach)
 
 
 def matern52(scaled: Array) -> Array:
-    """Of one that also has a curvature."""
+    """The Matérn 5/2 kernel, whose process is twice differentiable."""
     reach = 5**0.5 * scaled
     return (1 + reach + reach**2 / 3) * jnp.exp(-reach)
 
@@ -32,7 +32,7 @@ LOCAL_KERNELS: dict[str, Kernel] = {  # from the roughest to the smoothest
 
 
 class Conditional(NamedTuple):
-    """A row's error given its m neighbours', and how that moves with the two parameters."""
+    """A row's error given its m neighbours' errors, with derivatives in the two parameters."""
 
     weights: Array  # (m,)
     log_variance: Array  # () relative to σ²
@@ -41,7 +41,10 @@ class Conditional(NamedTuple):
 
 
 def _regress_last(covariance: Array) -> tuple[Array, Array, Array]:
-    """The others' inverse covariance, and the last variable's regression on them and variance."""
+    """Regress the last variable on the others.
+
+    Returns their inverse covariance, the coefficients and the residual variance.
+    """
     size = len(covariance) - 1
 
     def edges(tableau: Array, pivot: Array | int) -> tuple[Array, Array]:
@@ -61,8 +64,9 @@ def _regress_last(covariance: Array) -> tuple[Array, Array, Array]:
 def conditional(
     params: Array, neighbourhood: tuple[Array, Array, Array], *, kernel: Kernel
 ) -> Conditional:
-    """From the neighbours' offsets (m, D) to the row, which (m,) exist, and nuggets (m + 1,).
+    """The distribution of one row's error given its neighbours' errors.
 
+    `neighbourhood` is their offsets (m, D) to the row, which (m,) exist, and the nuggets (m + 1,).
     It makes no LAPACK call, so `vmap` turns it into plain arithmetic on a block of rows.
     """
     offsets, present, nuggets = neighbourhood

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jesf.core.algebra import matmul
 from jesf.core.vecchia import Conditional
 
-TILE_ROWS = 512  # to whose multiples the rows are padded
+TILE_ROWS = 512  # the rows are padded to a multiple of this
 
 
 class Whitener(NamedTuple):
@@ -23,7 +23,7 @@ class Whitener(NamedTuple):
 
 
 class ResidualSums(NamedTuple):
-    """Of residuals r: all that the score and the information of the two parameters need."""
+    """The sums of residuals r that give the score and the information of the two parameters."""
 
     log_det: Array  # of Σ
     log_det_slopes: Array  # (2,)
@@ -42,9 +42,9 @@ def whitening_row(conditional: Conditional) -> Whitener:
 
 
 def gram_and_slopes(columns: Array, places: Array, entries: Array, at_once: int) -> Array:
-    """(3, W, W) Z'Σ⁻¹Z and its two derivatives, for columns Z (any, W).
+    """Z'Σ⁻¹Z and its two derivatives, (3, W, W), for columns Z (any, W).
 
-    The rows come in tiles of `TILE_ROWS`, and the neighbours of `at_once` are gathered together.
+    The rows come in tiles of `TILE_ROWS`, and `at_once` rows gather their neighbours together.
     """
     width = columns.shape[1]
 

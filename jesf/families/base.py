@@ -15,10 +15,10 @@ ANY_SUPPORT = 0.5  # stands in for y where a row is not used
 
 
 class Observed(NamedTuple):
-    """Some rows. Every y is in the support, and every weight is positive."""
+    """The y and prior weights of some rows. Every y is in the support, every weight positive."""
 
     y: Array
-    weights: Array  # the prior ones
+    weights: Array
 
 
 class Working(NamedTuple):
@@ -30,7 +30,7 @@ class Working(NamedTuple):
 
 
 class Distribution(Protocol):
-    """Of some rows, on the host, in the manner of SciPy's."""
+    """The distribution of y at some rows, on the host, with SciPy's interface."""
 
     def cdf(self, y: np.ndarray) -> np.ndarray: ...
 
@@ -49,7 +49,7 @@ class Support(NamedTuple):
 
     @property
     def attainable(self) -> np.ndarray:
-        """The least and the greatest floating-point number in it."""
+        """The least and the greatest floating-point number in the support."""
         ends = np.array([self.low, self.high], float)
         return np.nextafter(ends, ANY_SUPPORT) if self.is_open else ends
 
@@ -75,7 +75,7 @@ class Parameter:
     plain: float | None = None  # any value at which the family has no overdispersion
 
     def to_working(self, value: Array, mean: Array) -> Array:
-        """A scale on which the log-likelihood is near a parabola, for a y with that mean."""
+        """Map to a scale on which the log-likelihood is nearly quadratic, for y with that mean."""
         return jnp.log(value)
 
     def from_working(self, working: Array, mean: Array) -> Array:
@@ -91,7 +91,7 @@ class Family(ABC):
 
     name: str
     has_dispersion: bool = False  # a factor of the variance; otherwise it is one
-    for_excess: str = ""  # the advice where y varies more than it allows
+    for_excess: str = ""  # the families to advise where y is overdispersed
 
     link: ClassVar[Link]
     support: ClassVar[Support]
@@ -104,36 +104,39 @@ class Family(ABC):
 
     @abstractmethod
     def variance(self, eta: Values, parameters: Values) -> Values:
-        """Of y, at unit weight and dispersion. It takes NumPy's arrays or JAX's."""
+        """The variance of y at unit weight and dispersion. It takes NumPy's arrays or JAX's."""
 
     @abstractmethod
     def loglik(self, eta: Array, rows: Observed, parameters: Array) -> Array:
-        """Of each row at unit dispersion, less the two parts below."""
+        """Each row's log-likelihood at unit dispersion, less `normaliser` and `constant`."""
 
     @abstractmethod
     def deviance(self, y: np.ndarray, mean: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        """Of each value, at unit weight, and without any factor that all share."""
+        """Each value's deviance at unit weight, without any factor that all share."""
 
     @abstractmethod
     def distribution(
         self, mean: np.ndarray, variance: np.ndarray, weights: np.ndarray, parameters: np.ndarray
     ) -> Distribution:
-        """That of its kind which has these moments. If it is discrete, of weights times y."""
+        """The family's distribution with these moments. If it is discrete, of weights times y."""
 
     def in_units_of_y(self, parameters: Array, mean: Array) -> Array:
-        """From the parameters of y over its mean, to which their bounds and starts apply."""
+        """Rescale to y the parameters of y / mean, to which their bounds and starts apply."""
         return parameters
 
     def normaliser(self, rows: Observed, parameters: Array) -> Array:
-        """Any part that holds the parameters and not η, so that a line search can skip it."""
+        """The log-likelihood's part with the parameters and no η, which a line search skips."""
         return jnp.zeros_like(rows.y)
 
     def constant(self, rows: Observed) -> Array:
-        """Any part that depends on y alone. It is computed once."""
+        """The log-likelihood's part with neither η nor the parameters. It is computed once."""
         return jnp.zeros_like(rows.y)
 
     def working(self, eta: Array, rows: Observed, parameters: Array) -> Working:
-        """By autodiff. A closed form may be quicker, or more exact in the tails."""
+        """The first three derivatives of the log-likelihood in η, by autodiff.
+
+        A closed form may be quicker, or more exact in the tails.
+        """
         ones = (jnp.ones_like(eta),)
 
         def scores(at: Array) -> Array:
@@ -146,7 +149,7 @@ class Family(ABC):
         return Working(first, -second, -third)
 
     def information(self, eta: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """What stands for the variance of the working scores. It must not be negative."""
+        """Each row's information, taken as its score's variance. It must not be negative."""
         return weights
 
     @property
@@ -155,7 +158,7 @@ class Family(ABC):
 
     @property
     def has_likelihood(self) -> bool:
-        """A quasi family has only a mean and a variance."""
+        """False for a quasi family, which has only a mean and a variance."""
         return self.is_linear or not self.has_dispersion
 
     @property
@@ -163,6 +166,6 @@ class Family(ABC):
         return self.is_discrete and not self.weights_are_trials
 
     def can_show_excess(self, has_weights: bool) -> bool:
-        """Whether single rows can vary more than it allows. Zeros and ones cannot."""
+        """Whether single rows can show overdispersion. Zeros and ones cannot."""
         is_bounded = self.weights_are_trials and not has_weights
         return self.is_discrete and not self.has_dispersion and not is_bounded

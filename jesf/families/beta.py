@@ -40,7 +40,7 @@ class Beta(Family):
         return -rows.weights * jnp.log(rows.y * (1 - rows.y))
 
     def working(self, eta: Array, rows: Observed, parameters: Array) -> Working:
-        """With the observed information, which is negative at a row far from its mean."""
+        """The derivatives in η. The observed information is negative at a row far from its mean."""
         mean, rest = self.link.mean(eta), self.link.mean(-eta)
         of_mean, of_rest = (scaled_polygammas(parameters[0] * side) for side in (mean, rest))
         slope, skew = parameters[0] * mean * rest, rest - mean
@@ -52,11 +52,11 @@ class Beta(Family):
         return Working._make(rows.weights * values for values in derivatives)
 
     def information(self, eta: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The expected one."""
+        """The expected information, from the observed one in `weights`."""
         return np.asarray(weights - np.tanh(eta / 2) * scores)
 
     def deviance(self, y: np.ndarray, mean: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        """The binomial's, whose variance function it has."""
+        """The binomial deviance, since both families have the same variance function."""
         return share_deviance(y, mean)
 
     def distribution(

@@ -14,7 +14,7 @@ LEAST_CORRELATION = 1e-6  # between the trials of a row
 
 
 def share_deviance(y: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """A mean that has rounded to zero or one is taken back inside."""
+    """The binomial unit deviance. A mean that has rounded to zero or one is clipped inside."""
     mean = mean.clip(LEAST_SHARE, 1 - LEAST_SHARE)
     return np.asarray(2 * (special.rel_entr(y, mean) + special.rel_entr(1 - y, 1 - mean)))
 

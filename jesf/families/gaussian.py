@@ -1,4 +1,4 @@
-"""Measurements."""
+"""Measurements with normal noise, and the identity link."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -1,4 +1,4 @@
-"""How the mean follows from the linear predictor η. They take NumPy's arrays or JAX's."""
+"""Link functions between the mean and the linear predictor η, for NumPy's arrays or JAX's."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -27,14 +27,14 @@ class Link(ABC):
         """The η that has this mean."""
 
     def within_range(self, eta: np.ndarray) -> np.ndarray:
-        """So that the mean does not round to an end of its range."""
+        """Clip η, so that the mean does not round to an end of its range."""
         return eta.clip(-self.largest_predictor, self.largest_predictor)
 
     @staticmethod
     def quadrature(
         eta: np.ndarray, variance: np.ndarray, n_nodes: int = N_NODES
     ) -> Iterator[tuple[float, np.ndarray]]:
-        """Gauss and Hermite's weights and nodes, for a normal η."""
+        """The Gauss-Hermite weights and nodes for a normal η."""
         nodes, weights = np.polynomial.hermite_e.hermegauss(n_nodes)
         spread = np.sqrt(variance)
         for node, weight in zip(nodes, weights / weights.sum(), strict=True):

@@ -17,9 +17,9 @@ LARGEST_SIZE = 1e6  # which is Poisson's variance for all but huge counts
 
 @dataclass(frozen=True)
 class Size(Parameter):
-    """Its working scale is the log of the squared coefficient of variation, or nearly.
+    """The size, whose working scale is nearly the log of the squared coefficient of variation.
 
-    In log size the likelihood would level off, and Poisson's end be a dozen of Newton's steps away.
+    In log size the likelihood would level off, with the Poisson limit a dozen Newton steps away.
     """
 
     def to_working(self, value: Array, mean: Array) -> Array:
@@ -55,7 +55,7 @@ class NegativeBinomial(Poisson):
         return rows.weights * log_rising_ratio(parameters[0], rows.y)
 
     def working(self, eta: Array, rows: Observed, parameters: Array) -> Working:
-        """With the observed information as the weight, as the Laplace approximation needs."""
+        """The derivatives in η, with the observed information that Laplace's method needs."""
         mean, size = jnp.exp(eta), parameters[0]
         damping = 1 / (1 + mean / size)
         scores = rows.weights * (rows.y - mean) * damping

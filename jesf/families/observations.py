@@ -15,7 +15,7 @@ def _of_one_row(family: Family, weights: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Observations:
-    """Its results are NaN where its moments are not finite."""
+    """A family's distribution with given moments. Results are NaN where they are not finite."""
 
     family: Family
     mean: np.ndarray
@@ -45,7 +45,7 @@ class Observations:
         parameters: np.ndarray,
         dispersion: np.ndarray,
     ) -> "Observations":
-        """Where η is itself normal: of the family's kind, with the mixture's two moments."""
+        """The family's distribution with the mean and variance that y has if η is normal."""
         link, weights = family.link, _of_one_row(family, weights)
         centre, excess, squares = link.mean(link.within_range(eta)), 0 * eta, 0 * eta
         for weight, node in link.quadrature(eta, np.minimum(eta_variance, link.largest_variance)):
@@ -60,7 +60,7 @@ class Observations:
 
     @property
     def _events(self) -> np.ndarray | float:
-        """What y is multiplied by in its distribution."""
+        """The multiplier of y in its distribution: the weights if it is discrete, else one."""
         return self._known(self.weights, 1) if self.family.is_discrete else 1.0
 
     def _known(self, values: np.ndarray, stand_in: float) -> np.ndarray:
@@ -73,7 +73,7 @@ class Observations:
         return self.family.distribution(*moments, self._known(self.weights, 1), parameters)
 
     def _as_y(self, values: np.ndarray) -> np.ndarray:
-        """A perfect fit has no noise."""
+        """Convert draws or quantiles to y's units. Rows with zero variance get their mean."""
         otherwise = np.where(self.variance == 0, self.mean, np.nan)
         values = (values / self._events).clip(*self.family.support.attainable)
         return np.where(self._is_random, values, otherwise)

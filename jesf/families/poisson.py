@@ -9,7 +9,7 @@ from jesf.families.base import Distribution, Family, Observed, Support
 from jesf.families.links import LOG, Values
 from jesf.families.special import log_gamma
 
-LEAST_EXCESS = 1e-8  # of the variance over the mean
+LEAST_EXCESS = 1e-8  # the least by which the ratio of variance to mean exceeds one
 
 
 class Poisson(Family):
@@ -32,7 +32,7 @@ class Poisson(Family):
     def distribution(
         self, mean: np.ndarray, variance: np.ndarray, weights: np.ndarray, parameters: np.ndarray
     ) -> Distribution:
-        """The negative binomial, which is Poisson's where the variance is no more than that."""
+        """The negative binomial with these moments, or Poisson if there is no overdispersion."""
         from scipy import stats
 
         ratio = np.maximum(weights * variance / mean, 1 + LEAST_EXCESS)

@@ -1,4 +1,4 @@
-"""Powers of y that a Gaussian model may fit in its place. Arrays are (n, R), and powers (R,)."""
+"""Power transforms of y for a Gaussian model. Arrays are (n, R), and powers (R,)."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar
@@ -17,11 +17,11 @@ class Transform(ABC):
 
     @abstractmethod
     def inverse(self, values: np.ndarray, powers: np.ndarray) -> np.ndarray:
-        """Beyond what any y gives, the end of y's range."""
+        """Transform back to y. Values that no y gives map to the nearest end of y's range."""
 
     @abstractmethod
     def log_size(self, y: np.ndarray) -> np.ndarray:
-        """The log of the slope of `forward` is this times the power less one."""
+        """The log Jacobian of `forward`, divided by (power - 1)."""
 
 
 class BoxCox(Transform):
@@ -42,7 +42,7 @@ class BoxCox(Transform):
 
 
 class YeoJohnson(Transform):
-    """Box and Cox's of 1 + y, and its mirror image below zero."""
+    """The Box-Cox transform of 1 + y, mirrored below zero with the power 2 - p."""
 
     name = "yeo-johnson"
     title = "Yeo-Johnson"

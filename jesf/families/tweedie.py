@@ -24,19 +24,22 @@ N_NEAREST_SHAPES = 8
 WARPED_COUNTS = np.linspace(-1, 1, 1025)
 WARP = 3.0  # the log count within which the nodes lie densest
 LARGEST_LOG_COUNT = 16.0  # beyond it, and below its negative, the trend is the whole series
-N_TERMS = 24  # on either side of the series's largest
-MOST_SPREADS = 8.0  # of the count, over which the distribution function is summed
+N_TERMS = 24  # on either side of the series's largest term
+MOST_SPREADS = 8.0  # standard deviations of the count, over which the cdf is summed
 
 
 def _trend(log_count: Values, shape: Values) -> Values:
-    """What the log of the series comes to for few amounts and for many, up to constants."""
+    """The asymptote of the log series for few amounts and for many, up to constants."""
     xp = log_count.__array_namespace__()
     trend: Values = log_count / 2 - (shape + 0.5) * xp.log1p(xp.exp(-log_count))
     return trend
 
 
 def _log_series(log_count: np.ndarray, shape: np.ndarray) -> np.ndarray:
-    """log(y f(y)) at μ = y. Where many terms matter they are smooth, so some stand for the rest."""
+    """The log series log(y f(y)) at μ = y, for the density f.
+
+    Where many terms matter they vary smoothly, so evenly spaced ones stand for the rest.
+    """
     count = np.exp(log_count)
     stride = np.maximum(np.sqrt(count / (1 + shape)) // 1.5, 1)
     numbers = np.round(count) + stride * np.arange(-N_TERMS, N_TERMS + 1)[:, None, None]
@@ -48,7 +51,7 @@ def _log_series(log_count: np.ndarray, shape: np.ndarray) -> np.ndarray:
 
 @cache
 def _spline() -> np.ndarray:
-    """For each shape, the coefficients of the series less its trend, (shapes, counts)."""
+    """The cubic spline's coefficients (shapes, counts) for the log series less its trend."""
     from scipy import ndimage
 
     with np.errstate(divide="ignore"):
@@ -70,7 +73,7 @@ def _at_shape(shape: Array) -> Array:
 
 
 def _at_counts(coefficients: Array, log_counts: Array) -> Array:
-    """By the cubic B-spline."""
+    """Evaluate the cubic B-spline at these log counts."""
     points, nodes = log_counts / jnp.sqrt(WARP**2 + log_counts**2), WARPED_COUNTS
     place = (points - nodes[0]) / (nodes[1] - nodes[0])
     start = jnp.floor(place).astype(int).clip(1, len(nodes) - 3)
@@ -83,7 +86,7 @@ def _at_counts(coefficients: Array, log_counts: Array) -> Array:
 
 @dataclass(frozen=True)
 class Power(Parameter):
-    """Its working scale is the log of each amount's shape."""
+    """The variance's power p, whose working scale is the log of each amount's gamma shape."""
 
     def to_working(self, value: Array, mean: Array) -> Array:
         return jnp.log((2 - value) / (value - 1))
@@ -115,7 +118,7 @@ class _CompoundPoisson:
         return np.asarray(total)
 
     def ppf(self, share: float) -> np.ndarray:
-        """By bisection, from zero to Cantelli's bound."""
+        """The quantile, by bisection between zero and Cantelli's bound."""
         mean = self.count * self.shape * self.scale
         variance = mean * (1 + self.shape) * self.scale
         low, width = 0 * mean, mean + np.sqrt(variance * share / (1 - share))

@@ -12,16 +12,16 @@ from jesf.core.posterior import Root
 
 
 class Indicators(NamedTuple):
-    """Those of a factor, whose blocks have one column."""
+    """The indicator columns of a factor, whose blocks have one column."""
 
     levels: Array  # (b,)
 
     def times(self, effects: Array) -> Array:
-        """From (R, Q) to (R, b)."""
+        """G times each response's effects (R, Q), as (R, b)."""
         return effects[:, self.levels]
 
     def transposed_times(self, values: Array, n_absorbed: int) -> Array:
-        """From (R, b) to (R, Q), in float64."""
+        """G' times each response's values (R, b), as (R, Q) in float64."""
         return jax.ops.segment_sum(values.T.astype(float), self.levels, n_absorbed).T
 
     def gram(
@@ -32,13 +32,16 @@ class Indicators(NamedTuple):
         return links, links[:, -1:, None]
 
     def rotated(self, root: Root, start: Array, size: int) -> tuple[Array, Array]:
-        """For some rows g: offsets' g (P, size), and the squared length (size,) of own g."""
+        """Apply a covariance root to `size` rows g of G, for their leverages.
+
+        Returns offsets' g (P, size), and the squared length (size,) of within_blocks g.
+        """
         levels = lax.dynamic_slice_in_dim(self.levels, start, size)
         return root.offsets[levels].T, root.within_blocks[levels, 0, 0] ** 2
 
 
 class Strips(NamedTuple):
-    """S strips of s rows, each in one block. With cells, a strip has a row of each cell."""
+    """G as S strips of s rows, each in one block. With cells, a strip has a row of each cell."""
 
     columns: Array  # (S, M, s)
     levels: Array  # (S,)
@@ -49,7 +52,7 @@ class Strips(NamedTuple):
         return self.columns.shape[1]
 
     def _in_strips(self, values: Array) -> Array:
-        """From (R, b) to (S, R, s)."""
+        """Reshape values (R, b) by strip, to (S, R, s)."""
         return values.reshape(len(values), len(self.levels), -1).swapaxes(0, 1)
 
     def times(self, effects: Array) -> Array:
@@ -90,12 +93,12 @@ class Strips(NamedTuple):
         return matmul(offsets.T, columns), _squared_lengths(root.within_blocks[level], columns)
 
     def by_cell(self, values: Array) -> Array:
-        """Sums (J, R, s) of values (R, b)."""
+        """Sum values (R, b) within each cell of each block, to (J, R, s)."""
         assert self.cells is not None
         return jax.ops.segment_sum(self._in_strips(values), self.levels, len(self.cells))
 
     def coarse_gram(self, dense: Array, weights: Array) -> tuple[Array, Array]:
-        """As `gram`, were the columns level within each cell."""
+        """G'WZ and G'WG, with G taken as constant within each cell."""
         assert self.cells is not None
         sums = self.by_cell(dense * weights)
         stack = lax.map(
@@ -104,7 +107,7 @@ class Strips(NamedTuple):
         return matmul(self.cells, sums.mT).reshape(-1, len(dense)), stack
 
     def coarse_rotated(self, root: Root) -> tuple[Array, Array]:
-        """As `rotated`, for all rows."""
+        """As `Indicators.rotated`, for all rows, with G taken as constant within each cell."""
         assert self.cells is not None
         through_dense = matmul(blocks.in_blocks(root.within_blocks, root.offsets).mT, self.cells)
         within = lax.map(lambda block: _squared_lengths(*block), (root.within_blocks, self.cells))
@@ -113,7 +116,7 @@ class Strips(NamedTuple):
 
 
 def _squared_lengths(lower: Array, columns: Array) -> Array:
-    """Of each column of lower @ columns, at three quarters of the cost."""
+    """The squared length of each column of lower @ columns, at three quarters of the cost."""
     half = len(lower) // 2
     top, bottom = matmul(lower[:half, :half], columns[:half]), matmul(lower[half:], columns)
     return jnp.sum(top**2, axis=0) + jnp.sum(bottom**2, axis=0)

@@ -21,32 +21,32 @@ from jesf.core.laplace.records import (
 MAX_ROUNDS = 200
 MAX_COARSE_ROUNDS = 24
 MAX_STRICT_ROUNDS = 40  # after which rounding is taken to be what keeps a small fit from ending
-# As `Tolerances`: for a small fit, for any other, and for one that is only compared.
+# `Tolerances` for a small fit, for any other, and for a trial fit that is only compared.
 STRICT = (1e-10, 1e-10, 1e-4)
 USUAL = (0.25, 0.005, 0.025)
 FOR_TRIALS = (10.0, 0.2, 0.1)
 FEW_EFFECTS = 15.0  # beyond this edf the tolerances grow with it
 MAX_SLACK = 6.0
 DISPERSION_LAG = 0.2  # of the weights' tolerance: it follows the effects a round behind
-NEARLY = 64  # times the tolerances, from where one more round mostly reaches them
-COARSE_EDF = 12.0  # the most at which the cells alone give the estimates
-COARSE_LEVERAGES = 8.0  # the most `nonlinearity` at which their leverages do
-ROUNDING = 0.05  # in log-likelihood, that float32 may cost
+NEARLY = 64  # within this multiple of the tolerances, one more round mostly reaches them
+COARSE_EDF = 12.0  # the largest edf at which the cells alone give the estimates
+COARSE_LEVERAGES = 8.0  # the largest `nonlinearity` at which the cells' leverages suffice
+ROUNDING = 0.05  # the most log-likelihood that float32 may cost
 FLOAT32_EPS = float(np.finfo(np.float32).eps)
-LARGE_ETA = 10.0  # whose rounding, times each row's score, is that of the log-likelihood
-VANISHED = 1e-9  # the squared length of a step that runs off, in standard errors
-STILL_MOVING = 0.3  # and the least that it changes the weights
+LARGE_ETA = 10.0  # its rounding error, times each row's score, is that of the log-likelihood
+VANISHED = 1e-9  # a fit diverges if a step's squared length in standard errors is below this
+STILL_MOVING = 0.3  # while it still changes the weights by more than this
 EVIDENCE = 1.645  # the z at which a rare response is overdispersed
 NO_DISPERSION = 1e-14
 
 
 class StepSizes(NamedTuple):
-    """Of the step that a round proposes. The first three are as in `Tolerances`."""
+    """Measures of the step that a round proposes. The first three are as in `Tolerances`."""
 
     length: Array
     gain: Array
     weight_change: Array
-    dispersion_change: Array  # the last one, for Pearson's has no slope that would give the next
+    dispersion_change: Array  # the last change: Pearson's estimate has no slope to predict one
     newton_change: Array  # of the weights, had the hyperparameters stayed
     inflation: Array  # the sum of the coefficients' variance inflation factors
     edf: Array  # of the random coefficients
@@ -67,7 +67,7 @@ class StepSizes(NamedTuple):
 def _needed_accuracy(
     shared: Shared, at: Iterate, estimates: RoundEstimates, progress: StepSizes
 ) -> Array:
-    """The cells serve every response until it is nearly there."""
+    """The accuracy for the next round. The cells serve until a response has nearly converged."""
     is_nearly = progress.gain < NEARLY * shared.tolerances.gain
     is_nearly &= progress.length < NEARLY * shared.tolerances.length
     is_nearly &= progress.newton_change < STILL_MOVING
@@ -83,14 +83,14 @@ def _needed_accuracy(
 
 
 def _first(conditions: Mapping[Accuracy, Array] | Mapping[Ending, Array]) -> Array:
-    """The value of the first that holds, or zero."""
+    """The enum value of the first condition that holds, or zero."""
     return jnp.select(list(conditions.values()), [kind.value for kind in conditions]).astype(int)
 
 
 def judge(
     shared: Shared, response: Response, at: Iterate, estimates: RoundEstimates, progress: StepSizes
 ) -> Iterate:
-    """`at` with its accuracy and its ending. If the round failed, it stays where it was."""
+    """Set the iterate's accuracy and ending. If the round failed, keep the previous iterate."""
     is_finite = jnp.isfinite(at.step.sum() + estimates.penalised + estimates.volume)
     needed = _needed_accuracy(shared, at, estimates, progress)
     accuracy = jnp.where(is_finite, needed, Accuracy.FLOAT64.value)

@@ -20,17 +20,17 @@ from jesf.core.priors import OFF, Theta, log_variances
 from jesf.core.surrogate import Hills, Surrogate, hills
 
 MAX_RADIUS = 2.0
-SHORT = 0.2  # of the move that the surrogate wanted
+SHORT = 0.2  # a move under this share of the surrogate's counts as cut short
 MAX_LESSON = 3.0  # the factor by which one move may change the stiffness along it
-MAX_STRETCH = 20.0  # of the surrogate's move, by the stiffness
+MAX_STRETCH = 20.0  # the most by which the stiffness may lengthen the surrogate's move
 LOCAL = 5.0  # the gain, in log-likelihood, beyond which no move is stretched
-SETBACK = 0.02  # a rise in the promised gain that shows that a move went too far
-MAX_REVIVALS = 3  # a hill that only the surrogate has would otherwise be tried for ever
-WEAK = 0.1  # the most of any coefficient's variance that the data explain, in a term that fades
+SETBACK = 0.02  # a rise in the predicted gain that shows that a move went too far
+MAX_REVIVALS = 3  # a local maximum that only the surrogate has would otherwise be tried for ever
+WEAK = 0.1  # a term may be switched off if the data explain less of each coefficient's variance
 
 
 class Parabola(NamedTuple):
-    """The Laplace approximation in the family's k parameters."""
+    """The Laplace approximation to second order in the family's k parameters."""
 
     gradient: Array  # (k,)
     hessian: Array  # (k, k)
@@ -38,7 +38,7 @@ class Parabola(NamedTuple):
 
 class Move(NamedTuple):
     point: Point
-    gain: Array  # that is left in the hyperparameters
+    gain: Array  # in log-likelihood, predicted from the hyperparameters
     trust: Trust
     n_revivals: Array
 
@@ -50,7 +50,10 @@ def first_trust(point: Point) -> Trust:
 
 
 def ceiling_penalty(theta: Theta, ceiling: Array) -> Array:
-    """Where a term can separate the rows, REML's likelihood would rise for ever with it."""
+    """A quadratic penalty on the strengths above their ceiling.
+
+    Without it, REML's likelihood would rise for ever with a term that can separate the rows.
+    """
     return jnp.sum(jnp.maximum(theta.strengths - ceiling, 0) ** 2)
 
 
@@ -67,7 +70,10 @@ def _parameter_bounds(model: LaplaceOptions, response: Response) -> tuple[Array,
 
 
 def _switched(response: Response, peaks: Hills, is_weak: Array) -> tuple[Theta, Array, Array]:
-    """θ with terms switched on or off, which no step in a log variance can do, and which ones."""
+    """Switch terms on or off, which no step in a log variance can do.
+
+    Returns the new θ, and masks of the terms switched on and of those switched off.
+    """
     theta = response.at.point.theta
     is_off = theta.strengths < OFF / 2
     may_revive = ~response.given.is_barred & (response.at.n_revivals < MAX_REVIVALS)
@@ -78,11 +84,11 @@ def _switched(response: Response, peaks: Hills, is_weak: Array) -> tuple[Theta, 
 
 
 class _Lesson(NamedTuple):
-    """(D,) changes in the hyperparameters, and their information (D, D)."""
+    """The changes (D,) in the hyperparameters for a secant update, and their information (D, D)."""
 
-    wanted: Array  # by the surrogate, before the last move
-    moved: Array
-    wants: Array  # now
+    wanted: Array  # the surrogate's step before the last move
+    moved: Array  # the last move
+    wants: Array  # the surrogate's step now
     metric: Array
 
     def inner(self, first: Array, second: Array) -> Array:
@@ -92,7 +98,7 @@ class _Lesson(NamedTuple):
         return self.inner(self.moved, vector)
 
     def stiffness(self, before: Array) -> Array:
-        """A damped BFGS update."""
+        """The stiffness after a damped BFGS update."""
         expected, observed = matmul(before, self.moved), self.wanted - self.wants
         ratio = self.along(observed) / self.along(expected)
         credible = jnp.clip(ratio, 1 / MAX_LESSON, MAX_LESSON)

@@ -19,11 +19,11 @@ from jesf.core.posterior import (
 )
 from jesf.core.priors import Bounded, Prior, log_variances, to_variances, unit_log_variance
 
-MAX_SPREAD = 100.0  # the standard deviation in η of one column's effect
+MAX_SPREAD = 100.0  # the ceiling on the standard deviation in η of one column's effect
 
 
 class Variances(NamedTuple):
-    """The priors' at a response's θ, over the dispersion. Fixed effects have infinite ones."""
+    """The prior variances at a response's θ, over the dispersion. Infinite for fixed effects."""
 
     logs: Array  # (N + Q,)
     of_effects: Array  # (P + Q,) tiny but positive for a term that is off
@@ -41,20 +41,20 @@ class Variances(NamedTuple):
         return Variances(logs, jnp.exp(of_effects), to_variances(of_effects) > 0)
 
     def penalty(self, effects: Array) -> Array:
-        """Of effects (..., P + Q)."""
+        """Half the sum of squared effects (..., P + Q) over their prior variances."""
         return jnp.sum(effects**2 / self.of_effects, axis=-1, where=self.is_on) / 2
 
 
 class Linearised(NamedTuple):
     there: FactorisedPosterior
-    step: Array  # (P + Q,) Newton's, at the current variances
-    length: Array  # its square in standard errors, times the dispersion
+    step: Array  # (P + Q,) Newton's step, at the current variances
+    length: Array  # its squared length in standard errors, times the dispersion
 
 
 def with_units(
     model: LaplaceOptions, shared: Shared, response: Response, moments: WorkingMoments
 ) -> Response:
-    """θ's unit and its ceiling come from the weights of the first round."""
+    """In the first round, set θ's unit and its ceiling from the working weights."""
     at = response.at
     lengths = moments.gram.lengths(len(at.lengths))
 
@@ -77,7 +77,10 @@ def pinned(gram: Gram, response: Response) -> Gram:
 def linearise(
     model: LaplaceOptions, shared: Shared, response: Response, moments: WorkingMoments
 ) -> tuple[Linearised, Root]:
-    """Also the root of the covariance that the likelihood integrates over."""
+    """Factorise the working linear model, and compute Newton's step in the effects.
+
+    Also returns the root of the covariance that the likelihood integrates over.
+    """
     variances = Variances.of(model, shared, with_units(model, shared, response, moments))
     factorised = posterior(pinned(moments.gram, response), jnp.exp(variances.logs))
     root = factorised.root()
@@ -87,7 +90,7 @@ def linearise(
 
 
 def newton_step(gram: Gram, variances: Variances, slope: Array) -> tuple[Array, Array]:
-    """From the slope (P + Q,) of the penalised likelihood. It also gives β's covariance."""
+    """Newton's step and β's covariance, from the penalised likelihood's gradient (P + Q,)."""
     absorbed, factor = eliminate(gram, jnp.exp(variances.logs / 2))
     n_random = len(variances.logs) - len(gram.links)
     root = invert_lower(factor.lower[n_random:, n_random:])

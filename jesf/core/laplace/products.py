@@ -16,7 +16,7 @@ STRIP_ROWS = 1024
 
 
 def _to_model(sums: Array, centring: Array) -> Array:
-    """From sums (..., P + 1) over a block's columns to (..., P) over one response's."""
+    """Centre sums (..., P + 1) over a block's columns, to (..., P) over one response's columns."""
     random, rest = jnp.split(sums, [centring.shape[1]], axis=-1)
     centred = random - matmul(rest, centring.astype(sums.dtype))
     return jnp.concatenate([centred, rest[..., :-1]], axis=-1)
@@ -31,9 +31,9 @@ def _to_block(effects: Array, centring: Array) -> Array:
 
 
 class RowBlock(NamedTuple):
-    """b rows. Padding and dropped rows have weight zero.
+    """The columns, weights and offset of b rows. Padding and dropped rows have weight zero.
 
-    With cells, each has as many rows, and they take turns: the first row of every cell, and so on.
+    Any cells have equally many rows, interleaved: the first row of every cell, then the second.
     """
 
     columns: Array  # (P + 1, b) the model's, centred on all kept rows, and then ones
@@ -85,7 +85,7 @@ class RowBlock(NamedTuple):
         return Gram._make(part.astype(centring.dtype) for part in parts)
 
     def _strip(self, number: Array, values: Array) -> Array:
-        """Some rows, few enough to stay in cache and to be summed in float32."""
+        """One strip of rows, short enough to stay in cache and to be summed in float32."""
         size = len(self.weights) // self._n_strips
         return lax.dynamic_slice_in_dim(values, number * size, size, axis=values.ndim - 1)
 
@@ -144,18 +144,18 @@ class RowBlock(NamedTuple):
         return by_strip.ravel().astype(root.dense.dtype)
 
     def by_cell(self, values: Array) -> Array:
-        """From (..., b) to (..., rows in a cell, C)."""
+        """Reshape values (..., b) to (..., rows in a cell, C)."""
         assert self.cells is not None
         return values.reshape(*values.shape[:-1], -1, self.cells.shape[1])
 
     def cell_weights(self, weights: Array) -> Array:
-        """(C,), or with blocks (J, C). None is negative."""
+        """Each cell's total weight, clipped at zero: (C,), or with blocks (J, C)."""
         if isinstance(self.absorbed, Strips):
             return self.absorbed.by_cell(weights[None])[:, 0].clip(min=0)
         return self.by_cell(weights).sum(axis=0).clip(min=0)
 
     def coarse_gram(self, weights: Array, centring: Array) -> Gram:
-        """As `gram`, were the vectors level within each cell: those of the blocks, if any."""
+        """Z'WZ, with the vectors (the blocks', if any) taken as constant within each cell."""
         rounded = self.rounded(weights)
         if isinstance(self.absorbed, Strips):
             rounded = rounded.clip(min=0)

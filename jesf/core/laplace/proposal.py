@@ -65,7 +65,10 @@ class _Expansion:
 
     @property
     def parabola(self) -> Parabola:
-        """The effects follow the family's parameters as they would follow a score."""
+        """The gradient and Hessian in the family's parameters, with the effects profiled out.
+
+        The effects follow those parameters as they would follow a score.
+        """
         root, (_, _, gradients, totals) = self.linear.there.root(), self.moments
         pushes = jax.vmap(root.times)(gradients)
         through_effects = matmul(pushes, root.times(self.slopes.in_effects))
@@ -75,7 +78,7 @@ class _Expansion:
 
     @property
     def penalised(self) -> Array:
-        """At the mode, as is the next."""
+        """The penalised log-likelihood at the mode, where `volume` is taken too."""
         penalty = self.variances.penalty(self.response.at.effects)
         return self.moments.totals.loglik - penalty + self.linear.length / 2
 
@@ -88,7 +91,7 @@ class _Expansion:
         )
 
     def allowed(self, move: Move) -> Move:
-        """The hyperparameters wait until what they promise stands out from its error."""
+        """The move, or no move while its predicted gain does not exceed that gain's error."""
         at, change = self.response.at, self.slopes.step_size
         error = 2 * change**2 * jnp.maximum(self.linear.length / self.dispersion, 1)
         is_clear = (move.gain > error) | (change < ON_MODE) | (at.n_rounds == 0)
@@ -156,7 +159,7 @@ def propose(
         is_capped=ceiling_penalty(move.point.theta, at.ceiling) > 0,
     )
     progress = expansion.progress(step, in_parameters, wanted.gain, term_edf.sum())
-    if not model.family.is_concave:  # whose weights are the true ones only near the mode
+    if not model.family.is_concave:  # its weights are the true ones only near the mode
         progress = progress._replace(gain=jnp.where(at.is_near_mode, progress.gain, jnp.inf))
     moved = moved._replace(
         step=jnp.where(after.is_on, step, -at.effects),

@@ -1,4 +1,4 @@
-"""What the rounds carry. The shapes are those of one response, and a batch has a leading axis."""
+"""The records that the rounds pass on. Shapes are for one response; a batch adds a leading axis."""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -10,11 +10,14 @@ from jesf.core.posterior import Gram
 from jesf.core.priors import Prior, Structure, Theta
 from jesf.families import Family
 
-NEAR_MODE = 0.3  # the relative change in the weights by a step
+NEAR_MODE = 0.3  # a step that changes the weights by less than this share is near the mode
 
 
 class Accuracy(IntEnum):
-    """Of the products that cost n P². Scores and likelihoods are always summed over the rows."""
+    """How exactly the products that cost n P² are computed.
+
+    Scores and likelihoods are always summed over the rows.
+    """
 
     COARSE = 0  # the Gram matrix and the leverages come from cells of neighbouring rows
     EXACT_GRAM = 1
@@ -32,7 +35,7 @@ class Ending(IntEnum):
 
 
 class Tolerances(NamedTuple):
-    """For the last step. The estimates include it, but the weights do not."""
+    """Convergence limits on the last step. The estimates include that step; the weights do not."""
 
     length: Array  # squared, of the effects, in standard errors
     gain: Array  # in log-likelihood, by the variances and the family's parameters
@@ -41,7 +44,7 @@ class Tolerances(NamedTuple):
 
 @dataclass(frozen=True)
 class LaplaceOptions:
-    """What is compiled in."""
+    """The static options, on which the compiled program depends."""
 
     family: Family
     priors: tuple[Prior, ...]
@@ -56,7 +59,7 @@ class Shared(NamedTuple):
     has_dispersion: Array  # so that a quasi family shares the programs of its plain one
     tolerances: Tolerances
     accuracy: Array
-    n_rounds: Array  # the most in a launch
+    n_rounds: Array  # the most rounds in a launch
 
 
 class FixedInputs(NamedTuple):
@@ -72,7 +75,7 @@ class FixedInputs(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """Sums over rows that no estimate moves."""
+    """Sums over rows that do not depend on any estimate."""
 
     weight: Array
     y: Array
@@ -95,32 +98,32 @@ class Point(NamedTuple):
 
 
 class Trust(NamedTuple):
-    """What earlier moves have shown of the surrogate, which holds the weights fixed."""
+    """The trust region and secant correction of the surrogate, which holds the weights fixed."""
 
     origin: Point  # of the last move
     target: Point  # the surrogate's maximum from there
-    is_comparable: Array  # with the surrogate where the move ended
+    is_comparable: Array  # whether that surrogate and the next may be compared
     stiffness: Array  # (D, D) the true curvature over the surrogate's
     radius: Array
-    gain: Array  # that the surrogate promised
+    gain: Array  # that the surrogate predicted
 
     def forgetting(self, condition: Array) -> "Trust":
         return self._replace(is_comparable=self.is_comparable & ~condition)
 
 
 class Iterate(NamedTuple):
-    """Where a response stands. Its best estimate of the effects is `effects + step`."""
+    """A response's state between rounds. Its best estimate of the effects is `effects + step`."""
 
     effects: Array  # (P + Q,)
     step: Array  # (P + Q,)
-    weight_change: Array  # relative, that the step would bring
+    weight_change: Array  # the relative change in the weights that the step would bring
     point: Point
     lengths: Array  # (N + Q,) of the columns at the first weights, which are the unit of θ
     ceiling: Array  # (B,) of each term's strength
     trust: Trust
     dispersion: Array  # of the last round
-    is_plain: Array  # it is rare, and has shown no overdispersion
-    n_revivals: Array  # of terms without variance
+    is_plain: Array  # the response has few events, and has shown no overdispersion
+    n_revivals: Array  # how often terms without variance were switched on
     n_rounds: Array
     accuracy: Array
     ending: Array
@@ -149,13 +152,16 @@ class RowTotals(NamedTuple):
     weight_gradient: Array  # (k,) of `weight`
 
     def dispersion(self, n_rows: Array, edf: Array) -> Array:
-        """Pearson's. Rows whose outcome is certain say nothing of it."""
+        """Pearson's estimate of the dispersion. Rows whose outcome is certain do not count."""
         spare = n_rows - self.n_certain - edf
         return self.pearson / spare.clip(min=1)
 
     @property
     def excess_z(self) -> Array:
-        """A test of overdispersion. In Pearson's squares one count at a tiny mean would decide."""
+        """A z statistic of overdispersion, from the squared scores.
+
+        In Pearson's squares one count at a tiny mean would decide the test.
+        """
         variance = self.weight + 2 * self.squared_weight  # Poisson's; the binomial's is less
         spread = variance / (9 * self.weight**2)
         # Wilson and Hilferty's normal approximation to a χ² variable.
@@ -171,13 +177,13 @@ class RoundEstimates(NamedTuple):
     covariance: Array  # (K, K) relative to the dispersion
     dispersion: Array
     penalised: Array  # the part of the Laplace approximation that the dispersion divides
-    volume: Array  # and the rest, without constants
+    volume: Array  # the rest of it, chiefly -½ log|A|, without constants
     edf: Array
     term_edf: Array  # (B,)
     totals: RowTotals
     score: Array  # (P + Q,) at `effects`
     skew: Array  # (P + Q,) the posterior mean of the effects less their mode, to first order
-    rival: Theta  # for each term, another hill that may be higher
+    rival: Theta  # for each term, another local maximum that may be higher
     has_rival: Array  # (B,)
     is_capped: Array  # some term is above the ceiling
 

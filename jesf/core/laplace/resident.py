@@ -29,7 +29,7 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class ResidentSupplier:
-    """A `Supplier` for use under jit."""
+    """A `Supplier` whose rows stay on the device, for use under jit."""
 
     model: LaplaceOptions
     shared: Shared
@@ -62,7 +62,7 @@ class ResidentSupplier:
         return map_active(partial(step, self.model, self.shared), is_active, batch, self.vectorise)
 
     def rounds(self, responses: Response, is_real: Array) -> Reached:
-        """Until every response has ended or needs other columns, or the launch is over.
+        """Run rounds until each response has ended or needs float64 columns, or the launch ends.
 
         Those that need the lowest accuracy go first, so that none pays for another's.
         """

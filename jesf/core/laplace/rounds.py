@@ -13,7 +13,7 @@ from jesf.core.laplace.starting import start
 from jesf.core.laplace.sums import RowSums, trial_shares
 
 SURELY_UPHILL = 0.1  # the relative change in the weights below which a step needs no line search
-ROUNDING = 1e-6  # of the log-likelihoods along a step, in float32
+ROUNDING = 1e-6  # the relative error of the log-likelihoods along a step, in float32
 Result = TypeVar("Result")
 
 
@@ -21,14 +21,14 @@ class Supplier(Protocol):
     """Runs the parts of a round for a batch. Arguments and results have an axis of responses."""
 
     def total(self, add_up: Callable[..., Result], is_active: Array, *batch: object) -> Result:
-        """A method of `RowSums`, added over all rows."""
+        """Add up a method of `RowSums` over all rows."""
 
     def each(self, step: Callable[..., Result], is_active: Array, *batch: object) -> Result:
-        """`step(model, shared, ...)` for each response."""
+        """Call `step(model, shared, ...)` for each response."""
 
 
 def _advance(model: LaplaceOptions, shared: Shared, response: Response, logliks: Array) -> Response:
-    """To the best point along the step."""
+    """Move the effects to the best point of the line search along the step."""
     at, shares = response.at, trial_shares(response.at.weight_change)
     variances = Variances.of(model, shared, response)
     heights = logliks - variances.penalty(at.effects + shares[:, None] * at.step)
@@ -45,7 +45,7 @@ def begin(supplier: Supplier, given: FixedInputs, is_active: Array) -> Response:
 
 
 def one_round(supplier: Supplier, responses: Response, is_active: Array) -> Reached:
-    """The results of a response that is not active mean nothing."""
+    """Take one round for a batch. The results of a response that is not active mean nothing."""
     searches = is_active & (responses.at.weight_change > SURELY_UPHILL)
     logliks = supplier.total(RowSums.along_steps, searches, responses)
     responses = supplier.each(_advance, is_active, responses, logliks)

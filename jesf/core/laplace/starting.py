@@ -20,7 +20,10 @@ FEW_EVENTS = 30
 
 
 def _is_rare(family: Family, shared: Shared, survey: Survey) -> Array:
-    """With so few events a dispersion or a size has two solutions, or none."""
+    """Whether a discrete response has too few events to estimate its overdispersion.
+
+    With so few, a dispersion or a size has two solutions, or none.
+    """
     is_overdispersed = shared.has_dispersion | any(
         parameter.plain for parameter in family.parameters
     )

@@ -18,8 +18,8 @@ from jesf.families import Family
 from jesf.families.base import ANY_SUPPORT, Observed, Working
 
 CERTAIN = 1e-4  # of a typical working weight; rows that are separated or out of range have less
-LEAST_WEIGHT = 1e-12  # of a row, so that its working value is finite
-WHOLE = 1e-3  # from a whole number, as by rounding
+LEAST_WEIGHT = 1e-12  # a floor on each row's weight, so that its working value is finite
+WHOLE = 1e-3  # a count this near a whole number is taken as whole
 DAMPED_SHARES = (0, 1 / 64, 1 / 8, 1 / 2, 1)
 WHOLE_SHARES = (1.0, 2.0)
 N_SHARES = len(DAMPED_SHARES + WHOLE_SHARES)
@@ -27,7 +27,10 @@ Result = TypeVar("Result")
 
 
 class ResponseColumns(NamedTuple):
-    """(R, b) of the responses. Any weights multiply the block's, and any offset adds to it."""
+    """The responses' values, weights and offsets (R, b) in a block of rows.
+
+    Any weights multiply the block's, and any offset adds to the block's.
+    """
 
     y: Array  # NaN in a gap
     weights: Array | None = None
@@ -52,7 +55,7 @@ class WeightSlopes(NamedTuple):
 
     @property
     def leverage(self) -> Array:
-        """A typical one, at the rows that tell most."""
+        """A typical leverage, weighted towards the most informative rows."""
         return self.leverage_powers[1] / jnp.maximum(self.leverage_powers[0], 1e-300)
 
     @property
@@ -76,14 +79,17 @@ def working_values(values: Array, mean: Array, *, family: Family) -> Array:
 
 
 def trial_shares(weight_change: Array) -> Array:
-    """(S,) of a step, for its line search. The damped one is the best for one Poisson mean."""
+    """The fractions (S,) of a step that its line search tries.
+
+    The damped fraction is the best one for a single Poisson mean.
+    """
     change = jnp.maximum(weight_change, 1e-3)
     damped = jnp.log1p(change) / change
     return jnp.append(damped * jnp.array(DAMPED_SHARES), jnp.array(WHOLE_SHARES))
 
 
 class _Rows(NamedTuple):
-    """(b,) of one response."""
+    """One response's b rows, with safe values in those that it does not use."""
 
     observed: Observed
     is_used: Array
@@ -168,7 +174,7 @@ def _slopes(function: Callable[[Array], Result], point: Array) -> Result:
 
 @dataclass(frozen=True)
 class RowSums:
-    """Each method adds over blocks. A response that is not active gets zeros."""
+    """Sums over one block of rows, which add across blocks. An inactive response gets zeros."""
 
     family: Family
     block: RowBlock
@@ -178,7 +184,7 @@ class RowSums:
     vectorise: bool
 
     def _each(self, function: Callable[..., Result], *batch: object) -> Result:
-        """`function(rows, ...)` for each response."""
+        """Call `function(rows, ...)` for each active response."""
 
         def of_one(columns: ResponseColumns, *arguments: object) -> Result:
             return function(_Rows.of(self.block, columns), *arguments)
@@ -264,7 +270,10 @@ class RowSums:
         return weights, self.block.rounded(jnp.vstack([scores, score_gradients])), totals
 
     def coarse_parts(self, responses: Response) -> tuple[Array, Gram]:
-        """Of a lone block: the weights by cell, and the Gram matrix less what those give again."""
+        """The weights by cell, and the part of the Gram matrix that they cannot rebuild.
+
+        All rows must be in one block.
+        """
         n_coarse = 0 if self.block.cells is None else len(self.block.cells)
 
         def of_one(rows: _Rows, linear: Array, response: Response) -> tuple[Array, Gram]:
@@ -277,9 +286,10 @@ class RowSums:
         return self._each(of_one, linear, responses)
 
     def working_model(self, responses: Response) -> tuple[Gram, Array, Array]:
-        """Of a lone block: the Gram matrix, and by row the working residuals and weights.
+        """The Gram matrix, and each row's working residual and weight.
 
-        The residuals are those from the dense columns, so they hold the absorbed effects.
+        All rows must be in one block. The residuals are those from the dense columns, so they hold
+        the absorbed effects.
         """
         effects = responses.at.effects
 
@@ -309,7 +319,10 @@ class RowSums:
         return WorkingMoments(gram, products[:, 0], products[:, 1:], totals)
 
     def weight_slopes(self, responses: Response, roots: Root, steps: Array) -> WeightSlopes:
-        """`roots` are those of the covariance that the likelihood integrates over."""
+        """The log-determinant's slopes through the working weights, from the rows' leverages.
+
+        `roots` are those of the covariance that the likelihood integrates over.
+        """
 
         def of_one(
             rows: _Rows, linear: Array, step: Array, root: Root, response: Response

@@ -31,7 +31,7 @@ RIDGE = 1e-9  # of the total weight, for columns that repeat others
 
 
 class NullColumns(NamedTuple):
-    """Of the n places; zero where there is no row."""
+    """The null model's inputs at the n places; zero where there is no row."""
 
     x: Array  # (n, K) ones, then orthogonal columns with a mean square of one, or zeros
     offset: Array  # (n,)
@@ -40,10 +40,10 @@ class NullColumns(NamedTuple):
 
 
 class NullDerivatives(NamedTuple):
-    """(n,) at one η, before the rows' weights."""
+    """A response's null residuals, slopes and means (n,) at one η, before the rows' weights."""
 
     residuals: Array  # about zero on average
-    slopes: Array  # of minus their mean in η
+    slopes: Array  # minus the derivative of their mean in η
     levels: Array  # the mean, on a scale from zero to one
 
 
@@ -68,7 +68,7 @@ class _Step(NamedTuple):
 
 
 def _null_model(covariates: NullColumns, y: Array, link: Link) -> NullDerivatives:
-    """By Fisher's scoring from the mean rate, in float32."""
+    """Fit the null GLM by Fisher scoring in float32, starting from the mean rate."""
     x, offset, weights, values = (part.astype(jnp.float32) for part in (*covariates[:3], y))
     precision = jnp.full(x.shape[1], PRIOR_PRECISION, x.dtype).at[0].set(RIDGE)
     unseen = -jnp.log(weights.sum())  # below this η a row would hardly ever have a count
@@ -103,10 +103,10 @@ def _regress(columns: Array, weights: Array, values: Array) -> tuple[Array, Arra
 
 
 class _OfRows(NamedTuple):
-    """Of one response, with scores of unit variance."""
+    """One response's sums over rows, with its scores scaled to unit variance."""
 
     sums: CellSums
-    squares: Array  # (C,) of the scores, inflated as their variances are
+    squares: Array  # (C,) the sums of squared scores, inflated as their variances are
     squared_variances: Array  # (C,)
     skews: Array  # (C,) the sums of the scores' third moments
     squared_skews: Array  # (C,)
@@ -150,7 +150,10 @@ def _of_rows(sites: CellSites, covariates: NullColumns, y: Array, link: Link) ->
 def _of_response(
     sites: CellSites, rows: _OfRows, cells: CellScores, of_skews: Array
 ) -> PairStatistics:
-    """In float32. `of_skews` (A,) is Σ Kᵢⱼ³ times both rows' third moments, over the pairs."""
+    """One response's statistics and their null cumulants, in float32.
+
+    `of_skews` (A,) is Σ Kᵢⱼ³ times both rows' third moments, over the pairs.
+    """
     total, scores = rows.sums.noise.sum(), cells.scores(sites.vectors)
     scores = Scores(scores.values * jnp.sqrt(total), scores.covariance * total)
     priors = prior_variances(sites.spectrum)
@@ -169,7 +172,7 @@ def _of_response(
 def forms(
     sites: CellSites, covariates: NullColumns, y: Array, link: Link, vectorise: bool
 ) -> PairStatistics:
-    """Of the values y (n, R). NaN where the null model leaves nothing."""
+    """The pair statistics of responses y (n, R). NaN where the null model leaves no residual."""
     exact = sites.astype(covariates.x.dtype)
     y = tested_values(exact, y)
     rows = map_batch(lambda values: _of_rows(exact, covariates, values, link), y.T, vectorise)

@@ -21,12 +21,12 @@ class CellSites(NamedTuple):
     triangles: Array  # () the trace of that kernel's cube
 
     def astype(self, dtype: DTypeLike) -> "CellSites":
-        """With its real numbers in another precision."""
+        """A copy with its real numbers in another precision."""
         pairs = {"first": self.first, "second": self.second}
         return CellSites._make(array.astype(dtype) for array in self)._replace(**pairs)
 
     def cell_sums(self, values: Array) -> Array:
-        """From (n, ...) to (C, ...)."""
+        """Sum values (n, ...) within each cell, to (C, ...)."""
         return values.reshape(len(self.vectors), -1, *values.shape[1:]).sum(axis=1)
 
     def neighbour_sum(self, values: Array, power: int = 1) -> Array:
@@ -34,7 +34,7 @@ class CellSites(NamedTuple):
         return 2 * matmul(self.closeness**power, values[self.first] * values[self.second])
 
     def neighbour_gram(self, columns: Array, power: int = 1) -> Array:
-        """The same for every two of the columns (n, k), as (k, k)."""
+        """The sums Σ Kᵢⱼ^power uᵢ vⱼ (k, k) over neighbours, for every two columns of (n, k)."""
         half = matmul(columns[self.first].T * self.closeness**power, columns[self.second])
         return half + half.T
 
@@ -51,8 +51,8 @@ class PairStatistics(NamedTuple):
 def tested_values(sites: CellSites, y: Array) -> Array:
     """Counts (n, R) with each largest one lowered to the second largest, or to one.
 
-    One count is no pair, and a huge one would only blur the null variance. A constant response,
-    and a place without a row, get zeros.
+    A single count forms no pair, and a huge one would only blur the null variance. A constant
+    response, and a place without a row, get zeros.
     """
     is_row = sites.is_row[:, None] > 0
     y = jnp.where(is_row, y, 0).astype(sites.is_row.dtype)
@@ -64,7 +64,7 @@ def tested_values(sites: CellSites, y: Array) -> Array:
 
 
 def cubed_kernels(vectors: Array, variances: Array) -> Array:
-    """(A, C, C) the cube of each entry of F diag(variances) F', for the vectors F (C, L)."""
+    """The entrywise cubes (A, C, C) of F diag(variances) F', for the vectors F (C, L)."""
     cubes: Array = lax.map(lambda at_alpha: gram((vectors * jnp.sqrt(at_alpha)).T) ** 3, variances)
     return cubes
 

@@ -28,15 +28,18 @@ KNEE = 2.0
 
 
 class Exposure(NamedTuple):
-    """Of the n places; zero where there is no row."""
+    """The offset's shares, spline and bins at the n places; zero where there is no row."""
 
-    shares: Array  # (n,) of the total exposure
+    shares: Array  # (n,) each row's share of the total exposure
     spline: Array  # (n, k) orthonormal columns, or zeros
     bins: Array  # (n, B) indicators
 
 
 class Tables(NamedTuple):
-    """For each of the A + 1 kernels K, with the spline taken out of the basis's."""
+    """The coefficients of the null cumulants, for each of the A + 1 kernels K.
+
+    The spline is projected out of the kernels that come from the basis.
+    """
 
     diagonals: Array  # (n, A + 1) times s² these give a sum's null mean, or its pairs i = j
     squared: Array  # (A + 1, B, B) Σ Kᵢⱼ² over the pairs i ≠ j of every two bins
@@ -46,7 +49,7 @@ class Tables(NamedTuple):
 
 
 class ScoreSums(NamedTuple):
-    """Of the scores s of R responses."""
+    """Sums over rows of the scores s of R responses."""
 
     cells: Array  # (C, R) Σ s
     diagonals: Array  # (A + 1, R) Σ s² times `Tables.diagonals`
@@ -114,7 +117,7 @@ def tables(sites: CellSites, exposure: Exposure) -> Tables:
 
 
 def dense_sums(sites: CellSites, exposure: Exposure, shared: Tables, y: Array) -> ScoreSums:
-    """Of the values y (n, R)."""
+    """The sums of the scores of dense responses y (n, R)."""
     y = tested_values(sites, y)
     scores = bounded(y, exposure.shares[:, None] * matmul(sites.is_row, y))
     scores -= matmul(exposure.spline, matmul(exposure.spline.T, scores))
@@ -128,7 +131,7 @@ def dense_sums(sites: CellSites, exposure: Exposure, shared: Tables, y: Array) -
 
 
 def forms(sites: CellSites, exposure: Exposure, shared: Tables, sums: ScoreSums) -> PairStatistics:
-    """For scores scaled to unit variance. NaN where nothing is left of them."""
+    """The pair statistics, for scores scaled to unit variance. NaN where the scores vanish."""
     counts, n_rows = jnp.maximum(exposure.bins.sum(axis=0), 1)[:, None], sites.is_row.sum()
     mean_square = sums.squares.sum(axis=0) / n_rows
     unit = jnp.where(mean_square > ROUNDING, mean_square, jnp.nan)
