@@ -17,7 +17,7 @@ class JesfWarning(UserWarning):
 
 
 def frames_to_caller() -> int:
-    """How many frames above the function that asks the user's own code is."""
+    """The number of stack frames from the calling function up to the user's code."""
     count = 0
     frame = sys._getframe(1)
     while frame.f_back and frame.f_code.co_filename.startswith(PACKAGE):
@@ -32,13 +32,13 @@ def warn(message: str) -> None:
 
 
 def warn_of_idle(idle: Mapping[str, bool]) -> None:
-    """`idle` says, for each reason why an argument may have no effect, whether it holds."""
+    """Warn of arguments that have no effect. `idle` maps each reason to whether it holds."""
     if reasons := [reason for reason, holds in idle.items() if holds]:
         warn(f"Ignored: {'; '.join(reasons)}.")
 
 
 def listed(items: Iterable[object], limit: int = 6) -> str:
-    """The first few items, and how many more there are."""
+    """Format the first `limit` items for a message, with a count of the rest."""
     shown = [repr(item.item() if isinstance(item, np.generic) else item) for item in items]
     remainder = f" and {len(shown) - limit:,} more" if len(shown) > limit else ""
     return ", ".join(shown[:limit]) + remainder
@@ -74,7 +74,7 @@ def check_between(
 
 
 def number(value: float) -> str:
-    """As a summary prints it."""
+    """Format a number for a summary, with at least four significant digits. NaN is a dash."""
     if np.isnan(value):
         return "-"
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:#.4g}".rstrip(".")
@@ -85,7 +85,7 @@ def p_value(value: float) -> str:
 
 
 def which(responses: Sequence[object], flagged: np.ndarray) -> str:
-    """Some of a fit's responses, by count and name."""
+    """Describe the flagged responses for a message: how many, and the first few names."""
     names = listed((responses[position] for position in np.flatnonzero(flagged).tolist()), 3)
     if len(responses) == 1:
         return names

@@ -1,4 +1,4 @@
-"""Private: the data of the paper's experiments."""
+"""Private: simulated data, as in the paper's experiments."""
 
 from dataclasses import dataclass
 from numbers import Integral

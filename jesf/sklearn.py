@@ -24,7 +24,7 @@ from jesf.models.resf import resf
 
 __all__ = ["MoranEigenvectors", "RESFRegressor"]
 
-_COLLINEAR = 1e-5  # of a column's length
+_COLLINEAR = 1e-5  # a column is dropped if others explain all but this share of its length
 
 
 def _site_columns(estimator: BaseEstimator) -> list[int]:
@@ -137,7 +137,10 @@ class MoranEigenvectors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
 
 
 def _independent_columns(x: np.ndarray) -> np.ndarray:
-    """Encoders make collinear columns, and a fold can make a rare one constant."""
+    """The positions of a largest set of columns that vary and are linearly independent.
+
+    Encoders make collinear columns, and a fold can make a rare one constant.
+    """
     varying = np.flatnonzero(np.ptp(x, axis=0) > 0)
     if not varying.size:
         return varying

@@ -1,4 +1,4 @@
-"""Private: what was asked for, checked once."""
+"""Private: a model's options, validated once."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,7 @@ MODELS = ("resf", "esf", "quantile_resf", "spatial_error", "spatial_lag")
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """The arguments of a model that hold no data. Each model leaves the others' alone."""
+    """The arguments of a model that hold no data. Those of other models keep their defaults."""
 
     model: str
     family_name: str = "gaussian"

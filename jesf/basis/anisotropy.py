@@ -18,7 +18,7 @@ class Anisotropy(NamedTuple):
     angle: float  # of the long one, in degrees anticlockwise from east
 
     def describe(self) -> str:
-        """To follow the description of a basis."""
+        """The text to append to a basis's description, which is empty for isotropy."""
         return (
             "" if self.ratio == 1 else f", anisotropy {self.ratio:.3g} at {self.angle:.0f} degrees"
         )
@@ -50,7 +50,7 @@ def check_plane(n_coords: int) -> None:
 
 
 def compass(points: np.ndarray, lonlat: bool) -> np.ndarray:
-    """(2, D) east and north. On the sphere they are those at the middle of the points.
+    """The unit vectors east and north, (2, D). On the sphere, those at the middle of the points.
 
     As the points go further round the globe, that middle moves to the equator.
     """
@@ -65,7 +65,10 @@ def compass(points: np.ndarray, lonlat: bool) -> np.ndarray:
 
 
 def squeeze_of(anisotropy: Anisotropy, points: np.ndarray, lonlat: bool) -> np.ndarray:
-    """(D, D) shortens all but the short axis, so that the long one follows a great circle."""
+    """The linear map (D, D) of the points under which the field is isotropic.
+
+    It shrinks all but the short axis, so that on the sphere the long one follows a great circle.
+    """
     radians = np.deg2rad(anisotropy.angle)
     short = np.array([-np.sin(radians), np.cos(radians)]) @ compass(points, lonlat)
     along_short = np.outer(short, short)
@@ -73,5 +76,5 @@ def squeeze_of(anisotropy: Anisotropy, points: np.ndarray, lonlat: bool) -> np.n
 
 
 def squeezed(points: Matrix, squeeze: Matrix | None) -> Matrix:
-    """In NumPy or under jit."""
+    """Apply the anisotropy's linear map, if there is one, in NumPy or under jit."""
     return points if squeeze is None else points @ squeeze

@@ -56,7 +56,7 @@ from jesf.runtime.threads import blas_for
 DEFAULT_VECTORS = 200
 MAX_AUTO_EXACT = 2000
 POSITIVE = 1e-8  # of the largest eigenvalue; a smaller one is rounding
-RUINED = 0.7  # of the vectors that there would be without a gap
+RUINED = 0.7  # warn if outlying sites leave under this share of the vectors
 
 
 def moran_basis(
@@ -148,6 +148,7 @@ def moran_basis(
 
 
 def _own_knots(knots: object, sites: Sites, lonlat: bool) -> np.ndarray:
+    """Check the user's knots, and give the distinct ones as points in space."""
     given = read_sites(to_pandas(knots), sites.crs)
     if given.values.shape[1] != sites.values.shape[1] or not given.complete.all():
         raise ValueError(
@@ -212,7 +213,7 @@ def _eigenpairs(
     devices: Devices,
     reach: float,
 ) -> tuple[np.ndarray, Eigenfunctions]:
-    """Those with positive eigenvalues. With `counts` they are exact."""
+    """The positive eigenvalues and their eigenfunctions: exact with `counts`, or else Nyström's."""
     weights = np.ones(len(knots)) if counts is None else counts
     values, functions = _decompose((knots - knots.mean(axis=0)) / reach, weights, kernel, devices)
     eigenvalues, length = extend(values, len(knots), n_sites) if counts is None else (values - 1, 1)
@@ -237,7 +238,7 @@ def build_basis(
     n_sites: int,
     devices: Devices,
 ) -> KernelBasis:
-    """The basis of the kept sites, which may be a sample of `n_sites`."""
+    """Build the basis of the kept sites, which may be a random subset of all `n_sites`."""
     n_knots = (n_vectors or DEFAULT_VECTORS) + 1
     sampled = n_sites > int(keep.sum())
     if sampled and method == "exact":
@@ -294,7 +295,7 @@ def build_basis(
 def with_anisotropy(
     basis: Basis, anisotropy: Anisotropy, rows: Rows, placement: Placement
 ) -> Basis:
-    """Built anew on the kept rows, with the same kernel, method and number of vectors."""
+    """Rebuild a basis on the kept rows at this anisotropy, with its kernel, method and size."""
     like = basis._first if isinstance(basis, SampleBasis) else basis
     assert isinstance(like, KernelBasis)
     sites, n_sites = read_sites(rows.sites)._replace(crs=like._crs), int(rows.keep.sum())

@@ -1,4 +1,4 @@
-"""The user's choice of kernel."""
+"""Checking the user's choice of kernel."""
 
 import jax
 import numpy as np

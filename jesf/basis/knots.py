@@ -1,4 +1,4 @@
-"""Where the knots go."""
+"""Choosing the knots: the distinct sites, or their k-means centres."""
 
 import numpy as np
 import pandas as pd

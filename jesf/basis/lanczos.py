@@ -16,7 +16,7 @@ from jesf.runtime.progress import Progress, tracking
 
 # In units of the largest weight:
 NOT_ZERO = 1e-8  # a smaller eigenvalue is rounding
-TIED = 1e-10  # eigenvalues closer than this are one
+TIED = 1e-10  # eigenvalues closer than this count as equal
 
 SHIFT_TOLERANCE = 1e-3
 TOLERANCE = 1e-11
@@ -30,7 +30,7 @@ class Eigenpairs(NamedTuple):
     vectors: np.ndarray  # (n, L)
 
     def leading(self, count: int) -> "Eigenpairs":
-        """The positive ones among the `count` largest, largest first."""
+        """Up to `count` leading eigenpairs: the positive ones, largest first."""
         n_positive = np.count_nonzero(self.values > NOT_ZERO)
         order = np.argsort(-self.values)[: min(count, n_positive)]
         return Eigenpairs(self.values[order], self.vectors[:, order])
@@ -42,14 +42,14 @@ class Eigenpairs(NamedTuple):
 
 
 def most_by_lanczos(size: int) -> int:
-    """For more eigenpairs than this, Lanczos's method would need a vector for every area."""
+    """The most eigenpairs that Lanczos's method can find without a Krylov vector for every area."""
     return (size - 21) // 2
 
 
 def leading_eigenpairs(
     graph: sparse.csr_array, count: int, *, centre: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The positive ones among the `count` largest eigenpairs of M W M, or of W, largest first."""
+    """Up to `count` leading eigenpairs of M W M, or of W: the positive ones, largest first."""
     size = graph.shape[0]
     unit = np.abs(graph.data).max()
     if count == 0:
@@ -66,6 +66,7 @@ def leading_eigenpairs(
 
 
 def _with_every_tie(solver: "_ShiftInvert", count: int) -> Eigenpairs:
+    """The leading eigenpairs, restarting until no copy of a repeated eigenvalue is missed."""
     pairs = solver.search(count, outside=np.zeros((solver.size, 0))).leading(count)
     while True:
         best_left = solver.search(1, outside=pairs.vectors)
@@ -80,7 +81,10 @@ def _with_every_tie(solver: "_ShiftInvert", count: int) -> Eigenpairs:
 
 
 class _ShiftInvert:
-    """A map's leading eigenvalues crowd together. Inverting just above them spreads them out."""
+    """Lanczos's method in shift-invert mode.
+
+    A map's leading eigenvalues crowd together. Inverting just above them spreads them out.
+    """
 
     def __init__(self, graph: sparse.csr_array, progress: Progress, centre: bool) -> None:
         self._centre = centre
@@ -91,7 +95,7 @@ class _ShiftInvert:
         self._of_ones = self._factor.solve(np.ones(self.size))
 
     def search(self, count: int, outside: np.ndarray) -> Eigenpairs:
-        """`count` high eigenpairs orthogonal to the vectors `outside`, the highest among them."""
+        """Find `count` high eigenpairs orthogonal to `outside`. The highest is always included."""
 
         invert = self._solve_centred if self._centre else self._factor.solve
 
@@ -110,7 +114,7 @@ class _ShiftInvert:
         return Eigenpairs(self._shift - 1 / inverted, vectors)
 
     def _solve_centred(self, vector: np.ndarray) -> np.ndarray:
-        """The inverse of shift - M W M, among the vectors that sum to zero."""
+        """Apply the inverse of shift - M W M, on the subspace of vectors that sum to zero."""
         solution = self._factor.solve(vector - vector.mean())
         return np.asarray(solution - self._of_ones * solution.sum() / self._of_ones.sum())
 

@@ -9,7 +9,7 @@ COPIES_IN_LANCZOS = 5  # of the vectors asked for; the measured peak is 5.7
 
 
 def values_in_memory() -> int:
-    """How many float64 values fill it."""
+    """The number of float64 values that fill this machine's physical memory."""
     known = hasattr(os, "sysconf")
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 2**34
     return memory // 8
@@ -29,7 +29,7 @@ def check_knots(n_knots: int, remedy: str) -> None:
 
 
 def check_graph_vectors(n_vectors: int, n_areas: int) -> None:
-    """Refuse a number for which neither the dense nor the sparse solver has the memory."""
+    """Refuse more vectors than either the dense or the sparse solver has the memory for."""
     if n_areas <= max_knots():  # even the dense decomposition fits
         return
     limit = min(values_in_memory() // (COPIES_IN_LANCZOS * n_areas), most_by_lanczos(n_areas))

@@ -28,7 +28,7 @@ from jesf.runtime.placement import place
 from jesf.storage.fields import Fields, Record, require
 from jesf.storage.files import write_file
 
-# Rotating after the sums squares this ratio of largest to smallest eigenvalue.
+# The largest eigenvalue over the smallest. Rotating after the sums squares this condition number.
 MAX_CONDITION_TO_DEFER = 1e4
 
 
@@ -58,7 +58,7 @@ class Basis:
     kernel: str | Kernel | None = None
     lonlat: bool = False
     anisotropy: Anisotropy = ISOTROPY
-    _squeeze: np.ndarray | None = None  # (D, D) of the points in space, for that anisotropy
+    _squeeze: np.ndarray | None = None  # (D, D) the anisotropy's linear map of the points in space
 
     def __post_init__(self) -> None:
         for array in (self.eigenvalues, self.knots):
@@ -115,19 +115,22 @@ class Basis:
         raise NotImplementedError
 
     def _read(self, coords: object) -> Sites:
-        """Sites, checked against this basis."""
+        """Read coordinates as sites, checked against this basis."""
         raise NotImplementedError
 
     def _points(self, sites: Matrix) -> np.ndarray:
-        """Between which the model measures its distances."""
+        """The sites as points in the Euclidean space where the model measures distances."""
         return np.asarray(squeezed(to_space(sites, self.lonlat), self._squeeze))
 
     def _recipe(self, *, defer: bool) -> Vectors:
-        """`defer` leaves any rotation until after the sums, where that is safe and cheaper."""
+        """How a pass over the rows evaluates the vectors.
+
+        `defer` leaves any rotation until after the sums, where that is safe and cheaper.
+        """
         raise NotImplementedError
 
     def _of_levels(self, count: int) -> Sequence["Basis | None"]:
-        """That of each sample or replicate."""
+        """The basis of each sample or replicate."""
         return [self] * count
 
     def _to_record(self) -> Record:
@@ -135,7 +138,7 @@ class Basis:
 
 
 class Options(NamedTuple):
-    """Those options of `moran_basis` that hold at any anisotropy."""
+    """The options of `moran_basis` that are kept to rebuild a basis at another anisotropy."""
 
     n_vectors: int | None = None
     method: str = "auto"
@@ -163,7 +166,7 @@ class _Evaluate:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class KernelBasis(Basis):
-    """A function of coordinates."""
+    """A basis from a kernel of distances, which can be evaluated at any coordinates."""
 
     knots: np.ndarray
     kernel_range: float
@@ -193,7 +196,7 @@ class KernelBasis(Basis):
         )
 
     def _read(self, coords: object, known: np.ndarray | None = None) -> Sites:
-        """`known` are sites that they should lie near, by default the knots."""
+        """Read and check coordinates, which should lie near `known`, by default the knots."""
         sites = read_sites(coords, self._crs)
         if sites.values.shape[1] != self.knots.shape[1]:
             raise ValueError(
@@ -286,7 +289,7 @@ class KernelBasis(Basis):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class GraphBasis(Basis):
-    """Tied to the areas of a neighbour graph, whose row numbers stand in for sites."""
+    """A basis that exists only at the areas of a graph, whose row numbers stand in for sites."""
 
     _vectors: np.ndarray
     _graph: sparse.csr_array  # symmetric

@@ -22,7 +22,7 @@ RANK = 1e-8  # of the largest eigenvalue; a smaller one is rounding
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SampleBasis(Basis):
-    """`basis[sample]` is that sample's own, or None if it is too small for a field.
+    """A basis for each sample. `basis[sample]` is None if the sample is too small for a field.
 
     The eigenvalues and the knots are those of the samples, one after the other.
     """
@@ -30,7 +30,7 @@ class SampleBasis(Basis):
     knots: np.ndarray
     _samples: tuple[Hashable, ...]
     _parts: tuple[KernelBasis | None, ...]
-    _n_sites: np.ndarray  # (J,) on which each one's vectors have unit length
+    _n_sites: np.ndarray  # (J,) the number of sites on which each sample's vectors have unit length
 
     @staticmethod
     def _of(
@@ -64,7 +64,7 @@ class SampleBasis(Basis):
         return next(part for part in self._parts if part is not None)
 
     def _for_samples(self, samples: Sequence[Hashable]) -> "SampleBasis":
-        """With those of a fit, in its order."""
+        """This basis restricted to a fit's samples, in the fit's order."""
         places = {sample: place for place, sample in enumerate(self._samples)}
         if unknown := [sample for sample in samples if sample not in places]:
             raise ValueError(
@@ -141,7 +141,7 @@ def orthonormal(basis: KernelBasis, sites: Matrix, placement: Placement) -> Kern
     values, axes = np.linalg.eigh(roots * (gram - np.outer(totals, means)) * roots.T)
     kept = np.flatnonzero(values > RANK * values[-1])[::-1]
     values, axes = values[kept], axes[:, kept]
-    axes *= np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(len(kept))])  # LAPACK's choice
+    axes *= np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(len(kept))])  # fix the signs
     knots, kernel_means, projection = map(np.asarray, basis._functions)
     shift = projection @ (means / np.sum(projection**2, axis=0))  # its columns are orthogonal
     rotated = projection @ (roots * axes / np.sqrt(values))
@@ -158,7 +158,10 @@ def build_samples(
     n_sites: int,
     placement: Placement,
 ) -> SampleBasis:
-    """`build(keep, n_sites=...)` makes one basis. The kept sites may be a sample of `n_sites`."""
+    """Build a basis for each sample, each by `build(keep, n_sites=...)`.
+
+    The kept sites may be a random subset of all `n_sites`.
+    """
     parts: list[KernelBasis | None] = [None] * len(samples)
     counts, n_kept = np.ones(len(samples), np.int64), np.count_nonzero(keep)
     for level, rows in rows_by_level(levels, keep):

@@ -11,19 +11,22 @@ from jesf.inputs.tables.values import on_host, row_blocks
 from jesf.messages import counted, listed, warn
 
 WIDE = 0.15  # of the sites' extent: a shorter edge is an ordinary one
-JUMP = 3.0  # from one edge to the next longest
+JUMP = 3.0  # an edge this many times as long as the next longest is a gap
 MAX_CUTS = 40
 LEAST_KNOTS = 6
 LEAST_SHARE = 0.1  # of the knots; a smaller part is one of many clusters, and not the main one
 
 
 class Strays(NamedTuple):
-    knots: np.ndarray  # (m,) which lie beyond a gap
-    kernel_range: float  # of the others
+    knots: np.ndarray  # (m,) True for those beyond a gap
+    kernel_range: float  # of the other knots
 
 
 def find_strays(knots: np.ndarray) -> Strays | None:
-    """Cut the longest edge and keep the larger part, again and again, until edges are ordinary."""
+    """Find the knots that a wide gap parts from the rest, if there are any.
+
+    Cut the spanning tree's longest edge and keep the larger part, until the edges are ordinary.
+    """
     main = np.arange(len(knots))
     strays = None
     previous = 0.0
@@ -43,6 +46,7 @@ def find_strays(knots: np.ndarray) -> Strays | None:
 def stray_rows(
     sites: Sites, keep: np.ndarray, lonlat: bool, knots: np.ndarray, strays: Strays
 ) -> np.ndarray:
+    """The positions of the kept rows whose nearest knot lies beyond the gap."""
     tree = KDTree(knots)
     far = np.zeros(len(keep), bool)
     for block in row_blocks(len(keep), 8):
@@ -58,7 +62,7 @@ def warn_of_strays(
     ranges: tuple[float, float],
     counts: tuple[int, int],
 ) -> None:
-    """`ranges` and `counts` (of vectors) are with and without the gap."""
+    """Warn of outlying sites. `ranges` and `counts` (of vectors) are with and without the gap."""
     example = ", ".join(f"{value:.7g}" for value in on_host(sites.values[rows[:1]]).ravel())
     which = "some sites" if sampled else f"{counted(len(rows), 'site')} (rows {listed(rows)})"
     warn(

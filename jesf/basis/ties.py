@@ -32,7 +32,7 @@ def distinct_values(values: np.ndarray) -> np.ndarray:
 
 
 def merge_near(points: np.ndarray, radius: float) -> np.ndarray:
-    """Of the points (n, D) within `radius` of each other, only the first."""
+    """Thin the points (n, D), keeping only the first of those within `radius` of each other."""
     tree = KDTree(points)
     to_nearest = tree.query(points, k=2)[0][:, 1]
     is_kept = np.ones(len(points), bool)
@@ -44,7 +44,7 @@ def merge_near(points: np.ndarray, radius: float) -> np.ndarray:
 
 
 def find_near(merged: KDTree, points: np.ndarray, radius: float) -> np.ndarray:
-    """(n,) each point's number among those that `merge_near` kept at that radius, or -1."""
+    """Each point's index (n,) among those that `merge_near` kept at that radius, or -1."""
     is_complete = np.isfinite(points).all(axis=1)
     # With room to spare, since the radius may have been worked out again from the kept points.
     distances, nearest = merged.query(points[is_complete], distance_upper_bound=1.5 * radius)

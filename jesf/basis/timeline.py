@@ -14,22 +14,22 @@ from jesf.storage.fields import Fields, Record
 MAX_VECTORS = 40
 LEAST_GAP = 1 / 200  # of the period
 MAX_CHANGE = np.pi**2 / 4  # a little over two, with which the changes add up to a walk's
-FAR = 1e12  # periods: the end of a spell that has none
+FAR = 1e12  # in periods; it stands for infinity before the first time and after the last
 ROUNDING = 1e-12  # of the largest eigenvalue
 
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """The vectors are straight between the knots, and level beyond them."""
+    """T temporal eigenvectors, linear between the knots and constant beyond them."""
 
     knots: np.ndarray  # (k,)
-    values: np.ndarray  # (k, T) with the mean square one
+    values: np.ndarray  # (k, T) the vectors at the knots, each with mean square one
     eigenvalues: np.ndarray  # (T,) descending
-    gaps: np.ndarray  # (G, 2) spells with no data, in order
+    gaps: np.ndarray  # (G, 2) the start and end of each interval with no data, in order
 
     @staticmethod
     def of(times: np.ndarray) -> "Timeline":
-        """From two distinct ones or more, in order."""
+        """Build the vectors from two or more distinct times, in ascending order."""
         ranks = np.linspace(0, len(times) - 1, min(MAX_VECTORS + 1, len(times)))
         knots = times[ranks.round().astype(int)]
         centre = np.eye(len(knots)) - 1 / len(knots)
@@ -42,12 +42,15 @@ class Timeline:
         return Timeline(knots, values, eigenvalues[kept], gaps)
 
     def vectors(self, times: np.ndarray) -> np.ndarray:
-        """(n, T)"""
+        """Evaluate the vectors at these times, (n, T)."""
         within = np.nan_to_num(times, nan=self.knots[0]).clip(self.knots[0], self.knots[-1])
         return np.asarray(make_interp_spline(self.knots, self.values, k=1)(within))
 
     def lags(self, times: np.ndarray) -> np.ndarray:
-        """(n,) how far from the data. In a gap, the lag at which a walk is as uncertain."""
+        """Each time's distance from the data, (n,).
+
+        In a gap it is the lag at which a random walk is as uncertain as the bridge over the gap.
+        """
         lags = np.fmax(np.fmax(self.knots[0] - times, times - self.knots[-1]), 0)
         if len(self.gaps):
             start, end = self.gaps[np.searchsorted(self.gaps[:, 0], times).clip(min=1) - 1].T
@@ -55,9 +58,10 @@ class Timeline:
         return np.asarray(lags)
 
     def persistence(self, times: np.ndarray) -> np.ndarray:
-        """For ascending times without data, a walk's squared correlation with the time before.
+        """A random walk's squared correlation between each time and the one before.
 
-        The data pin it down at both ends of a spell, so that spells are independent.
+        The times ascend and have no data. The data pin the walk down at both ends of a gap, so
+        different gaps are independent.
         """
         first, last, far = self.knots[0], self.knots[-1], FAR * np.ptp(self.knots)
         spells = np.vstack([[first - far, first], self.gaps, [last, last + far]])
@@ -67,7 +71,7 @@ class Timeline:
         return np.append(0, shared.clip(0, 1))
 
     def changes(self, lags: np.ndarray) -> np.ndarray:
-        """(n, T) the mean square by which each vector changes over a lag, up to no correlation."""
+        """The mean squared change (n, T) of each vector over each lag, capped at no correlation."""
         widths = np.diff(self.knots)
         rates = np.sum(np.diff(self.values, axis=0) ** 2 / widths[:, None], axis=0) / widths.sum()
         # Between knots a walk is rougher than the straight vectors.

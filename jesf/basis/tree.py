@@ -42,10 +42,10 @@ def _nearest_outside(points: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray
 
 
 def longest_edge(points: np.ndarray) -> Gap:
-    """Of distinct points (m, D). Exact: Borůvka's rounds, begun on a nearest-neighbour graph.
+    """The longest edge of the minimum spanning tree of distinct points (m, D).
 
-    The shortest edge out of any set is a lower bound. Once edges no longer than the bound
-    connect all points, it is the answer.
+    It is exact, by Borůvka's rounds begun on a nearest-neighbour graph. The shortest edge out of
+    any set is a lower bound, and is the answer once edges no longer than it connect all points.
     """
     size = len(points)
     extent = np.ptp(points, axis=0).max()

@@ -34,6 +34,7 @@ PARAMETERS = {model: inspect.signature(getattr(jesf, model)).parameters for mode
 
 
 def _given(options: Namespace, names: Sequence[str]) -> dict[str, Any]:
+    """The options among `names` that are not None."""
     return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
 
 
@@ -42,9 +43,9 @@ def _flag(name: str) -> str:
 
 
 def _new_basis(options: Namespace, table: pd.DataFrame) -> jesf.Basis | None:
-    """None leaves it to the model, which builds one on the rows that it uses."""
+    """The basis that the flags ask for, or None to let the model build one on the rows it uses."""
     arguments = _given(options, BASIS)
-    if options.command == "fit" and options.anisotropy == ESTIMATE:  # which the model does
+    if options.command == "fit" and options.anisotropy == ESTIMATE:  # the model estimates it
         del arguments["anisotropy"]
     if not arguments:
         return None

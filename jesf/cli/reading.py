@@ -37,7 +37,7 @@ def _numbers(names: Iterable[Hashable]) -> dict[Hashable, Use]:
 
 
 def _uses(side: formulas.Side) -> dict[Hashable, Use]:
-    """Of the columns of one side."""
+    """How one side of a formula uses each of its columns."""
     factors = formulas.declared_factors(side)
     computed = [factor for factor in side.factors.values() if factor.column is None]
     calculated_with = {name for factor in computed for name in factor.columns}
@@ -58,7 +58,7 @@ def _texts(side: formulas.Side | None) -> dict[Hashable, Use]:
 
 
 def _offset_words(offset: str | None) -> list[str]:
-    """Those that may name columns."""
+    """The words of an offset that may name columns, including the whole of it."""
     return [offset, *formulas.mentioned(offset)] if offset else []
 
 
@@ -88,7 +88,10 @@ def _empty(table: pd.DataFrame, names: Iterable[Hashable]) -> list[Hashable]:
 
 
 def _check_not_empty(table: pd.DataFrame, responses: Sequence[Hashable], file: str) -> None:
-    """One empty response among others is left to the fit, which gives it a status."""
+    """Refuse a column with no values.
+
+    An empty response among others that have values is left to the fit, which gives it a status.
+    """
     empty = _empty(table, table.columns)
     if not set(responses) <= set(empty):
         empty = [name for name in empty if name not in responses]
@@ -102,7 +105,7 @@ def _check_not_empty(table: pd.DataFrame, responses: Sequence[Hashable], file: s
 def read_for_fit(
     options: Namespace, groups: list[str], time: str | None = None
 ) -> tuple[pd.DataFrame, list[str]]:
-    """The table, and the responses that the patterns pick."""
+    """Read the columns that the model needs. Also give the names that --responses matches."""
     if "~" not in options.formula:
         raise ValueError(f"FORMULA needs a '~', as in 'y ~ a + b'; got {options.formula!r}.")
     if bool(options.responses) == bool(options.formula.partition("~")[0].strip()):
@@ -176,7 +179,7 @@ def read_for_prediction(options: Namespace, labels: Labels) -> tuple[Sheet, pd.D
 
 
 def read_knots(options: Namespace) -> pd.DataFrame | pd.Series:
-    """From a file with the columns of --coords, or with geometry."""
+    """Read the knots from a file that has the columns of --coords, or geometry."""
     coords = options.coords or []
     dialect = _dialect(options)._replace(sheet=None)
     table = read_sheet(options.knots, coords, dialect).typed(_numbers(coords))
@@ -208,7 +211,7 @@ def _read_gal(path: Path) -> object:
 
 
 def read_neighbors(path: Path) -> object:
-    """A matrix whose rows are in the order of the table's."""
+    """Read a neighbour matrix, whose rows must be in the order of the table's."""
     readers = {".npz": sparse.load_npz, ".mtx": io.mmread, ".gal": _read_gal}
     if path.suffix.lower() not in readers:
         raise ValueError(f"--neighbors must end in .npz, .mtx, .gal or .jesf; got {path.name!r}.")

@@ -1,4 +1,4 @@
-"""Correctness and speed of each model on the devices at hand, for their owner to pass on."""
+"""`jesf report`: the correctness and speed of each model on the user's devices, to share."""
 
 import platform
 import time
@@ -28,7 +28,7 @@ MODELS = (
     "local",
 )
 PACKAGES = ("jax", "jaxlib", "optax", "numpy", "scipy", "pandas", "scikit-learn", "formulaic")
-# In standard errors. A search may stop elsewhere on another device; a formula has no such slack.
+# Tolerances, in standard errors. A search may stop elsewhere on another device; a formula cannot.
 FROM_FORMULA = 0.01
 FROM_CPU = 0.05
 WARM_CALLS = 3
@@ -41,7 +41,7 @@ that there is no such formula, or that this is that CPU."""
 
 
 def describe(placement: Placement) -> list[str]:
-    """Versions, devices and precision."""
+    """Lines of text that give the versions, devices and precision."""
 
     def named(devices: Devices) -> str:
         return ", ".join(map(str, devices.mesh.devices))
@@ -69,7 +69,7 @@ class CoefficientTable(NamedTuple):
     se: np.ndarray
 
     def distance(self, fit: jesf.Fit) -> float:
-        """NaN if either has one."""
+        """The largest difference from `fit`, in standard errors. NaN if either holds a NaN."""
         return float(np.max(np.abs([fit.coef - self.coef, fit.se - self.se]) / self.se))
 
 
@@ -204,7 +204,7 @@ def examine(models: Sequence[str], trial: Trial, placement: Placement) -> Iterat
 
 
 def heading(trial: Trial, placement: Placement) -> list[str]:
-    """Markdown, up to the rows of the table."""
+    """The report's lines of Markdown that come before the rows of its table."""
     n_rows, n_responses = trial.calls["resf"].y.shape
     return [
         "# jesf on this machine",

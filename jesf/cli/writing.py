@@ -1,4 +1,4 @@
-"""Tables on their way out."""
+"""Writing tables as CSV, TSV, Parquet or JSON records."""
 
 import re
 import sys
@@ -16,12 +16,12 @@ SPREADSHEET_FORMULA = re.compile(r"(?![-+][\d.,]+([eE][-+]?\d+)?$)\s*[-=+@]|[\t\
 
 
 def _as_text(cell: object) -> object:
-    """An apostrophe keeps a spreadsheet from running the cell."""
+    """Prefix an apostrophe to text that a spreadsheet would run as a formula."""
     return f"'{cell}" if isinstance(cell, str) and SPREADSHEET_FORMULA.match(cell) else cell
 
 
 def plain_name(response: Hashable) -> Hashable:
-    """One cell for a response and its quantile."""
+    """A response's name as one cell: (response, quantile) becomes "response@quantile"."""
     return "@".join(map(str, response)) if isinstance(response, tuple) else response
 
 
@@ -37,7 +37,7 @@ def check_table_path(path: Path) -> None:
 
 
 def write_table(table: pd.DataFrame, path: Path | None) -> None:
-    """To a file by its suffix, or as CSV to standard output."""
+    """Write a table in the format of the path's suffix, or as CSV to standard output."""
     if path and path.suffix.lower() == ".parquet":
         with needing("files"), replacing(path) as file:
             table.to_parquet(file, index=False)
@@ -54,6 +54,6 @@ def write_table(table: pd.DataFrame, path: Path | None) -> None:
 
 
 def to_records(table: pd.DataFrame) -> list[dict[Hashable, object]]:
-    """With None for the numbers that JSON lacks."""
+    """The rows as dicts for JSON, with None in place of NaN and infinities."""
     finite = table.replace([np.inf, -np.inf], np.nan)
     return list(finite.astype(object).where(finite.notna(), None).to_dict("records"))

@@ -34,7 +34,7 @@ from jesf.runtime.progress import tracking
 ALTERNATIVES = ("greater", "less", "two-sided")
 LEAST_ROWS = 4
 BLOCK_VALUES = 2**22
-KERNEL_COLUMNS = 256  # at least in a block, since each block evaluates the n² kernel anew
+KERNEL_COLUMNS = 256  # the fewest in a block, since each block evaluates the n² kernel anew
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class MoranTest:
 
 
 class MoranForms(NamedTuple):
-    """Quadratic forms in U, of columns [Z, e] with P in Z."""
+    """Quadratic forms in U = (W + W') / 2, of P design columns Z and R tested columns e."""
 
     n_rows: int
     total: float  # 1'U1
@@ -93,7 +93,7 @@ def _z(deviation: float | np.ndarray, variance: float | np.ndarray) -> np.ndarra
 
 
 def randomisation_z(forms: MoranForms, kurtosis: np.ndarray) -> np.ndarray:
-    """Cliff and Ord's moments over all permutations of the values."""
+    """The z-score of Moran's I, by Cliff and Ord's moments over all permutations of the values."""
     n = float(forms.n_rows)
     s0 = forms.total
     s1 = 2 * forms.squares
@@ -105,9 +105,9 @@ def randomisation_z(forms: MoranForms, kurtosis: np.ndarray) -> np.ndarray:
 
 
 def residual_z(forms: MoranForms, ratio: float, root: np.ndarray) -> float:
-    """For residuals with covariance σ² R, where R = I - Z root' root Z'.
+    """The z-score of Moran's I for residuals with covariance σ² R, R = I - Z root' root Z'.
 
-    These are Cliff and Ord's exact moments when R is a projection, as for least squares.
+    The moments are Cliff and Ord's exact ones when R is a projection, as for least squares.
     """
     gram, once, twice = forms.powers
     inverse = root.T @ root
@@ -121,7 +121,7 @@ def residual_z(forms: MoranForms, ratio: float, root: np.ndarray) -> float:
 
 
 def normalised(values: np.ndarray) -> np.ndarray:
-    """Columns whose largest size is one, so that their powers neither overflow nor vanish."""
+    """Scale each column to a largest magnitude of one, so powers neither overflow nor vanish."""
     size = np.abs(values).max(axis=0)
     return np.asarray(values / np.where(size > 0, size, 1))
 
@@ -134,7 +134,7 @@ def _test_columns(
     points: np.ndarray,
     placement: Placement,
 ) -> np.ndarray:
-    """(2, responses) Moran's I and its z on `rows`, with one block of columns dense at a time."""
+    """Moran's I and its z on `rows`, (2, responses). One block of columns is dense at a time."""
     multiply = weights.among(rows, points[rows], placement)
     least = KERNEL_COLUMNS if isinstance(weights.kind, str) and weights.kind == "kernel" else 1
     width = max(BLOCK_VALUES // len(rows), least)

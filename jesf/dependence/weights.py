@@ -35,7 +35,7 @@ SPARSE_BLOCK_ROWS = 16_384
 
 
 class Strip(NamedTuple):
-    """Some rows of C, of U C, and of U's own sums."""
+    """A block of rows of some columns C and of U C, with U's row sums and sum of squares there."""
 
     columns: np.ndarray
     lagged: np.ndarray
@@ -133,7 +133,7 @@ class Weights:
         kernel: str | Kernel,
         kernel_range: float | None,
     ) -> "Weights":
-        """`index` is that of the rows, by which they are matched to libpysal's ids."""
+        """Check the user's options for W. The rows' `index` matches them to libpysal's ids."""
         check_count("n_neighbors", n_neighbors)
         check_kernel(kernel)
         if kernel_range is not None:

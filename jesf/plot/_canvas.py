@@ -37,6 +37,7 @@ def canvas(
 
 
 def single(fit: Fit) -> Fit:
+    """The fit of the only response. A fit of several is refused."""
     if len(fit) != 1:
         raise ValueError(
             f"This plot shows one response, and the fit has {len(fit)}: pass fit[name]."
@@ -45,7 +46,7 @@ def single(fit: Fit) -> Fit:
 
 
 def short(name: Hashable, width: int = 36) -> str:
-    """A name that leaves the picture its room. Names often differ only at their ends."""
+    """Shorten a name to `width` by cutting its middle, as names often differ only at their ends."""
     parts = name if isinstance(name, tuple) else (name,)
     text = ", ".join(str(part).removesuffix(" 00:00:00") for part in parts)
     half = (width - 1) // 2

@@ -156,7 +156,7 @@ def smooth(fit: Fit, term: Hashable, *, level: float = 0.95, ax: Axes | None = N
 
 
 def _surface(moments: Moments, spectrum: Array, *, reml: bool) -> tuple[Array, Array]:
-    """The gains (A, T), and the vectors' prior variances (A, L) at the strength zero."""
+    """The log-likelihood gains (A, T) on the grid, and the prior variances (A, L) at strength 0."""
     grid = PriorGrid(POWER, np.log(ALPHAS), STRENGTHS)
     gains = gain_table(moments, shared_spectra(moments, spectrum, reml, grid))
     unit = unit_log_variance(jnp.diag(moments.gram)[: len(spectrum)])
@@ -164,7 +164,7 @@ def _surface(moments: Moments, spectrum: Array, *, reml: bool) -> tuple[Array, A
 
 
 def _gains(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    """The log-likelihood over σγ = 0 on a grid (A, T), and σγ / σ there."""
+    """The log-likelihood less that at σγ = 0, and σγ / σ, on a grid (A, T) of α and strength."""
     model = fit._model
     training = fit._trained()
     placement = fit._placed()

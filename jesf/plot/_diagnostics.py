@@ -26,7 +26,7 @@ RESIDUAL = "quantile residual, as a normal score"
 
 
 def _binned(by: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The means of both, in bins of equal counts."""
+    """The means of `by` and of `values`, in bins of `by` with equal counts."""
     bins = np.array_split(np.argsort(by), np.clip(len(by) // 20, 1, N_BINS))
     centres = np.array([by[rows].mean() for rows in bins])
     means = np.array([values[rows].mean() for rows in bins])
@@ -52,7 +52,10 @@ def _normal_quantiles(ax: Axes, residuals: np.ndarray) -> None:
 
 
 def _correlogram(ax: Axes, points: np.ndarray, residuals: np.ndarray, lonlat: bool) -> None:
-    """With each row's nearest neighbour, the next two, the next four, and so on."""
+    """Draw the residuals' correlation against distance.
+
+    The bands hold each row's nearest neighbour, the next two, the next four, and so on.
+    """
     edges = NEIGHBOURS[len(points) >= NEIGHBOURS]
     rows = sample_rows(np.ones(len(points), bool), MAX_POINTS)
     distances, nearest = KDTree(points).query(points[rows], edges[-1], workers=-1)
@@ -71,6 +74,7 @@ def _correlogram(ax: Axes, points: np.ndarray, residuals: np.ndarray, lonlat: bo
 
 
 def _of_one(fit: Fit, coords: object, figure: FigureBase | None) -> FigureBase:
+    """Draw the checks of one response's residuals."""
     places, is_quantile = training_places(fit, coords), fit._model.spec.model == "quantile_resf"
     residuals = (fit._residuals() if is_quantile else special.ndtri(fit._quantile_residuals))[:, 0]
     used = np.isfinite(residuals) & np.isfinite(places.sites).all(axis=1)
@@ -89,7 +93,7 @@ def _of_one(fit: Fit, coords: object, figure: FigureBase | None) -> FigureBase:
             mean_ax.set_xscale("log")
     draw_map(map_ax, places, residuals, "Where does it miss?")
     points = to_space(places.sites[used], places.lonlat)
-    if places.panels is not None:  # distances have a meaning only within one
+    if places.panels is not None:  # distances hold only within a panel, so take the largest
         levels = places.panels.levels[used]
         used[used] = is_largest = levels == np.bincount(levels).argmax()
         points = points[is_largest]
@@ -106,6 +110,7 @@ def _histogram(
 
 
 def _of_many(fits: Fit, figure: FigureBase | None) -> FigureBase:
+    """Draw the four views of a batch."""
     table, figure = fits.glance(), canvas(figure, 10, 7.5)
     status_ax, tests_ax, noise_ax, scale_ax = figure.subplots(2, 2).flat
     counts = table["status"].value_counts()[::-1]

@@ -23,7 +23,7 @@ class Colours(TypedDict):
 
 MAX_MARKERS = 50_000  # beyond this, sites are averaged in the cells of an image
 CELLS = 400
-SKEWED = 10  # the highest values over the median
+SKEWED = 10  # a log scale is used where the highest values are over this many medians
 WIDEST_RATIO = 1e4  # of a log scale
 INKED = 1.1  # the markers' area over the map's, so that those of a lattice just touch
 
@@ -31,6 +31,7 @@ INKED = 1.1  # the markers' area over the map's, so that those of a lattice just
 def _cell_means(
     sites: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, tuple[float, float, float, float]]:
+    """An image of the values' means in square cells, and its extent for `imshow`."""
     low = sites.min(axis=0)
     span = np.ptp(sites, axis=0)
     size = span.max() / CELLS
@@ -44,7 +45,7 @@ def _cell_means(
 
 
 def _corners(places: Places) -> np.ndarray | None:
-    """(2, rows + 1, columns + 1) of a grid's cells. None if it has gaps or folds over."""
+    """The corners (2, rows + 1, columns + 1) of a grid's cells. None if it has gaps or folds."""
     if len(places.shape) != 2 or min(places.shape) < 2 or not np.isfinite(places.sites).all():
         return None
     x, y = places.sites[:, :2].T.reshape(2, *places.shape)
@@ -65,7 +66,7 @@ def unwrap(sites: np.ndarray, like: np.ndarray) -> np.ndarray:
 
 
 def aspect(places: Places) -> float:
-    """The length of a unit up over that of a unit across."""
+    """The map's aspect ratio: the length of a vertical unit over that of a horizontal one."""
     if not places.lonlat:
         return 1.0
     middle = (np.nanmin(places.sites[:, 1]) + np.nanmax(places.sites[:, 1])) / 2
@@ -98,7 +99,7 @@ def _site_means(sites: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.n
 def draw_sites(
     ax: Axes, sites: np.ndarray, values: np.ndarray, **style: Unpack[Colours]
 ) -> ScalarMappable:
-    """Values at distinct sites (n, 2), as markers or as an image."""
+    """Draw values at distinct sites (n, 2), as markers or as an image."""
     if len(sites) > MAX_MARKERS:
         image, extent = _cell_means(sites, values)
         return ax.imshow(image, origin="lower", extent=extent, interpolation="none", **style)
@@ -109,7 +110,7 @@ def draw_sites(
 
 
 def label_axes(ax: Axes, places: Places) -> None:
-    """And give them the coordinates' own proportions."""
+    """Label the axes, and set their aspect ratio to that of the coordinates."""
     labelled = (ax.xaxis, ax.yaxis)
     for axis, label in zip(labelled, places.axis_labels, strict=False):
         axis.set_label_text(label, **PLAIN)
@@ -119,7 +120,7 @@ def label_axes(ax: Axes, places: Places) -> None:
 
 
 def _over_time(places: Places, values: np.ndarray) -> tuple[Places, np.ndarray, bool]:
-    """Of cells that come once for each time, the means; also whether the values differed."""
+    """Average a grid over time, if its cells repeat. Also say whether the values differed."""
     sites = places.sites.reshape(*places.shape or (-1,), places.sites.shape[1])
     repeated = [k for k in range(len(places.shape)) if not np.ptp(sites, axis=k).any()]
     if not repeated or len(places.shape) < 2:
@@ -135,7 +136,7 @@ def _over_time(places: Places, values: np.ndarray) -> tuple[Places, np.ndarray, 
 
 
 def _across_the_seam(places: Places, values: np.ndarray) -> tuple[Places, np.ndarray]:
-    """A grid that the end of the longitudes cuts in two, with its halves put together."""
+    """Rejoin the halves of a grid that is cut in two where the longitudes wrap around."""
     if not places.lonlat or len(places.shape) != 2 or not np.isfinite(places.sites).all():
         return places, values
     joined = unwrap(places.sites, places.sites)
@@ -154,7 +155,7 @@ def _across_the_seam(places: Places, values: np.ndarray) -> tuple[Places, np.nda
 
 
 def needs_log_scale(values: np.ndarray) -> bool:
-    """Whether they are positive, and most would otherwise have nearly the same colour."""
+    """Whether the values are positive, and so skewed that most would have nearly one colour."""
     middle, high = np.quantile(values, [0.5, 0.995])
     return bool(values.min() > 0 and high > SKEWED * middle)
 
@@ -171,7 +172,7 @@ def _colours(values: np.ndarray, middle: float | None) -> Colours:
 
 
 def _on_a_plane(places: Places) -> np.ndarray:
-    """(n, 2) in the map's own proportions."""
+    """The sites as points (n, 2) on a plane, scaled by the map's aspect ratio."""
     sites = unwrap(places.sites, places.sites) if places.lonlat else places.sites[:, :2]
     return np.asarray(pad(sites, 2, axis=1) * (1, aspect(places)))
 
@@ -179,8 +180,9 @@ def _on_a_plane(places: Places) -> np.ndarray:
 def draw_map(
     ax: Axes | None, places: Places, values: np.ndarray, title: str, middle: float | None = 0
 ) -> Axes:
-    """Sites in one dimension give a line, and in three their first two coordinates a map.
+    """Draw values at places as a map with a colour bar.
 
+    Sites in one dimension give a line, and in three their first two coordinates a map.
     The colours diverge from `middle`, if there is one.
     """
     if places.panels is not None:

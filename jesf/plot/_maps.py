@@ -39,7 +39,7 @@ def areas_of(basis: GraphBasis, coords: object, training: Training | None) -> np
 def _pattern(
     basis: Basis, sites: np.ndarray, gamma: np.ndarray, placement: Placement
 ) -> np.ndarray:
-    """E γ, without holding E."""
+    """The field E γ at these sites, computed without holding E."""
     rows = Rows.at(sites, ~np.isnan(sites).any(axis=1))
     with float64():
         vectors = basis._recipe(defer=placement.precision == "float64")
@@ -61,7 +61,7 @@ def _of_levels(fit: Fit, places: Places) -> np.ndarray:
 
 
 def spatial_component(fit: Fit, places: Places, coords: object) -> np.ndarray:
-    """(n,) of one response."""
+    """One response's fitted spatial field at the places, (n,)."""
     if places.panels is None:
         return _common_field(fit, places, coords)
     common = 0 if fit._model.labels.blocks == "samples" else _common_field(fit, places, coords)
@@ -73,7 +73,7 @@ def _common_field(fit: Fit, places: Places, coords: object) -> np.ndarray:
         values = (fit.basis._vectors @ fit.gamma)[areas_of(fit.basis, coords, fit._training)]
     else:
         values = _pattern(fit.basis, places.sites, fit.gamma, fit._placed())
-    if hasattr(fit, "rho"):  # whose vectors are not centred
+    if hasattr(fit, "rho"):  # a lag or error model, whose vectors are not centred
         return np.asarray(values)
     return np.asarray(values - fit._estimates.designs[0].centre @ fit.gamma)
 

@@ -40,7 +40,7 @@ def _panels(figure: FigureBase | None, count: int, places: Places) -> list[Axes]
     shape = proportion(places) if places.panels is None else 1 / WIDER
 
     def misfit(n_columns: int) -> float:
-        """The whole should be a little wider than it is high, with few empty places."""
+        """A layout's penalty: it should be a little wider than high, with few empty places."""
         n_rows = ceil(count / n_columns)
         return abs(log(n_columns / (n_rows * shape) / 1.6)) + 0.3 * (n_rows * n_columns - count)
 
@@ -54,7 +54,7 @@ def _panels(figure: FigureBase | None, count: int, places: Places) -> list[Axes]
 
 
 def _match_limits(panels: list[Axes]) -> None:
-    """Only the outer panels have ticks, so all must show the same area."""
+    """Make all panels show the same area, since only the outer ones have ticks."""
     area = Bbox.union([ax.dataLim for ax in panels])
     for ax in panels:
         ax.update_datalim(area.get_points())
@@ -62,7 +62,7 @@ def _match_limits(panels: list[Axes]) -> None:
 
 
 def _ranking(table: pd.DataFrame, by: str | None, is_drawable: np.ndarray | bool) -> pd.Series:
-    """Highest first, by position."""
+    """The values of `by` for the drawable rows, highest first, indexed by position in the table."""
     table = table.reset_index(drop=True).select_dtypes("number")
     by = next(name for name in RANKINGS if name in table) if by is None else by
     if by not in table:
@@ -152,7 +152,7 @@ def top(
 
 
 def _rows_to_predict(fit: Fit, arguments: Arguments) -> tuple[Rows, Places]:
-    """The training rows, if no others are given."""
+    """The rows to predict at and where to draw them. By default they are the training rows."""
     on_areas = isinstance(fit.basis, GraphBasis)
     given = {name for name, value in arguments.by_row().items() if value is not None}
     if not given or (on_areas and given == {"coords"}):

@@ -41,7 +41,7 @@ class Places(NamedTuple):
 
 
 def _cf_label(name: Hashable, grid: Grid | None) -> str:
-    """With the long name and the units that a cube gives its coordinate."""
+    """An axis label, with the long name and units that a cube's CF attributes give, if any."""
     attrs = {} if grid is None or name not in grid.skeleton.coords else grid.skeleton[name].attrs
     label = attrs.get("long_name", attrs.get("standard_name", name))
     return f"{short(label)} [{short(attrs['units'])}]" if "units" in attrs else short(label)
@@ -77,7 +77,10 @@ def read_places(basis: Basis, coords: object, grid: Grid | None = None) -> Place
 
 
 def find_places(fit: Fit, coords: object) -> Places:
-    """By default the training sites. Cells that are always missing, as land, stay blank."""
+    """Where to draw a fit: at `coords`, or by default at the training sites.
+
+    Cells that are always missing, as land, stay blank.
+    """
     labels, training = fit._model.labels, fit._training
     if coords is not None and labels.blocks == "samples":
         with float64():

@@ -11,7 +11,7 @@ from jesf.plot._places import Places
 
 MARGIN = 0.2, 0.25  # of a panel's width and height; its title stands in the second
 MAX_TITLES = 64
-WIDER = 1.4  # than it is high, the whole picture
+WIDER = 1.4  # the whole picture's width over its height
 
 
 class SideBySide:

@@ -47,7 +47,7 @@ def check_table(table: pd.DataFrame, data: object, show: str) -> None:
 
 
 def _arguments(table: pd.DataFrame, data: Any, coords: object) -> Arguments:
-    """As far as the table's `attrs` recall those of the test."""
+    """Rebuild the arguments of `spatial_test`, as far as the table's `attrs` record them."""
     recalled = table.attrs
     coords = (recalled.get("coords") or None) if coords is None else coords
     arguments = Arguments(data, coords=coords, offset=recalled.get("offset"))
@@ -71,14 +71,14 @@ def _arguments(table: pd.DataFrame, data: Any, coords: object) -> Arguments:
 
 
 def _read(table: pd.DataFrame, data: Any, coords: object) -> tuple[Inputs, bool]:
-    """Also whether the responses are counts."""
+    """Read the data that were tested. Also say whether the responses are counts."""
     arguments = unpack(_arguments(table, data, coords))
     if is_partitioned(arguments):
         raise ValueError("A map needs its rows in memory. Compute the Dask input first.")
     name = table.attrs.get("family")
     family = detect_family(arguments) if name is None else FAMILIES[name]
     are_counts = family.holds_counts
-    # Without their totals, the counts of an AnnData would show little but those.
+    # Unless divided by the rows' totals, the counts of an AnnData would show little but those.
     is_bare = is_anndata(data) and arguments.offset is None and data.n_vars > 1
     takes_totals = are_counts and (table.attrs.get("library_size") or is_bare)
     arguments = replace(arguments, family=family, library_size=bool(takes_totals))
@@ -86,7 +86,7 @@ def _read(table: pd.DataFrame, data: Any, coords: object) -> tuple[Inputs, bool]
 
 
 def _exposures(rows: Rows) -> np.ndarray:
-    """(1, n) or (R, n), relative to a typical row's."""
+    """The exposures exp(offset) relative to the median row's, (1, n) or (R, n)."""
     assert rows.offset is not None
     offset = by_response(rows.offset)
     typical = pd.DataFrame(offset[rows.keep]).median().to_numpy()  # which skips the gaps
@@ -94,7 +94,7 @@ def _exposures(rows: Rows) -> np.ndarray:
 
 
 def _levels(table: pd.DataFrame, grouping: Grouping) -> list[Hashable]:
-    """That of each row of the table."""
+    """The level of `by` for each row of the table."""
     column = grouping.name if grouping.name in table else "level"
     if column not in table:
         raise ValueError(f"The table lacks its column of levels, {grouping.name!r}.")
@@ -105,7 +105,7 @@ def _levels(table: pd.DataFrame, grouping: Grouping) -> list[Hashable]:
 
 
 def maps_of_table(table: pd.DataFrame, data: object, coords: object) -> Maps:
-    """One for each row. With `by` it shows the rows of that level."""
+    """The observed values to map for each row of the table. With `by`, only those of its level."""
     table = table if "response" in table else table.reset_index()
     with float64():
         inputs, are_counts = _read(table, data, coords)

@@ -27,7 +27,7 @@ BAR_HEIGHT = 0.2
 
 
 def _matrix(table: pd.DataFrame) -> pd.DataFrame:
-    """Of the responses that have any correlation."""
+    """The table of pairs as a square matrix, over the responses that have any correlation."""
     if not has_names(table, ["first", "second", "correlation"]):
         raise ValueError("This plot takes a fit, or the table of its correlations().")
     known = table[table["correlation"].notna()]
@@ -87,6 +87,7 @@ def _scores(fits: Fit, places: Places, coords: object) -> np.ndarray:
 
 
 def _draw_leaders(ax: Axes, loadings: pd.Series, count: int) -> None:
+    """Draw bars for the `count` loadings of largest magnitude."""
     leaders = loadings[loadings.abs().rank(ascending=False, method="first") <= count].sort_values()
     colours = colormaps["coolwarm"](np.where(leaders > 0, 0.9, 0.1))
     ax.barh(range(len(leaders)), leaders, color=colours)

@@ -14,7 +14,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jesf.runtime.forks import refuse_if_forked
 
-# A CPU spends its time in BLAS and LAPACK, so these halve the compiling and cost next to nothing.
+# A CPU spends its time in BLAS and LAPACK, so these halve compile time and cost next to nothing.
 CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
@@ -39,7 +39,7 @@ def float64() -> AbstractContextManager[None]:
 
 @cache
 def _known_options() -> list[str]:
-    """Those of CPU_OPTIONS that this version of XLA has."""
+    """The names in CPU_OPTIONS that this version of XLA accepts."""
     on_cpu = jax.device_put(np.float32(0), jax.local_devices(backend="cpu")[0])
     probe = jax.jit(lambda value: value).lower(on_cpu)
 
@@ -75,7 +75,10 @@ def _jitted(
     options: Static = (),
     shapes: Hashable = None,
 ) -> Callable[..., Result]:
-    """`shapes` only keys the cache: JAX frees a program with the function that it came from."""
+    """Jit a function with its static arguments bound, sharded over the mesh if there is one.
+
+    `shapes` only keys the cache: JAX frees a program with the function that it came from.
+    """
     bound: Callable[..., Result] = partial(function, **dict(static))
     if mesh is not None:
         whole, split = PartitionSpec(), PartitionSpec(AXIS)

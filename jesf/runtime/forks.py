@@ -22,7 +22,10 @@ REFUSAL = (
 
 
 def _backend_has_started() -> bool:
-    """JAX has no public way to ask, but once started it refuses another number of devices."""
+    """Whether JAX's backend has been initialised.
+
+    JAX has no public way to ask, but once started it refuses another number of devices.
+    """
     count = jax.config.values["jax_num_cpu_devices"]
     try:
         jax.config.update("jax_num_cpu_devices", count - 1)
@@ -33,7 +36,7 @@ def _backend_has_started() -> bool:
 
 
 def _is_forked() -> bool:
-    """Only Linux can tell after the event."""
+    """Whether this process was forked without an exec. Only Linux can tell after the event."""
     try:
         status = Path("/proc/self/stat").read_bytes()
     except OSError:
@@ -43,7 +46,10 @@ def _is_forked() -> bool:
 
 
 def _backend_responds() -> bool:
-    """Try a copy within the device. It needs JAX's threads, but no compiling, which could crash."""
+    """Whether JAX's threads are alive, judged by a copy within the device.
+
+    The copy needs those threads, but no compiling, which could crash.
+    """
     on_device = jax.device_put(np.zeros(PROBE_BYTES, np.uint8))
     copy = jax.device_put(on_device, may_alias=False)
     pause = 0.01
@@ -71,7 +77,7 @@ class _ForkGuard:
 
     def _before_fork(self) -> None:
         self._forking.acquire()
-        # Asked in the parent, since asking takes a lock that a child could inherit closed.
+        # Asked in the parent, since asking takes a lock that a child could inherit locked.
         self._started_before_fork = _backend_has_started()
 
     def _in_child(self) -> None:

@@ -16,27 +16,27 @@ from jesf.runtime.placement import Devices, Placement
 from jesf.runtime.progress import STEPS_IN_FLIGHT, tracking
 from jesf.runtime.threads import Item, Result, in_threads, n_threads
 
-QUICK_BYTES = 2**22  # work on less is over sooner than an optimising compiler
+QUICK_BYTES = 2**22  # work on fewer bytes takes less time than optimising its program
 CPU_LANES = 8  # enough to make a product with the columns a matrix product
 Options = tuple[tuple[str, Hashable], ...]
 
 
 class Job(NamedTuple):
-    """Two trees of arrays."""
+    """The inputs of a mapped step, as two pytrees: what all items share, and the items."""
 
     shared: object
     batch: object  # NumPy arrays with a leading axis of items
 
 
 class Cost(NamedTuple):
-    """What one item of a batch takes."""
+    """The memory that one item of a batch takes, and how to chunk and compile its step."""
 
     bytes: int
     cpu_widths: Sequence[int] = (1,)  # how many a CPU may take at once
-    factorises: bool = True  # so that a CPU must take them in a loop
-    recurs: bool = False  # with ever fewer items, so that their number must not pick the program
+    factorises: bool = True  # if it does, a CPU must loop over the items and not vectorise
+    recurs: bool = False  # it reruns on ever fewer items, so their count must not pick the program
     thorough: bool = False  # as in `compiled`
-    is_brief: bool = False  # all items together take less time than an optimising compiler
+    is_brief: bool = False  # all items together take less time than optimising the program
     is_scratch: bool = False  # its bytes are free again when a CPU's loop takes the next item
 
 
@@ -157,13 +157,13 @@ def map_chunks(
 
 
 def _lanes(count: int, width: int, devices: Devices) -> np.ndarray:
-    """(chunks, width) each lane's item, or -1. A CPU's cores get equal shares of a few items."""
+    """Each lane's item (chunks, width), or -1. A CPU's cores get equal shares of a few items."""
     n_chunks = -(-count // width)
     if devices.is_cpu and devices.count == 1 and count > 1:
         n_chunks = min(-(-n_chunks // n_threads()) * n_threads(), count)
     lanes = np.full(n_chunks * width, -1)
     lanes[:count] = np.arange(count)
-    # Device after device, so that each has its share.
+    # Deal the items to the devices in turn, so that each has its share.
     by_device = lanes.reshape(-1, devices.count, n_chunks).transpose(2, 1, 0)
     return by_device.reshape(n_chunks, width)
 
@@ -187,7 +187,7 @@ def map_lanes(
     cost: Cost,
     **options: Hashable,
 ) -> Iterator[tuple[np.ndarray, Result]]:
-    """Chunk by chunk, the places of some items and `step(shared, items, is_real, vectorise=...)`.
+    """Yield each chunk's positions in the batch, and `step(shared, items, is_real, vectorise=...)`.
 
     The step skips the padding, so a CPU takes one width and one program for any number of items.
     """

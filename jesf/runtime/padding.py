@@ -14,17 +14,18 @@ Values = TypeVar("Values", Array, np.ndarray)
 
 
 def bucket(size: int) -> int:
+    """Round `size` up to one of the fixed sizes that programs are compiled for."""
     step = 16 if size <= 64 else 40 if size <= 600 else 100 if size <= 2000 else 500
     return -(-size // step) * step
 
 
 def power_of_two(size: int) -> int:
-    """The least that holds `size`."""
+    """The smallest power of two that is at least `size`."""
     return 1 << max(size - 1, 0).bit_length()
 
 
 def coarse_size(size: int) -> int:
-    """The least that holds `size` and has three leading bits: at most a quarter more."""
+    """Round `size` up to three significant bits, which adds at most a quarter."""
     step = max(power_of_two(size) // 8, 1)
     return -(-size // step) * step
 
@@ -41,7 +42,7 @@ def pad(array: Values, size: int, axis: int = 0, mode: str = "constant") -> Valu
 
 @dataclass(frozen=True)
 class Padding:
-    """For an axis that starts with `size` entries, and may go on with others."""
+    """Pads the first `size` entries of an axis to `bucket(size)`. Any others follow the padding."""
 
     size: int
 

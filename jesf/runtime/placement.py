@@ -24,7 +24,7 @@ DeviceName = tuple[str, int]  # its platform and its id
 
 
 def cpu_devices() -> list[jax.Device]:
-    """There are none where `JAX_PLATFORMS` names only an accelerator."""
+    """The local CPU devices. There are none where `JAX_PLATFORMS` names only an accelerator."""
     try:
         return list(jax.local_devices(backend="cpu"))
     except RuntimeError:
@@ -71,11 +71,11 @@ class Devices:
         return placed
 
     def share(self, arrays: Tree) -> Tree:
-        """A copy on every device."""
+        """Put a copy of the arrays on every device."""
         return self._put(arrays)
 
     def split(self, arrays: Tree) -> Tree:
-        """A part of the leading axis on each device."""
+        """Shard the arrays over the devices along their leading axis."""
         return self._put(arrays, AXIS)
 
     def width(self, count: int, bytes_each: int, cpu_widths: Sequence[int] = (1, 64)) -> int:
@@ -99,7 +99,7 @@ class Address(NamedTuple):
     progress: bool | None
 
     def find(self) -> "Placement":
-        """The same devices; if one is absent, the first of each platform, or else a CPU."""
+        """Look the devices up here. If any is absent, take each platform's first, or else a CPU."""
         cpus = cpu_devices()
         available = {(device.platform, device.id): device for device in jax.local_devices() + cpus}
         is_complete = all(name in available for name in self.rows + self.algebra)
@@ -130,7 +130,7 @@ class Placement:
 
     @property
     def quiet(self) -> "Placement":
-        """For steps within one that has the bar."""
+        """This placement without a progress bar, for steps inside one that shows a bar."""
         return replace(self, progress=False)
 
     def piece(self, n_rows: int, n_columns: int, n_scratch: int = 0) -> tuple[int, int]:

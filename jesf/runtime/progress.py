@@ -32,7 +32,7 @@ class Progress:
             self.finished(amount)
 
     def finished(self, amount: int) -> None:
-        """Zero keeps the bar and its clock alive during a long step."""
+        """Advance the bar. An amount of zero keeps it and its clock alive during a long step."""
         if self._bar is not None:
             self._bar.update(amount)
 
@@ -45,6 +45,7 @@ def _is_watched() -> bool:
 
 @contextmanager
 def tracking(total: int | None, unit: str, progress: bool | None) -> Iterator[Progress]:
+    """A `Progress` that shows a bar if asked to, or by default in a terminal or a notebook."""
     if not (_is_watched() if progress is None else progress):
         yield Progress(None)
         return

@@ -7,32 +7,32 @@ import numpy as np
 
 
 def generator(seed: int, *names: object) -> np.random.Generator:
-    """Other names give an independent stream from the same seed."""
+    """A random generator keyed by a seed and names. Other names give an independent stream."""
     keys = [zlib.crc32(str(name).encode(errors="replace")) for name in names]
     return np.random.default_rng([seed, *keys])
 
 
 @dataclass(frozen=True)
 class NormalDraws:
-    """For `n_draws` draws at once."""
+    """A source of standard normal deviates, for `n_draws` draws at once."""
 
     rng: np.random.Generator
     n_draws: int
 
     def __call__(self, count: int) -> np.ndarray:
-        """(count, n_draws) independent and standard."""
+        """Draw independent standard normals (count, n_draws)."""
         return self.rng.standard_normal((count, self.n_draws))
 
     def leading(self, count: int) -> np.ndarray:
-        """The same, for the coefficients that all rows share."""
+        """Draw standard normals (count, n_draws) for the coefficients that all rows share."""
         return self(count)
 
 
 class BalancedNormals(NormalDraws):
-    """For averages over the draws, in which most of the sampling error then cancels."""
+    """Moment-matched deviates, with which most of the sampling error of an average cancels."""
 
     def leading(self, count: int) -> np.ndarray:
-        """With a mean square of exactly one in every direction, if there are enough draws."""
+        """Draw deviates whose mean square is exactly one in every direction, if draws suffice."""
         if count > self.n_draws:
             return self(count)
         axes, triangle = np.linalg.qr(self(count).T)

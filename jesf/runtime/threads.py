@@ -20,7 +20,10 @@ Result = TypeVar("Result")
 
 
 class _BlasLimit:
-    """The limit is process-wide, so the first user sets it and the last one lifts it."""
+    """A context that limits BLAS to one thread.
+
+    The limit is process-wide, so the first user sets it and the last one lifts it.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -49,13 +52,13 @@ serial_blas = _BlasLimit()
 
 
 def blas_for(size: int) -> AbstractContextManager[None]:
-    """One thread for a small matrix: more gain nothing, and then spin on the cores of JAX."""
+    """Limit BLAS to one thread for a small matrix: more gain nothing, and spin on JAX's cores."""
     return serial_blas() if size <= SMALL_MATRIX else nullcontext()
 
 
 @cache
 def _n_cores() -> int:
-    """Those that this process really has, as in a container with a quota."""
+    """The number of cores that this process can use, allowing for a container's quota."""
     import joblib  # slow to import, and a single response never needs it
 
     return int(joblib.cpu_count())
@@ -66,7 +69,7 @@ def n_threads() -> int:
 
 
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """`map`, in order. The first item is launched alone, so that its program is compiled once."""
+    """A threaded `map`, in order. The first item starts alone, so its program is compiled once."""
 
     def run(item: Item) -> Result:
         with float64():

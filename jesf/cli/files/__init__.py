@@ -1,1 +1,1 @@
-"""Private: files as people save them."""
+"""Private: reading tables from untidy files, whatever their encoding, layout and number format."""

@@ -56,7 +56,7 @@ def as_factor(text: pd.Series) -> pd.Series:
 
 @dataclass(frozen=True)
 class Sheet:
-    """Delimited text, in which only its cells show what a column holds."""
+    """A table of delimited text, whose columns' types must be inferred from their cells."""
 
     table: pd.DataFrame  # indexed by line or row number
     decimal: str | None
@@ -75,7 +75,7 @@ class Sheet:
         return pd.DataFrame(columns, self.table.index)
 
     def plain(self) -> pd.DataFrame:
-        """Every column, to be written again."""
+        """The whole table as it was read, for writing out again."""
         return self.table
 
     def _text(self, column: pd.Series) -> pd.Series:
@@ -89,7 +89,7 @@ class Sheet:
         return unify(self._text(column).mask(is_level, column), levels)
 
     def _without_missing_codes(self, column: pd.Series) -> pd.Series:
-        """With --na -999, also without -999.0."""
+        """Mask the numeric codes for missing by value, so that --na -999 also covers -999.0."""
         if not self.missing or isinstance(column.dtype, pd.CategoricalDtype):
             return column
         numerals = pd.Series(list(filter(is_numeral, self.missing)), dtype=object)
@@ -139,7 +139,7 @@ class TypedSheet(Sheet):
         return type(self.table)(table, geometry=self.table.geometry)
 
     def plain(self) -> pd.DataFrame:
-        """With geometry as text."""
+        """The whole table, with any geometry as WKT text."""
         return self.table.to_wkt(rounding_precision=-1) if self._has_geometry else self.table
 
     def _with_levels(self, column: pd.Series, levels: Collection[str]) -> pd.Series:
@@ -173,7 +173,10 @@ class TypedSheet(Sheet):
         return labels
 
     def _measurements(self, column: pd.Series) -> pd.Series:
-        """Text with many values, alone in a formula. As a factor, numerals would fit nonsense."""
+        """Type a text column with many values that stands alone in a formula.
+
+        Numerals become numbers, since as a factor they would fit nonsense.
+        """
         numbers = self._numbers(self._text(column), labels=False)
         if numbers is None:
             return self._labels(column)
@@ -184,7 +187,7 @@ class TypedSheet(Sheet):
         return numbers
 
     def _codes(self, column: pd.Series) -> pd.Series:
-        """Text with few values, alone in a formula."""
+        """Type a text column with few values that stands alone in a formula, as a factor."""
         labels = self._labels(column)
         if not any(map(is_numeral, labels.dropna().unique())):
             return labels
@@ -197,7 +200,7 @@ class TypedSheet(Sheet):
         return as_factor(labels)
 
     def _categorical(self, column: pd.Series) -> pd.Series:
-        """In the file's order of levels, which sets the reference."""
+        """Tidy a categorical's labels. The file's order of levels stays: it sets the reference."""
         levels = self._labels(column.cat.categories.to_series(name=column.name))
         kind = pd.CategoricalDtype(levels.dropna().unique(), column.cat.ordered)
         return column.astype(object).map(levels).astype(kind)

@@ -1,4 +1,4 @@
-"""From bytes to text.
+"""Decoding a file's bytes, and detecting its encoding.
 
 A table holds a few words among many numbers, too few for detectors that count the frequencies of
 letters. So a legacy encoding is told by whether it turns those words into possible words.
@@ -44,7 +44,7 @@ SHOWN_IF_NONE_FITS = 5
 
 
 class Reading(NamedTuple):
-    """What an encoding makes of the fields that are not ASCII."""
+    """The non-ASCII fields as one encoding decodes them, and how plausible they then are."""
 
     encoding: str
     fields: tuple[str, ...]
@@ -63,7 +63,7 @@ def _decode(data: bytes, encoding: str) -> str:
 
 
 def _is_letter(character: str) -> bool:
-    """Or an accent. Unicode counts the florin sign as a letter, too."""
+    """Whether it is a letter or an accent, other than the florin sign (a letter in Unicode)."""
     return unicodedata.category(character)[0] in "LM" and character != "ƒ"
 
 
@@ -73,7 +73,7 @@ def _script(letter: str) -> str:
 
 
 def _is_possible(word: str) -> bool:
-    """Whether it is letters of one script, with no capital after a small letter."""
+    """Whether a word is plausible: letters of one script, with no capital after a small letter."""
     word = word.strip(PUNCTUATION)
     if word.strip(UNIT_SIGNS).isascii():
         return True
@@ -88,7 +88,7 @@ def _is_possible(word: str) -> bool:
 
 
 def _readings(data: bytes, wanted: set[str]) -> list[Reading]:
-    """Those that differ, best first."""
+    """The distinct readings of the data under the legacy encodings, most plausible first."""
     lines = (line for line in data.splitlines() if not line.isascii())
     distinct = dict.fromkeys(field for line in lines for field in FIELD.findall(line))
     non_ascii = b"\n".join(field for field in distinct if not field.isascii())
@@ -106,7 +106,7 @@ def _readings(data: bytes, wanted: set[str]) -> list[Reading]:
 
 
 def _show(readings: list[Reading]) -> str:
-    """The field on which they differ most, as each has it."""
+    """List the encodings, each with its version of the field on which they differ most."""
     versions = zip(*(reading.fields for reading in readings), strict=True)
     most_varied = max(versions, key=lambda fields: len(set(fields)))
     pairs = zip(readings, most_varied, strict=True)
@@ -114,7 +114,7 @@ def _show(readings: list[Reading]) -> str:
 
 
 def _legacy_encoding(path: Path, data: bytes, wanted: set[str]) -> str:
-    """The likeliest, with a warning unless it alone makes sense of every word."""
+    """The likeliest legacy encoding, with a warning unless it alone makes sense of every word."""
     readings = _readings(data, wanted)
     best = readings[0]
     likely = [reading for reading in readings if reading.merit == best.merit]
@@ -129,7 +129,7 @@ def _legacy_encoding(path: Path, data: bytes, wanted: set[str]) -> str:
 
 
 def _unicode_encoding(data: bytes) -> str | None:
-    """UTF-16 or UTF-32, by their mark or by the zero bytes of digits."""
+    """Detect UTF-16 or UTF-32 by a byte order mark, or UTF-16 by the zero bytes of digits."""
     for mark, encoding in MARKS.items():
         if data.startswith(mark):
             return encoding
@@ -148,7 +148,7 @@ def _read_bytes(path: Path) -> bytes:
 
 
 def _without_padding(text: str, path: Path) -> str:
-    """Fixed-width exports fill fields with zero bytes. Anywhere else these show a binary file."""
+    """Strip the zero bytes that pad fixed-width fields. Any others mean a binary file: raise."""
     text = text.rstrip("\x1a\0")
     if "\0" in text:
         text = PADDING.sub("", text)
@@ -161,7 +161,7 @@ def _without_padding(text: str, path: Path) -> str:
 
 
 def read_text(path: Path, encoding: str | None, wanted: set[str]) -> str:
-    """`wanted` holds folded names of columns, which the right encoding brings out."""
+    """Read and decode a file. The folded column names in `wanted` help to pick the encoding."""
     data = _read_bytes(path)
     encoding = encoding or _unicode_encoding(data)
     try:

@@ -14,7 +14,10 @@ Line = tuple[int, list[str]]  # its number in the file, and its cells
 
 
 def find_header(head: list[Line], wanted: set[str]) -> tuple[int, int]:
-    """The line with most of the wanted names, or else the first full one; and how many it has."""
+    """The header's position in `head`, and how many of the wanted names it has.
+
+    It is the line with most of them, or else the first line of full width.
+    """
     n_wanted = [len(wanted.intersection(map(fold, cells))) for _, cells in head]
     widths = [sum(map(bool, cells)) for _, cells in head]
     usual = Counter(widths).most_common(1)[0][0] if head else 0
@@ -31,7 +34,7 @@ def _is_comment(cells: list[str], width: int) -> bool:
 
 
 def _without_notes(header: list[str], body: list[Line]) -> list[Line]:
-    """Without repeats of the header, and without the notes and totals below the table."""
+    """Drop repeats of the header, and the notes and totals below the table."""
     body = [line for line in body if line[1] != header]
     notes = []
     while body and len(header) > 2:
@@ -48,7 +51,7 @@ def _without_notes(header: list[str], body: list[Line]) -> list[Line]:
 
 
 def _without_units(body: list[Line]) -> list[Line]:
-    """Without a first row that has no number, and words at the top of columns of numbers."""
+    """Drop a first row of units: it has no number, and has words above columns of numbers."""
     if len(body) < 3 or any(map(is_numeral, body[0][1])):
         return body
     columns = zip(*(cells for _, cells in body[:HEAD_ROWS]), strict=False)
@@ -64,7 +67,10 @@ def _without_units(body: list[Line]) -> list[Line]:
 
 
 def tabulate(lines: list[Line], wanted: set[str], *, aligned: bool) -> pd.DataFrame:
-    """The text below the header, indexed by line. `aligned` cells cannot slip into a neighbour."""
+    """The table of text below the header, indexed by line number.
+
+    `aligned` cells, as a workbook's, cannot slip a column, so those beyond the header are ignored.
+    """
     start, _ = find_header(lines[:HEAD_ROWS], wanted)
     header = lines[start][1] if lines else []
     body = _without_units(_without_notes(header, lines[start + 1 :]))

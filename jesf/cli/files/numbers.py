@@ -11,7 +11,7 @@ from jesf.cli.files.spelling import FULL_WIDTH, tidy
 SPREADSHEET_ERRORS = {"#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#NULL!", "#REF!", "#NAME?"}
 SPREADSHEET_ERRORS |= {"#SPILL!", "#CALC!", "#ERROR!"}
 MISSING = {"", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "\\N", "<NA>", *SPREADSHEET_ERRORS}
-# Among labels these could be real.
+# These mean missing only in a column of numbers. Among labels they could be real.
 MISSING_NUMBERS = {"na", "n/a", "n.a.", "nan", "null", "none", "nil", "missing", ".", "?"}
 MISSING_NUMBERS |= {"-", "--", "–", "—", "..", "#na", *map(str.lower, MISSING)}
 TRUTHS = {"true": 1.0, "false": 0.0}
@@ -35,13 +35,13 @@ def is_numeral(cell: str) -> bool:
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """Those that some cell can only be read with."""
+    """The decimal marks for which there is a cell that can be read with no other."""
     fitting = ([m for m, form in WRITTEN_WITH.items() if form.fullmatch(_bare(c))] for c in cells)
     return {marks[0] for marks in fitting if len(marks) == 1}
 
 
 def _as_written(cells: np.ndarray, decimal: str | None) -> np.ndarray | None:
-    """The quick way, for the usual column."""
+    """Convert cells that are all plain floats, as a fast path. None if any needs more care."""
     try:
         values = cells.astype(np.float64)
     except ValueError:

@@ -1,4 +1,4 @@
-"""Hashable supported file as one table."""
+"""Reading any supported file as one table."""
 
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
@@ -15,12 +15,12 @@ from jesf.cli.files.spelling import fold, tidy
 from jesf.cli.files.text import split_lines
 from jesf.cli.files.workbooks import Kind, Worksheet, read_workbook
 
-SAMPLE_CELLS = 200  # rows, and columns, that show the decimal mark
+SAMPLE_CELLS = 200  # the rows, and the columns, that are searched for the decimal mark
 GEOGRAPHIC = (".gpkg", ".geojson", ".json", ".shp", ".zip")
 
 
 class Dialect(NamedTuple):
-    """What the user says of a file; None where it is left to be found."""
+    """The user's options for reading a file. None is left to be detected."""
 
     encoding: str | None = None
     decimal: str | None = None
@@ -30,6 +30,7 @@ class Dialect(NamedTuple):
 
 @contextmanager
 def needing(extra: str) -> Iterator[None]:
+    """Turn an ImportError in the block into one that names the extra to install."""
     try:
         yield
     except ImportError as error:
@@ -96,7 +97,7 @@ def _spelt_as(wanted: Sequence[Hashable], columns: Sequence[Hashable]) -> list[H
 
 
 def read_sheet(file: str, wanted: Sequence[Hashable], dialect: Dialect) -> Sheet:
-    """`wanted` holds names that may be columns. They show the header and the separator."""
+    """Read a file's table. Likely column names in `wanted` help find its header and separator."""
     path = Path(file)
     folded = set(map(fold, wanted))
     suffix = path.suffix.lower()

@@ -27,13 +27,13 @@ def tidy(text: str) -> str:
 
 
 def fold(name: object) -> str:
-    """A column's name without what typing it again might change."""
+    """Normalise a column's name for matching, in case, spacing, dashes and quotation marks."""
     plain = unicodedata.normalize("NFKC", tidy(str(name))).translate(AUTOCORRECTED)
     return re.sub(r"[\s_-]+", " ", plain.casefold()).strip()
 
 
 def _gist(label: str) -> str:
-    """What two spellings of a label share. Case counts, as in the genotypes Aa and aa."""
+    """A key that is equal for two spellings of a label. Case counts, as in genotypes Aa and aa."""
     plain = tidy(label).translate(FULL_WIDTH).translate(AUTOCORRECTED)
     return " ".join(plain.split()).removesuffix(" 00:00:00")
 

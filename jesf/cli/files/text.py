@@ -16,7 +16,7 @@ LONGEST_FIELD = 2**31 - 1  # csv keeps its limit in a C long, which has 32 bits 
 
 @contextmanager
 def _long_fields() -> Iterator[None]:
-    """A polygon's text can exceed csv's limit, which the whole process shares."""
+    """Lift csv's process-wide limit on a field's length, which a polygon's text can exceed."""
     limit = csv.field_size_limit(LONGEST_FIELD)
     try:
         yield
@@ -36,7 +36,7 @@ def _swallows_rows(cells: list[str], separator: str) -> bool:
 
 
 def _lines(text: str, separator: str, strict: bool = False) -> Iterator[Line]:
-    """Those that are not blank."""
+    """Parse the lines that are not blank. A malformed one raises if `strict`, or else ends them."""
     source = io.StringIO(text, newline=None)
     reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
     number = 1
@@ -54,7 +54,10 @@ def _lines(text: str, separator: str, strict: bool = False) -> Iterator[Line]:
 
 
 def split_lines(text: str, wanted: set[str]) -> tuple[list[Line], str]:
-    """The lines, and the separator under which the header shows most."""
+    """Split the text into lines of cells, and say which separator was used.
+
+    Unless the file declares one, it is that which gives the header the most wanted names.
+    """
 
     def merit(separator: str) -> tuple[int, int]:
         head = list(islice(_lines(text[:HEAD_CHARACTERS], separator), HEAD_ROWS))

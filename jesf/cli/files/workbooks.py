@@ -73,7 +73,7 @@ class Worksheet(Sheet):
         return super()._text(column).mask(is_error)
 
     def _numbers(self, text: pd.Series, *, labels: bool) -> pd.Series | None:
-        """A decimal mark concerns only the cells that were typed as text."""
+        """Convert a column to numbers. The decimal mark applies only to cells stored as text."""
         is_stored = self._kinds(text) == Kind.NUMBER
         stored = text[is_stored].astype(np.float64)
         typed = to_numbers(text.mask(is_stored), self.decimal, labels=labels, n_stored=len(stored))
@@ -113,7 +113,7 @@ def _rows(worksheet: Any) -> Iterator[tuple["ReadOnlyCell", ...]]:
 
 
 def _lines(grid: Grid) -> list[Line]:
-    """The rows that are not blank, at one width."""
+    """The rows that are not blank, padded to one width."""
     rows = {number: [cell.text for cell in row] for number, row in enumerate(grid, 1)}
     rows = {number: cells for number, cells in rows.items() if any(cells)}
     width = max(map(len, rows.values()), default=0)
@@ -143,7 +143,10 @@ def _opened(path: Path, *, formulas: bool = False) -> Iterator["Workbook"]:
 
 
 def _mark_uncomputed(grid: Grid, path: Path, title: str) -> None:
-    """A program that writes formulas leaves their values out, or writes 0 for every one."""
+    """Mark the cells whose formulas were never computed.
+
+    A program that writes formulas leaves their values out, or writes 0 for every one.
+    """
     with _opened(path, formulas=True) as book:
         formulas = {
             (cell.row - 1, cell.column - 1)
@@ -161,7 +164,7 @@ def _mark_uncomputed(grid: Grid, path: Path, title: str) -> None:
 
 
 def _fill_merged(grid: Grid, xml: bytes) -> None:
-    """A cell that is merged over several rows holds for each of them."""
+    """Copy a cell that is merged over several rows into each of them that is not blank."""
     from openpyxl.utils import range_boundaries
 
     for area in MERGED_RANGE.findall(xml):
@@ -186,7 +189,7 @@ def _kinds(grid: Grid, table: pd.DataFrame) -> pd.DataFrame:
 def read_workbook(
     path: Path, wanted: set[str], name: str | None
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The text and the kinds of the named sheet, or of the one with most of the wanted columns."""
+    """The cells' text and kinds, from the named sheet or else the one with most wanted columns."""
     with _opened(path) as book:
         grids = {
             worksheet.title: [list(map(_read_cell, row)) for row in _rows(worksheet)]
