@@ -298,7 +298,8 @@ def with_anisotropy(
     """Rebuild a basis on the kept rows at this anisotropy, with its kernel, method and size."""
     like = basis._first if isinstance(basis, SampleBasis) else basis
     assert isinstance(like, KernelBasis)
-    sites, n_sites = read_sites(rows.sites)._replace(crs=like._crs), int(rows.keep.sum())
+    sites = read_sites(rows.sites)._replace(crs=like._crs)
+    n_sites = int(rows.keep.sum())
     options = {"lonlat": like.lonlat, "kernel": like.kernel, **like._options._asdict()}
     build: Callable[..., KernelBasis] = partial(
         build_basis, sites, **options, anisotropy=anisotropy, devices=placement.algebra

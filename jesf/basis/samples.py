@@ -85,7 +85,8 @@ class SampleBasis(Basis):
         n_small = len(self._parts) - len(counts)
         small = f", and {n_small:,} too small for a field" if n_small else ""
         kernel = getattr(self.kernel, "__name__", self.kernel)
-        samples, direction = counted(len(counts), "sample"), self.anisotropy.describe()
+        samples = counted(len(counts), "sample")
+        direction = self.anisotropy.describe()
         return f"{samples} of {each}{small}, {kernel} kernel{direction}"
 
     def _read(self, coords: object) -> Sites:
@@ -131,13 +132,15 @@ def orthonormal(basis: KernelBasis, sites: Matrix, placement: Placement) -> Kern
     They are orthonormal there, as an exact basis is. A sample's Gram matrix is then diagonal,
     and a Gaussian fit without weights or gaps need not factorise it.
     """
-    recipe, size = basis._recipe(defer=False), basis.n_vectors
+    recipe = basis._recipe(defer=False)
+    size = basis.n_vectors
     totals, gram = np.zeros(size), np.zeros((size, size))
     for block in row_blocks(len(sites), size):
         vectors = evaluate_vectors(recipe, sites[block], placement)
         totals += vectors.sum(axis=0)
         gram += vectors.T @ vectors
-    means, roots = totals / len(sites), np.sqrt(basis.eigenvalues)[:, None]
+    means = totals / len(sites)
+    roots = np.sqrt(basis.eigenvalues)[:, None]
     values, axes = np.linalg.eigh(roots * (gram - np.outer(totals, means)) * roots.T)
     kept = np.flatnonzero(values > RANK * values[-1])[::-1]
     values, axes = values[kept], axes[:, kept]
@@ -163,7 +166,8 @@ def build_samples(
     The kept sites may be a random subset of all `n_sites`.
     """
     parts: list[KernelBasis | None] = [None] * len(samples)
-    counts, n_kept = np.ones(len(samples), np.int64), np.count_nonzero(keep)
+    counts = np.ones(len(samples), np.int64)
+    n_kept = np.count_nonzero(keep)
     for level, rows in rows_by_level(levels, keep):
         counts[level] = round(len(rows) * n_sites / n_kept)
         try:

@@ -63,7 +63,8 @@ class Timeline:
         The times ascend and have no data. The data pin the walk down at both ends of a gap, so
         different gaps are independent.
         """
-        first, last, far = self.knots[0], self.knots[-1], FAR * np.ptp(self.knots)
+        first, last = self.knots[0], self.knots[-1]
+        far = FAR * np.ptp(self.knots)
         spells = np.vstack([[first - far, first], self.gaps, [last, last + far]])
         before, now = times[:-1], times[1:]
         start, end = spells[np.searchsorted(spells[:, 0], before) - 1].T
@@ -86,6 +87,7 @@ class Timeline:
 
     @staticmethod
     def from_fields(fields: Fields) -> "Timeline":
-        knots, eigenvalues = fields.array("knots", None), fields.array("eigenvalues", None)
+        knots = fields.array("knots", None)
+        eigenvalues = fields.array("eigenvalues", None)
         values = fields.array("values", len(knots), len(eigenvalues))
         return Timeline(knots, values, eigenvalues, fields.array("gaps", None, 2))

@@ -75,7 +75,8 @@ def _correlogram(ax: Axes, points: np.ndarray, residuals: np.ndarray, lonlat: bo
 
 def _of_one(fit: Fit, coords: object, figure: FigureBase | None) -> FigureBase:
     """Draw the checks of one response's residuals."""
-    places, is_quantile = training_places(fit, coords), fit._model.spec.model == "quantile_resf"
+    places = training_places(fit, coords)
+    is_quantile = fit._model.spec.model == "quantile_resf"
     residuals = (fit._residuals() if is_quantile else special.ndtri(fit._quantile_residuals))[:, 0]
     used = np.isfinite(residuals) & np.isfinite(places.sites).all(axis=1)
     if not used.any():
@@ -111,7 +112,8 @@ def _histogram(
 
 def _of_many(fits: Fit, figure: FigureBase | None) -> FigureBase:
     """Draw the four views of a batch."""
-    table, figure = fits.glance(), canvas(figure, 10, 7.5)
+    table = fits.glance()
+    figure = canvas(figure, 10, 7.5)
     status_ax, tests_ax, noise_ax, scale_ax = figure.subplots(2, 2).flat
     counts = table["status"].value_counts()[::-1]
     status_ax.bar_label(status_ax.barh(counts.index, counts), fmt="{:,.0f}", padding=2)

@@ -196,7 +196,8 @@ def draw_map(
     shown = places.shown & np.isfinite(values) & np.isfinite(places.sites).all(axis=1)
     if not shown.any():
         raise ValueError(f"There is nothing to draw: {title} is missing at every site.")
-    ax, sites = axes(ax), places.sites[shown]
+    ax = axes(ax)
+    sites = places.sites[shown]
     if sites.shape[1] == 1:
         ax.plot(sites[:, 0], values[shown], "," if len(sites) > MAX_MARKERS else ".")
     else:

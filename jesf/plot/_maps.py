@@ -49,10 +49,12 @@ def _pattern(
 def _of_levels(fit: Fit, places: Places) -> np.ndarray:
     """The field of each row's sample, or what its replicate adds to the common one."""
     assert places.panels is not None
-    layout, levels = fit._model.layout, places.panels.levels
+    layout = fit._model.layout
+    levels = places.panels.levels
     term = layout.nested[0]
     effects = fit._estimates.effects[0, layout.n_dense :].reshape(layout.n_levels, -1)
-    values, bases = np.zeros(len(levels)), fit.basis._of_levels(layout.n_levels)
+    values = np.zeros(len(levels))
+    bases = fit.basis._of_levels(layout.n_levels)
     for level, rows in rows_by_level(levels, levels >= 0):
         if (basis := bases[level]) is not None:
             gamma = effects[level, layout.in_block(term, level)]

@@ -158,7 +158,8 @@ def _rows_to_predict(fit: Fit, arguments: Arguments) -> tuple[Rows, Places]:
     if not given or (on_areas and given == {"coords"}):
         rows = fit._trained().checked().of_responses(fit._columns)
         return rows, training_places(fit, arguments.coords)
-    labels, containers = fit._labels, (arguments.data, arguments.x, arguments.coords)
+    labels = fit._labels
+    containers = (arguments.data, arguments.x, arguments.coords)
     container = next((candidate for candidate in containers if candidate is not None), None)
     arguments = unpack_new(labels, arguments)
     if is_partitioned(arguments):
@@ -204,7 +205,8 @@ def prediction(
         >>> jesf.plot.prediction(fit).get_suptitle()
         'log(CMEDV)'
     """
-    fit, wanted = single(fit), Wanted(True, interval)
+    fit = single(fit)
+    wanted = Wanted(True, interval)
     arguments = Arguments(None, X, data, coords, None, offset, groups, time=time)
     arguments = arguments.with_blocks(samples, replicates)
     with float64():

@@ -81,7 +81,8 @@ def find_places(fit: Fit, coords: object) -> Places:
 
     Cells that are always missing, as land, stay blank.
     """
-    labels, training = fit._model.labels, fit._training
+    labels = fit._model.labels
+    training = fit._training
     if coords is not None and labels.blocks == "samples":
         with float64():
             rows, sites = sites_in_samples(labels, coords, None, fit.basis._read)

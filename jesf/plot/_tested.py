@@ -109,7 +109,8 @@ def maps_of_table(table: pd.DataFrame, data: object, coords: object) -> Maps:
     table = table if "response" in table else table.reset_index()
     with float64():
         inputs, are_counts = _read(table, data, coords)
-        rows, names = inputs.rows, list(table["response"])
+        rows = inputs.rows
+        names = list(table["response"])
         positions = {name: place for place, name in enumerate(inputs.labels.responses)}
         if unknown := [name for name in names if name not in positions]:
             raise ValueError(f"data lacks the responses {listed(unknown)}.")
@@ -120,7 +121,8 @@ def maps_of_table(table: pd.DataFrame, data: object, coords: object) -> Maps:
     values[:, ~rows.keep] = np.nan
     subject = "Observed values"
     if are_counts and rows.offset is not None:
-        subject, values = "Normalised counts", values / _exposures(rows.of_responses(columns))
+        subject = "Normalised counts"
+        values = values / _exposures(rows.of_responses(columns))
     for grouping in inputs.labels.plain_groups:
         assert rows.groups is not None
         levels = _levels(table, grouping)

@@ -64,7 +64,8 @@ def correlations(fits: Fit | pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     matrix = _matrix(fits if isinstance(fits, pd.DataFrame) else fits.correlations())
     distances = squareform(1 - matrix.fillna(0).to_numpy(), checks=False)
     order = hierarchy.leaves_list(hierarchy.linkage(distances, "average"))
-    matrix, ax = matrix.iloc[order, order], axes(ax)
+    matrix = matrix.iloc[order, order]
+    ax = axes(ax)
     colours = colormaps["coolwarm"].with_extremes(bad="white")
     image = ax.imshow(matrix.to_numpy(), cmap=colours, vmin=-1, vmax=1)
     ax.figure.colorbar(image, ax=ax, label="correlation")
@@ -80,9 +81,11 @@ def _scores(fits: Fit, places: Places, coords: object) -> np.ndarray:
     sites = places.sites
     if isinstance(fits.basis, GraphBasis):
         sites = areas_of(fits.basis, coords, fits._training)[:, None]
-    keep, groups = ~np.isnan(sites).any(axis=1), None
+    keep = ~np.isnan(sites).any(axis=1)
+    groups = None
     if places.panels is not None:
-        keep, groups = keep & (places.panels.levels >= 0), places.panels.levels[:, None]
+        keep = keep & (places.panels.levels >= 0)
+        groups = places.panels.levels[:, None]
     return fits._scores(Rows(np.empty((len(keep), 0)), sites, keep, groups=groups))
 
 
@@ -130,7 +133,9 @@ def factors(
     places = find_places(fits, coords)
     if fits._model.labels.blocks == "replicates":  # which all have the same factors
         places = places._replace(panels=None)
-    scores, shares, loadings = _scores(fits, places, coords), fits.factor_shares, fits.loadings
+    scores = _scores(fits, places, coords)
+    shares = fits.factor_shares
+    loadings = fits.loadings
     n_columns = 1 if len(supported) < 3 else 2
     n_rows = -(-len(supported) // n_columns)
     shape = proportion(places) if places.panels is None else 1 / WIDER

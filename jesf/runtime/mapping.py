@@ -103,7 +103,8 @@ def _launch(
         part = jax.tree.map(cut, chunk.job.batch)
         return program(devices.share(chunk.job.shared), devices.split(part))
 
-    results, n_items = [], sum(chunk.n_items for chunk in chunks)
+    results = []
+    n_items = sum(chunk.n_items for chunk in chunks)
     with tracking(n_items, "responses", placement.progress) as progress:
         launched = launch_each(run, chunks, devices)
         for result, chunk in zip(launched, chunks, strict=True):
@@ -135,7 +136,8 @@ def map_jobs(
 
     The result is the step's own record, on the host, with a leading axis of items.
     """
-    devices, n_items = placement.algebra, sum(map(_count, jobs))
+    devices = placement.algebra
+    n_items = sum(map(_count, jobs))
     program = _program(_each, n_items, devices, cost, step=step, options=tuple(options.items()))
     by_job = (_chunks(job, chunk_width(_count(job), placement, cost), devices) for job in jobs)
     return cast(Result, _launch(program, list(chain.from_iterable(by_job)), placement))
@@ -150,7 +152,8 @@ def map_chunks(
     **options: Hashable,
 ) -> Result:
     """As `map_jobs`, for `step(shared, items, vectorise=...)`, which takes a whole chunk."""
-    devices, n_items = placement.algebra, _count(job)
+    devices = placement.algebra
+    n_items = _count(job)
     program = _program(_whole, n_items, devices, cost, step=step, options=tuple(options.items()))
     chunks = _chunks(job, width or chunk_width(n_items, placement, cost), devices)
     return cast(Result, _launch(program, chunks, placement))
@@ -191,13 +194,15 @@ def map_lanes(
 
     The step skips the padding, so a CPU takes one width and one program for any number of items.
     """
-    devices, count = placement.algebra, _count(Job(shared, batch))
+    devices = placement.algebra
+    count = _count(Job(shared, batch))
     fitting = power_of_two(max(2 * devices.budget // cost.bytes, 1) + 1) // 2
     on_cpu = min(CPU_LANES, fitting) * devices.count
     width = on_cpu if devices.is_cpu else chunk_width(count, placement, cost)
     static = {"step": step, "options": tuple(options.items()), "vectorise": not devices.is_cpu}
     program = compiled(_on_lanes, quick=cost.is_brief, thorough=False, mesh=devices.mesh, **static)
-    shared_on_devices, lanes = devices.share(shared), _lanes(count, width, devices)
+    shared_on_devices = devices.share(shared)
+    lanes = _lanes(count, width, devices)
 
     def run(items: np.ndarray) -> tuple[np.ndarray, object]:
         chunk = jax.tree.map(lambda array: array[items], batch), items >= 0
