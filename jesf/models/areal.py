@@ -85,16 +85,19 @@ def _fit(
     check_choice("center_lag", center_lag, (None, True, False))
     check_count("n_vectors", n_vectors)
     if not isinstance(neighbors, Basis):
-        basis, graph = None, read_graph(neighbors, "neighbors")
+        basis = None
+        graph = read_graph(neighbors, "neighbors")
     elif isinstance(neighbors, GraphBasis) and not neighbors._centred:
-        basis, graph = neighbors, neighbors._neighbours
+        basis = neighbors
+        graph = neighbors._neighbours
         warn_of_idle({"n_vectors has no effect with a fit's basis": n_vectors != N_VECTORS})
     else:
         raise ValueError(
             "neighbors takes the basis of a lag or error fit, but not Moran eigenvectors, which "
             "are centred. Pass the matrix itself."
         )
-    arguments, areal_options = unpack(arguments, needs_sites=False), (graph, n_vectors, center_lag)
+    arguments = unpack(arguments, needs_sites=False)
+    areal_options = graph, n_vectors, center_lag
     return fit_model(_OnAreas(spec, arguments, basis, None, placement, asked, *areal_options))
 
 

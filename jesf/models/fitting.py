@@ -119,7 +119,8 @@ def _read(arguments: Arguments, basis: Basis | None) -> tuple[Inputs, Source]:
 def _warn_of_wrong_scales(family: Family, inputs: Inputs) -> None:
     if family.is_linear:
         return
-    rows, responses = inputs.rows, inputs.labels.responses
+    rows = inputs.rows
+    responses = inputs.labels.responses
     if rows.offset is not None:
         warn_of_unlogged_offset(by_response(rows.offset), rows.keep)
     if rows.weights is None and family.weights_are_trials:
@@ -157,7 +158,9 @@ def _terms(spec: ModelSpec, setting: Setting, asked: Asked, inputs: Inputs) -> t
 def _default_basis(
     inputs: Inputs, lonlat: bool | None, anisotropy: Anisotropy, placement: Placement
 ) -> Basis:
-    sites, rows, n_sites = inputs.sites, inputs.rows, inputs.missing.n_kept
+    sites = inputs.sites
+    rows = inputs.rows
+    n_sites = inputs.missing.n_kept
     lonlat = decide_lonlat(sites, lonlat)
     build = partial(
         build_basis, sites, lonlat=lonlat, anisotropy=anisotropy, devices=placement.algebra
@@ -198,12 +201,11 @@ def _errors(spec: ModelSpec) -> Errors:
 
 def _tested_now(problem: Problem, estimates: Estimates, null: LeastSquares | None) -> Notes:
     """Compute the spatial tests and the noise covariances, for a fit that will hold no rows."""
-    notes, columns = (
-        Notes(spatial_tests(problem, estimates, null)),
-        np.arange(len(estimates.status)),
-    )
+    notes = Notes(spatial_tests(problem, estimates, null))
+    columns = np.arange(len(estimates.status))
     if problem.spec.is_random and 1 < len(columns) <= MAX_RESPONSES:
-        model_parts, rows = (problem.layout, problem.spec.family), problem.source.sample.rows
+        model_parts = problem.layout, problem.spec.family
+        rows = problem.source.sample.rows
         noise = scaled_noise(*model_parts, estimates, columns, rows, problem.placement)
         notes.noise = noise @ noise.T
     return notes
@@ -234,13 +236,15 @@ class Request:
             raise ValueError(
                 "anisotropy='estimate' is not supported together with Dask input or a graph basis."
             )
-        given, basis = self._first_anisotropy, self.basis
+        given = self._first_anisotropy
+        basis = self.basis
         is_given = self.anisotropy is not None and not self._estimates_anisotropy
         if is_given and basis is not None and given != basis.anisotropy:
             raise ValueError("The basis has its own anisotropy. Pass yours to moran_basis.")
 
     def read(self) -> tuple[Inputs, Source]:
-        spec, on_dask = self.spec, is_partitioned(self.arguments)
+        spec = self.spec
+        on_dask = is_partitioned(self.arguments)
         _check_basis(spec, self.basis, self.lonlat, on_dask)
         self._check_anisotropy(on_dask)
         _check_block_options(spec, self.arguments, self.basis)
@@ -270,7 +274,9 @@ class Request:
 
     def pose(self, inputs: Inputs, source: Source) -> Problem:
         """Build the terms, the basis and the layout, and check that the model can be fitted."""
-        spec, placement, errors = self.spec, self.placement, _errors(self.spec)
+        spec = self.spec
+        placement = self.placement
+        errors = _errors(self.spec)
         check_block_count(inputs.labels)
         setting = _setting(spec, inputs, self.arguments.intercept)
         asked = {kind: kind.survey(value, source, placement) for kind, value in self.asked.items()}
@@ -288,7 +294,9 @@ class Request:
         return with_estimated_anisotropy(problem) if self._estimates_anisotropy else problem
 
     def finish(self, inputs: Inputs, problem: Problem, errors: Errors, estimates: Estimates) -> Fit:
-        spec, layout, on_dask = self.spec, problem.layout, is_partitioned(self.arguments)
+        spec = self.spec
+        layout = problem.layout
+        on_dask = is_partitioned(self.arguments)
         estimates = without_undetermined(problem, replace(estimates, shifts=None, working=None))
         if not spec.local:  # a site's rows share a local process, which stays in the residuals
             check_repeated_sites(problem, estimates)

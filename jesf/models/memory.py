@@ -40,7 +40,8 @@ def check_block_count(labels: Labels) -> None:
 
 
 def _check_block_memory(layout: Layout, n_patterns: int) -> None:
-    size, kind = layout.block_size, layout.setting.labels.blocks
+    size = layout.block_size
+    kind = layout.setting.labels.blocks
     limit = values_in_memory() // ((COPIES + n_patterns - 1) * size * (size + layout.n_dense))
     if layout.n_levels > limit:
         patterns = f", with {n_patterns:,} patterns of gaps or weights," * (n_patterns > COPIES)

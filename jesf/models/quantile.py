@@ -53,7 +53,8 @@ def _with_axis_of_quantiles(labels: Labels, stacking: Stacking) -> Labels:
 
 def _of_quantiles(inputs: Inputs, y: np.ndarray, levels: np.ndarray, is_single: bool) -> Inputs:
     """The inputs with this y, which has a response for each original response and quantile."""
-    labels, names = inputs.labels, tuple(levels.tolist())
+    labels = inputs.labels
+    names = tuple(levels.tolist())
     if labels.flat:
         labels = replace(labels, responses=names, flat=is_single, parent=labels.responses[0])
     else:

@@ -64,14 +64,17 @@ def _of_all_rows(problem: Problem, inputs: Inputs) -> pd.DataFrame:
 
 
 def _by_level(problem: Problem, inputs: Inputs) -> pd.DataFrame:
-    responses, groupings = inputs.labels.responses, inputs.labels.plain_groups
+    responses = inputs.labels.responses
+    groupings = inputs.labels.plain_groups
     if len(groupings) > 1:
         names = listed(grouping.name for grouping in groupings)
         raise ValueError(f"by takes one factor, but got {names}. Combine two as by='a:b'.")
-    source, [(name, levels)] = collect(problem.source), groupings
+    source = collect(problem.source)
+    [(name, levels)] = groupings
     rows, lacking = source.sample
     assert rows.groups is not None
-    problem, tables = replace(problem, source=source), []
+    problem = replace(problem, source=source)
+    tables = []
     for code, level in enumerate(levels):
         keep = rows.keep & (rows.groups[:, 0] == code)
         n_gaps = np.array([np.count_nonzero(keep[missing]) for missing in lacking])

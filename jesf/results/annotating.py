@@ -127,7 +127,8 @@ def write(
     record: dict[str, object] = {}
     if annotations.loadings is not None:
         loadings = _by_gene(pd.DataFrame(annotations.loadings), adata, places).to_numpy()
-        new["obsm"], new["varm"] = {f"X_{key}": annotations.scores}, {f"{key}_loadings": loadings}
+        new["obsm"] = {f"X_{key}": annotations.scores}
+        new["varm"] = {f"{key}_loadings": loadings}
         record["factor_shares"] = np.array(annotations.shares)
     _check_free(adata, key, new)
     for slot, names in _written_before(adata, key).items():

@@ -95,7 +95,8 @@ def _hypotheses(model: FittedModel, terms: Any) -> np.ndarray:
 def _f_statistics(values: np.ndarray, se: np.ndarray, correlation: np.ndarray) -> np.ndarray:
     """Wald's F statistics (R,), with NaN where a standard error is zero or not finite."""
     testable = (np.isfinite(se) & (se > 0)).all(axis=1)
-    ratios, statistics = values[testable] / se[testable], np.full(len(se), np.nan)
+    ratios = values[testable] / se[testable]
+    statistics = np.full(len(se), np.nan)
     solved = np.linalg.solve(correlation[testable], ratios[..., None])
     statistics[testable] = np.mean(ratios * solved[..., 0], axis=1)
     return statistics

@@ -104,12 +104,14 @@ def _check_same_weights(fits: Sequence[Fit], responses: list[Hashable]) -> None:
 
 def _loo_rmse(fit: Fit) -> np.ndarray:
     """The leave-one-out RMSE (R,), a few responses at a time so as to hold no n × R matrix."""
-    rmse, training = np.full(len(fit), np.nan), fit._training
+    rmse = np.full(len(fit), np.nan)
+    training = fit._training
     if training is None or not training.is_intact:
         return rmse
     for block in row_blocks(len(fit), len(training.rows.keep)):
         chosen = np.arange(len(fit))[block]
-        estimates, columns = fit._estimates.take(chosen), fit._columns[chosen]
+        estimates = fit._estimates.take(chosen)
+        columns = fit._columns[chosen]
         residuals = prediction.left_out(
             fit._model, estimates, columns, training.rows, fit._placed()
         )

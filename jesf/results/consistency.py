@@ -97,7 +97,8 @@ def _check_term(term: Term, layout: Layout) -> None:
 
 
 def _check_blocks(layout: Layout) -> None:
-    labels, basis = layout.setting.labels, layout.basis
+    labels = layout.setting.labels
+    basis = layout.basis
     basis_samples = basis._samples if isinstance(basis, SampleBasis) else None
     samples = labels.groups[-1].levels if labels.blocks == "samples" else None
     require(basis_samples == samples, "the basis is not that of the samples")
@@ -121,7 +122,8 @@ def check_layout(layout: Layout, model_name: str) -> None:
 
 
 def check_errors(model: FittedModel) -> None:
-    errors, spec = model.errors, model.spec
+    errors = model.errors
+    spec = model.spec
     check_choice("precision", model.precision, ("float64", "float32"))
     require(spec.local == isinstance(errors, Local), "the errors are not those of the model")
     if not isinstance(errors, Local):
@@ -143,7 +145,9 @@ def check_errors(model: FittedModel) -> None:
 
 def _reported_names(model: FittedModel) -> set[str]:
     """The keys that `Estimates.reported` must have. Each term reports on zero responses."""
-    spec, layout, nothing = model.spec, model.layout, np.zeros(0)
+    spec = model.spec
+    layout = model.layout
+    nothing = np.zeros(0)
     names: set[str] = set()
     for term, recipe in zip(layout.terms, layout.recipes, strict=True):
         variances = np.zeros((0, recipe.n_columns))
@@ -175,7 +179,8 @@ def check_estimates(model: FittedModel, estimates: Estimates) -> None:
         has_process = ~np.isnan(estimates.error_parameters[:, 0])
         has_residuals = ~np.isnan(estimates.error_residuals).all(axis=1)
         require(has_residuals[has_process].all(), "a local error has no residuals")
-        weights, is_known = estimates.error_weights, ~np.isnan(estimates.error_residuals)
+        weights = estimates.error_weights
+        is_known = ~np.isnan(estimates.error_residuals)
         require((weights is None) == model.spec.family.is_linear, "the working weights are amiss")
         require(
             weights is None or (weights[is_known] > 0).all(), "a working weight is not positive"

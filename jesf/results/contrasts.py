@@ -72,7 +72,8 @@ def contrasts(
     levels, coding = _coding(model, factor)
     names = list(map(_written, levels))
     if against == "rest":
-        terms, weights = [f"{name} - rest" for name in names], _against_rest(coefficients, coding)
+        terms = [f"{name} - rest" for name in names]
+        weights = _against_rest(coefficients, coding)
     else:
         pairs = _pairs(levels, against)
         terms = [f"{names[first]} - {names[second]}" for first, second in pairs]

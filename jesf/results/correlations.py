@@ -40,7 +40,8 @@ def _fitted_alone(
     model: FittedModel, estimates: Estimates, placement: Placement
 ) -> tuple[np.ndarray, np.ndarray]:
     """The vectors' coefficients (R, L) and all variances (R, N + Q), without any latent factors."""
-    layout, variances = model.layout, estimates.variances.copy()
+    layout = model.layout
+    variances = estimates.variances.copy()
     if estimates.fields_alone is None:
         deviations = estimates.posterior(layout, placement).deviations()
         return deviations[:, layout.effects_of(0)], variances
@@ -63,12 +64,14 @@ def correlations(
         has_field &= ~(spatial_tests[name] >= EVIDENCE[name])
     estimated, statistics = np.full((2, *noise_covariances.shape), np.nan)
     if has_field.sum() > 1:
-        algebra, among = Algebra(model.layout, placement.quiet), np.ix_(has_field, has_field)
+        algebra = Algebra(model.layout, placement.quiet)
+        among = np.ix_(has_field, has_field)
         fields = FittedFields(estimates.designs, gammas / estimates.divisor[:, None], variances)
         maps = broad_patterns(model.basis, model.extent, placement.quiet)
         matrices = correlate(algebra, take(fields, has_field), maps, noise_covariances[among])
         estimated[among], statistics[among] = matrices
-    pairs, labels = np.triu_indices(len(responses), 1), pd.Series(as_labels(responses))
+    pairs = np.triu_indices(len(responses), 1)
+    labels = pd.Series(as_labels(responses))
     labels = labels.infer_objects().array
     p = 2 * special.ndtr(-np.abs(statistics[pairs]))
     columns = {

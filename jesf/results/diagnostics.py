@@ -65,7 +65,8 @@ def _residuals(
     if family.is_linear:
         residuals = normalised(y - eta)
     else:  # there is one response, since with a family each has its own design
-        tiny, parameters = np.finfo(float).tiny, estimates.parameters(family)
+        tiny = np.finfo(float).tiny
+        parameters = estimates.parameters(family)
         slope = np.maximum(family.link.slope(eta), tiny)
         weights = slope * (slope / np.maximum(family.variance(eta, parameters), tiny))
         rows = replace(rows, weights=weights[:, 0] * (1 if rows.weights is None else rows.weights))

@@ -26,7 +26,8 @@ from jesf.results.validation import held_out
 MAX_RESPONSES = 64
 MAX_ROWS = 50_000
 LEAST_SITES = 50  # for a map to enter the variogram
-N_FOLDS, N_BLOCKS = 5, 100
+N_FOLDS = 5
+N_BLOCKS = 100
 LEAST_RATIO = 1.25
 # Multiples of the variogram's ratio to try. That ratio holds at short lags, and a real field is
 # often more elongated at long ones.
@@ -54,7 +55,8 @@ def _residuals(problem: Problem, rows: Rows, y: np.ndarray) -> np.ndarray:
 
 
 def _proposal(problem: Problem) -> Anisotropy:
-    given, lonlat = problem.source.sample.rows, problem.layout.basis.lonlat
+    given = problem.source.sample.rows
+    lonlat = problem.layout.basis.lonlat
     chosen = sample_rows(given.keep, MAX_ROWS)
     rows = given.take(chosen)
     residuals = _residuals(problem, rows, on_host(given.y[chosen]))
@@ -85,7 +87,8 @@ def _are_lower(new: np.ndarray, old: np.ndarray) -> bool:
 
 def _turned(problem: Problem, anisotropy: Anisotropy) -> Problem:
     """The problem with its basis rebuilt for this anisotropy."""
-    layout, rows = problem.layout, problem.source.sample.rows
+    layout = problem.layout
+    rows = problem.source.sample.rows
     if anisotropy == layout.basis.anisotropy:
         return problem
     basis = with_anisotropy(layout.basis, anisotropy, rows, problem.placement.quiet)
@@ -101,7 +104,8 @@ def with_estimated_anisotropy(problem: Problem) -> Problem:
     check_plane(problem.source.sample.rows.sites.shape[1])
     plain = _turned(problem, ISOTROPY)
     columns = sample_rows(np.ones(len(problem.source.gap_pattern), bool), MAX_RESPONSES)
-    source, quiet = problem.source.of_responses(columns), problem.placement.quiet
+    source = problem.source.of_responses(columns)
+    quiet = problem.placement.quiet
     proposal = _proposal(Problem(problem.spec, plain.layout, source, quiet))
     if proposal.ratio < LEAST_RATIO:
         return plain

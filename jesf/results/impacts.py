@@ -32,7 +32,8 @@ def _multipliers(model: FittedModel, shapes: np.ndarray) -> np.ndarray:
 def _moves_with_rho(model: FittedModel, estimates: Estimates, z: float) -> np.ndarray:
     """The change (2, 3, R, K) in each impact as ρ moves to either end of its interval."""
     rho = estimates.reported["rho"]
-    shapes, moves = -np.log1p(-rho), np.zeros((2, len(KINDS), *estimates.coef.shape))
+    shapes = -np.log1p(-rho)
+    moves = np.zeros((2, len(KINDS), *estimates.coef.shape))
     if model.layout.has_lag:
         margin = z * np.nan_to_num(estimates.reported["rho_se"]) / (1 - rho)
         ends = np.clip([shapes - margin, shapes + margin], *AUTOREGRESSIVE.shapes[[0, -1]])
@@ -51,7 +52,8 @@ def impacts(
     multipliers = _multipliers(model, -np.log1p(-estimates.reported["rho"]))
     t = special.stdtrit(degrees_of_freedom(model, estimates), (1 + level) / 2)
     with np.errstate(invalid="ignore"):  # of a separated term
-        values, margins = multipliers * estimates.coef, multipliers * t * estimates.se
+        values = multipliers * estimates.coef
+        margins = multipliers * t * estimates.se
         moves = _moves_with_rho(model, estimates, special.ndtri((1 + level) / 2))
         low = values - np.hypot(margins, moves.min(axis=0, initial=0))
         high = values + np.hypot(margins, moves.max(axis=0, initial=0))

@@ -163,10 +163,8 @@ class Predictions(Responses):
             return prediction.predict(self._model, self._estimates, rows, self._placed(), wanted)
 
     def _sampling(self, rows: Rows, widen: bool) -> Sampling:
-        fit_parts, distances = (
-            (self._model, self._estimates, self.responses),
-            self._model.distances(rows),
-        )
+        fit_parts = self._model, self._estimates, self.responses
+        distances = self._model.distances(rows)
         return Sampling(*fit_parts, self._placed(), self._checksums(), rows, distances, widen)
 
     def _at_new_rows(self, rows: Rows, widen: bool) -> Sampling:
@@ -355,7 +353,8 @@ class Predictions(Responses):
         """
         check_choice("blocks", blocks, (True, False))
         check_count("seed", seed, least=0)
-        model, training = self._model, self._trained()
+        model = self._model
+        training = self._trained()
         if model.spec.model == "quantile_resf":
             raise ValueError("A quantile_resf fit predicts no y, so it has no held-out error.")
         # Latent factors need the whole batch, whichever of its responses these are.

@@ -174,10 +174,8 @@ def left_out(
     for chunk in predictors.chunks(len(rows.keep)):
         residuals[:, chunk.columns] = chunk.in_columns(columns).left_out(rows)
     posterior = estimates.posterior(model.layout, placement)
-    y, eta = (
-        on_host(rows.y[:, columns]),
-        model.errors.left_out(posterior, estimates, rows.of_responses(columns)),
-    )
+    y = on_host(rows.y[:, columns])
+    eta = model.errors.left_out(posterior, estimates, rows.of_responses(columns))
     if eta is not None:
         has_process = ~np.isnan(estimates.error_parameters[:, 0])
         residuals[:, has_process] = (y - model.spec.family.link.mean(eta))[:, has_process]
@@ -196,7 +194,8 @@ def _standard_errors(
     model: FittedModel, estimates: Estimates, rows: Rows, predictor: _Predictor, is_of_mean: bool
 ) -> np.ndarray:
     """Standard errors on the scale of y, by the delta method. They overwrite η's variance."""
-    family, (predicted, eta, variance) = model.spec.family, predictor
+    family = model.spec.family
+    predicted, eta, variance = predictor
     assert variance is not None
     noise: np.ndarray | float = 1.0
     if not family.is_linear:
@@ -221,7 +220,8 @@ def _widen(
     placement: Placement,
 ) -> None:
     """Add to the variance of η, in place, the part that grows with distance from the data."""
-    rows, beyond = distances.rows, distances.from_responses(estimates.has_data)
+    rows = distances.rows
+    beyond = distances.from_responses(estimates.has_data)
     if (outside := np.flatnonzero(beyond.any(axis=1))).size:
         posterior = estimates.posterior(model.layout, placement)
         relative = posterior.in_units_of(estimates.divisor)
@@ -231,7 +231,8 @@ def _widen(
 def _new_observations(
     model: FittedModel, estimates: Estimates, rows: Rows, predictor: _Predictor
 ) -> Observations:
-    family, dispersion = model.spec.family, estimates.sigma**2
+    family = model.spec.family
+    dispersion = estimates.sigma**2
     given = _weights(rows), estimates.parameters(family), dispersion
     return Observations.around(family, predictor.eta, predictor.variance * dispersion, *given)
 
@@ -241,8 +242,10 @@ def _limits(
 ) -> list[np.ndarray]:
     """Lower and upper limits: normal ones for η, on the wanted scale, or quantiles of a new y."""
     assert wanted.level is not None and predictor.variance is not None
-    family, shares = model.spec.family, ((1 - wanted.level) / 2, (1 + wanted.level) / 2)
-    variance, is_of_mean = predictor.variance * estimates.sigma**2, wanted.is_of_mean(family)
+    family = model.spec.family
+    shares = (1 - wanted.level) / 2, (1 + wanted.level) / 2
+    variance = predictor.variance * estimates.sigma**2
+    is_of_mean = wanted.is_of_mean(family)
     if not (is_of_mean or family.is_linear):
         new = _new_observations(model, estimates, rows, predictor)
         return [new.quantile(share) for share in shares]

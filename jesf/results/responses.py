@@ -138,7 +138,8 @@ class Responses:
 
     def _sites(self, coords: Any, samples: Any) -> Located:
         """Read the sites in `coords`, or by default take those of the training rows."""
-        labels, read = self._model.labels, self._model.basis._read
+        labels = self._model.labels
+        read = self._model.basis._read
         if samples is not None and (coords is None or labels.blocks != "samples"):
             raise ValueError("samples= labels the sites in coords, for a fit that has samples.")
         if coords is None:
@@ -148,7 +149,8 @@ class Responses:
             rows = replace(Rows.at(sites.values, keep), groups=trained.groups, index=trained.index)
             return Located(rows, None, self._trained().grid)
         if labels.blocks == "samples":
-            rows, grid = sites_in_samples(labels, coords, samples, read)[0], None
+            rows = sites_in_samples(labels, coords, samples, read)[0]
+            grid = None
         else:
             coords, grid = sites_in(labels, coords)
             sites = read(coords)
@@ -157,7 +159,8 @@ class Responses:
         return Located(rows, coords.index if has_labels else None, grid)
 
     def _test_all(self) -> Tests:
-        model, training = self._model, self._trained()
+        model = self._model
+        training = self._trained()
         source = InMemory(training.rows, training.gaps)
         problem = Problem(model.spec, model.layout, source, self._placed())
         if model.spec.spatial_test != "gaussian" and not training.is_intact:

@@ -66,7 +66,8 @@ class Sampling:
 
     def each(self, seed: int, purpose: str) -> Iterator[OneResponse]:
         """Yield a sampler for each response that has a fit."""
-        model, chosen = self.model, np.flatnonzero(self.rows.keep)
+        model = self.model
+        chosen = np.flatnonzero(self.rows.keep)
         kept = self.rows.take(chosen)
         has_fit = np.isfinite(self.estimates.effects).all(axis=1) & (len(chosen) > 0)
         # Between small products a threaded BLAS busy-waits, on the cores that JAX needs.
@@ -75,10 +76,8 @@ class Sampling:
             tracking(int(has_fit.sum()), "responses", self.placement.progress) as progress,
         ):
             for position in np.flatnonzero(has_fit).tolist():
-                estimates, rows = (
-                    self.estimates.take(np.array([position])).at_posterior_mean(),
-                    kept.of_responses(position),
-                )
+                estimates = self.estimates.take(np.array([position])).at_posterior_mean()
+                rows = kept.of_responses(position)
                 posterior = estimates.posterior(model.layout, self.placement.quiet)
                 beyond = self._beyond(estimates)[chosen]
                 sampler = Sampler(posterior, estimates, model.errors, rows, beyond)
@@ -107,7 +106,8 @@ class Sampling:
         return draws
 
     def _observations(self, response: OneResponse, eta: np.ndarray) -> Observations:
-        family, estimates = self.model.spec.family, response.estimates
+        family = self.model.spec.family
+        estimates = response.estimates
         given = response.rows.kept_weights, estimates.parameters(family), estimates.sigma**2
         return Observations.given(family, eta, *given)
 
@@ -131,7 +131,6 @@ class Sampling:
         for response in self.each(0, "residuals"):
             [(_, [eta])] = response.predictors(1)
             y = on_host(trained.y[:, [columns[response.position]]])[response.chosen, 0]
-            residuals[response.chosen, response.position] = self._observations(response, eta).ranks(
-                y, response.rng
-            )
+            observations = self._observations(response, eta)
+            residuals[response.chosen, response.position] = observations.ranks(y, response.rng)
         return residuals

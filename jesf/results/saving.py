@@ -113,7 +113,8 @@ def _blocks_record(designs: list[Design]) -> Record | None:
 def _read_blocks(
     fields: Fields, layout: Layout, count: int
 ) -> list[np.ndarray | CoarseBlocks | None]:
-    n_levels, size = layout.n_levels, layout.block_size
+    n_levels = layout.n_levels
+    size = layout.block_size
     blocks: list[np.ndarray | CoarseBlocks | None] = [None] * count
     exact, coarse = (fields.indices(name, None, count).tolist() for name in ("exact", "coarse"))
     if exact:
@@ -223,7 +224,9 @@ def _factors_record(estimates: Estimates, layout: Layout) -> Record | None:
 
 
 def _with_factors(estimates: Estimates, fields: Fields, model: FittedModel) -> Estimates:
-    count, n_factors, n_vectors = len(estimates.status), model.spec.n_factors, model.basis.n_vectors
+    count = len(estimates.status)
+    n_factors = model.spec.n_factors
+    n_vectors = model.basis.n_vectors
     means = fields.optional_array("prior_means", count, n_vectors)
     latent = LatentFactors(
         gammas=fields.finite_array("gammas", n_factors, n_vectors),
@@ -383,5 +386,6 @@ def read_fit(fields: Fields, basis: Basis) -> Saved:
     spatial_tests = _columns(fields.record("spatial_tests"), count)
     checksums = fields.optional_array("checksums", count, kind="i")
     weight_checksums = fields.optional_array("weight_checksums", count, kind="i")
-    tests, noise = (spatial_tests, residual_tests), _read_noise(fields, count)
+    tests = spatial_tests, residual_tests
+    noise = _read_noise(fields, count)
     return Saved(model, model.labels, estimates, *tests, checksums, weight_checksums, noise)

@@ -108,8 +108,11 @@ def _effects_and_root(posterior: Posterior, roots: Roots, level: int | None) -> 
 
 def _of_chunk(posterior: Posterior, rows: Rows) -> np.ndarray:
     """The varying coefficients and their variances relative to σ², as (2, n, R, surfaces)."""
-    layout, placement, count = posterior.layout, posterior.placement, len(posterior.designs)
-    roots, wanted = posterior.roots(), _surfaces(layout)
+    layout = posterior.layout
+    placement = posterior.placement
+    count = len(posterior.designs)
+    roots = posterior.roots()
+    wanted = _surfaces(layout)
     results = np.full((2, len(rows.keep), count, len(wanted)), np.nan)
     for site_map in _maps(layout, rows, defer=placement.precision == "float64"):
         weights = _effects_and_root(posterior, roots, site_map.level)

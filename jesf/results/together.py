@@ -26,7 +26,8 @@ FACTOR = "factor"
 class Together(Predictions):
     def _noise_covariances(self) -> np.ndarray | None:
         """The covariances (R, R) of the responses' noise in a row, or None if not known."""
-        training, known = self._training, self._notes.noise
+        training = self._training
+        known = self._notes.noise
         if known is not None:
             return np.asarray(known[np.ix_(self._columns, self._columns)])
         if training is None or not training.is_intact or not 1 < len(self) <= MAX_RESPONSES:
@@ -132,14 +133,16 @@ class Together(Predictions):
                 shown = self._trained().rows.keep if coords is None else has_values(coords, grid)
                 rows = replace(rows, keep=rows.keep & shown)
             warn_of_far_sites(self._model.distances(rows).from_batch)
-        scores, names = self._scores(rows), self._factor_names
+        scores = self._scores(rows)
+        names = self._factor_names
         if grid is not None:
             return grid.fold(scores, Stacking((FACTOR,), "scores"), list(names), flat=False)
         return pd.DataFrame(scores, rows.index if coords is None else index, names)
 
     def _trained_rows_of(self, adata: Any) -> Rows | None:
         """The training rows that match the AnnData's obs_names, if it cannot say where they lie."""
-        labels, training = self._model.labels, self._training
+        labels = self._model.labels
+        training = self._training
         has_samples = all(group.name in adata.obs for group in labels.block_groups)
         if labels.coords is not None and (has_samples or labels.blocks != "samples"):
             return None
@@ -158,8 +161,10 @@ class Together(Predictions):
 
     def _smoothed(self, adata: Any, places: np.ndarray) -> np.ndarray:
         """The fitted expression (n, genes) at one library size, a few responses at a time."""
-        model, smoothed = self._model, np.full(adata.shape, np.nan, np.float32)
-        rows, matched = self._trained_rows_of(adata), np.flatnonzero(places >= 0)
+        model = self._model
+        smoothed = np.full(adata.shape, np.nan, np.float32)
+        rows = self._trained_rows_of(adata)
+        matched = np.flatnonzero(places >= 0)
         with float64():
             if rows is None:
                 rows = self._read(annotating.new_rows_of(self._labels, adata))
@@ -198,7 +203,8 @@ class Together(Predictions):
         """
         annotating.check_target(adata, key, layer)
         responses: list[Hashable] = self.responses
-        places, latent = annotating.find_genes(adata, responses), self._all.latent
+        places = annotating.find_genes(adata, responses)
+        latent = self._all.latent
         annotations = annotating.Annotations(
             table=tables.glance(self._model, self._estimates, responses, self._spatial_tests()),
             scores=None if latent is None else self._scores_of(adata),

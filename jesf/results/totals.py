@@ -36,14 +36,14 @@ def _mean(model: FittedModel, response: OneResponse, eta: np.ndarray) -> np.ndar
 
 def _draws(model: FittedModel, response: OneResponse, areas: sparse.csc_array) -> np.ndarray:
     """Draws (regions, draws) of one response's totals, given its rows' areas (regions, rows)."""
-    parts, centre = list[np.ndarray](), response.sampler.centre[:, None]
+    parts = list[np.ndarray]()
+    centre = response.sampler.centre[:, None]
     for deviations in response.sampler.deviations(BalancedNormals(response.rng, N_PAIRS)):
         totals = np.zeros((2, areas.shape[0], deviations.shape[1]))
         for block in row_blocks(len(centre), 16 * deviations.shape[1]):  # to stay in cache
             for total, side in zip(totals, (np.add, np.subtract), strict=True):
-                total += areas[:, block] @ _mean(
-                    model, response, side(centre[block], deviations[block])
-                )
+                eta = side(centre[block], deviations[block])
+                total += areas[:, block] @ _mean(model, response, eta)
         parts.extend(totals)
     return np.hstack(parts)
 
@@ -58,7 +58,8 @@ def _warn_of_infinite(sampling: Sampling, flagged: np.ndarray) -> None:
 
 def total(sampling: Sampling, regions: Regions, level: float, seed: int) -> pd.DataFrame:
     n_regions, n_responses = len(regions.labels), len(sampling.responses)
-    summaries, areas = np.full((n_responses, n_regions, len(COLUMNS)), np.nan), regions.as_matrix()
+    summaries = np.full((n_responses, n_regions, len(COLUMNS)), np.nan)
+    areas = regions.as_matrix()
     for response in replace(sampling, widening=IN_A_SUM * sampling.widening).each(seed, "total"):
         with np.errstate(over="ignore", invalid="ignore"):
             draws = _draws(sampling.model, response, areas[:, response.chosen])

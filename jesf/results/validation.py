@@ -40,14 +40,18 @@ class HeldOut(NamedTuple):
 def _predicted(
     model: FittedModel, estimates: Estimates, whole: Problem, fold: np.ndarray, level: float | None
 ) -> Iterator[HeldOut]:
-    family, given = model.spec.family, whole.source.sample.rows
-    held, count = given.take(fold), len(estimates.status)
+    family = model.spec.family
+    given = whole.source.sample.rows
+    held = given.take(fold)
+    count = len(estimates.status)
     distances = model.distances(held)
     for columns in np.array_split(np.arange(count), -(-count * len(fold) // MAX_VALUES)):
         if not len(columns):
             continue
-        chunk, rows = estimates.take(columns), held.of_responses(columns)
-        y, is_covered = on_host(given.y[np.ix_(fold, columns)]), None
+        chunk = estimates.take(columns)
+        rows = held.of_responses(columns)
+        y = on_host(given.y[np.ix_(fold, columns)])
+        is_covered = None
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             if level is None:
                 mean = prediction.fitted(model, chunk, rows, whole.placement)
@@ -94,7 +98,8 @@ def _are_presences(model: FittedModel, rows: Rows) -> bool:
 def _auc(y: np.ndarray, probabilities: np.ndarray) -> float:
     """The chance that a presence has a higher probability than an absence. Ties count half."""
     is_known = ~np.isnan(y + probabilities)
-    ranks, is_present = pd.Series(probabilities[is_known]).rank().to_numpy(), y[is_known] > 0
+    ranks = pd.Series(probabilities[is_known]).rank().to_numpy()
+    is_present = y[is_known] > 0
     n_present, n_absent = np.count_nonzero(is_present), np.count_nonzero(~is_present)
     if not (n_present and n_absent):
         return np.nan
@@ -118,9 +123,11 @@ def scores(
     model: FittedModel, rows: Rows, responses: Sequence[Hashable], parts: Iterator[HeldOut]
 ) -> pd.DataFrame:
     """The table of each response's mean scores over the held-out rows of all folds."""
-    are_presences, count = _are_presences(model, rows), len(responses)
+    are_presences = _are_presences(model, rows)
+    count = len(responses)
     names = "deviance", "rmse", "coverage", *("log_loss",) * are_presences
-    sums, (n_scored, n_lost) = np.zeros((len(names), count)), np.zeros((2, count))
+    sums = np.zeros((len(names), count))
+    n_scored, n_lost = np.zeros((2, count))
     probabilities = np.full((len(rows.keep) * are_presences, count), np.nan)
     is_unconverged = np.zeros(count, bool)
     for part in parts:
