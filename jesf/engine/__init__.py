@@ -1,1 +1,1 @@
-"""Private: the one loop that fits every model, and the posterior that it leaves."""
+"""Private: the loop that fits every model, and the resulting estimates and posterior."""

@@ -1,4 +1,4 @@
-"""Directions in which X is zero on the rows of one response, as when it lacks a level.
+"""Aliased directions, in which X is zero on one response's rows, as when it lacks a level.
 
 Each is *pinned*: it gets information and no score, as from one more row that has this coefficient
 to itself. All that the data determine is then as in a model without the direction.
@@ -18,16 +18,16 @@ from jesf.terms.layout import Layout
 COLLINEAR = {"float64": 1e-11, "float32": 1e-6}  # of the largest eigenvalue of X'X
 # The share of a coefficient's direction that is pinned, above the rounding of the sums.
 INVOLVED = {"float64": 1e-9, "float32": 1e-4}
-OUTSIDE = 1e-3  # the same for a row; one of a lacking level has about 1 / sqrt(K) or more
+OUTSIDE = 1e-3  # the same share for a row; one in a missing level has about 1 / sqrt(K) or more
 
 
 @dataclass(frozen=True)
 class Aliasing:
-    """For R responses."""
+    """The aliased directions of X for R responses, and the pins that make X'X invertible."""
 
     is_refused: np.ndarray  # (R,) X is collinear, and the model cannot pin it
     counts: np.ndarray  # (R,) of pinned directions
-    extra_rows: np.ndarray  # (R,) that the designs count, so that the core's n - K is right
+    extra_rows: np.ndarray  # (R,) added to a design's n_rows, so that the core's n - K is right
     pins: np.ndarray | None  # (R, K, K) what is added to X'X in standard form; None if nothing
 
     @staticmethod
@@ -42,14 +42,14 @@ class Aliasing:
                 pins = np.zeros((len(counts), *axes.shape)) if pins is None else pins
                 pins[responses] = sums.total_weight[responses[0]] * flat @ flat.T
                 counts[responses] = flat.shape[1]
-        # A lag brings in X from other rows, and a cap on inflation has no meaning for such terms.
+        # No pins: a lag brings in X from other rows, and max_vif has no meaning for aliased terms.
         if layout.has_lag or spec.max_vif is not None:
             return Aliasing(counts > 0, 0 * counts, 0 * counts, None)
         counts_contrasts = spec.reml or not spec.family.is_linear  # as opposed to ML's n rows
         return Aliasing(counts == layout.n_terms, counts, counts * counts_contrasts, pins)
 
     def pinned(self, design: Design, response: int) -> Design:
-        """A design of that response, at any weights."""
+        """Add a response's pin and extra rows to one of its designs, at any weights."""
         if self.pins is None or not self.counts[response]:
             return design
         n_rows = design.n_rows + int(self.extra_rows[response])
@@ -69,12 +69,12 @@ def with_pin(design: Design, pin: np.ndarray) -> Design:
 
 
 def pinned_axes(pin: np.ndarray) -> np.ndarray:
-    """(K, d) orthonormal."""
+    """An orthonormal basis (K, d) of the pinned directions."""
     return np.asarray(linalg.orth(pin, rcond=0.5))
 
 
 def is_pinned(vectors: np.ndarray, pins: np.ndarray, least_share: float) -> np.ndarray:
-    """(n, R) whether the data of a response say nothing of a combination (n, K) of its terms."""
+    """(n, R) True where a combination (n, K) of coefficients is not estimable for a response."""
     is_undetermined = np.zeros((len(vectors), len(pins)), bool)
     limits = least_share * np.linalg.norm(vectors, axis=1)
     for response in np.flatnonzero(pins.any(axis=(1, 2))):
@@ -85,7 +85,7 @@ def is_pinned(vectors: np.ndarray, pins: np.ndarray, least_share: float) -> np.n
 
 
 def log_volumes(standard: Standard, pins: np.ndarray | None) -> np.ndarray | float:
-    """(R,) what REML's likelihood gains if, in place of the pins, columns of X are left out."""
+    """(R,) the term that turns the pinned REML likelihood into that without aliased columns."""
     if pins is None:
         return 0.0
     volumes, (directions, unit) = np.zeros(len(pins)), standard.directions()

@@ -29,7 +29,10 @@ ORTHOGONAL = 1e-9  # of the vectors' squared length
 
 
 def is_autoregressive(spec: ModelSpec, layout: Layout) -> bool:
-    """And no more. The general search takes an error model with groups or a family."""
+    """True for a plain Gaussian lag or error model, with no other term.
+
+    An error model with groups or a family is left to the general search.
+    """
     return spec.family.is_linear and layout.priors == (AUTOREGRESSIVE,)
 
 
@@ -45,7 +48,7 @@ def _areas(algebra: Algebra) -> Areas:
 def on_areas(
     algebra: Algebra, step: Callable[..., Result], systems: Systems, *extra_arrays: np.ndarray
 ) -> Result:
-    """Run a step of `core.autoregression`, which gets the pilot and any more arrays."""
+    """Run a step of `core.autoregression` for each system, with its pilot and `extra_arrays`."""
     layout = algebra.layout
     is_orthogonal = all(_is_orthogonal(layout, design) for design in by_design(systems.designs))
     cost = algebra.cost(24, recurs=True)
@@ -76,13 +79,13 @@ class AutoregressiveSearch:
 
 
 def _with_lag(sums: np.ndarray, shift: np.ndarray) -> np.ndarray:
-    """From sums (..., P) with [E, X]."""
+    """Map sums (..., P) over [E, X] to sums over [E, X + E shift]."""
     of_vectors, of_x = np.split(sums, [len(shift)], axis=-1)
     return np.concatenate([of_vectors, of_x + of_vectors @ shift], axis=-1)
 
 
 def _without_lag(effects: np.ndarray, shift: np.ndarray) -> np.ndarray:
-    """To effects (..., P) of [E, X]."""
+    """Map effects (..., P) of [E, X + E shift] to effects of [E, X]."""
     of_vectors, of_x = np.split(effects, [len(shift)], axis=-1)
     return np.concatenate([of_vectors + of_x @ shift.T, of_x], axis=-1)
 
@@ -95,7 +98,7 @@ def _lagged_design(design: Design, shift: np.ndarray) -> Design:
 def shifted_roots(
     algebra: Algebra, designs: np.ndarray, variances: np.ndarray, mean_slopes: np.ndarray
 ) -> Roots:
-    """Eq. 24 where γ has the prior mean `mean_slopes` (R, L, K) times β."""
+    """Posterior covariance roots (Eq. 24) if γ's prior mean is `mean_slopes` (R, L, K) times β."""
     roots = algebra.roots(np.array(list(map(_lagged_design, designs, mean_slopes))), variances)
     return roots._replace(dense=np.array(list(map(_without_lag, roots.dense, mean_slopes))))
 

@@ -1,4 +1,4 @@
-"""The numbers of a fit."""
+"""The estimates of a fit, for all its responses."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
@@ -15,7 +15,10 @@ from jesf.terms.layout import Layout
 
 @dataclass(frozen=True)
 class Estimates:
-    """Arrays with a leading axis of R responses, in the units of y and X; None if not modelled."""
+    """The estimates of R responses, in the units of y and X.
+
+    Arrays have a leading axis of responses, and are None for what is not modelled.
+    """
 
     status: np.ndarray
     n_obs: np.ndarray
@@ -33,7 +36,7 @@ class Estimates:
     error_parameters: np.ndarray  # (R, any)
     error_residuals: np.ndarray | None = None  # (R, n)
     error_weights: np.ndarray | None = None  # (R, n) a family's working weights
-    error_skews: np.ndarray | None = None  # (R, n) what goes with `skew` in `error_residuals`
+    error_skews: np.ndarray | None = None  # (R, n) the change in `error_residuals` with `skew`
     skew: np.ndarray | None = None  # (R, P + Q) a family's posterior mean less `effects`
     correlation: np.ndarray | None = None  # (R, K, K) of `coef`; format 1 lacks it
     dof: np.ndarray | None = None  # (R, K) of each t test, where it is not the residuals'
@@ -43,7 +46,7 @@ class Estimates:
     dispersion: np.ndarray | None = None
     is_overdispersed: np.ndarray | None = None
     drift: np.ndarray | None = None  # (R, K) the slope of `coef` in -log(1 - ρ)
-    log_slope: np.ndarray | None = None  # of a transform of y, its mean over the rows
+    log_slope: np.ndarray | None = None  # the mean log Jacobian of a transform of y
     # If X is collinear on some response's rows or separates them, `coef` and `se` are not finite:
     pins: np.ndarray | None = None  # (R, K, K) as in `Aliasing`
     separations: np.ndarray | None = None  # (R, K, K) projections on what runs to infinity
@@ -58,8 +61,8 @@ class Estimates:
     fields_alone: np.ndarray | None = None  # (R, 2, L) γ and its variances, without the factors
     theta: np.ndarray | None = None  # (R, 2, B) as in `Outcome`, to start from; it is not saved
     # Only until the fit is finished:
-    shifts: np.ndarray | None = None  # (R,) objects
-    excess_p: np.ndarray | None = None  # of overdispersion
+    shifts: np.ndarray | None = None  # (R,) objects, as in `Posterior`
+    excess_p: np.ndarray | None = None  # the p-value of overdispersion
     working: np.ndarray | None = None  # (R,) as in `OfFamily`
 
     def __post_init__(self) -> None:
@@ -79,7 +82,7 @@ class Estimates:
 
     @property
     def ranks(self) -> np.ndarray:
-        """(R,) of X on each response's rows."""
+        """(R,) the rank of X on each response's rows."""
         ranks = np.full(len(self.status), self.coef.shape[1])
         if self.pins is not None:
             ranks -= np.linalg.matrix_rank(self.pins, rtol=0.5, hermitian=True)
@@ -91,12 +94,12 @@ class Estimates:
         return np.where(self.sigma > 0, self.sigma, np.inf)
 
     def parameters(self, family: Family) -> np.ndarray:
-        """(k, R) the family's own."""
+        """(k, R) the family's parameters."""
         values = [self.reported[name] for name in family.parameter_names]
         return np.reshape(values, (len(values), len(self.status)))
 
     def at_posterior_mean(self, chosen: np.ndarray | bool = True) -> "Estimates":
-        """In place of a family's mode, for the chosen responses (R,)."""
+        """Replace a family's posterior mode by its mean, for the chosen responses (R,)."""
         if self.skew is None:
             return self
         effects = self.effects + np.where(np.reshape(chosen, (-1, 1)), self.skew, 0)

@@ -16,7 +16,7 @@ from jesf.terms.layout import Layout
 
 
 def fields_at(layout: Layout, gammas: np.ndarray, rows: Rows, placement: Placement) -> np.ndarray:
-    """(n, any) from coefficients (any, L) of the vectors, which are not centred.
+    """Evaluate fields (n, any) from coefficients (any, L) of the uncentred vectors.
 
     A sample that has no field gets zeros.
     """
@@ -41,7 +41,7 @@ class LatentFactors:
     """F fields, as coefficients of the L vectors. Those that the data do not support are zero."""
 
     gammas: np.ndarray  # (F, L) of the scores, which are uncorrelated over the rows
-    means: np.ndarray  # (F,) that are taken off the scores
+    means: np.ndarray  # (F,) subtracted to centre the scores
     shares: np.ndarray  # (F,) of the variance of the batch's fields
     prior_root: np.ndarray  # (F, L) the same span, on which a typical loading is standard normal
 
@@ -51,12 +51,12 @@ class LatentFactors:
         return LatentFactors(zeros, np.zeros(n_factors), np.zeros(n_factors), zeros)
 
     def scores(self, layout: Layout, rows: Rows, placement: Placement) -> np.ndarray:
-        """(n, F)"""
+        """(n, F) the factors' centred values at these rows."""
         return np.asarray(fields_at(layout, self.gammas, rows, placement) - self.means)
 
 
 def as_effects(layout: Layout, gammas: np.ndarray) -> np.ndarray:
-    """From the vectors' coefficients (..., L) to (..., P + Q)."""
+    """Place the vectors' coefficients (..., L) among otherwise zero effects (..., P + Q)."""
     effects = np.zeros((*gammas.shape[:-1], layout.n_effects))
     effects[..., layout.effects_of(0)] = gammas
     return effects
@@ -79,7 +79,10 @@ def find_loadings(
     fields: np.ndarray,
     cross: np.ndarray | None = None,
 ) -> Loadings:
-    """On the host, for each response's own fields (R, F, L). Without `cross` the mean is zero."""
+    """The posterior of each response's loadings on its fields (R, F, L), on the host.
+
+    Without `cross` the mean is zero.
+    """
     effects = as_effects(algebra.layout, fields)
     cross = np.zeros_like(effects[:, 0]) if cross is None else cross
     given = _LoadingInputs._make(map(algebra.padded_columns, (variances, effects, cross)))

@@ -1,4 +1,4 @@
-"""The loop: moments at the current weights, a step in θ, a step in the coefficients."""
+"""The fitting loop: moments at the current weights, a step in θ, a step in the coefficients."""
 
 from contextlib import nullcontext
 from typing import Protocol
@@ -19,7 +19,7 @@ from jesf.runtime.threads import serial_blas
 
 
 class Fitting(Weighting, Refinement, Protocol):
-    """A model of the errors, for a linear family and for any other."""
+    """A model of the errors that serves both the Gaussian loop and the other families."""
 
 
 class Chooser(Protocol):

@@ -1,4 +1,4 @@
-"""What a fitter hands on, for every response."""
+"""The raw result of the fitting loop, for every response."""
 
 from typing import NamedTuple
 
@@ -10,19 +10,19 @@ from jesf.engine.status import Status, statuses
 
 
 class OfFamily(NamedTuple):
-    """What one that is not linear adds."""
+    """The further results of a non-Gaussian family."""
 
     dispersion: np.ndarray  # Pearson's
-    excess_p: np.ndarray  # of overdispersion
+    excess_p: np.ndarray  # the p-value of overdispersion
     parameters: np.ndarray  # (k,)
-    separations: np.ndarray  # (K, K) the projection on directions that run off
+    separations: np.ndarray  # (K, K) the projection on separated directions
     working: np.ndarray  # with a local process, (3, n) as in `LocalFits`; else None
-    skew: np.ndarray  # (P + Q,) as in `Found`, as is the next
+    skew: np.ndarray  # (P + Q,) as in `RoundEstimates`, as is the next
     score: np.ndarray
 
 
 class Outcome(NamedTuple):
-    """The last kept round of every response. NaN where there was none."""
+    """The results of each response's last kept round. NaN where there was none."""
 
     status: np.ndarray
     designs: np.ndarray
@@ -30,7 +30,7 @@ class Outcome(NamedTuple):
     scale: np.ndarray
     error_parameters: np.ndarray
     theta: np.ndarray  # (2, B) the strengths and the shapes
-    height: np.ndarray
+    height: np.ndarray  # as in `Choice`
     solved: Solved
     of_family: OfFamily | None = None
 

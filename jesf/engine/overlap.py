@@ -1,4 +1,4 @@
-"""How far a design can tell a term from X, and from other terms."""
+"""Measures of how much a term's columns overlap with X and with other terms."""
 
 from collections.abc import Sequence
 
@@ -7,11 +7,11 @@ import numpy as np
 from jesf.passes.designs import Design, by_design
 from jesf.terms.layout import Layout
 
-SPANNED = 1e-5  # of a term's squared length, left by X; above float32's rounding
+SPANNED = 1e-5  # the share of a term's squared length that X must leave; above float32's rounding
 
 
 def squared_lengths(layout: Layout, design: Design) -> tuple[np.ndarray, np.ndarray]:
-    """(P + Q,) of each column, and of what X leaves of it."""
+    """(P + Q,) each column's squared length, before and after X is projected out."""
     gram = design.gram
     with_x = np.vstack([gram[:, layout.fixed], design.links[:, layout.fixed]])
     inverse = np.linalg.pinv(gram[layout.fixed, layout.fixed], hermitian=True)
@@ -20,7 +20,7 @@ def squared_lengths(layout: Layout, design: Design) -> tuple[np.ndarray, np.ndar
 
 
 def adds_to_x(layout: Layout, designs: np.ndarray) -> np.ndarray:
-    """(R, B) False where X spans a term, so that the likelihood says nothing of its variance."""
+    """(R, B) True where a term is not in the span of X, so that its variance can be estimated."""
     adds = np.zeros((len(designs), len(layout.terms)), bool)
     places = [layout.effects_of(term) for term in range(len(layout.terms))]
     for design, responses in by_design(designs).items():
@@ -30,10 +30,10 @@ def adds_to_x(layout: Layout, designs: np.ndarray) -> np.ndarray:
 
 
 def likeness(layout: Layout, designs: np.ndarray, terms: Sequence[int]) -> np.ndarray:
-    """(R, T) for each of these terms, its largest RV coefficient with another.
+    """(R, T) each of these terms' largest RV coefficient with another of them.
 
     Escoufier's RV is a squared correlation between sets of columns. It is taken as one where a
-    term is nested, and so has much of any dense term on the same vectors.
+    term is nested, since that overlaps much with any dense term on the same vectors.
     """
     if layout.nested:
         return np.full((len(designs), len(terms)), float(len(terms) > 1))

@@ -1,4 +1,4 @@
-"""What a fit knows of the linear predictor, at any rows."""
+"""The posterior of the effects, and of the linear predictor at any rows."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -29,7 +29,7 @@ ROOTS_AT_ONCE = 64
 
 
 class _Prior(NamedTuple):
-    """Of one term, at some rows."""
+    """One term's prior variances, and the rows to which they apply."""
 
     term: Term
     chosen: np.ndarray | slice
@@ -39,7 +39,7 @@ class _Prior(NamedTuple):
 
 @dataclass(frozen=True)
 class Posterior:
-    """Of R responses. Its variances are relative to σ², and take θ as known."""
+    """The posterior of R responses' effects. Variances are relative to σ², and take θ as known."""
 
     layout: Layout
     placement: Placement
@@ -48,7 +48,7 @@ class Posterior:
     variances: np.ndarray  # (R, N + Q) of the prior
     mean_slopes: np.ndarray | None = None  # (R, L, K) as in `Term.mean_slopes`
     pins: np.ndarray | None = None  # (R, K, K) as in `Aliasing`
-    shifts: np.ndarray | None = None  # (R,) any (K, N) by which X's coefficients include others
+    shifts: np.ndarray | None = None  # (R,) None or M (K, N); X's coefficients are β + Mγ
     latent: LatentFactors | None = None  # this and the next two as in `Estimates`
     loading_scales: np.ndarray | None = None
     prior_means: np.ndarray | None = None
@@ -61,12 +61,12 @@ class Posterior:
         return replace(self, **taken)
 
     def in_units_of(self, sigma: np.ndarray) -> "Posterior":
-        """With effects that are relative to σ (R,), as the variances are."""
+        """Divide the effects and their prior means by σ (R,), to match the variances."""
         means = None if self.prior_means is None else self.prior_means / sigma[:, None]
         return replace(self, effects=self.effects / sigma[:, None], prior_means=means)
 
     def chunks(self) -> list[slice]:
-        """Of as many responses as may hold their roots together."""
+        """Slices of the responses, small enough that their covariance roots fit in memory."""
         layout = self.layout
         of_blocks = 8 * layout.n_absorbed * (layout.n_dense + layout.block_size)
         size = int(np.clip(self.placement.algebra.budget // max(of_blocks, 1), 1, ROOTS_AT_ONCE))
@@ -82,7 +82,7 @@ class Posterior:
         return np.array([design.centre for design in self.designs])
 
     def roots(self, features: Features | None = None) -> Roots:
-        """Eq. 24, over the model's columns or over those that `features` evaluates."""
+        """Covariance roots (Eq. 24), over the model's columns or those `features` evaluates."""
         algebra = Algebra(self.layout, self.placement.quiet)
         if self.mean_slopes is None:
             roots = algebra.roots(self.designs, self.variances)
@@ -105,12 +105,12 @@ class Posterior:
         return np.asarray(deviations)
 
     def effect_variances(self) -> np.ndarray:
-        """(R, P + Q)"""
+        """(R, P + Q) the posterior variance of each effect."""
         roots = (Root._make(self.take(chunk).roots()) for chunk in self.chunks())
         return np.vstack([np.hstack(root.diagonal()) for root in roots])
 
     def _of_terms(self, values: np.ndarray) -> np.ndarray:
-        """From (R, any, P or more) for the effects to (R, any, K) for X's coefficients."""
+        """Map values for the effects (R, any, P or more) to X's coefficients (R, any, K)."""
         of_terms = values[:, :, self.layout.fixed].copy()
         for response, shift in enumerate(() if self.shifts is None else self.shifts):
             if shift is not None:
@@ -118,7 +118,7 @@ class Posterior:
         return of_terms
 
     def covariance_with_terms(self) -> np.ndarray:
-        """(R, K, P + Q) of X's coefficients, in standard form, with all effects."""
+        """(R, K, P + Q) the covariance of X's coefficients, in standard form, with all effects."""
         parts = []
         for chunk in map(self.take, self.chunks()):
             roots = chunk.roots()
@@ -127,7 +127,7 @@ class Posterior:
         return np.vstack(parts)
 
     def covariance_of_terms(self) -> np.ndarray:
-        """(R, K, K) in standard form."""
+        """(R, K, K) the covariance of X's coefficients, in standard form."""
         chunks = map(self.take, self.chunks())
         return np.vstack([chunk._of_terms(chunk.covariance_with_terms()) for chunk in chunks])
 
@@ -140,8 +140,9 @@ class Posterior:
         return values
 
     def products(self, effects: np.ndarray, rows: Rows) -> np.ndarray:
-        """(n, any) the columns times effects (any, P + Q), for each response or all for its one.
+        """(n, any) the model's columns at these rows times `effects` (any, P + Q).
 
+        `effects` has a row for each response, or any number of rows if there is one response.
         Xβ is always in float64, since it carries the size of y.
         """
         layout, features = self.layout, self.features
@@ -166,7 +167,7 @@ class Posterior:
         return self.blank_unknown(rows, values)
 
     def _priors(self, rows: Rows) -> Iterator[_Prior]:
-        """Of each term. Where samples have their own vectors, of each known sample."""
+        """Each term's prior; a term with vectors by sample has one for each known sample."""
         layout, basis = self.layout, self.layout.basis
         by_sample = layout.nested if isinstance(basis, SampleBasis) else []
 
@@ -186,7 +187,7 @@ class Posterior:
                     yield _Prior(layout.terms[k], positions, variances, vectors_of(part))
 
     def typical_fields(self) -> dict[int, np.ndarray]:
-        """For each term that has a field in every sample, its mean variance (R,) at a known row."""
+        """The mean prior variance (R,) at a training row, for each term with fields by sample."""
         layout, basis = self.layout, self.layout.basis
         if not isinstance(basis, SampleBasis):
             return {}
@@ -196,7 +197,7 @@ class Posterior:
         }
 
     def unmodelled_variance(self, rows: Rows) -> np.ndarray:
-        """(n, R) what new rows have of the priors beyond their columns, as with an unseen level."""
+        """(n, R) the prior variance that the columns miss at new rows, as of an unseen level."""
         added = np.zeros((len(rows.keep), len(self.designs)))
         for term, chosen, variances, vectors_at in self._priors(rows):
             added[chosen] += term.unmodelled(rows.take(chosen), variances, vectors_at)
@@ -206,7 +207,10 @@ class Posterior:
         return added
 
     def add_unmodelled(self, draws: np.ndarray, rows: Rows, normals: NormalDraws) -> None:
-        """To one response's draws (n, any), in place: all of that but the fields of new samples."""
+        """Add draws of the unmodelled variation to one response's draws (n, any), in place.
+
+        The fields of new samples are left out.
+        """
         for term, chosen, [variances], vectors_at in self._priors(rows):
             positions = np.arange(len(draws))[chosen]
             for new, values in term.draw_unmodelled(
@@ -215,7 +219,7 @@ class Posterior:
                 draws[positions[new]] += values
 
     def variance(self, rows: Rows) -> np.ndarray:
-        """Of `mean`, (n, R)."""
+        """(n, R) the variance of the linear predictor, with the unmodelled variance."""
         features, count = self.features, len(self.designs)
 
         def roots_of(chunk: slice) -> Roots:

@@ -1,4 +1,4 @@
-"""All that the loop works from, and what it asks of a way to weight the rows."""
+"""The inputs of the fitting loop, and the protocols by which an error model weights the rows."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -34,14 +34,14 @@ class Problem:
 
     @cached_property
     def _gathered(self) -> MomentSums:
-        """The first pass over the rows. For a linear model it is the only one."""
+        """The moments from the first pass over the rows, which is a linear model's only one."""
         if self.moments is not None:
             return self.moments
         features = self.layout.features(defer=self.placement.precision == "float64")
         return gather(self.source, features, self.placement, with_offset=self.spec.family.is_linear)
 
     def with_moments(self) -> "Problem":
-        """So that its variants need no pass of their own."""
+        """A copy that holds its moments, so that its variants need no pass of their own."""
         return replace(self, moments=self._gathered)
 
     def prior_means_of(self, responses: np.ndarray) -> np.ndarray:
@@ -59,7 +59,7 @@ class Problem:
 
     @property
     def ranks(self) -> np.ndarray:
-        """(R,) of X on each response's rows."""
+        """(R,) the rank of X on each response's rows."""
         return np.asarray(self.layout.n_terms - self.aliasing.counts)
 
     @cached_property
@@ -73,7 +73,7 @@ class Problem:
         return kind(self.layout, self.placement, self.spec.reml)
 
     def first_choice(self, responses: np.ndarray) -> Choice | None:
-        """θ of `start`. The spatial term alone is found sooner without one."""
+        """The initial θ, from `start`. None for a single term, which is found faster without."""
         if self.start is None or self.start.theta is None or len(self.layout.terms) == 1:
             return None
         strengths, shapes = self.start.theta[responses].swapaxes(0, 1)
@@ -83,7 +83,7 @@ class Problem:
         )
 
     def first_systems(self, responses: np.ndarray, n_error_parameters: int = 0) -> Systems:
-        """Those of the linear model at the prior weights, for y less its prior mean."""
+        """The linear model's systems at the prior weights, for y less its prior mean."""
         sums = self.sums
         cross, squares = sums.cross[responses], sums.squares[responses]
         if self.prior_means is not None:
@@ -110,7 +110,7 @@ class Rounds(Protocol):
     """
 
     responses: np.ndarray
-    start: Choice | None  # where θ is known to be near
+    start: Choice | None  # an initial θ, if one is known
 
     def systems(self, moving: np.ndarray) -> Systems:
         """The moments at the current weights."""
@@ -118,7 +118,7 @@ class Rounds(Protocol):
     def judge(
         self, moving: np.ndarray, systems: Systems, choice: Choice, solved: Solved
     ) -> Verdict:
-        """Take in the solution of those systems, and move the weights."""
+        """Update the weights from a solution, and say which to keep and which have ended."""
 
 
 class Weighting(Protocol):
@@ -127,4 +127,7 @@ class Weighting(Protocol):
     def is_iterative(self, problem: Problem) -> bool: ...
 
     def batches(self, problem: Problem, responses: np.ndarray, blank: Choice) -> Iterator[Rounds]:
-        """In batches that fit in memory. `blank` is every response's choice before any search."""
+        """Split the responses into batches that fit in memory.
+
+        `blank` is every response's choice before any search.
+        """

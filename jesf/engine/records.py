@@ -1,4 +1,4 @@
-"""What the steps of the loop hand to each other. Every array has a leading axis of responses."""
+"""The records that the loop's steps exchange. Every array has a leading axis of responses."""
 
 from operator import itemgetter
 from typing import NamedTuple, TypeVar
@@ -32,7 +32,7 @@ class Systems(NamedTuple):
     pilot: np.ndarray  # (K,)
     scale: np.ndarray
     constant: np.ndarray  # what the rows add to the log-likelihood
-    afresh: np.ndarray  # whether to look for other hills of θ, or for another selection
+    afresh: np.ndarray  # whether to look for other local maxima in θ, or another selection
     error_parameters: np.ndarray  # (any,) NaN where rows are independent
 
 
@@ -54,7 +54,7 @@ class Choice(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """Eqs. 20 to 24 for some systems, in the scale of their moments."""
+    """The solutions of some systems (Eqs. 20 to 24), in the scale of their moments."""
 
     variances: np.ndarray  # (N + Q,)
     effects: np.ndarray  # (P + Q,)

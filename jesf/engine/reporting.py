@@ -13,7 +13,7 @@ from jesf.engine.status import SUCCESSES, Status
 from jesf.messages import counted, listed, warn, which
 from jesf.terms.base import TermEstimates
 
-# Of what X leaves of y'y: a smaller residual is lost in the rounding of the sums.
+# A share of the residual sum of squares on X alone, below which the sums' rounding dominates.
 UNRESOLVED = 1e-11
 FLOAT32_RESOLUTION = 2e-4
 
@@ -24,7 +24,7 @@ def _n_obs(problem: Problem, outcome: Outcome) -> np.ndarray:
 
 
 def _has_spatial_part(problem: Problem, outcome: Outcome) -> np.ndarray:
-    """Among the vectors, in their prior mean or in the errors."""
+    """(R,) True for a fit with a spatial variance, a non-zero prior mean or correlated errors."""
     on_vectors = np.isin(problem.layout.owners, problem.layout.spatial_terms)
     correlated = ~np.isnan(outcome.error_parameters).all(axis=1)
     has_mean = problem.prior_means is not None and problem.prior_means.any(axis=1)
@@ -32,7 +32,7 @@ def _has_spatial_part(problem: Problem, outcome: Outcome) -> np.ndarray:
 
 
 def _estimates(problem: Problem, outcome: Outcome, sigma: np.ndarray) -> Estimates:
-    """What every family reports."""
+    """The estimates that all families have in common."""
     spec, layout, solved = problem.spec, problem.layout, outcome.solved
     standard, status = layout.setting.standard, outcome.status.copy()
     effects = solved.effects * outcome.scale[:, None]
@@ -97,7 +97,10 @@ def _check_float32(problem: Problem, outcome: Outcome) -> None:
 
 
 def _spatial_statistic(problem: Problem, outcome: Outcome) -> np.ndarray | None:
-    """None where its null distribution is not known."""
+    """The test statistic of the spatial term: the likelihood ratio, or for ESF the F statistic.
+
+    None where its null distribution is not known.
+    """
     spec, layout, solved = problem.spec, problem.layout, outcome.solved
     if len(layout.terms) > 1 or outcome.error_parameters.size or spec.select != "all":
         return None
@@ -133,7 +136,7 @@ def _of_linear_model(problem: Problem, outcome: Outcome) -> Estimates:
     return replace(
         _estimates(problem, outcome, outcome.scale * np.sqrt(variance)),
         adj_r2=np.where(status == Status.CONSTANT, np.nan, adj_r2),
-        # Any other term explains part of what X leaves.
+        # Undefined with a term that is not on the vectors, which also explains what X leaves.
         spatial_share=share if len(layout.on_vectors) == len(layout.terms) else None,
         spatial_statistic=_spatial_statistic(problem, outcome),
     )
@@ -165,7 +168,7 @@ def _of_family(problem: Problem, outcome: Outcome) -> Estimates:
 
 
 def to_estimates(problem: Problem, outcome: Outcome) -> Estimates:
-    """This uses up the outcome."""
+    """Convert an outcome to estimates. The outcome is overwritten, and must not be used again."""
     outcome.solved.edf[:] -= problem.aliasing.counts
     of_model = _of_linear_model if problem.spec.family.is_linear else _of_family
     with np.errstate(divide="ignore", invalid="ignore"):  # of responses that have no fit
@@ -173,7 +176,7 @@ def to_estimates(problem: Problem, outcome: Outcome) -> Estimates:
 
 
 def _aliased(problem: Problem, estimates: Estimates, pins: np.ndarray) -> np.ndarray:
-    """(R, K) the coefficients that depend on a pin, with one warning."""
+    """(R, K) True for coefficients that depend on a pin. Warns once if any had an estimate."""
     setting, least_share = problem.layout.setting, INVOLVED[problem.placement.precision]
     is_aliased = is_pinned(setting.standard.directions()[0], pins, least_share).T
     is_lost = is_aliased & ~np.isnan(estimates.coef)
@@ -189,7 +192,10 @@ def _aliased(problem: Problem, estimates: Estimates, pins: np.ndarray) -> np.nda
 
 
 def without_undetermined(problem: Problem, estimates: Estimates) -> Estimates:
-    """With infinite separated coefficients and NaN for aliased ones, after every standard error."""
+    """Set separated coefficients to ±inf and aliased ones to NaN.
+
+    Call it after all standard errors have been computed.
+    """
     if estimates.pins is None and estimates.separations is None:
         return estimates
     coef, se = estimates.coef.copy(), estimates.se.copy()

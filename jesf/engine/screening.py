@@ -16,7 +16,7 @@ EPS = np.finfo(np.float64).eps
 
 
 class Screen(NamedTuple):
-    """Sums of squares are in each response's own scale, as the moments are."""
+    """The least-squares fits on X alone, in each response's own scale, as the moments are."""
 
     status: np.ndarray  # (R,) CONVERGED where there is something to estimate
     coef: np.ndarray  # (R, K) beyond the pilot
@@ -26,7 +26,10 @@ class Screen(NamedTuple):
 
 
 def _for_family(status: np.ndarray, sums: MomentSums, family: Family) -> None:
-    """A link can reach any constant but a bound of y, and makes a line in y no perfect fit."""
+    """Clear, in place, the statuses that do not stop a non-Gaussian family.
+
+    A link can reach any constant but a bound of y, and a y that is linear in X is no perfect fit.
+    """
     pilot_means = np.sum(sums.pilot.coef * sums.x_means, axis=1)
     means = pilot_means + sums.pilot.scale * sums.totals / np.maximum(sums.total_weight, 1e-300)
     on_bound = np.isclose(
@@ -69,7 +72,7 @@ def screen(
             sums.cross[responses, random] + slopes @ design.gram[fixed, random]
         )
 
-        # What rounding leaves: of y's own digits, of its variation, and of the sums.
+        # The sum of squares due to rounding alone: in y's digits, in its variation and in the sums.
         noise = weight * np.sum(pilot**2, axis=1) * (16 * EPS) ** 2
         noise += 1e-22 * about_zero + 100 * np.finfo(precision).eps * squares
         status[responses[residual[responses] <= noise]] = Status.PERFECT

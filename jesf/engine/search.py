@@ -1,7 +1,7 @@
 """The step in θ for RE-ESF.
 
-The likelihood has several hills. Each term in turn is scanned with the others held, and Newton's
-method then moves all parameters together. That is no proof of the global maximum.
+The likelihood has several local maxima. Each term in turn is scanned with the others held, and
+Newton's method then moves all parameters together. That is no proof of the global maximum.
 """
 
 from typing import NamedTuple
@@ -17,16 +17,16 @@ from jesf.engine.steps import Algebra
 from jesf.passes.designs import by_design, stand_ins
 from jesf.terms.layout import Layout
 
-WORTH_SPECTRA = 8  # responses that share them
+WORTH_SPECTRA = 8  # responses that must share a design to repay its decomposition
 MANY_DESIGNS = 8
 MAX_SWEEPS = 6
 WORTH_A_SWEEP = 0.1  # in log-likelihood, as are the next two
 SURELY_HIGHER = 1e-3
-PERHAPS_HIGHER = -0.5  # what a coarse grid may miss of another hill's height
+PERHAPS_HIGHER = -0.5  # what a coarse grid may miss of another local maximum
 UNSCANNED_START = 1.0  # an effect about as large as the error of its estimate
-MAY_SHARE = 0.15  # a likeness at which two terms may explain part of the same
+MAY_SHARE = 0.15  # an RV coefficient at which two terms may explain part of the same variation
 MAY_REPLACE = 0.5  # and most of it
-SURELY_EARNED = 3  # times a term's price
+SURELY_EARNED = 3  # times a term's BIC penalty
 
 
 def _moved(
@@ -38,13 +38,16 @@ def _moved(
 
 
 def prices(layout: Layout, systems: Systems) -> np.ndarray:
-    """(R, B) the log-likelihood that the BIC asks of each term which may be left out."""
+    """(R, B) the BIC penalty, in log-likelihood, of each term that may be left out."""
     n_rows = np.array([design.n_rows for design in systems.designs])
     return np.outer(np.log(n_rows) / 2, layout.parameters_at_stake)
 
 
 def _on_spectra(systems: Systems) -> np.ndarray:
-    """(R,) whose designs are decomposed. With many designs, a scan is cheaper for a rare one."""
+    """(R,) True for responses to be searched on shared spectra, and False for those to scan.
+
+    With many designs, a scan is cheaper than a decomposition for one that few responses share.
+    """
     groups = by_design(stand_ins(systems.designs))
     chosen = np.zeros(len(systems.designs), bool)
     for responses in groups.values():
@@ -61,12 +64,12 @@ class _Profile(NamedTuple):
     gain_now: np.ndarray  # (R,)
 
     def highest(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """(R,) the shape, strength and gain. A faint strength is raised, for Newton's method."""
+        """(R,) the best shape, strength and gain. Newton's method needs a strength ≥ FAINT."""
         best = np.arange(len(self.gains)), self.gains.argmax(axis=1)
         return self.shapes[best], np.maximum(self.strengths[best], FAINT), self.gains[best]
 
     def other_peaks(self) -> "_Profile":
-        """With a gain of -inf but at the local maxima other than the highest."""
+        """Keep the local maxima other than the highest, and set all other gains to -inf."""
         padded = np.pad(self.gains, ((0, 0), (1, 1)), constant_values=-np.inf)
         is_peak = (self.gains >= padded[:, :-2]) & (self.gains > padded[:, 2:])
         is_peak[np.arange(len(is_peak)), self.gains.argmax(axis=1)] = False
@@ -115,7 +118,7 @@ class VarianceSearch:
     def _try(
         self, systems: Systems, top: Choice, chosen: np.ndarray, start: Choice, margin: float = 0
     ) -> None:
-        """Climb from `start`, which holds the chosen responses, and keep what ends higher."""
+        """Maximise the chosen responses from `start`, and update `top` where they end higher."""
         if chosen.size:
             new = self._algebra.climb(take(systems, chosen), start)
             higher = new.height > np.nan_to_num(top.height[chosen], nan=-np.inf) + margin
@@ -133,7 +136,7 @@ class VarianceSearch:
             start = _moved(start, term, np.where(on, strength, OFF), on * shape)
         top = self._algebra.climb(systems, start)
         if self._priors == (POWER,):
-            # The shared spectra would find the higher of two hills that nearly tie.
+            # The shared spectra would find the higher of two maxima that nearly tie.
             shape, strength, gain = profile.other_peaks().highest()
             contends = (gain > np.maximum(top.height + PERHAPS_HIGHER, NEGLIGIBLE_GAIN)) & adds[
                 :, 0
@@ -153,7 +156,7 @@ class VarianceSearch:
     def _revive(
         self, systems: Systems, top: Choice, is_unsettled: np.ndarray, adds: np.ndarray
     ) -> None:
-        """At other weights, a term that had faded may have a variance."""
+        """Restart unscanned terms whose variance had vanished, as new weights may restore it."""
         for term in self._unscanned:
             has_faded = is_unsettled & (top.strengths[:, term] < FAINT)
             chosen = np.flatnonzero(has_faded & adds[:, term])
@@ -163,7 +166,7 @@ class VarianceSearch:
     def _sweep(
         self, systems: Systems, top: Choice, is_unsettled: np.ndarray, adds: np.ndarray
     ) -> np.ndarray:
-        """Try each term's highest peak. Returns the responses that rose by enough to try again."""
+        """Restart from each term's scanned peak. True for responses worth another sweep."""
         unsettled, before = np.flatnonzero(is_unsettled), top.height.copy()
         for term in self._scanned if unsettled.size else ():
             current, shapes = take(top, unsettled), self._priors[term].shapes
@@ -183,7 +186,7 @@ class VarianceSearch:
         return np.asarray((top.height > before + WORTH_A_SWEEP) & (len(self._priors) > 1))
 
     def _drop_faint(self, systems: Systems, top: Choice) -> None:
-        """Newton's method only nears a variance of zero."""
+        """Set tiny variances to zero if that costs nothing. Newton's method only nears zero."""
         for term in range(len(self._priors)):
             strengths = top.strengths[:, term]
             chosen = np.flatnonzero((strengths < FAINT) & (strengths > OFF / 2))
@@ -191,7 +194,7 @@ class VarianceSearch:
             self._try(systems, top, chosen, start, -NEGLIGIBLE_GAIN)
 
     def _surely_earned(self, systems: Systems, top: Choice, price: np.ndarray) -> np.ndarray:
-        """(R, B) where a term gains far more than its price, and no other could take that over."""
+        """(R, B) True where a term gains far more than its BIC penalty and resembles no other."""
         earned = np.zeros(price.shape, bool)
         alike = likeness(self._layout, systems.designs, self._scanned)
         for term, is_apart in zip(self._scanned, alike.T < MAY_REPLACE, strict=True):
@@ -216,7 +219,7 @@ class VarianceSearch:
                     take(systems, chosen), _moved(take(before, chosen), term, OFF, 0)
                 )
                 saving = price[chosen, term] - (before.height[chosen] - reduced.height)
-                # The loss of another term only makes this one dearer.
+                # Dropping another term can only raise the cost of dropping this one.
                 is_open[chosen, term] = saving > 0
                 is_best = saving > savings[chosen]
                 put(top, chosen[is_best], take(reduced, is_best))

@@ -74,7 +74,7 @@ class Selection:
             self._fix_vectors(np.flatnonzero(problem.screen.status == Status.CONVERGED))
 
     def _fix_vectors(self, usable: np.ndarray) -> None:
-        """For the selections that do not depend on the weights."""
+        """Fill `fixed` for "all" and "correlation", which do not change from round to round."""
         problem, algebra = self._problem, self._algebra
         groups = by_design(problem.sums.designs[usable])
         if not groups:
@@ -96,7 +96,7 @@ class Selection:
                 self.fixed[responses] &= cross**2 > self._spec.min_correlation**2 * squares
 
     def screened(self, status: np.ndarray) -> np.ndarray:
-        """With the responses marked whose vectors would leave no row for the noise."""
+        """Copy `status`, with TOO_FEW_ROWS where X and the vectors use every degree of freedom."""
         n_rows = np.array([design.n_rows for design in self._problem.sums.designs])
         n_rows -= self._problem.aliasing.extra_rows
         crowded = n_rows <= self._problem.ranks + self.fixed.sum(axis=1)
@@ -105,7 +105,7 @@ class Selection:
         return status
 
     def _inflation_weights(self, design: Design) -> np.ndarray:
-        """Each covariate's coefficient times its centred length, in the standard terms."""
+        """(K, K) the map from standard-form coefficients to X's, times their centred lengths."""
         layout = self._problem.layout
         gram, standard = design.gram[layout.fixed, layout.fixed], layout.setting.standard
         columns = np.linalg.inv(standard.to_terms)
@@ -116,7 +116,7 @@ class Selection:
         return np.asarray(lengths[:, None] * standard.to_terms)
 
     def _designs_of_x(self) -> list[Design]:
-        """One for each set of weights."""
+        """The designs on which to check `max_vif`: one for each set of weights."""
         problem = self._problem
         if not problem.source.sample.rows.has_weights_by_response:
             return [problem.sums.complete]
@@ -136,7 +136,10 @@ class Selection:
     def select(
         self, systems: Systems, held: np.ndarray, dispersion: np.ndarray | None = None
     ) -> np.ndarray:
-        """`dispersion` is a family's, with which the criterion takes σ² as known."""
+        """Select vectors (R, N) by stepwise search or the lasso; `held` is the present set.
+
+        `dispersion` is a family's, with which the criterion takes σ² as known.
+        """
         spec, algebra, vif_limit = self._spec, self._algebra, None
         if spec.max_vif is not None:
             weights = {design: self._inflation_weights(design) for design in set(systems.designs)}

@@ -36,7 +36,7 @@ IF_ROWS_DIFFER = _Margin(5.0, 0.2, 50.0)
 
 
 class _Peaks(NamedTuple):
-    """(R, N_STARTS). A gain of -inf marks an empty place."""
+    """Local maxima in θ, each field (R, N_STARTS). A gain of -inf marks an empty place."""
 
     shape: np.ndarray
     strength: np.ndarray
@@ -87,7 +87,10 @@ def _needs_exact_likelihood(peaks: _Peaks, rows_differ: np.ndarray) -> np.ndarra
 
 
 def search_on_shared_spectra(algebra: Algebra, systems: Systems) -> Choice:
-    """Finishes on the exact likelihood where the spectra cannot decide. The height is the gain."""
+    """Maximise over θ on the spectra, and on the exact likelihood where they cannot decide.
+
+    The height of the result is the gain in log-likelihood over X alone.
+    """
     peaks, spectrum = _candidates(algebra, systems), algebra.structure.spectrum
     rows_differ = np.array([design.stand_in is not None for design in systems.designs])
     uncertain = np.nonzero(_needs_exact_likelihood(peaks, rows_differ))

@@ -39,7 +39,7 @@ MEANINGS = {
 
 
 def statuses(count: int, status: str) -> np.ndarray:
-    """As objects, since an array of text would cut a longer status short."""
+    """An array of one status. It holds objects, since a text dtype would truncate a longer one."""
     return np.full(count, status, object)
 
 

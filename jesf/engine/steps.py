@@ -27,7 +27,7 @@ from jesf.runtime.padding import Padding, bucket, pad
 from jesf.runtime.placement import Placement
 from jesf.terms.layout import Layout
 
-FEW_DESIGNS = 4  # with more, an accelerator takes each response's own along with it
+FEW_DESIGNS = 4  # with more, an accelerator gets a design with each response
 WORTH_WIDE_LAUNCHES = 64  # responses, for which a second program is compiled
 Priors = tuple[Prior, ...]
 Constants = TypeVar("Constants")  # what a step shares among all responses
@@ -143,7 +143,7 @@ def _root(design: PaddedDesign, _: None, prior: _PriorVariances, *, block_size: 
 
 @dataclass(frozen=True)
 class Algebra:
-    """For the systems of one layout. Nothing that it takes or returns is padded."""
+    """Runs the core's steps on the systems of one layout, adding and removing the padding."""
 
     layout: Layout
     placement: Placement
@@ -155,17 +155,17 @@ class Algebra:
 
     @cached_property
     def random(self) -> Padding:
-        """Of the random columns, which come first."""
+        """The padding of the random columns, which come first."""
         return Padding(self.layout.n_random)
 
     @property
     def n_blocks(self) -> int:
-        """With any padding. Large blocks would cost their full price, and get none."""
+        """The number of blocks, with padding. Those of several columns are too costly to pad."""
         count = self.layout.n_levels
         return bucket(count) if self.layout.block_size == 1 else count
 
     def padded_columns(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
-        """Of variances (..., N + Q) or of effects (..., P + Q)."""
+        """Pad variances (..., N + Q) or effects (..., P + Q) to the shapes of the devices."""
         extra = (self.n_blocks - self.layout.n_levels) * self.layout.block_size
         widths = [(0, 0)] * (values.ndim - 1) + [(0, extra)]
         padded = self.random.add(values, -1, fill=fill)
@@ -185,13 +185,16 @@ class Algebra:
         return Structure._make((owners, self.padded_columns(layout.spectrum, fill=1), absorbed))
 
     def cost(self, n_matrices: float, *cpu_widths: int, recurs: bool = False) -> Cost:
-        """Of a step that holds this many Gram matrices."""
+        """The cost for one response of a step that holds `n_matrices` Gram matrices."""
         layout, size = self.layout, self.layout.n_dense + self.random.extra
         n_values = size**2 + layout.n_absorbed * (size + layout.block_size)
         return Cost(int(n_matrices * 8 * n_values), cpu_widths or (1,), recurs=recurs)
 
     def _step_cost(self, n_matrices: float, systems: Systems) -> Cost:
-        """Diagonal blocks take so little time that a launch for each response would add a third."""
+        """The cost of a step, with 16 responses a launch for a large batch with nested terms.
+
+        Diagonal blocks take so little time that a launch for each response would add a third.
+        """
         if not self.layout.nested or len(systems.squares) < WORTH_WIDE_LAUNCHES:
             return self.cost(n_matrices, recurs=True)
         return self.cost(n_matrices, 1, 16, recurs=True)._replace(is_scratch=True)
@@ -250,7 +253,7 @@ class Algebra:
         )
 
     def climb(self, systems: Systems, start: Choice) -> Choice:
-        """To the top of the nearest hill. Its height is the gain over X alone."""
+        """Move θ to the nearest local maximum. Its height is the gain over X alone."""
         theta, cost = Theta._make((start.strengths, start.shapes)), self._step_cost(8, systems)
         static = {"priors": self.layout.priors, "reml": self.reml}
         top = self.on_systems(_climb, systems, self.structure, theta, cost, **static)
@@ -286,7 +289,7 @@ class Algebra:
         )
 
     def roots(self, designs: np.ndarray, variances: np.ndarray) -> Roots:
-        """Eq. 24."""
+        """Roots of the posterior covariance of the effects (Eq. 24)."""
         layout, cost = self.layout, self.cost(4, recurs=True)
         prior = _PriorVariances._make((self.padded_columns(variances),))
         root = self.on_designs(_root, designs, None, prior, cost, block_size=layout.block_size)

@@ -1,4 +1,4 @@
-"""What a model of the errors must say."""
+"""The interface of a model of the errors."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
@@ -20,19 +20,19 @@ from jesf.terms.layout import Layout
 
 
 class ErrorDraws(Protocol):
-    """What correlated errors do to one response's draws (n, any) of η, in units of σ."""
+    """The part of correlated errors in one response's draws (n, any) of η, in units of σ."""
 
     def taken_up(self, change_at: Callable[[Rows], np.ndarray]) -> np.ndarray:
         """The part of a change in the other terms that the predicted errors make up for."""
 
     def draw(self, normals: NormalDraws) -> np.ndarray:
-        """The errors less their predictions."""
+        """Draw the errors less their predictions."""
 
 
 class Errors(ABC):
-    """How rows are weighted or whitened, and what that adds to a prediction.
+    """A model of the errors: how rows are weighted or whitened, and what predictions gain.
 
-    What is written here holds for independent rows.
+    The default methods hold for independent rows.
     """
 
     kind: ClassVar[str]  # its name in a saved file
@@ -41,7 +41,7 @@ class Errors(ABC):
 
     @property
     def n_anchors(self) -> int:
-        """How many training rows it predicts from."""
+        """The number of training rows from which it predicts."""
         return 0
 
     def check(
@@ -51,7 +51,7 @@ class Errors(ABC):
         n_levels: int,
         on_dask: bool = False,
     ) -> None:
-        """Refuse, by name, what it cannot go with."""
+        """Raise a ValueError that names any setting that this model does not support."""
         return
 
     @abstractmethod
@@ -67,11 +67,11 @@ class Errors(ABC):
         return
 
     def finish(self, problem: Problem, estimates: Estimates) -> tuple[Self, Estimates]:
-        """Report its parameters, and keep what prediction needs."""
+        """Add the errors' parameters to the estimates, and keep what prediction needs."""
         return self, estimates
 
     def describe(self, reported: Mapping[str, float], status: str, lonlat: bool) -> list[str]:
-        """Its lines of the summary."""
+        """The lines on the errors in a fit's summary."""
         return []
 
     def adjust(
@@ -82,20 +82,20 @@ class Errors(ABC):
         mean: np.ndarray,
         variance: np.ndarray | None,
     ) -> np.ndarray | None:
-        """Change the posterior's mean (n, R) at new rows, and any variance of it, in place.
+        """Add predicted errors to the mean (n, R) at new rows, and update any variance, in place.
 
-        Returns any part of that variance which is the errors' own.
+        Returns the part of that variance which is the errors' own, if there is one.
         """
         return None
 
     def error_draws(
         self, posterior: Posterior, estimates: Estimates, rows: Rows
     ) -> ErrorDraws | None:
-        """For one response, at rows that are all kept."""
+        """A sampler of one response's correlated errors, if any, at rows that are all kept."""
         return None
 
     def left_out(self, posterior: Posterior, estimates: Estimates, rows: Rows) -> np.ndarray | None:
-        """(n, R) each training row's η from the other rows. NaN where rows are independent."""
+        """(n, R) each training row's leave-one-out η. NaN, or None, where rows are independent."""
         return None
 
     def whiten(

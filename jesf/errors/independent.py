@@ -11,7 +11,7 @@ from jesf.errors.base import Errors
 
 
 class _SingleRound:
-    """A linear model's weights are known."""
+    """The `Rounds` of a linear model, whose weights are known, so that one round is enough."""
 
     def __init__(self, problem: Problem, responses: np.ndarray) -> None:
         self._problem, self.responses = problem, responses

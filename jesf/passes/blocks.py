@@ -59,7 +59,7 @@ def aligned(shape: tuple[int, ...], dtype: str = "float64") -> np.ndarray:
 
 
 def _spread(packed: Array, count: Array, given: Array, *, shape: tuple[int, ...]) -> Array:
-    """A (count, given) matrix, packed row after row, padded with zeros to the shape of a piece."""
+    """Unpack a flat (count, given) matrix, and pad it with zeros to the shape of a piece."""
     row, column = jnp.ogrid[: prod(shape[:-1]), : shape[-1]]
     values = packed.at[row * given + column].get(mode="clip")
     return jnp.where((row < count) & (column < given), values, 0).reshape(shape)
@@ -81,7 +81,7 @@ class BlockReader:
         self._quick = n_rows * (1 + width // 64) < 10**5
 
     def fold(self, values: Matrix, width: int | None = None) -> Matrix:
-        """Rows in the shape of a piece, in float64, padded with zeros to `width` columns."""
+        """Reshape rows to a piece, in float64, padded with zeros to `width` columns."""
         count, given = values.shape
         width = width or given
         if isinstance(values, DeviceMatrix):
@@ -103,12 +103,12 @@ class BlockReader:
         return values.reshape(self.size, *values.shape[2:])[: piece.n_rows]
 
     def exact(self, step: Callable[..., Result], **static: Hashable) -> Callable[..., Result]:
-        """A float64 step over (shared, blocks), compiled for where the algebra runs."""
+        """Compile a float64 step over (shared, blocks) for the devices of the algebra."""
         mesh = self.placement.algebra.mesh
         return compiled(step, quick=self._quick, thorough=False, mesh=mesh, **static)
 
     def heavy(self, step: Callable[..., Result], **static: Hashable) -> Callable[..., Result]:
-        """A step over (shared, blocks) that takes `vectorise`, compiled for the pass."""
+        """Compile a step over (shared, blocks) that takes `vectorise`, for the pass's devices."""
         devices = self.placement.rows
         return compiled(
             step,
@@ -120,7 +120,7 @@ class BlockReader:
         )
 
     def evaluating(self, step: Callable[..., Result]) -> Callable[..., Result]:
-        """A heavy step that also takes `evaluate`."""
+        """As `heavy`, for a step that also takes `evaluate`."""
         return self.heavy(step, evaluate=self.features.evaluator)
 
     def columns_on_device(self, piece: Piece) -> Array:
@@ -147,7 +147,7 @@ class BlockReader:
         )
 
     def pieces(self, rows: Rows, subset: np.ndarray | None = None) -> Iterator[Piece]:
-        """A negative position in `subset` gives a dropped row."""
+        """Yield the rows, or a `subset`, in pieces. A negative position gives a dropped row."""
         standardise = self.exact(_standard_blocks, precision=self.placement.precision)
         for start in range(0, len(rows.keep if subset is None else subset), self.size):
             span = slice(start, start + self.size)
@@ -187,5 +187,5 @@ class Accumulator(Generic[Result]):
         self.running = self._add(None, (self.running, self._devices.split(blocks)))
 
     def total(self) -> list[np.ndarray]:
-        """The leaves, which may be read-only."""
+        """The sums over all devices, as a flat list of arrays that may be read-only."""
         return [reduce(np.add, array) for array in jax.device_get(jax.tree.leaves(self.running))]

@@ -27,7 +27,7 @@ CPU_WIDTHS = (1, 8, 64, 256)  # so that a block's powers stay in cache
 
 
 class CellTotals(NamedTuple):
-    """For R responses. They add across rows."""
+    """Sums by cell for R responses. Those of different rows can be added."""
 
     scores: np.ndarray  # (C, R)
     squares: np.ndarray  # (C, R)
@@ -36,7 +36,10 @@ class CellTotals(NamedTuple):
 
 
 def _block_sums(fit: Pilot, batch: tuple[Block, Array, Array | None], *, n_cells: int) -> BlockSums:
-    """Weights that the responses share are in the block; their own come beside y."""
+    """Sum the scores and their squares by cell, and their fourth powers over all rows.
+
+    Weights that the responses share are in the block; their own come beside y.
+    """
     block, y, weights = batch
     assert block.levels is not None
     scores = weighted_residuals(fit, (block, y), precision="float64") * block.roots
@@ -49,7 +52,7 @@ def _block_sums(fit: Pilot, batch: tuple[Block, Array, Array | None], *, n_cells
 
 
 def _sums_of_x(reader: BlockReader, piece: Piece, weights: np.ndarray) -> np.ndarray:
-    """(D, C, K + 1) at each row of `weights` (D, rows of the piece)."""
+    """(D, C, K + 1) the sums of [X, 1] by cell, for each of D sets of weights (D, piece's rows)."""
     assert piece.exact.levels is not None
     cells = reader.unfold(piece.exact.levels, piece)
     x = np.column_stack([reader.unfold(piece.exact.x, piece), np.ones(piece.n_rows)])
@@ -65,7 +68,7 @@ class CellPass:
 
     features: Features  # with the cells as levels
     fit: Pilot  # of these responses
-    columns: np.ndarray  # (R,) theirs in y, ascending
+    columns: np.ndarray  # (R,) their columns of y, ascending
     patterns: np.ndarray  # (D,)
     examples: np.ndarray  # (D,) a column of y that has each pattern
 

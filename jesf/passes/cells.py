@@ -1,4 +1,4 @@
-"""The rows in cells of neighbours, with a coarse copy of the vectors."""
+"""Grouping rows into cells of neighbours, and approximating the vectors by cell."""
 
 import numpy as np
 
@@ -8,12 +8,12 @@ NO_ROW = -1
 
 
 def in_cells(points: np.ndarray, n_cells: int) -> np.ndarray:
-    """The positions of the points, a cell after the other, by halving along the widest axis.
+    """Order the points into equal cells, by repeated halving along the widest axis.
 
-    `n_cells` is a power of two. NO_ROW fills them up to one size.
+    Returns their positions, cell after cell, padded with NO_ROW. `n_cells` is a power of two.
     """
     size = n_cells * -(-len(points) // n_cells)
-    # The filling sits on points from everywhere, so that every cell has its share.
+    # The padding repeats points from everywhere, so that every cell has its share of it.
     filling = np.linspace(0, len(points) - 1, size - len(points)).astype(int)
     axes, order = np.hstack([points.T, points[filling].T]), np.arange(size)
     for level in range(n_cells.bit_length() - 1):
@@ -32,7 +32,7 @@ def _root_and_inverse(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def coarse_copy(vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The means (L, C) of vectors (L, m, C) in C cells of m rows, stretched to keep their Gram."""
+    """The means (L, C) of vectors (L, m, C) in C cells of m rows, mapped to keep their Gram."""
     totals = weights.sum(axis=0)
     shares = (weights / np.maximum(totals, 1e-300)).astype(vectors.dtype)
     means = np.einsum("lmc,mc->lc", vectors, shares)
@@ -42,7 +42,7 @@ def coarse_copy(vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
     ):
         rooted = layer * roots
         exact += rooted @ rooted.T
-    # Of all maps that do so, this one moves the means least.
+    # Of all linear maps that restore the Gram matrix, this one moves the means least.
     root, inverse = _root_and_inverse(coarse)
     middle, _ = _root_and_inverse(root @ exact @ root)
     return np.asarray(inverse @ middle @ inverse @ means, vectors.dtype)

@@ -1,4 +1,4 @@
-"""All partitions of a source as one, for work that needs each row's neighbours."""
+"""Joining all partitions of a source, for work that needs each row's neighbours."""
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +11,7 @@ OF_NULL_MODELS = ("x", "sites", "keep", "weights", "offset", "groups")
 
 
 def collect(source: Source) -> InMemory:
-    """It reads one partition at a time, and keeps large arrays in temporary files."""
+    """Join a source's partitions, read one at a time. Large arrays go to temporary files."""
     if isinstance(source, InMemory):
         return source
     assert isinstance(source, OnDask)

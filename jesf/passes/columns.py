@@ -48,7 +48,10 @@ def _is_shared(values: np.ndarray | None) -> bool:
 
 @dataclass(frozen=True)
 class _InPlaces:
-    """(R, blocks, b), gathered for a chunk of responses while the devices work on another."""
+    """A lazy array (R, blocks, b) of the responses' values, in the order of the blocks.
+
+    A chunk of responses is gathered while the devices work on another.
+    """
 
     values: np.ndarray  # (n, R)
     responses: np.ndarray
@@ -68,7 +71,7 @@ class Arranged(NamedTuple):
     order: np.ndarray  # (blocks, b) each place's row, or NO_ROW
 
     def columns(self, rows: Rows, responses: np.ndarray) -> ResponseColumns:
-        """(R, blocks, b)"""
+        """The y, weights and offset (R, blocks, b) of some responses; None if shared or absent."""
         first, last = (
             self.order.min(initial=len(rows.keep), where=self.order >= 0),
             self.order.max(),
@@ -88,7 +91,7 @@ class Arranged(NamedTuple):
 
 @dataclass(frozen=True)
 class Arranger:
-    """It pads the random columns, and centres the vectors by `centre` (L,)."""
+    """Arranges rows as blocks of the model's columns, padded, and centred by `centre` (L,)."""
 
     features: Features
     centre: np.ndarray
@@ -97,7 +100,7 @@ class Arranger:
 
     @cached_property
     def to_model(self) -> np.ndarray:
-        """(P + 1, W)"""
+        """(P + 1, W) the map from the evaluated columns to the model's and a column of ones."""
         identity = np.eye(self.features.n_evaluated)
         model = Padding(self.features.n_random).add(
             self.features.to_model(identity, self.centre), 1
@@ -127,7 +130,7 @@ class Arranger:
         return RowBlock._make((columns, None, *by_row))
 
     def pieces(self, rows: Rows) -> Iterator[Arranged]:
-        """One after the other, in the order of the rows."""
+        """Yield the arranged rows a piece at a time, in their original order."""
         for order, columns in self._evaluated(rows, np.arange(len(rows.keep))):
             count, _, size = columns.shape
             padded = np.append(order, np.full(count * size - len(order), NO_ROW))
@@ -138,7 +141,7 @@ class Arranger:
             yield Arranged(self.blocks(rows, in_blocks, on_devices.astype(self.dtype)), in_blocks)
 
     def at_once(self, rows: Rows, order: np.ndarray) -> np.ndarray:
-        """(P + 1, n)"""
+        """(P + 1, n) the model's columns and ones at the rows in `order`, on the host."""
         columns, start = aligned((len(self.to_model), len(order)), self.dtype), 0
         for _, piece in self._evaluated(rows, order):
             for block in jax.device_get(piece):
@@ -148,7 +151,7 @@ class Arranger:
         return columns
 
     def whole(self, rows: Rows, family: Family, n_coarse: int) -> Arranged:
-        """All rows, as one block. The first `n_coarse` columns are vectors, and get cells."""
+        """Arrange all rows as one block. The first `n_coarse` columns are vectors, for cells."""
         kept = np.flatnonzero(rows.keep)
         n_cells = power_of_two(CELLS_PER_VECTOR * n_coarse)
         has_cells = n_coarse > 0 and len(kept) > LEAST_CELL * n_cells
@@ -172,7 +175,7 @@ class Arranger:
 
 
 def _padded(n_rows: int) -> int:
-    """Whole strips, if there are several."""
+    """The padded number of rows: a multiple of a strip, if there are more than four."""
     size = coarse_size(n_rows)
     return size if size <= 4 * STRIP_ROWS else -(-n_rows // STRIP_ROWS) * STRIP_ROWS
 

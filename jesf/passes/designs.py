@@ -9,7 +9,7 @@ import numpy as np
 from jesf.core.posterior import Gram
 from jesf.passes.features import Features
 
-ORTHOGONAL = 1e-7  # the correlation of two columns that is rounding
+ORTHOGONAL = 1e-7  # a correlation of two columns below this is taken as rounding
 
 
 def to_triangle(gram: np.ndarray) -> np.ndarray:
@@ -25,7 +25,7 @@ def _places_in_triangle(size: int) -> np.ndarray:
 
 
 class CoarseGram(NamedTuple):
-    """A Gram matrix with the vectors level within C cells. It takes a fifteenth of the memory."""
+    """A Gram matrix with the vectors constant within C cells, in a fifteenth of the memory."""
 
     vectors: np.ndarray  # (L, C) not centred; one array for all responses
     weights: np.ndarray  # (C,)
@@ -38,7 +38,7 @@ class CoarseGram(NamedTuple):
 
 
 class CoarseBlocks(NamedTuple):
-    """The same for the blocks."""
+    """The blocks' Gram matrices, with their columns constant within C cells."""
 
     columns: np.ndarray  # (J, M, C) one array for all responses
     weights: np.ndarray  # (J, C)
@@ -53,7 +53,7 @@ def from_triangle(triangles: np.ndarray, size: int) -> np.ndarray:
 
 
 def pack_blocks(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-    """The diagonal (Q,) of blocks (J, M, M), and their triangles unless that is all they have."""
+    """The diagonal (Q,) of blocks (J, M, M), and their triangles, or None if all are diagonal."""
     diagonals = np.diagonal(stack, axis1=1, axis2=2)
     counts, size = diagonals.astype(np.float64).ravel(), stack.shape[1]
     if size == 1:
@@ -65,7 +65,10 @@ def pack_blocks(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Responses with the same weights share one. A family has one for each, so it is kept small."""
+    """The cross-products of the model's columns, shared by responses with the same weights.
+
+    With a family each response has its own, so it is stored compactly.
+    """
 
     n_rows: int
     centre: np.ndarray  # (L,) the means that were taken off the dense vectors
@@ -73,11 +76,11 @@ class Design:
     links: np.ndarray  # (Q, P) with the absorbed columns
     counts: np.ndarray  # (Q,) their squared lengths: for a level, its total weight
     blocks: np.ndarray | CoarseBlocks | None = None  # (J, triangle); None if they are diagonal
-    stand_in: "Design | None" = None  # one with nearly its spectra
+    stand_in: "Design | None" = None  # a design with nearly the same spectra
 
     @staticmethod
     def of(features: Features, n_rows: int, centre: np.ndarray, sums: Gram) -> "Design":
-        """From sums over the evaluated columns."""
+        """Build a design from sums over the evaluated columns."""
         dense, links, stack = map(np.asarray, sums)
         triangle = to_triangle(features.gram_to_model(dense, centre))
         links = features.to_model(links, centre)
@@ -85,7 +88,7 @@ class Design:
 
     @property
     def gram(self) -> np.ndarray:
-        """(P, P)"""
+        """(P, P) the Gram matrix of the dense columns."""
         if isinstance(self.triangle, CoarseGram):
             return self.triangle.whole(self.centre)
         return from_triangle(self.triangle, self.links.shape[1])
@@ -101,7 +104,7 @@ class Design:
 
 
 def by_design(designs: np.ndarray) -> dict[Design, np.ndarray]:
-    """The positions of each one in an array of designs."""
+    """Map each distinct design in an array to its positions."""
     positions: dict[Design, list[int]] = {}
     for position, design in enumerate(designs):
         positions.setdefault(design, []).append(position)
@@ -121,5 +124,5 @@ def gram_times(designs: np.ndarray, effects: np.ndarray) -> np.ndarray:
 
 
 def stand_ins(designs: np.ndarray) -> np.ndarray:
-    """For each design, the one whose spectra serve for it."""
+    """For each design, the one whose spectra are used for it: its stand-in, or else itself."""
     return np.array([design.stand_in or design for design in designs])

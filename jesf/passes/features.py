@@ -103,7 +103,7 @@ def of_vectors(
     evaluate: Callable[[RecipeInputs], Array] = as_given,
     constants: Constants = (),
 ) -> Recipe:
-    """For a term that has a column for each vector."""
+    """The recipe of a term that has a column for each vector."""
     spectrum, width, rotation = vectors.eigenvalues, vectors.width, vectors.rotation
     return Recipe(evaluate, spectrum, constants, width=width, rotation=rotation, carrier=carrier)
 
@@ -131,7 +131,7 @@ class Evaluator:
 
 @dataclass(frozen=True)
 class Features:
-    """Of the dense columns. The first recipe gives the vectors themselves, if there are any."""
+    """The recipes of a model's dense columns. The first gives the vectors themselves, if any."""
 
     vectors: Vectors
     recipes: tuple[Recipe, ...]
@@ -142,7 +142,7 @@ class Features:
 
     @staticmethod
     def of(vectors: Vectors) -> "Features":
-        """The vectors alone."""
+        """The features of the vectors alone, with no X."""
         return Features(vectors, (of_vectors(vectors, np.ones(1)),))
 
     @property
@@ -180,11 +180,11 @@ class Features:
         return np.vstack(carriers), np.concatenate(vectors)
 
     def _by_column(self, centre: np.ndarray) -> np.ndarray:
-        """From (..., L) to (..., N), with zero for a column that is no vector."""
+        """Spread values by vector (..., L) over the random columns (..., N); zero for others."""
         return np.insert(centre, centre.shape[-1], 0, axis=-1)[..., self._carriers[1]]
 
     def rotate(self, sums: np.ndarray) -> np.ndarray:
-        """Along the last axis, from the evaluated columns to the random ones, X and ones."""
+        """Map the last axis from the evaluated columns to the random ones, X and ones."""
         parts, start = [], 0
         for recipe in self.recipes:
             part = sums[..., start : start + recipe.n_evaluated]
@@ -193,7 +193,7 @@ class Features:
         return np.concatenate([*parts, sums[..., start:]], axis=-1)
 
     def to_model(self, sums: np.ndarray, centre: np.ndarray) -> np.ndarray:
-        """From sums (..., W) to (..., P), for vectors whose means are `centre` (..., L)."""
+        """Map sums (..., W) to the model's (..., P), centring the vectors by `centre` (..., L)."""
         rotated, n_random, (carriers, _) = self.rotate(sums), self.n_random, self._carriers
         rotated[..., :n_random] -= rotated[..., n_random:] @ carriers.T * self._by_column(centre)
         return rotated[..., :-1]
@@ -230,7 +230,10 @@ class Level:
 
     @staticmethod
     def of(dense: Features, nested: Features, places: np.ndarray, size: int) -> "Level":
-        """`places` are those of its own columns and its intercept in a block of `size`."""
+        """Combine a level's dense and nested features.
+
+        `places` are the positions of the nested columns and the intercept in a block of `size`.
+        """
         n_shared = dense.n_evaluated - dense.n_terms - 1
         features = Features(nested.vectors, dense.recipes + nested.recipes, dense.standard)
         columns = nested.rotate(np.eye(nested.n_evaluated))
@@ -246,11 +249,11 @@ class Level:
         return int(self.to_block.shape[1])
 
     def span(self, number: int) -> slice:
-        """Its block among the Q absorbed columns, as the level of that number."""
+        """The slice of level `number`'s block among the Q absorbed columns."""
         return slice(number * self.size, (number + 1) * self.size)
 
     def split(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From its evaluated columns to the dense ones (..., W) and its block (..., M)."""
+        """Split sums over its evaluated columns into dense ones (..., W) and a block (..., M)."""
         return sums[..., self.dense], sums @ self.to_block
 
     def join(self, of_dense: np.ndarray, of_block: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""From a source to the moments of every response, at the prior weights."""
+"""Summing the moments of every response over a source, at the prior weights."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -26,13 +26,13 @@ MAX_KEPT_BYTES = 2**30  # of the folds' sums; those of further folds are made tw
 
 @dataclass(frozen=True)
 class MomentSums:
-    """For R responses, of r = (y - X pilot) / scale."""
+    """The moments of R responses, each taken as r = (y - X pilot) / scale."""
 
     complete: Design  # of every kept row; unweighted if the responses have their own weights
     designs: np.ndarray  # (R,)
     x_means: np.ndarray  # (R, K)
     total_weight: np.ndarray
-    log_weights: np.ndarray  # their sum
+    log_weights: np.ndarray  # the sum of the weights' logarithms
     cross: np.ndarray  # (R, P + Q)
     squares: np.ndarray
     totals: np.ndarray  # the weighted sum of r
@@ -40,7 +40,7 @@ class MomentSums:
 
 
 class _Totals(NamedTuple):
-    """All that a partition contributes, for D gap patterns."""
+    """One partition's sums, for D gap patterns and R responses."""
 
     n_rows: np.ndarray  # (D,)
     log_weights: np.ndarray  # (D,)
@@ -86,7 +86,7 @@ def _add_up(
 def _add_up_by_level(
     features: Features, pilot: Pilot, with_offset: bool, partition: Partition, placement: Placement
 ) -> _Totals:
-    """For nested terms: a pass over each level's rows, with its own columns."""
+    """A partition's totals with nested terms: a pass over each level's rows and columns."""
     count, n_patterns = len(pilot.scale), len(partition.lacking)
     grams, squares = BlockGrams(features, n_patterns), np.zeros(count)
     n_rows, log_weights = np.zeros(n_patterns, int), np.zeros(n_patterns)
@@ -118,7 +118,7 @@ def _add_up_by_pattern(
     partition: Partition,
     placement: Placement,
 ) -> _Totals:
-    """For responses with their own weights: a pass for each pattern, as if it were alone."""
+    """A partition's totals where responses have their own weights: a pass for each pattern."""
     rows, lacking = partition
 
     def alone(weighted: Rows, columns: np.ndarray, missing: np.ndarray) -> _Totals:
@@ -168,7 +168,7 @@ def gather(
 def gather_without(
     source: InMemory, folds: Sequence[np.ndarray], features: Features, placement: Placement
 ) -> Iterator[MomentSums]:
-    """For a linear model, without each of some folds, which hold all kept rows between them."""
+    """Yield a linear model's moments without each fold in turn. The folds cover all kept rows."""
     pilot = fit_pilot(source, features.standard, with_offset=True)
     add_up, known = _adder(source, features, pilot, with_offset=True), dict[int, _Totals]()
 
@@ -185,7 +185,7 @@ def gather_without(
 
 
 def _moment_sums(source: Source, features: Features, pilot: Pilot, totals: _Totals) -> MomentSums:
-    """The vectors are centred on each response's own rows."""
+    """Convert totals to the model's moments, with the vectors centred on each response's rows."""
     pattern, shares_weights = source.gap_pattern, not source.sample.rows.has_weights_by_response
     total_weight = totals.grams[:, -1, -1].copy()
     divisor = np.where(totals.n_rows > 0, total_weight, np.inf)[:, None]

@@ -30,7 +30,7 @@ def add_by_level(
 
 
 def level_links(rows: Rows, features: Features, placement: Placement) -> np.ndarray:
-    """G'Z, (Q, W), for a factor."""
+    """G'Z, (Q, W): the weighted sums of the evaluated columns in each level of a factor."""
     links = np.zeros((features.n_levels, features.n_evaluated))
     if features.read_levels is None or not len(rows.keep):
         return links
@@ -42,7 +42,7 @@ def level_links(rows: Rows, features: Features, placement: Placement) -> np.ndar
 
 
 def level_totals(rows: Rows, features: Features, pilot: Pilot) -> np.ndarray:
-    """r'G, (R, Q), for a factor and r = (y - X pilot) / scale."""
+    """r'G, (R, Q): the weighted sums of r = (y - X pilot) / scale in each level of a factor."""
     totals = np.zeros((features.n_levels, len(pilot.scale)))
     if features.read_levels is None:
         return totals.T
@@ -63,7 +63,7 @@ def rows_by_level(levels: np.ndarray, keep: np.ndarray) -> Iterator[tuple[int, n
 
 
 def nested_levels(rows: Rows, features: Features) -> Iterator[tuple[int, Level, np.ndarray]]:
-    """The same, with each one's columns. Rows of an unseen level are left out."""
+    """Yield each level's number, `Level` and kept rows. Rows of an unseen level are left out."""
     assert features.read_levels is not None
     levels = features.read_levels(rows)
     for number, positions in rows_by_level(levels, rows.keep & (levels >= 0)):
@@ -80,7 +80,7 @@ class BlockGrams:
         self.blocks = np.zeros((count, features.n_levels, size, size))
 
     def add(self, number: int, level: Level, grams: np.ndarray) -> None:
-        """`grams` are over the level's evaluated columns."""
+        """Add one level's Gram matrices, which are over its evaluated columns."""
         with_dense, with_block = level.split(grams)
         self.dense += level.split(with_dense.mT)[0]
         links, self.blocks[:, number] = level.split(with_block.mT)
@@ -90,7 +90,7 @@ class BlockGrams:
 def absorbed_products(
     rows: Rows, features: Features, placement: Placement, effects: np.ndarray
 ) -> np.ndarray:
-    """G @ effects.T, (n, R), for effects (R, Q). It is zero at an unseen level."""
+    """G @ effects.T, (n, R), for the absorbed effects (R, Q). It is zero at an unseen level."""
     assert features.read_levels is not None
     if not features.nested:
         return np.asarray(np.pad(effects.T, ((0, 1), (0, 0)))[features.read_levels(rows)])
@@ -102,7 +102,10 @@ def absorbed_products(
 
 
 def root_of_level(roots: Roots, number: int, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rows (R, P + M, ...) of a root that one level's effects need: by dense and own column."""
+    """The rows of a covariance root that one level's effects need.
+
+    Returns their dense columns (R, P + M, ...) and their columns of its block (R, P + M, M).
+    """
     offsets = roots.offsets[:, number * size : (number + 1) * size].mT
     return np.pad(roots.dense, ((0, 0), (0, size), (0, 0))), np.hstack(
         [offsets, roots.within_blocks[:, number]]

@@ -29,7 +29,7 @@ class Pilot(NamedTuple):
 
 @dataclass(frozen=True)
 class _LessOffset:
-    """y - offset, a block at a time."""
+    """y - offset, computed only for the block that is indexed."""
 
     y: Matrix
     offset: np.ndarray
@@ -42,7 +42,7 @@ class _LessOffset:
 
 
 def less_offset(rows: Rows) -> Matrix:
-    """What a linear model explains, to be indexed by rows and columns."""
+    """y less any offset, to be indexed by rows and columns."""
     return rows.y if rows.offset is None else _LessOffset(rows.y, rows.offset)
 
 

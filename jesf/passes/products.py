@@ -29,14 +29,14 @@ class Roots(NamedTuple):
 
     @staticmethod
     def of(dense: np.ndarray) -> "Roots":
-        """With no blocks."""
+        """The roots of a model that has no blocks."""
         return Roots(dense, dense[:, :0, :0], dense[:, :0, :1, None])
 
     def take(self, chunk: slice) -> "Roots":
         return Roots._make(part[chunk] for part in self)
 
     def with_rows(self, added: np.ndarray) -> "Roots":
-        """For a covariance that is greater by added' added, from (R, any, P + Q)."""
+        """Append rows (R, any, P + Q), which raises each covariance by added' added."""
         dense, of_blocks = np.split(added, [self.dense.shape[2]], axis=2)
         return Roots(
             np.hstack([self.dense, dense]),
@@ -45,7 +45,7 @@ class Roots(NamedTuple):
         )
 
     def draw(self, normals: NormalDraws) -> np.ndarray:
-        """(draws, P + Q) with the first response's covariance."""
+        """Draw (draws, P + Q) normal vectors with mean zero and the first response's covariance."""
         dense, offsets, within_blocks = (part[0] for part in self)
         shared = normals.leading(len(dense))
         within = normals(len(offsets)).reshape(*within_blocks.shape[:2], normals.n_draws)
@@ -53,7 +53,7 @@ class Roots(NamedTuple):
         return np.vstack([dense.T @ shared, of_blocks]).T
 
     def for_pass(self, width: int, precision: str) -> Root:
-        """Over the evaluated columns. Level -1, which is unseen, finds zeros."""
+        """Pad and cast roots over the evaluated columns. The unseen level, -1, gets zeros."""
         size, n_levels = max(self.dense.shape[1:]), self.within_blocks.shape[1]
         n_levels = bucket(n_levels + 1) if n_levels else 0
         offsets = pad(pad(self.offsets, n_levels, axis=1), size, axis=2)
@@ -126,7 +126,10 @@ def row_variances(
     roots_of: Callable[[slice], Roots],
     n_responses: int,
 ) -> np.ndarray:
-    """(n, R), from each response's root over the evaluated columns, made a few at a time."""
+    """(n, R) the variance of the linear predictor at each row.
+
+    `roots_of` gives covariance roots over the evaluated columns, for a few responses at a time.
+    """
     devices, size = placement.rows, features.n_evaluated
     each = 32 * size * (size + features.n_levels)
     width = devices.width(n_responses * devices.count, each, (1, 8)) // devices.count
@@ -139,7 +142,7 @@ def row_variances(
 
 
 def evaluate_vectors(vectors: Vectors, sites: Matrix, placement: Placement) -> np.ndarray:
-    """E, (n, L)."""
+    """The vectors E, (n, L), at these sites."""
     features, values = Features.of(vectors), np.empty((len(sites), len(vectors.eigenvalues)))
     reader = BlockReader(features, placement, len(sites))
     with tracking(len(sites), "rows", placement.progress) as progress:

@@ -1,4 +1,4 @@
-"""Where rows come from, as often as asked: memory, a device, or Dask's partitions."""
+"""Sources of rows, which can be read repeatedly: memory, a device, or Dask's partitions."""
 
 import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -41,14 +41,14 @@ class Partition(NamedTuple):
 class Source(Protocol):
     @property
     def gap_pattern(self) -> np.ndarray:
-        """(R,) responses with the same number have the same rows and weights.
+        """(R,) each response's pattern. Those with the same one have the same rows and weights.
 
-        Zero has every kept row, and any weights that all responses share.
+        Pattern zero has every kept row, and any weights that all responses share.
         """
 
     @property
     def sample(self) -> Partition:
-        """All the rows, or some from everywhere."""
+        """All the rows, or a sample from across the partitions."""
 
     def total(
         self,
@@ -62,7 +62,7 @@ class Source(Protocol):
 def group_gaps(
     gaps: Mapping[int, np.ndarray], n_responses: int
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """The distinct sets of missing rows, none first, and each response's set."""
+    """The distinct sets of missing rows, the empty one first, and each response's set."""
     numbers, pattern = {b"": 0}, np.zeros(n_responses, np.int64)
     for response, rows in gaps.items():
         pattern[response] = numbers.setdefault(rows.astype(np.int64).tobytes(), len(numbers))
@@ -79,7 +79,7 @@ def equal_columns(values: np.ndarray) -> np.ndarray:
 def _split_by_weights(
     lacking: list[np.ndarray], pattern: np.ndarray, weights: np.ndarray
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """A pattern for each pair of gaps and weights (n, R). No response stays in pattern zero."""
+    """Split the gap patterns by the responses' weights (n, R). None stays in pattern zero."""
     pairs = pattern * len(pattern) + equal_columns(weights)
     _, firsts, numbers = np.unique(pairs, return_index=True, return_inverse=True)
     return [NO_ROWS, *(lacking[number] for number in pattern[firsts])], numbers + 1
@@ -92,7 +92,7 @@ def without(keep: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 class InMemory:
-    """One partition, of NumPy's arrays, SciPy's or JAX's."""
+    """A source with one partition, of NumPy's arrays, SciPy's or JAX's."""
 
     def __init__(self, rows: Rows, gaps: Mapping[int, np.ndarray]) -> None:
         lacking, self.gap_pattern = group_gaps(gaps, rows.y.shape[1])
@@ -104,13 +104,13 @@ class InMemory:
 
     @property
     def gaps(self) -> dict[int, np.ndarray]:
-        """For each response that lacks some kept rows, those."""
+        """The kept rows that each response lacks, for those that lack any."""
         lacking = (self.sample.lacking[pattern] for pattern in self.gap_pattern)
         return {response: rows for response, rows in enumerate(lacking) if len(rows)}
 
     @property
     def n_obs(self) -> np.ndarray:
-        """(R,)"""
+        """(R,) the number of kept rows that each response has."""
         rows, lacking = self.sample
         return np.asarray(rows.keep.sum() - np.array(list(map(len, lacking)))[self.gap_pattern])
 
@@ -120,7 +120,7 @@ class InMemory:
         return InMemory(rows, {k: lacking[pattern] for k, pattern in enumerate(self.gap_pattern)})
 
     def without(self, dropped: np.ndarray) -> "InMemory":
-        """With some rows dropped. They stay in place, so that the same programs serve."""
+        """A copy with some rows dropped. They stay in place, so that the same programs serve."""
         rows = replace(self.sample.rows, keep=without(self.sample.rows.keep, dropped))
         return InMemory(rows, {k: missing[rows.keep[missing]] for k, missing in self.gaps.items()})
 
@@ -147,7 +147,7 @@ def _partition(inputs: Inputs, with_gaps: np.ndarray) -> Partition:
 
 @dataclass(frozen=True)
 class _Task(Generic[Totals]):
-    """What travels to the workers."""
+    """The work on one partition, as it is sent to Dask's workers."""
 
     partitions: Partitions
     with_gaps: np.ndarray
@@ -161,7 +161,7 @@ class _Task(Generic[Totals]):
 
 
 class OnDask:
-    """Each partition returns its totals, and Dask adds them."""
+    """A source whose partitions each return their totals, which Dask adds."""
 
     def __init__(self, partitions: Partitions, sample: Inputs) -> None:
         # A sample cannot show that two responses have the same gaps, or the same weights.
@@ -171,7 +171,7 @@ class OnDask:
         self.sample = _partition(sample, self._with_gaps)
 
     def each_partition(self) -> Iterator[Inputs]:
-        """In order, and in this process."""
+        """Read the partitions in order, in this process."""
         import dask
 
         return (self._partitions.read(*dask.compute(part)) for part in self._partitions.parts)
@@ -211,7 +211,7 @@ def _on_derived(
 
 
 class Derived:
-    """Other responses on a source's rows, each with its parent's gaps, weights and offset."""
+    """A source of derived responses, each with its parent's gaps, weights and offset."""
 
     def __init__(
         self, source: Source, parents: np.ndarray, derive: Callable[[Rows], Matrix]

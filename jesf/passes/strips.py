@@ -22,13 +22,13 @@ PIECE_ROWS = 2**15  # of a source that is read anew for each sum
 
 
 class _Order(NamedTuple):
-    """S strips of s rows."""
+    """The rows and the level of each of S strips of s rows."""
 
     rows: np.ndarray  # (S, s) or NO_ROW
     levels: np.ndarray  # (S,)
 
     def padded(self, multiple: int) -> "_Order":
-        """With empty strips."""
+        """Append empty strips, up to a multiple of `multiple`."""
         extra = -len(self.levels) % multiple
         rows = np.pad(self.rows, ((0, extra), (0, 0)), constant_values=NO_ROW)
         return _Order(rows, np.pad(self.levels, (0, extra), mode="edge"))
@@ -36,7 +36,7 @@ class _Order(NamedTuple):
 
 @dataclass(frozen=True)
 class _OfLevel(Arranger):
-    """Gives a level's absorbed columns below the dense ones."""
+    """An `Arranger` for one level, which gives its absorbed columns below the dense ones."""
 
     matrix: np.ndarray
 
@@ -63,7 +63,7 @@ class StripArranger(Arranger):
         return int(rows.keep.sum()) // self.features.n_levels
 
     def _strip_rows(self, rows: Rows) -> int:
-        """A typical level has a few strips, so that little of them is padding."""
+        """The rows in a strip, such that a typical level has a few strips and little padding."""
         return int(np.clip(power_of_two(self._typical_rows(rows) // 4), LEAST_STRIP, STRIP_ROWS))
 
     def _of_level(self, level: Level) -> _OfLevel:
@@ -99,7 +99,7 @@ class StripArranger(Arranger):
             yield self._arranged(rows, piece.padded(count))
 
     def _cells(self, strips: Strips, weights: np.ndarray) -> np.ndarray:
-        """(J, M, C) from the weights (S, C)."""
+        """(J, M, C) each level's absorbed columns by cell, from the weights (S, C)."""
         columns, levels = np.asarray(strips.columns)[0], np.asarray(strips.levels)[0]
         cells = np.zeros((self.features.n_levels, *columns.shape[1:]), columns.dtype)
         cells[:, -1] = 1
@@ -114,7 +114,10 @@ class StripArranger(Arranger):
         return cells
 
     def whole(self, rows: Rows, family: Family, n_coarse: int) -> Arranged:
-        """With `n_coarse` the blocks hold that many vectors and no other term, and get cells."""
+        """Arrange all rows as one block of strips.
+
+        If `n_coarse` > 0, each level has that many vectors and no other term, and may get cells.
+        """
         n_cells = power_of_two(CELLS_PER_VECTOR * n_coarse)
         has_cells = n_coarse > 0 and self._typical_rows(rows) > LEAST_CELL * n_cells
         size = n_cells if has_cells else self._strip_rows(rows)

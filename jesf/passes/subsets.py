@@ -25,7 +25,10 @@ def _subset_gram(columns: Array, positions: Array) -> Array:
 
 
 def _by_length(subsets: Sequence[np.ndarray], most: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Those that have rows, `most` at a time: their numbers, and their positions padded with -1."""
+    """Group the non-empty subsets by padded length, at most `most` in a group.
+
+    Yields their numbers, and their positions padded with -1.
+    """
     lengths = np.array([-(-len(subset) // LENGTH_STEP) * LENGTH_STEP for subset in subsets])
     for length in np.unique(lengths[lengths > 0]):
         alike = np.flatnonzero(lengths == length)

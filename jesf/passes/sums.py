@@ -21,7 +21,7 @@ BlockSums = tuple[Array, Array, Array]
 
 
 class Sums(NamedTuple):
-    """Over the evaluated columns Z and r = (y - X pilot) / scale. They add across rows."""
+    """Cross-products of the evaluated columns Z and r = (y - X pilot) / scale, additive by row."""
 
     gram: np.ndarray  # (W, W) Z'Z
     cross: np.ndarray  # (R, W) r'Z
@@ -55,7 +55,7 @@ def _block_sums(
 
 
 class _RunningSums:
-    """Some responses, and their running sums."""
+    """The running sums of one chunk of responses."""
 
     def __init__(self, reader: BlockReader, pilot: Pilot, start: int, width: int) -> None:
         self._reader, self._width, self._own = reader, width, slice(start, start + width)
@@ -96,7 +96,7 @@ def _no_sums(size: int, n_responses: int) -> Sums:
 
 
 def _sparse_sums(rows: Rows, features: Features, placement: Placement, progress: Progress) -> Sums:
-    """SciPy multiplies by the stored values only. The pilot must be zero, to keep y sparse."""
+    """The sums for a sparse y, from its stored values. The pilot must be zero, to keep y sparse."""
     reader = BlockReader(features, placement, len(rows.keep))
     total, cross, squares = _no_sums(features.n_evaluated, rows.y.shape[1])
     for piece in reader.pieces(rows):

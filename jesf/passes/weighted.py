@@ -1,4 +1,4 @@
-"""Gram matrices at any weights, and products with any values, that the host has for each row."""
+"""Gram matrices and cross-products for arbitrary weights and values by row, held on the host."""
 
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from jesf.runtime.progress import tracking
 
 
 class WeightedSums(NamedTuple):
-    """For M columns of weights and of values, over the evaluated columns Z."""
+    """Sums over the evaluated columns Z, for M columns of weights and of values."""
 
     gram: np.ndarray  # (M, W, W)
     links: np.ndarray  # (M, Q, W)
@@ -52,7 +52,10 @@ def _by_level(
 def weighted_sums(
     rows: Rows, features: Features, weights: np.ndarray, values: np.ndarray, placement: Placement
 ) -> WeightedSums:
-    """Both are (n, M). The rows' own weights are not used."""
+    """Z'diag(w)Z and v'Z for each column of `weights` and `values`, both (n, M).
+
+    The rows' own weights are not used.
+    """
     if features.nested:
         return _by_level(rows, features, weights, values, placement)
     devices, size, count = placement.rows, features.n_evaluated, weights.shape[1]

@@ -1,1 +1,1 @@
-"""The fit of a family that is not linear: launching its rounds, and choosing between fits."""
+"""The fit of a non-Gaussian family: launching its rounds, and choosing between fits."""

@@ -1,4 +1,4 @@
-"""From a problem to the outcome of every response, a batch at a time."""
+"""Fitting a non-Gaussian family to every response, a batch at a time."""
 
 from typing import Protocol
 
@@ -104,7 +104,7 @@ def outcome_of(problem: Problem, fits: Fits, separations: np.ndarray, n_paramete
 
 
 def _from_known_fits(solver: Solver, columns: np.ndarray, cold: Response) -> Response:
-    """Those that `Problem.start` has an ordinary fit of begin there."""
+    """Replace the cold start by the fit in `Problem.start`, where that has converged."""
     problem, family = solver.problem, solver.problem.spec.family
     if problem.start is None or problem.start.theta is None:
         return cold
@@ -131,7 +131,7 @@ def _fit_batch(solver: Solver, columns: np.ndarray, selection: Selection | None)
 
 
 def _batches(problem: Problem, usable: np.ndarray) -> list[np.ndarray]:
-    """Of equal size, and as large as the memory allows."""
+    """Split the responses into batches of equal size, as large as the memory allows."""
     layout, n_rows = problem.layout, len(problem.source.sample.rows.keep)
     of_blocks = layout.n_absorbed * (4 * layout.n_dense + layout.block_size // 2)
     each = 8 * (n_rows + layout.n_dense**2 + of_blocks)
@@ -140,12 +140,12 @@ def _batches(problem: Problem, usable: np.ndarray) -> list[np.ndarray]:
 
 
 class Refinement(Protocol):
-    """What a model of the errors does to a batch's fits with independent rows."""
+    """A model of the errors that refines a batch's fits with independent rows."""
 
     n_parameters: int
 
     def refine(self, solver: Solver, fits: Fits, outcome: Outcome) -> None:
-        """It changes their outcome in place."""
+        """Update the outcome of these fits, in place."""
 
 
 def fit_family(problem: Problem, errors: Refinement) -> Outcome:

@@ -1,4 +1,4 @@
-"""What a large batch keeps of each response's Gram matrix: its weights by cell."""
+"""Compact Gram matrices for a large batch: each response keeps its weights by cell."""
 
 from dataclasses import replace
 
@@ -17,7 +17,10 @@ MAX_EXACT_BYTES = 2**27  # of all responses' triangles in float32
 
 
 class Compactor:
-    """The estimates stay as they are. The variances of predictions then come from the cells."""
+    """Replaces each response's Gram matrix by its approximation from cells, to save memory.
+
+    The estimates stay as they are. The variances of predictions then come from the cells.
+    """
 
     def __init__(self, solver: Solver, rows: OnDevices) -> None:
         blocks, centre = rows.arranged.blocks, solver.problem.sums.complete.centre
@@ -38,7 +41,7 @@ class Compactor:
         return None
 
     def _design(self, design: Design, weights: np.ndarray, rest: Gram) -> Design:
-        """`rest` is as `Sums.coarse_parts` gives it."""
+        """One compact design, from cell weights and `rest` as `RowSums.coarse_parts` gives them."""
         dense, links, counts = map(np.asarray, rest)
         real = self._solver.problem.algebra.random.strip(np.arange(dense.shape[1]), 0)
         if self._solver.problem.layout.nested:
@@ -48,7 +51,7 @@ class Compactor:
         return replace(design, triangle=CoarseGram(self._cells, weights, others))
 
     def designs(self, fits: Fits) -> np.ndarray:
-        """A response that needed float64 keeps its whole matrix."""
+        """The compact designs of these fits. One that needed float64 keeps its whole matrix."""
         launcher = self._solver.launcher(fits.columns, Accuracy.COARSE)
         weights, rest = self._rows.total(launcher, RowSums.coarse_parts, fits.response)
         designs = fits.designs.copy()

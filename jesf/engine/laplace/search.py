@@ -1,4 +1,4 @@
-"""What no local step decides: separation, other hills, and which terms or vectors.
+"""Decisions that no local step can make: separation, other local maxima, terms and vectors.
 
 Each is a change to some responses' fits, after which the rounds go on from there.
 """
@@ -17,14 +17,14 @@ from jesf.engine.records import Systems, put, take
 from jesf.engine.selection import Selection
 
 LOWER_SPREADS = 10.0, 3.0, 1.0
-FURTHER = 7  # times as far as the GLM ran off, so that no field brings those rows back
-TRIAL_ROUNDS = 10  # in which another hill must show that it is higher
+FURTHER = 7  # times the GLM's separated part is added, so that no field brings those rows back
+TRIAL_ROUNDS = 10  # in which another local maximum must show that it is higher
 MAX_SWEEPS = 6
 WORTH_A_SWEEP = 0.1  # in log-likelihood
 
 
 class Search:
-    """For one batch. Its methods change `fits` in place."""
+    """The non-local search for one batch of responses. Its methods change `fits` in place."""
 
     def __init__(self, solver: Solver, fits: Fits) -> None:
         self._solver, self._problem, self.fits = solver, solver.problem, fits
@@ -40,7 +40,7 @@ class Search:
             put(fits, chosen, self._solved(take(fits, chosen), MAX_ROUNDS))
 
     def _without_terms(self, chosen: np.ndarray) -> Fits:
-        """The GLM, after which the terms may come in again."""
+        """Fit the GLM on X alone. The result can go on to a fit with the terms."""
         columns, given = self.fits.columns[chosen], take(self.fits.response.given, chosen)
         was_barred = given.is_barred.copy()
         given.is_barred[:] = True
@@ -49,7 +49,7 @@ class Search:
         return glm
 
     def _pin_separated(self, glm: Fits, chosen: np.ndarray) -> np.ndarray:
-        """Returns whether each has anything left to estimate."""
+        """Pin the GLMs' separated directions. True for each that has anything left to fit."""
         sums, fixed, pins = self._problem.sums, self._layout.fixed, glm.response.given.pins
         has_rest, n_padded = np.ones(len(chosen), bool), glm.response.given.selected.shape[1]
         for place in np.flatnonzero(glm.response.at.ending == Ending.RUNS_OFF):
@@ -66,10 +66,10 @@ class Search:
         return has_rest
 
     def mend_unfinished(self) -> None:
-        """Start again from the GLM, which shows whether X separates the rows.
+        """Refit unconverged responses from the GLM, which shows whether X separates the rows.
 
         Where a term all but separates them, the Laplace approximation is too rugged for the
-        rounds. Its variance is then held lower and lower, until they end.
+        rounds. Its variance is then capped lower and lower, until they converge.
         """
         fits, endings = self.fits, self.fits.response.at.ending
         chosen = np.flatnonzero(~np.isin(endings, (Ending.CONVERGED, Ending.NO_RESIDUAL)))
@@ -117,7 +117,7 @@ class Search:
         fits = self.fits
         price = np.outer(np.log(fits.response.given.n_rows) / 2, self._layout.parameters_at_stake)
         is_off = fits.response.at.point.theta.strengths < OFF / 2
-        # The loss of one term must not bring another back unpaid.
+        # Dropping one term must not let another return without its BIC penalty.
         fits.response.given.is_barred[:] |= is_off & (price > 0)
         is_open = (price > 0) & ~is_off & fits.has_converged[:, None]
         while is_open.any():
@@ -131,7 +131,7 @@ class Search:
                 reduced = self._solved(reduced, MAX_ROUNDS)
                 saving = price[chosen, term] + reduced.rise_over(take(fits, chosen))
                 saving[~reduced.has_converged] = -np.inf
-                is_open[chosen, term] = saving > 0  # the loss of another only makes it dearer
+                is_open[chosen, term] = saving > 0  # dropping another only raises its cost
                 is_best = saving > savings[chosen]
                 put(best, chosen[is_best], take(reduced, is_best))
                 savings[chosen[is_best]] = saving[is_best]
@@ -139,7 +139,7 @@ class Search:
             is_open &= ~fits.response.given.is_barred
 
     def select_vectors(self, selection: Selection) -> None:
-        """On the weighted linear model of the last fit, until the selection stays."""
+        """Select ESF's vectors on the working linear model and refit, until the set is stable."""
         fits, chosen = self.fits, np.flatnonzero(self.fits.has_converged)
         for _ in range(MAX_SWEEPS + 1):
             if not chosen.size:

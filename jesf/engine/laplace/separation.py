@@ -1,4 +1,4 @@
-"""Directions of X in which a family's likelihood rises for ever, as for a level with no events.
+"""Directions of X in which a family's likelihood has no maximum, as for a level with no events.
 
 The rounds follow such a direction until the rows that it moves have lost their weight. It is then
 *pinned*: it gets unit information, and the rest of the fit goes on as that of the other rows.
@@ -16,15 +16,18 @@ INVOLVED = 1e-3  # of a coefficient's own direction, above the rounding of a fla
 
 
 class Separated(NamedTuple):
-    """The arrays are (K, K), and zeros where X does not separate the rows or separates them all."""
+    """The directions in which X separates one response's rows.
+
+    The arrays are (K, K), and zeros where X does not separate the rows or separates them all.
+    """
 
     pin: np.ndarray
-    projection: np.ndarray  # on the directions that run off
+    projection: np.ndarray  # on the separated directions
     exists: bool
 
 
 def separated(information: np.ndarray, spread: np.ndarray, n_rows: int) -> Separated:
-    """From X'WX, and X's mean cross-products at the prior weights."""
+    """Find the separated directions, from X'WX and X's mean cross-products at the prior weights."""
     root = np.linalg.cholesky(spread)
     whiten = np.linalg.inv(root)
     values, axes = np.linalg.eigh(whiten @ information @ whiten.T)

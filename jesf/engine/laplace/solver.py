@@ -32,12 +32,12 @@ from jesf.runtime.mapping import Cost, joined
 
 SMALL = 5e6  # n P², up to which the exact products cost less than the algebra
 BRIEF = 10**5  # values of y
-ROUNDS_A_LAUNCH = 12  # after which the unfinished responses are put together anew
+ROUNDS_A_LAUNCH = 12  # after which the unfinished responses are regrouped
 MAX_RESIDENT_BYTES = 2**29  # of the columns
 
 
 class Fits(NamedTuple):
-    """Of some responses, in the padded shapes of the core."""
+    """The fits of some responses, in the padded shapes of the core."""
 
     columns: np.ndarray  # of y
     response: Response
@@ -49,7 +49,7 @@ class Fits(NamedTuple):
         return np.asarray(self.response.at.ending == Ending.CONVERGED)
 
     def rise_over(self, other: "Fits") -> np.ndarray:
-        """Of the log-likelihood, at the other's dispersion."""
+        """The gain in log-likelihood over `other`, at the other's dispersion."""
         dispersion = other.found.dispersion
         return np.asarray(self.height(dispersion) - other.height(dispersion))
 
@@ -70,7 +70,7 @@ class Solver:
 
     @property
     def _row_length(self) -> int:
-        """The columns that are not zero in a row."""
+        """The number of columns that can be non-zero in one row."""
         return self.problem.layout.n_dense + self.problem.layout.block_size - 1
 
     @property
@@ -79,7 +79,7 @@ class Solver:
 
     @property
     def _n_coarse(self) -> int:
-        """The vectors that may be taken as level within cells."""
+        """The number of vectors that may be taken as constant within cells."""
         layout = self.problem.layout
         if layout.nested == [0]:
             return layout.block_size - 1
@@ -144,7 +144,7 @@ class Solver:
 
     @cached_property
     def _places(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of the real columns among the padded ones, and of their triangle in a flat matrix."""
+        """The real columns' positions among the padded, and their triangle's in a flat matrix."""
         random = self.problem.algebra.random
         size = self.problem.layout.n_dense + random.extra
         real = random.strip(np.arange(size), 0)
@@ -158,9 +158,10 @@ class Solver:
         return Design(like.n_rows, like.centre, np.take(gram.dense, in_triangle), links, *blocks)
 
     def solve(self, columns: np.ndarray, start: Response, *, is_trial: bool = False) -> Fits:
-        """Those that need float64 are launched apart, after the others.
+        """Run rounds from `start` until every response has ended.
 
-        A trial ends as soon as its log-likelihood is known well enough to compare.
+        Those that need float64 are launched apart, after the others. A trial ends as soon as its
+        log-likelihood is known well enough to compare.
         """
         response, designs = take(start, np.arange(len(columns))), np.full(len(columns), None)
         at, last_rounds = response.at, []
@@ -180,7 +181,7 @@ class Solver:
 
 
 def restarted(response: Response, solver: Solver, most_rounds: int) -> Response:
-    """For a changed model, in place: the point stays, and what the steps had learnt goes."""
+    """Reset the iteration for a changed model, in place, keeping the current estimates."""
     at = response.at
     at.effects[:] += at.step
     at.step[:] = at.weight_change[:] = at.trust.is_comparable[:] = 0

@@ -1,4 +1,4 @@
-"""Who supplies the rounds with their sums: rows that stay on the devices, or a source read anew."""
+"""Suppliers of the rounds' sums: from rows kept on the devices, or from a source read anew."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -88,7 +88,7 @@ class Launcher:
 
 @dataclass(frozen=True)
 class OnDevices:
-    """The rows are there once, and a launch takes several rounds."""
+    """Supplies sums from rows that stay on the devices, so that a launch takes several rounds."""
 
     arranged: Arranged
     rows: Rows
@@ -108,7 +108,7 @@ class OnDevices:
 
 
 def _add(first: Result | None, second: Result | None) -> Result | None:
-    """A partition with no rows has no sums."""
+    """Add two trees of sums. None stands for a partition with no rows."""
     if first is None or second is None:
         return second if first is None else first
     total: Result = jax.tree.map(np.add, first, second)
@@ -155,7 +155,7 @@ class _FromSource:
 
 @dataclass(frozen=True)
 class Streamed:
-    """Each sum reads the rows again, and a launch takes one part of a round."""
+    """Supplies each sum by reading the rows again, so that a launch takes one part of a round."""
 
     source: Source
     arranger: Arranger

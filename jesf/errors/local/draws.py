@@ -1,7 +1,7 @@
-"""Joint draws of a local process, less what kriging makes of it.
+"""Joint draws of a local process's kriging errors.
 
-The process is simulated at the anchors and the new rows together. The error that kriging makes in
-that simulation has the distribution of the one that it makes in the data.
+The process is simulated at the anchors (training rows) and the new rows together. The kriging
+error in that simulation has the same distribution as in the data.
 """
 
 from collections.abc import Callable
@@ -20,7 +20,7 @@ JITTER = 1e-10  # of the process's variance, as a nugget that keeps a smooth one
 
 
 class ProcessDraws:
-    """At distinct points, each given its nearest earlier ones."""
+    """Simulates the process at distinct points, each given its nearest earlier ones."""
 
     def __init__(
         self, process: Process, params: np.ndarray, n_neighbors: int, placement: Placement
@@ -38,13 +38,13 @@ class ProcessDraws:
         self._factor = splu(whitener, permc_spec="NATURAL", diag_pivot_thresh=0)
 
     def __call__(self, normals: NormalDraws) -> np.ndarray:
-        """(points, draws)"""
+        """Draw the process, (points, draws)."""
         innovations = self._spreads[:, None] * normals(len(self._spreads))
         return np.asarray(self._factor.solve(innovations)[self._ranks])
 
 
 class KrigingErrors:
-    """For one response, at rows that are all kept."""
+    """Draws one response's kriging errors, at rows that are all kept."""
 
     def __init__(self, kriging: Kriging, rows: Rows, count: int, placement: Placement) -> None:
         self._kriging, points = kriging, kriging.locate(rows.sites)

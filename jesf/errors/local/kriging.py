@@ -17,7 +17,7 @@ BLOCK_ROWS = 4096
 
 
 class Kriged(NamedTuple):
-    """At some new rows."""
+    """The kriging shift and variances at some new rows."""
 
     rows: np.ndarray
     shift: np.ndarray  # of the mean
@@ -26,7 +26,10 @@ class Kriged(NamedTuple):
 
 
 class Kriging:
-    """For one response. Its `residuals` at the `anchors` are NaN where it has no value."""
+    """Kriges one response's `residuals` from the training rows, or `anchors`.
+
+    The residuals are NaN where the response has no value.
+    """
 
     def __init__(
         self,
@@ -47,7 +50,10 @@ class Kriging:
         return self._posterior.layout.basis._points(sites)
 
     def _nearest(self, points: np.ndarray, count: int, excluded: np.ndarray | None) -> np.ndarray:
-        """`excluded` holds an anchor for each point, which may share its site with others."""
+        """The `count` nearest anchors of each point.
+
+        `excluded` holds an anchor to skip for each point. It may share its site with others.
+        """
         count = min(count + (excluded is not None), len(self._residuals))
         nearest: np.ndarray = self._tree.query(points, range(1, count + 1), workers=-1)[1]
         if excluded is None:
@@ -62,7 +68,7 @@ class Kriging:
         return conditionals(self.process.kernel, self.params, *around, placement)
 
     def weights(self, points: np.ndarray, count: int) -> sparse.csr_array:
-        """(points, anchors)"""
+        """The kriging weights (points, anchors), from the `count` nearest anchors."""
         parts = []
         for block in np.split(points, range(BLOCK_ROWS, len(points), BLOCK_ROWS)):
             nearest = self._nearest(block, count, None)
@@ -74,7 +80,10 @@ class Kriging:
     def at(
         self, rows: Rows, count: int, *, with_variance: bool, leave_out: bool = False
     ) -> Iterator[Kriged]:
-        """From the `count` nearest anchors. With `leave_out` the rows are the anchors."""
+        """Krige the kept rows from their `count` nearest anchors, a block at a time.
+
+        With `leave_out` the rows are the anchors, and none is predicted from itself.
+        """
         features, kept = self._posterior.features, np.flatnonzero(rows.keep)
         reader = BlockReader(features, self._posterior.placement, 2 * BLOCK_ROWS)
         root = self._posterior.roots(features).dense[0] if with_variance else None
@@ -95,9 +104,9 @@ class Kriging:
             yield Kriged(block, shift, of_effects, np.exp(given.log_variance))
 
     def left_out(self, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Some of the anchors as given, and their residuals from the other rows.
+        """Yield blocks of leave-one-out residuals, after their positions among the given anchors.
 
-        It is exact if `count` takes in all of them.
+        They are exact if `count` takes in all anchors.
         """
         for kriged in self.at(self.anchors, count, with_variance=True, leave_out=True):
             leverages = kriged.of_effects / (kriged.of_process + self.process.nuggets[kriged.rows])

@@ -1,6 +1,6 @@
 """A lattice of the two local parameters, at whose nodes responses share all work on the columns.
 
-The nodes depend on the rows alone, so what a response finds there does not depend on its batch.
+The nodes depend on the rows alone, so a response's result there does not depend on its batch.
 Each is computed when a response first asks for it.
 """
 
@@ -28,7 +28,7 @@ Value = TypeVar("Value")
 
 
 class Whitened(NamedTuple):
-    """What responses share at one pair of parameters."""
+    """The whiteners and whitened Gram matrix at one pair of parameters, which responses share."""
 
     whiteners: Sequence[Whitener]  # for each patch
     design: Design
@@ -60,7 +60,7 @@ def _grams_and_whitener(
 
 
 class _Memo(Generic[Value]):
-    """Computes many values at once, and remembers the nodes' that were last asked for."""
+    """Computes values for many parameters at once, with an LRU cache of those at nodes."""
 
     def __init__(self, compute: Callable[[np.ndarray], Sequence[Value]], bytes_each: int) -> None:
         self._compute, self._room = compute, CACHE_BYTES // bytes_each
@@ -82,7 +82,7 @@ class _Memo(Generic[Value]):
 
 
 class Lattice:
-    """Its methods take parameters (R, 2), on or off the nodes, and return a value for each."""
+    """Whitens the rows at each of some parameters (R, 2), on or off the nodes, with a cache."""
 
     def __init__(self, shared: Neighbourhoods) -> None:
         self.shared = shared
@@ -100,7 +100,7 @@ class Lattice:
     def _run(
         self, step: Callable[..., Value], patch: Patch, given: object, params: np.ndarray
     ) -> Value:
-        """All parameters share the launches."""
+        """Run `step` on one patch for each pair of parameters, in shared launches."""
         process, placement = self.shared.process, self.shared.placement.quiet
         n_padded, size = patch.padded_places.shape
         job = Job(given, params)
@@ -130,5 +130,5 @@ class Lattice:
 
 
 def _apart(stacked: Whitener) -> list[Whitener]:
-    """Copies, or one that is kept would hold the memory of all."""
+    """Unstack whiteners into copies, since a view that is kept would hold the memory of all."""
     return [Whitener._make(map(np.copy, parts)) for parts in zip(*stacked, strict=True)]

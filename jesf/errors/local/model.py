@@ -1,4 +1,4 @@
-"""The local error as the engine and the results see it."""
+"""`Local`, the model of the errors behind `local=True`: fitting, prediction and saving."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -168,7 +168,7 @@ class Local(Errors):
     def _krigings(
         self, posterior: Posterior, estimates: Estimates
     ) -> Iterator[tuple[int, Kriging]]:
-        """For each response that has a local process."""
+        """Yield the position and the `Kriging` of each response that has a local process."""
         assert self.anchors is not None and estimates.error_residuals is not None
         for response in np.flatnonzero(~np.isnan(estimates.error_parameters[:, 0])).tolist():
             anchors, weights = self.anchors, estimates.error_weights

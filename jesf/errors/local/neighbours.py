@@ -49,7 +49,7 @@ class Patch(NamedTuple):
         values: np.ndarray,
         placement: Placement,
     ) -> Result:
-        """Run `step` for values (R, n) that each have their own whitener."""
+        """Run `step` on this patch for each row of `values` (R, n), with its own whitener."""
         places = self.padded_places
         needed = pad(values[:, self.needed], self.n_padded_values, axis=1)
         responses = list(zip(whiteners, needed, strict=True))
@@ -118,14 +118,14 @@ def conditionals(
     nuggets: np.ndarray,
     placement: Placement,
 ) -> Conditionals:
-    """For the offsets (rows, m, D) to each row's neighbours."""
+    """Each row's distribution given its neighbours, from the offsets (rows, m, D) to them."""
     cost = Cost(64 * nuggets.shape[1] ** 2, (64, 512), factorises=False)
     job = Job(params, (offsets, present, nuggets))
     return Conditionals._make(map_jobs(conditional, [job], placement.quiet, cost, kernel=kernel))
 
 
 class Process(NamedTuple):
-    """What the errors' covariance needs of the rows."""
+    """The sites, nuggets and kernel that define the errors' covariance, given its parameters."""
 
     points: np.ndarray  # (n, D)
     nuggets: np.ndarray  # (n,) the variance of each row's own noise, relative to σ²
@@ -149,7 +149,7 @@ class Process(NamedTuple):
 
 
 def whitener(patch: Patch, given: Conditionals) -> sparse.csr_array:
-    """Takes values at `patch.needed` to independent ones of equal variance at `patch.rows`."""
+    """The matrix that whitens values at `patch.needed`, giving one for each of `patch.rows`."""
     contrasts = np.column_stack([-given.weights, np.ones(len(patch.rows))])
     entries = contrasts * np.exp(-given.log_variance / 2)[:, None]
     starts = np.arange(len(patch.rows) + 1) * patch.places.shape[1]

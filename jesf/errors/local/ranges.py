@@ -24,7 +24,7 @@ MAX_ROUNDS = 40  # at one node
 
 
 def next_node(heights: dict[int, float]) -> int | None:
-    """From the log-likelihood at the nodes tried so far. None ends the search."""
+    """The next node to try, from the log-likelihoods at those tried so far; None to stop."""
     nodes = sorted(heights)
     best = max(nodes, key=lambda node: (heights[node], -abs(node)))
     if best == nodes[-1] and best < ENDS[1]:
@@ -41,7 +41,7 @@ def next_node(heights: dict[int, float]) -> int | None:
 
 
 class LocalFits(NamedTuple):
-    """Of the responses that have a local process."""
+    """The fits of the responses whose local process ends at one range."""
 
     places: np.ndarray  # among the plain fits
     fits: Fits  # in the shapes of plain ones
@@ -55,7 +55,7 @@ def _first_part(like: np.ndarray, whole: np.ndarray) -> np.ndarray:
 
 
 class RangeSearch:
-    """For converged responses that have the same rows."""
+    """Searches the ranges of responses that have the same rows and converged plain fits."""
 
     def __init__(self, solver: Solver, tiles: Tiles, plain: Fits) -> None:
         self._solver, self._tiles, self._plain = solver, tiles, plain
@@ -70,7 +70,7 @@ class RangeSearch:
         return self._solvers[node]
 
     def _start(self) -> Response:
-        """The plain fit, with no variance in the tiles."""
+        """The starting point: the plain fit, with no variance in the tiles."""
         given, _, plain = self._plain.response
         is_barred = np.pad(given.is_barred, ((0, 0), (0, 1)))
         prior_mean = np.pad(given.prior_mean, ((0, 0), (0, self._tiles.places.size)))
@@ -87,13 +87,16 @@ class RangeSearch:
         return start
 
     def _heights(self, fits: Fits, places: np.ndarray) -> np.ndarray:
-        """Over the plain fits. Rounding must not rank fits whose process has no variance."""
+        """Each fit's gain in log-likelihood over its plain fit, or -inf if it has not converged.
+
+        It is exactly zero where the process has no variance, so that rounding cannot rank those.
+        """
         rise = fits.rise_over(take(self._plain, places))
         has_process = fits.response.at.point.theta.strengths[:, -1] > OFF / 2
         return np.where(fits.has_converged, rise * has_process, -np.inf)
 
     def _moved(self, places: np.ndarray, node: int) -> Response:
-        """Those best fits, with the same values of the process in the columns of another range."""
+        """Restart some best fits at another node, keeping the values of the process at the rows."""
         roots = self._at(node).roots
         moved = restarted(take(self._best.response, places), self._at(node), MAX_ROUNDS)
         moved.at.n_revivals[:] = 0
@@ -104,7 +107,7 @@ class RangeSearch:
         return moved
 
     def _climb(self) -> np.ndarray:
-        """Returns the best heights."""
+        """Try nodes until every response's search ends, and return the best gains."""
         tops = self._heights(self._best, np.arange(len(self._nodes)))
         heights = [{0: float(top)} for top in tops]
         while wanted := {
@@ -123,7 +126,7 @@ class RangeSearch:
         return tops
 
     def _finish(self, contends: np.ndarray) -> np.ndarray:
-        """Takes some of the best trials to the usual tolerances, and returns the heights."""
+        """Converge the contending trials to the usual tolerances, and return all gains."""
         for node in np.unique(self._nodes[contends]).tolist():
             places, solver = np.flatnonzero(contends & (self._nodes == node)), self._at(node)
             trials = take(self._best, places)
@@ -144,7 +147,7 @@ class RangeSearch:
         return LocalFits(places, fits, parameters, np.full(len(places), node == ENDS[1]), working)
 
     def run(self) -> list[LocalFits]:
-        """A part for each range that some response ends at."""
+        """Search, and return the fits whose process gains enough to keep, grouped by range."""
         has_process = self._finish(self._climb() > LEAST_GAIN - NEARLY) > LEAST_GAIN
         nodes = np.unique(self._nodes[has_process]).tolist()
         return [self._collapsed(n, np.flatnonzero(has_process & (self._nodes == n))) for n in nodes]

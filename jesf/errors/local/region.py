@@ -1,4 +1,4 @@
-"""Where the two local parameters are sought, and a lattice of them."""
+"""The search region of the two local parameters, and a lattice over it."""
 
 from itertools import product
 from typing import NamedTuple
@@ -10,13 +10,13 @@ CORNERS = np.array(list(product((0, 1), repeat=2)))
 
 
 class Region(NamedTuple):
-    """It depends on the rows alone, and on no response."""
+    """The bounds, starts and lattice of (log τ, log ρ). They depend on the rows, not on y."""
 
     bounds: np.ndarray  # (2, 2) the lower, then the upper
     guess: np.ndarray  # a node
     least_start: np.ndarray  # a plain fit takes up some local dependence, so never start from none
     second_start: np.ndarray  # at a range beyond the neighbours
-    short_range: float  # the log of one that little but close pairs of rows can show
+    short_range: float  # a log range so short that mostly close pairs of rows inform on it
 
     def nodes_around(self, params: np.ndarray) -> np.ndarray:
         """The four corners of a point's cell. The bounds cut the outermost cells short."""

@@ -24,21 +24,24 @@ from jesf.runtime.threads import in_threads
 
 N_PARAMETERS = 2  # log τ and log ρ
 LEAST_GAIN = 3.0  # in log-likelihood: the 5% point for two parameters
-LOW_HILL = 0.1, 50.0  # the least and the greatest gain of one
+LOW_HILL = 0.1, 50.0  # the gains between which a local maximum is weak enough to restart from
 TOLERANCE = 0.01  # in log-likelihood, as is the next
 START_TOLERANCE = 0.5
-LONGER = np.array([2.0, 3.0])  # in log τ and log ρ, from a low hill to the next start
+LONGER = np.array([2.0, 3.0])  # in log τ and log ρ, from a weak maximum to the next start
 HILL_WIDTH = 1.0  # in log ρ
 NEAR_BOUND = 0.05  # in log τ or log ρ
 
 
 class _Restart(NamedTuple):
     params: np.ndarray
-    searched_range: float  # the log of one below which an ascent would find the last hill again
+    searched_range: float  # the log range below which an ascent would find the last maximum again
 
 
 class Whitening:
-    """For responses with the same rows. `y` (R, n) is in the scale of their moments."""
+    """The `Rounds` of a local error, for responses with the same rows.
+
+    `y` (R, n) is in the scale of their moments.
+    """
 
     def __init__(
         self, problem: Problem, responses: np.ndarray, lattice: Lattice, y: np.ndarray
@@ -108,7 +111,7 @@ class Whitening:
         return in_threads(slope_of, range(len(moving)))
 
     def _starts(self, residuals: np.ndarray) -> Iterable[np.ndarray]:
-        """The best node for each response's plain residuals, at a sample of rows."""
+        """Each response's start: the best node for its plain residuals at a sample of rows."""
         region, sample, placement = self._shared.region, self._shared.sample, self._shared.placement
         starts = [Ascent(region.guess, region, START_TOLERANCE) for _ in residuals]
         moving = list(range(len(starts)))
@@ -140,11 +143,11 @@ class Whitening:
         return Verdict(np.ones(len(self._y), bool), status)
 
     def _go_on(self, response: int) -> str:
-        """A response's status after a step. From a low hill it starts again, at a longer range."""
+        """A response's status after a step. After a weak maximum it restarts at a longer range."""
         ascent, to_beat = self._ascents[response], self._to_beat[response]
         is_kept = ascent.height > to_beat
         if not is_kept and ascent.params[1] < self._searched_range[response]:
-            return Status.CONVERGED  # on its way back to the last hill
+            return Status.CONVERGED  # on its way back to the last maximum
         if not ascent.ended:
             return GOES_ON
         if is_kept and not ascent.converged:
@@ -160,7 +163,7 @@ class Whitening:
         return GOES_ON
 
     def _restart(self, response: int) -> _Restart | None:
-        """Where to look for a higher hill than the one that a response's ascent has ended on."""
+        """Where to look for a higher maximum than the one a response has reached, if anywhere."""
         ascent, region = self._ascents[response], self._shared.region
         gain = ascent.height - self._plain_loglik[response]
         log_range = ascent.params[1]
@@ -168,7 +171,7 @@ class Whitening:
         has_room = self._searched_range[response] <= log_range < region.bounds[1, 1] - HILL_WIDTH
         if not (is_low and has_room):
             return None
-        # A few close pairs of rows can raise a hill at a short range.
+        # A few close pairs of rows can make a local maximum at a short range.
         if log_range < region.short_range:
             return _Restart(region.second_start, region.short_range)
         # A longer and stronger process may do the work of the vectors as well as its own.
@@ -180,7 +183,7 @@ class Whitening:
         self, moving: np.ndarray, systems: Systems, choice: Choice, solved: Solved
     ) -> Verdict:
         layout, algebra = self._problem.layout, self._problem.algebra.quiet
-        # So that rounds which selected different terms compare.
+        # The BIC penalty makes rounds that selected different terms comparable.
         price = np.sum(prices(layout, systems) * (solved.term_edf > 0), axis=1)
         solved = solved._replace(loglik=solved.loglik - price)
         if not self._ascents:
@@ -197,12 +200,12 @@ class Whitening:
         to_bounds = self._shared.region.bounds[1] - systems.error_parameters[keep]
         self._is_on_bound[moving[keep]] = (to_bounds < NEAR_BOUND).any(axis=1)
         status[(status == Status.CONVERGED) & self._is_on_bound[moving]] = Status.ON_A_BOUND
-        # A term that has faded would stay so, whatever the local parameters did.
+        # Without a fresh search, a variance near zero would stay so at any local parameters.
         lengths = np.array([np.diag(design.gram)[: layout.n_random] for design in systems.designs])
         signal = lengths * solved.variances
         strengths = [signal[:, layout.effects_of(k)].max(axis=1) for k in range(len(layout.terms))]
         self._afresh[moving] |= np.min(strengths, axis=0) < np.exp(FAINT)
-        # Near its end, a response may find that another hill of θ has become the highest.
+        # Near its end, a response may find that another local maximum in θ has become the highest.
         region = self._shared.region
         self._afresh[moving] |= [
             not region.is_node(self._ascents[response].proposal) for response in moving

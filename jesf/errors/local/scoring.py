@@ -23,12 +23,12 @@ class Slope(NamedTuple):
     information: np.ndarray  # which stands in for minus the Hessian
 
     def gain(self, step: np.ndarray) -> float:
-        """What a quadratic surface would give."""
+        """The gain from `step` that the quadratic approximation predicts."""
         return float(step @ (self.gradient - self.information @ step / 2))
 
 
 def _secant(information: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
-    """BFGS's update, which puts in the curvature that the last step met."""
+    """The BFGS update of the information, from the last step and the fall in the gradient."""
     along = information @ step
     if not 0.05 * (step @ along) < step @ fall:
         return information
@@ -37,10 +37,10 @@ def _secant(information: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.n
 
 
 class Ascent:
-    """Evaluate at `proposal` and pass the result to `observe`, until it has `ended`.
+    """Maximises one response's likelihood in the two local parameters, a step at a time.
 
-    It steps to a node of the lattice where one will do, and gives up where it falls far short
-    of `to_beat`.
+    Evaluate at `proposal` and pass the result to `observe`, until it has `ended`. It steps to a
+    node of the lattice where one will do, and gives up where it falls far short of `to_beat`.
     """
 
     def __init__(
@@ -48,7 +48,7 @@ class Ascent:
     ) -> None:
         self._region, self._tolerance, self._to_beat = region, tolerance, to_beat
         self.params = self.proposal = region.nearest_node(start)
-        self.is_at_node = True  # its proposal
+        self.is_at_node = True  # whether `proposal` is a node
         self.ended = self.converged = False
         self._best: Slope | None = None
         self._curvature = np.zeros((2, 2))
@@ -60,7 +60,7 @@ class Ascent:
         return -np.inf if self._best is None else self._best.value
 
     def observe(self, new: Slope) -> bool:
-        """Whether the proposal is the best point so far."""
+        """Record the evaluation at `proposal` and propose anew. True if it is the best so far."""
         self._seen.add(self.proposal.tobytes())
         old, step = self._best, self.proposal - self.params
         length = float(np.linalg.norm(step))
@@ -81,7 +81,10 @@ class Ascent:
         return is_best
 
     def _tolerance_for(self, value: float, step: np.ndarray) -> float:
-        """A long step that promises little is on a ridge, along which the effects still move."""
+        """The convergence tolerance, which is tighter for a long step of a fit that may be kept.
+
+        A long step that promises little is on a ridge, along which the effects still move.
+        """
         may_be_kept = self._to_beat is not None and value > self._to_beat - NEARLY
         is_long = np.linalg.norm(step) > LONG_STEP
         return RIDGE_TOLERANCE if may_be_kept and is_long else self._tolerance

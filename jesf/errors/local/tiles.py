@@ -40,7 +40,7 @@ N_NEAREST = 15
 
 
 def _root(log_range: Array, tile: tuple[Array, Array], *, kernel: Kernel) -> Array:
-    """(M, M) the eigenvectors, as rows, times the roots of their eigenvalues."""
+    """(M, M) a root of a tile's kernel matrix: eigenvectors, as rows, times √eigenvalues."""
     points, is_row = tile
     matrix = kernel(distances(points, points) * jnp.exp(-log_range))
     values, axes = jnp.linalg.eigh(jnp.where(is_row & is_row[:, None], matrix, 0))
@@ -48,7 +48,7 @@ def _root(log_range: Array, tile: tuple[Array, Array], *, kernel: Kernel) -> Arr
 
 
 class Tiles:
-    """Of one set of rows, with what all responses and ranges share."""
+    """One set of rows cut into tiles, with the columns that all responses and ranges share."""
 
     def __init__(self, problem: Problem, kept: np.ndarray) -> None:
         self.problem, self.kept = problem, kept
@@ -62,14 +62,14 @@ class Tiles:
 
     @cached_property
     def spacing(self) -> float:
-        """The typical distance within which a site has some distinct neighbours."""
+        """The median distance from a site to its `N_NEAREST`-th nearest distinct neighbour."""
         sites = np.unique(self._points, axis=0)
         probes = sites[sample_rows(np.ones(len(sites), bool), N_PROBES)]
         reach, _ = KDTree(sites).query(probes, [min(N_NEAREST + 1, len(sites))])
         return float(np.median(reach)) or 1.0
 
     def roots(self, log_range: float) -> np.ndarray:
-        """(J, M, M)"""
+        """(J, M, M) the roots of the tiles' kernel matrices at one range."""
         points = self._points[self.places]
         job = Job(np.float64(log_range), (points - points[:, :1], self.places != NO_ROW))
         cost = Cost(64 * self.places.shape[1] ** 2, (1, 16), recurs=True)
@@ -96,7 +96,7 @@ class Tiles:
 
 
 class Collapsed(NamedTuple):
-    """What a fit keeps of its tiles."""
+    """A fit's working linear model, with the tiles' effects integrated out."""
 
     gram: Array  # (P, P) with the tiles integrated out
     residuals: Array  # (b,) the working values less the dense part of the linear predictor
@@ -117,7 +117,7 @@ def _collapse(supplier: ResidentSupplier, responses: Response, is_active: Array)
 
 @dataclass(frozen=True)
 class TiledSolver(Solver):
-    """At one range. The local process is the last term, and its effects the last of all."""
+    """A `Solver` with a local process of one range as the last term, whose effects come last."""
 
     tiles: Tiles
     log_range: float
@@ -150,7 +150,7 @@ class TiledSolver(Solver):
         return OnDevices(arranged, self.tiles.rows, self.problem.placement.quiet)
 
     def design(self, column: int, gram: Gram) -> None:
-        """It waits until the range is chosen."""
+        """Build no design: `RangeSearch` does that once the range is chosen."""
 
     def skew_of_residuals(self, estimates: RoundEstimates, weights: np.ndarray) -> np.ndarray:
         """(R, b) the change in the working residuals that takes the tiles to their mean.

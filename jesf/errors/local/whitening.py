@@ -21,8 +21,8 @@ from jesf.runtime.padding import pad
 START_ROWS = 4000
 CACHE_BYTES = 2**28
 LOG_RATIO_BOUNDS = np.array([-7.0, 9.0])  # of the process's variance to a typical nugget
-SMOOTH_LOG_RATIO_BOUNDS = np.array([-7.0, 16.0])  # its neighbours leave far less of a smooth one
-Neighbourhood = tuple[tuple[Array, Array, Array], Array]  # as `conditional` takes it; is it real?
+SMOOTH_LOG_RATIO_BOUNDS = np.array([-7.0, 16.0])  # neighbours predict a smooth process far better
+Neighbourhood = tuple[tuple[Array, Array, Array], Array]  # for `conditional`; False for padding
 
 
 def slope(value: float, sums: ResidualSums, variance: float, n_rows: int) -> Slope:
@@ -34,7 +34,7 @@ def slope(value: float, sums: ResidualSums, variance: float, n_rows: int) -> Slo
 
 
 def residual_slope(sums: ResidualSums, n_rows: int) -> Slope:
-    """Of the likelihood of some rows, were their residuals the errors themselves."""
+    """The likelihood and slope of some rows, taking their residuals as the errors themselves."""
     variance = float(sums.squares) / n_rows
     return slope(-(sums.log_det + n_rows * np.log(variance)) / 2, sums, variance, n_rows)
 
@@ -51,7 +51,7 @@ class Neighbourhoods:
     """The neighbours and the columns that all responses with these rows share."""
 
     def __init__(self, problem: Problem, rows: Rows, response: int) -> None:
-        """`response` is any of them."""
+        """`response` is any one of those that have these rows."""
         self.rows, self.placement = rows, problem.placement
         self._centre = problem.sums.designs[response].centre
         self._pinned = partial(problem.aliasing.pinned, response=response)
@@ -62,13 +62,13 @@ class Neighbourhoods:
         self._cache: dict[int, PatchOnDevices] = {}
 
     def around(self, patch: Patch) -> Neighbourhood:
-        """Of its padded rows."""
+        """The neighbourhoods of a patch's rows, padded, with a mask of the real rows."""
         n_padded = len(patch.padded_places)
         padded = tuple(pad(array, n_padded, mode="edge") for array in self.process.around(patch))
         return cast(Neighbourhood, (padded, np.arange(n_padded) < len(patch.rows)))
 
     def on_devices(self, number: int) -> PatchOnDevices:
-        """As many patches stay there as there is room for."""
+        """A patch and its columns on the devices. As many are cached as there is room for."""
         if number in self._cache:
             return self._cache[number]
         patch = self.patches[number]
@@ -82,7 +82,7 @@ class Neighbourhoods:
         return padded
 
     def columns(self, number: int) -> np.ndarray:
-        """The evaluated ones, at the needed rows of a patch."""
+        """The evaluated columns at a patch's rows and their neighbours."""
         return np.asarray(self.on_devices(number).columns)[: len(self.patches[number].needed)]
 
     def to_model(self, sums: np.ndarray) -> np.ndarray:
@@ -92,14 +92,14 @@ class Neighbourhoods:
         return self.features.to_evaluated(weights, self._centre)
 
     def design(self, gram: np.ndarray) -> Design:
-        """From the Gram matrix of the model's columns."""
+        """The pinned design for a Gram matrix of the model's columns."""
         no_blocks = np.zeros((0, len(gram))), np.zeros(0)
         return self._pinned(
             Design(len(self.rows.keep), self._centre, to_triangle(gram), *no_blocks)
         )
 
     def residuals(self, y: np.ndarray, effects: np.ndarray) -> np.ndarray:
-        """Of responses (R, n), at effects (R, P)."""
+        """The residuals (R, n) of y (R, n) at effects (R, P)."""
         residuals, weights = np.empty_like(y), self.to_evaluated(effects)
         for number, patch in enumerate(self.patches):
             residuals[:, patch.needed] = y[:, patch.needed] - weights @ self.columns(number).T
@@ -107,7 +107,7 @@ class Neighbourhoods:
 
     @cached_property
     def sample(self) -> Patch:
-        """Enough rows to find a start."""
+        """A patch of about `START_ROWS` rows from all patches, on which to find a start."""
         rows, neighbours = [], []
         for patch in self.patches:
             sampled = sample_rows(
