@@ -1,1 +1,1 @@
-"""Private: what the rows and the posterior say of a fit's own uncertainty."""
+"""Private: tests, standard errors, residual checks, draws, refits and latent factors."""

@@ -25,7 +25,7 @@ WEIGHT_IN_AXES = 5.0  # of the broad patterns' variance, over that of Eq. 4 at Î
 
 
 class BroadPatterns(NamedTuple):
-    """Of one map."""
+    """The broad patterns of one map, as coefficients of its vectors."""
 
     places: slice  # of its vectors among all
     gammas: np.ndarray  # (patterns, L) standard normal multiples give a smooth field of variance 1
@@ -68,7 +68,7 @@ def _of_map(
 
 
 def broad_patterns(basis: Basis, extent: Extent, placement: Placement) -> list[BroadPatterns]:
-    """For each map that has coordinates."""
+    """The broad patterns of each map that has coordinates."""
     maps = [part for _, part in maps_of(basis)]
     starts = np.cumsum([0, *(part.n_vectors for part in maps)]).tolist()
     footprints: Sequence[Footprint | None] = extent if len(extent) else [None] * len(maps)
@@ -93,7 +93,7 @@ class SmoothAxes(NamedTuple):
         return SmoothAxes(rotations, np.log(variances / variances.max()))
 
     def onto(self, values: np.ndarray, power: int = 1) -> np.ndarray:
-        """Of coefficients (..., L); or with the power two, of their independent variances."""
+        """Rotate coefficients (..., L) onto the axes; or with `power=2`, independent variances."""
         rotated = values.copy()
         for places, axes in self.rotations:
             rotated[..., places] = np.tensordot(values[..., places], axes**power, 1)

@@ -1,6 +1,6 @@
-"""Signs in the residuals that the intervals are too narrow. Each gives one warning for a batch.
+"""Residual checks for intervals that are too narrow. Each gives one warning for a batch.
 
-A sign must be both large and beyond chance, so that sound data are left in peace.
+A departure must be both large and significant, so that sound data rarely raise a warning.
 """
 
 from collections.abc import Sequence
@@ -57,7 +57,7 @@ def check_dispersion(problem: Problem, estimates: Estimates) -> Estimates:
 
 
 def cell_sums(cells: np.ndarray) -> sparse.csr_array:
-    """(cells, n) which sums rows by their cell."""
+    """(cells, n) the indicator matrix that sums rows by their cell."""
     return sparse.csr_array((np.ones(len(cells)), (cells, np.arange(len(cells)))))
 
 
@@ -99,7 +99,7 @@ def _lack_of_fit(
 
 
 def _edf_of(problem: Problem, estimates: Estimates, terms: Sequence[int]) -> np.ndarray:
-    """(R,) of these terms. At the likelihood's maximum each has its share of the penalty."""
+    """(R,) the edf of these terms, as their share of the penalty, which holds at the maximum."""
     layout = problem.layout
     variances = layout.spread(estimates.variances)
     deviations = estimates.posterior(layout, problem.placement).deviations()
@@ -111,7 +111,7 @@ def _edf_of(problem: Problem, estimates: Estimates, terms: Sequence[int]) -> np.
 
 
 def to_name(p: np.ndarray) -> np.ndarray:
-    """(R,) the responses that a warning names: none unless Simes's test of the batch rejects."""
+    """(R,) which responses a warning names: none unless Simes's test of the batch rejects."""
     q = false_discovery_rates(p)
     return np.asarray((q <= FALSELY_NAMED) & (q.min() <= FALSE_ALARMS))
 
@@ -119,7 +119,10 @@ def to_name(p: np.ndarray) -> np.ndarray:
 def _agree_within(
     problem: Problem, estimates: Estimates, repeats: Repeats, terms: Sequence[int]
 ) -> np.ndarray:
-    """(R,) whether the rows of a cell share more than the fit allows. `terms` are level in each."""
+    """(R,) whether the residuals are more alike within cells than the fit allows.
+
+    `terms` are those that are constant within each cell.
+    """
     rows, p = problem.source.sample.rows, np.ones(len(estimates.status))
     if repeats.n_rows <= NOTABLE_RATIO:
         return p < 0
@@ -168,7 +171,10 @@ def check_repeated_sites(problem: Problem, estimates: Estimates) -> None:
 
 
 def check_crossed_groups(problem: Problem, estimates: Estimates) -> None:
-    """Labels that start again within each level of another factor look crossed, but are not."""
+    """Warn if the residuals agree within the combinations of two crossed groupings.
+
+    Labels that start again within each level of another factor look crossed, but are nested.
+    """
     rows, terms = problem.source.sample.rows, problem.layout.terms
     groups = {number: term for number, term in enumerate(terms) if isinstance(term, Group)}
     for numbers in combinations(groups, 2):

@@ -60,9 +60,10 @@ def scaled_noise(
     placement: Placement,
     n_rows: int = SAMPLE_ROWS,
 ) -> np.ndarray:
-    """(R, n) for these columns of y. Its inner products are the noise's covariances in a row.
+    """(R, n) the scaled scores of these columns of y, at a sample of rows.
 
-    They are relative to the model's variances.
+    Their inner products are the noise's covariances within a row, relative to the model's
+    variances.
     """
     sample = some_rows(rows, sample_rows(rows.keep, n_rows))
     noise = np.zeros((len(columns), len(sample.keep)), np.float32)
@@ -75,13 +76,16 @@ def scaled_noise(
 
 
 def _probes(size: int) -> np.ndarray:
-    """(probes, size) with each entry in one. A trace errs only by entries far off the diagonal."""
+    """(probes, size) random signs for estimating traces, with each coordinate in one probe.
+
+    A trace then errs only by entries far off the diagonal.
+    """
     signs = np.random.default_rng(0).choice([-1.0, 1.0], size)
     return np.asarray(signs * (np.arange(size) % N_PROBES == np.arange(N_PROBES)[:, None]))
 
 
 class _Directions(NamedTuple):
-    """As effects (any, P + Q)."""
+    """The vectors that the field's information matrix multiplies, as effects (any, P + Q)."""
 
     probes: Array
     patterns: Array
@@ -93,7 +97,7 @@ class _FieldPrior(NamedTuple):
 
 
 def _informed(design: PaddedDesign, directions: _Directions, prior: _FieldPrior) -> Array:
-    """A times the scaled probes and the patterns, where A is what the data know of the field.
+    """The products of A, the data's information on the field, with scaled probes and patterns.
 
     With the prior standard deviations in S, C = S A S.
     """
@@ -103,7 +107,7 @@ def _informed(design: PaddedDesign, directions: _Directions, prior: _FieldPrior)
 
 
 class _Coefficients(NamedTuple):
-    """Of R fields, with m each."""
+    """The standardised coefficients of R fields, m each, and sketches of their covariances."""
 
     values: np.ndarray  # (R, m) u
     sketches: np.ndarray  # (R, probes, m) the probes times C
@@ -116,7 +120,10 @@ def _with_broad_patterns(
     informed: np.ndarray,
     maps: Sequence[BroadPatterns],
 ) -> _Coefficients:
-    """`informed` (R, patterns, L) is A times the patterns."""
+    """Add the broad patterns as further coefficients.
+
+    `informed` (R, patterns, L) is the information A times the patterns.
+    """
     values, sketches, pattern_probes = (
         plain.values.copy(),
         plain.sketches.copy(),
@@ -140,12 +147,12 @@ def _with_broad_patterns(
 
 
 class _Summary(NamedTuple):
-    """What the pairs need of R fields."""
+    """The summaries of R fields from which each pair's correlation and test are computed."""
 
     standardised: np.ndarray  # (R, m) u, with the squared length tr(C)
     sketches: np.ndarray  # (R, probes × m) whose inner products are tr(C₁C₂)
     variances: np.ndarray  # (R, m) the diagonal of C
-    noise: np.ndarray  # (R, m) and that of N, on the scale of those
+    noise: np.ndarray  # (R, m) the diagonal of N, on the scale of `standardised`
 
     @staticmethod
     def of(coefficients: _Coefficients) -> "_Summary":
@@ -176,7 +183,7 @@ def _inner_products(rows: np.ndarray) -> np.ndarray:
 
 
 class FittedFields(NamedTuple):
-    """Of R responses that have one, relative to σ."""
+    """The fitted fields of R responses that have one, relative to σ."""
 
     designs: np.ndarray
     gammas: np.ndarray  # (R, L)
@@ -186,11 +193,11 @@ class FittedFields(NamedTuple):
 def _summaries(
     algebra: Algebra, fields: FittedFields, maps: Sequence[BroadPatterns]
 ) -> tuple[_Summary, _Summary]:
-    """Without the broad patterns, and with them."""
+    """The fields' summaries without the broad patterns, and with them."""
     layout, (designs, gammas, variances) = algebra.layout, fields
     spreads, probes = np.sqrt(variances[:, layout.variances_of(0)]), _probes(gammas.shape[1])
     patterns = np.zeros((N_PATTERNS, gammas.shape[1]))
-    for map_patterns in maps:  # which hardly inform each other, and so can share the rows
+    for map_patterns in maps:  # maps hardly inform each other, so they can share the rows
         patterns[:, map_patterns.places] = map_patterns.gammas
     constants = _Directions._make(
         algebra.padded_columns(as_effects(layout, directions)) for directions in (probes, patterns)

@@ -1,4 +1,4 @@
-"""Degrees of freedom for models with groups, where a few levels may be all that a slope has."""
+"""Degrees of freedom for models with groups, where a slope may rest on only a few levels."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from jesf.engine.steps import PaddedDesign
 from jesf.inference.shifts import shifted_design
 from jesf.terms.layout import Layout
 
-FAINT = 1e-3  # a variance of levels, over that of the largest one's mean
+FAINT = 1e-3  # the floor of a factor's variance, over the variance of its largest level's mean
 
 
 class _Contrasts(NamedTuple):
@@ -37,7 +37,11 @@ def _satterthwaite(
 
 
 def _variances(layout: Layout, estimates: Estimates) -> np.ndarray:
-    """Slides and animals remain the replicates even where their variance is estimated as zero."""
+    """The prior variances, with a small floor for the factors if any term is nested.
+
+    Slides and animals remain the units of replication even where their variance is estimated as
+    zero.
+    """
     if not layout.nested:
         return estimates.variances
     least = FAINT / np.array([design.counts.max() for design in estimates.designs])
@@ -46,7 +50,7 @@ def _variances(layout: Layout, estimates: Estimates) -> np.ndarray:
 
 
 def add_degrees_of_freedom(problem: Problem, estimates: Estimates) -> Estimates:
-    """Eq. 23 keeps the paper's n - edf."""
+    """Add Satterthwaite's degrees of freedom. A fit with Eq. 23 keeps the paper's n - edf."""
     spec, layout, algebra = problem.spec, problem.layout, problem.algebra.quiet
     fitted = np.flatnonzero(estimates.sigma > 0)
     if not (layout.factors and fitted.size) or spec.has_paper_variance:

@@ -1,4 +1,4 @@
-"""Joint draws of one response's linear predictor, with all that its standard error has."""
+"""Joint draws of one response's linear predictor, with every source of its standard error."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -27,14 +27,17 @@ FADED_RANGE = 3.0
 
 class _UnseenField(NamedTuple):
     rows: np.ndarray
-    points: np.ndarray  # in its ranges
+    points: np.ndarray  # in units of the field's range
     spreads: np.ndarray
 
 
 def _unseen_field(
     posterior: Posterior, term: int, rows: Rows, chosen: np.ndarray, variances: np.ndarray | float
 ) -> _UnseenField:
-    """At the chosen rows, which are in one sample or replicate if the term has a field for each."""
+    """The range and size of a stationary field that stands in for a term at the chosen rows.
+
+    Those rows are in one sample or replicate if the term has a field for each.
+    """
     layout, basis = posterior.layout, posterior.layout.basis
     prior = posterior.variances[0, layout.variances_of(term)]
     if not layout.setting.is_random:  # ESF's coefficients have no prior, so their size stands in
@@ -53,7 +56,7 @@ def _unseen_field(
 
 
 def _faded_fields(posterior: Posterior, rows: Rows, beyond: np.ndarray) -> Iterator[_UnseenField]:
-    """`posterior` is in units of σ."""
+    """The fields to add far from the data, where the vectors fade. `posterior` is in units of σ."""
     if not beyond.any():
         return
     for term, [variance] in field_variances(posterior).items():
@@ -71,7 +74,7 @@ def _new_samples(posterior: Posterior, rows: Rows) -> Iterator[_UnseenField]:
 
 
 class Sampler:
-    """For one response that has a fit, at rows that are all kept.
+    """Draws the linear predictor of one fitted response, at rows that are all kept.
 
     Attributes:
         centre: (n,) η at these estimates. It is NaN where `predict` is.
@@ -95,7 +98,7 @@ class Sampler:
         self._roots = posterior.roots()
 
     def _change(self, effects: np.ndarray) -> np.ndarray:
-        """(n, any) in the predicted η, from changes (any, P + Q) in the effects."""
+        """(n, any) the changes in the predicted η, from changes (any, P + Q) in the effects."""
         change_at = partial(self._posterior.products, effects)
         change = change_at(self._rows)
         if self._local is not None:
@@ -113,7 +116,7 @@ class Sampler:
         return deviations
 
     def deviations(self, normals: NormalDraws) -> Iterator[np.ndarray]:
-        """(n, some draws) from the centre, in parts whose size is bounded."""
+        """Draws of η less `centre`, in parts (n, some draws) whose size is bounded."""
         most = max(
             MAX_VALUES // max(len(self.centre), self._posterior.layout.n_effects), LEAST_DRAWS
         )

@@ -39,7 +39,7 @@ def _enclosure(tree: KDTree, points: np.ndarray) -> np.ndarray:
 
 
 def _spacing(points: np.ndarray) -> np.ndarray:
-    """(m,) how far each has to its few nearest."""
+    """(m,) the distance from each point to its `N_NEAREST`-th nearest neighbour."""
     return np.asarray(KDTree(points).query(points, [min(N_NEAREST + 1, len(points))])[0][:, 0])
 
 
@@ -47,7 +47,7 @@ def _spacing(points: np.ndarray) -> np.ndarray:
 class Footprint:
     """Discs that cover the sites of one map: one for each cell of a fine lattice that has some.
 
-    Its unit is the kernel's range, unless a gap or a lone site has stretched that.
+    Its unit is the kernel's range, unless a gap or an isolated site has stretched that.
     """
 
     centres: np.ndarray  # (m, D)
@@ -64,12 +64,15 @@ class Footprint:
         return Footprint(CELL * cells, unit)
 
     def cells_of(self, basis: KernelBasis, sites: Matrix) -> np.ndarray:
-        """(n,) the nearest centre."""
+        """(n,) the number of the centre that is nearest to each site."""
         points = on_host(basis._locate(sites)) / self.unit
         return np.asarray(KDTree(self.centres).query(points, workers=-1)[1])
 
     def _radii(self) -> np.ndarray:
-        """Half the way to its neighbours, but a lone site reaches as far as a typical one."""
+        """(m,) the discs' radii: half the spacing of the centres, plus half a cell's diagonal.
+
+        An isolated centre takes the typical spacing in place of its own.
+        """
         if self.given_radii is not None:
             return self.given_radii
         to_corner = CELL * np.sqrt(self.centres.shape[1]) / 2
@@ -78,7 +81,7 @@ class Footprint:
         return np.asarray(np.where(spacing > LARGEST_SPACING, typical, spacing) / 2 + to_corner)
 
     def distances(self, basis: KernelBasis, rows: Rows) -> np.ndarray:
-        """(n,) in units, for rows that are all kept. It is zero among the data."""
+        """(n,) the distance beyond the discs in `unit`s, zero among the data. All rows are kept."""
         tree, radii, beyond = KDTree(self.centres), self._radii(), np.zeros(len(rows.keep))
         for block in row_blocks(len(beyond), 8 * N_AROUND):
             points = on_host(basis._locate(rows.sites[block])) / self.unit
@@ -97,7 +100,7 @@ Extent = Sequence[Footprint]  # of each map that has a field; none for a graph, 
 
 
 def maps_of(basis: Basis) -> list[tuple[int | None, KernelBasis]]:
-    """Each with the number of its sample."""
+    """The basis of each map that has coordinates, after its sample's number or None."""
     if isinstance(basis, SampleBasis):
         return [(level, part) for level, part in enumerate(basis._parts) if part is not None]
     return [(None, basis)] if isinstance(basis, KernelBasis) else []
@@ -115,9 +118,10 @@ def extent_of(basis: Basis, rows: Rows) -> Extent:
 
 
 def cells_with_data(problem: Problem, extent: Extent) -> np.ndarray | None:
-    """(R, cells) for the footprints in turn. None if no response lacks more than a few.
+    """(R, cells) whether each response has data in each cell, one footprint after the other.
 
-    ESF needs none: without a prior, its errors in a gap are large already.
+    None if no response lacks more than a few cells. ESF needs none: without a prior, its errors in
+    a gap are large already.
     """
     basis, source = problem.layout.basis, problem.source
     rows, lacking = source.sample
@@ -147,7 +151,7 @@ def _distances(basis: Basis, extent: Extent, rows: Rows) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Distances:
-    """Of some rows from the data, in the units of each map. They are zero without a footprint."""
+    """The distances of some rows from the data, in each map's unit. Zero without a footprint."""
 
     basis: Basis
     extent: Extent
@@ -155,7 +159,7 @@ class Distances:
 
     @cached_property
     def from_batch(self) -> np.ndarray:
-        """(n,) from the sites of any response."""
+        """(n,) the distances from the sites of any response."""
         return _distances(self.basis, self.extent, self.rows)
 
     def _from_cells(self, has_data: np.ndarray) -> np.ndarray:
@@ -169,7 +173,7 @@ class Distances:
         return np.asarray(np.maximum(_distances(self.basis, extent, self.rows), self.from_batch))
 
     def from_responses(self, has_data: np.ndarray | None) -> np.ndarray:
-        """(n, 1) or (n, R) from each one's own sites, as `cells_with_data` gives them."""
+        """(n, 1) or (n, R) the distances from each response's cells, as in `cells_with_data`."""
         if has_data is None or not len(has_data):
             return self.from_batch[:, None]
         numbers = equal_columns(has_data.T)

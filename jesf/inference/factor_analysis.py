@@ -1,10 +1,11 @@
 """Factor analysis of the responses' coefficients on the vectors, by variational Bayes.
 
-    estimate[r, l] = loadings[r] @ fields[l] + own[r, l] + noise[r, l]
+    estimate[r, l] = loadings[r] @ fields[l] + specific[r, l] + noise[r, l]
 
 All terms are independent and normal. A field's variance falls with the eigenvalue as in Eq. 4, and
-so does each response's own. A factor's loadings share a variance, which each response scales, so
-that they have Student's distribution. Errors in one response's estimates are taken as independent.
+so does that of each response's specific part. A factor's loadings share a variance, which each
+response scales, so that they have Student's distribution. Errors in one response's estimates are
+taken as independent.
 """
 
 from dataclasses import dataclass
@@ -18,25 +19,27 @@ from jesf.inputs.tables.values import row_blocks
 
 N_ROUNDS = 16
 SETTLING_ROUNDS = 8  # before a factor can be dropped
-HEAD_START = 4.0  # in log variance. From the whole fields, a few responses would keep them as own
+# Taken off the first log specific variances. Started at the whole fields' variances, a few
+# responses would keep the shared fields as specific ones.
+HEAD_START = 4.0
 LEAST_GAIN = 3.0  # in log-likelihood, of a spatial factor over one of noise
 # A factor's mean gain in log-likelihood for a response. Independent fields, whose covariance is
 # never quite the model's, reach about this much.
 LEAST_MEAN_GAIN = 1.5
 TAIL_DOF = 4.0
-DAMPING = 0.5  # added to the information on a response's own variances
-MISFIT_PRECISION = 20.0  # of the log of what all responses' own variances share at a vector
+DAMPING = 0.5  # added to the information on a response's specific variances
+MISFIT_PRECISION = 20.0  # of the log multiplier that all specific variances share at a vector
 
 
 class Estimated(NamedTuple):
-    """(R, L) for each response and vector."""
+    """Unshrunk estimates (R, L) of each response's coefficient on each vector."""
 
     values: np.ndarray
     noise: np.ndarray  # their variances
 
 
 class NormalPosteriors(NamedTuple):
-    """A posterior for each of m rows."""
+    """A normal posterior in F dimensions for each of m rows."""
 
     means: np.ndarray  # (m, F)
     covariances: np.ndarray  # (m, F, F)
@@ -44,7 +47,7 @@ class NormalPosteriors(NamedTuple):
 
     @property
     def moments(self) -> np.ndarray:
-        """(m, F²)"""
+        """(m, F²) the second moments, flattened."""
         squares = self.means[:, :, None] * self.means[:, None]
         return np.asarray(squares + self.covariances).reshape(len(squares), -1)
 
@@ -58,7 +61,7 @@ class NormalPosteriors(NamedTuple):
 
     @property
     def divergences(self) -> np.ndarray:
-        """(m, F) Kullback and Leibler's, from the prior."""
+        """(m, F) the Kullback-Leibler divergence of each marginal from its prior."""
         return np.asarray((self.squares / self.prior - 1 - np.log(self.variances / self.prior)) / 2)
 
     def of_factors(self, chosen: np.ndarray) -> "NormalPosteriors":
@@ -69,7 +72,7 @@ class NormalPosteriors(NamedTuple):
 def _regress(
     values: np.ndarray, weights: np.ndarray, regressors: NormalPosteriors, prior: np.ndarray
 ) -> NormalPosteriors:
-    """Each row of the values (m, any) on the other side of the model."""
+    """Bayesian regression of each row of the values (m, any) on the fields or on the loadings."""
     n_factors = prior.shape[1]
     precisions = np.reshape(weights @ regressors.moments, (len(prior), n_factors, n_factors))
     covariances = np.linalg.inv(precisions + np.eye(n_factors) / prior[:, None])
@@ -87,7 +90,10 @@ def _power_prior(squares: np.ndarray, log_spectrum: np.ndarray) -> np.ndarray:
 
 @dataclass
 class OwnVariances:
-    """exp(strength + α log λ + misfit). The misfit keeps a spectrum from passing for a factor."""
+    """The responses' specific variances, exp(strength + α log λ + misfit).
+
+    The misfit keeps a spectrum that departs from Eq. 4 from passing for a factor.
+    """
 
     strengths: np.ndarray  # (R,)
     alphas: np.ndarray  # (R,)
@@ -96,7 +102,7 @@ class OwnVariances:
 
     @staticmethod
     def like(variances: np.ndarray, log_spectrum: np.ndarray) -> "OwnVariances":
-        """The nearest to some positive ones (R, L), with the same sums."""
+        """The power laws nearest to some positive variances (R, L), with the same sums."""
         centred = log_spectrum - log_spectrum.mean()
         slopes = np.log(variances) @ centred / (centred @ centred or 1)
         alphas = np.clip(slopes, *ALPHA_BOUNDS)
@@ -107,12 +113,12 @@ class OwnVariances:
 
     @property
     def values(self) -> np.ndarray:
-        """(R, L)"""
+        """(R, L) the variances."""
         logs = self.strengths[:, None] + np.outer(self.alphas, self.log_spectrum)
         return np.asarray(np.exp(logs + self.misfits))
 
     def step(self, squares: np.ndarray, noise: np.ndarray) -> None:
-        """By Fisher's scoring, from the mean squares (R, L) of what the factors leave."""
+        """Take one Fisher scoring step, from the mean squares (R, L) that the factors leave."""
         variances = self.values
         shares = variances / (variances + noise)
         scores = shares * (squares / (variances + noise) - 1) / 2
@@ -167,7 +173,7 @@ def _first_fields(estimated: Estimated, variances: np.ndarray, n_factors: int) -
 
 
 def _loading_prior(loadings: NormalPosteriors) -> np.ndarray:
-    """(R, F)"""
+    """(R, F) the loadings' prior variances: each factor's, times each response's Student scale."""
     squares, prior = loadings.squares, loadings.prior
     typical = np.sum(squares / prior, axis=0) / np.sum(1 / prior, axis=0)
     sizes = (TAIL_DOF + np.sum(squares / typical, axis=1)) / (TAIL_DOF + len(typical))
@@ -181,7 +187,7 @@ def _evidence(fields: NormalPosteriors, loadings: NormalPosteriors) -> np.ndarra
 
 
 def analyse(estimated: Estimated, specific: OwnVariances, n_factors: int) -> Analysis:
-    """With those of `n_factors` that the data support, which may be none.
+    """Fit up to `n_factors` factors, and keep those that the data support, which may be none.
 
     `specific` starts as the variances of the whole fields, and is changed.
     """
@@ -206,7 +212,10 @@ def analyse(estimated: Estimated, specific: OwnVariances, n_factors: int) -> Ana
 
 
 def _gains(analysis: Analysis, estimated: Estimated, chosen: slice) -> np.ndarray:
-    """(r, F) in log-likelihood, by each factor as the others show it, over more own variance."""
+    """(r, F) each factor's gain in log-likelihood over a larger specific variance in its place.
+
+    The factor is taken as the other responses show it.
+    """
     fields, left_variances = analysis.given_others(estimated, chosen)
     loadings = analysis.loadings.means[chosen, None]
     parts = loadings * fields
@@ -230,7 +239,7 @@ def are_shared(analysis: Analysis, estimated: Estimated) -> np.ndarray:
 
 
 def _variances_of_noise(analysis: Analysis, noise: np.ndarray, by_row: np.ndarray) -> np.ndarray:
-    """(L, F) what the noise that responses share within a row gives each field."""
+    """(L, F) the variance that each field gets from noise that responses share within a row."""
     levels = np.median(noise, axis=1)
     directions = analysis.loadings.means / np.sqrt(levels)[:, None]
     inverse = np.linalg.pinv(directions)

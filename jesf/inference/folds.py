@@ -1,4 +1,4 @@
-"""Which rows are held out together."""
+"""Folds for cross-validation: which rows are held out together."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -28,7 +28,7 @@ def rows_of_maps(layout: Layout, rows: Rows) -> list[np.ndarray]:
 
 
 def spatial_blocks(layout: Layout, rows: Rows, count: int, seed: int) -> np.ndarray:
-    """(n,) each row's block, or -1. A map has `count`, numbered at random.
+    """(n,) each row's spatial block, or -1. A map has `count` blocks, numbered at random.
 
     They are k-means clusters of the sites, so all visits to a site are in one.
     """
@@ -44,7 +44,7 @@ def spatial_blocks(layout: Layout, rows: Rows, count: int, seed: int) -> np.ndar
 
 
 def scattered(keep: np.ndarray, seed: int) -> np.ndarray:
-    """The same, with a block for each kept row."""
+    """(n,) a block for each kept row, numbered at random, and -1 for the others."""
     blocks = np.full(len(keep), -1)
     blocks[keep] = np.random.default_rng(seed).permutation(np.count_nonzero(keep))
     return blocks

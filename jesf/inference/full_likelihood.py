@@ -1,4 +1,4 @@
-"""The likelihood of y itself, which fits with other covariates share. REML's is of contrasts."""
+"""The likelihood of y itself, which compares fits with different X. REML's is of contrasts."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ def _profiled(squares: np.ndarray, dof: np.ndarray) -> np.ndarray:
 
 
 def full_loglik(spec: ModelSpec, estimates: Estimates, posterior: Posterior) -> np.ndarray:
-    """(R,) at the fit's own θ. It is a little below that of a fit by ML."""
+    """(R,) the log-likelihood of y at the fit's θ. After REML it is a little below ML's maximum."""
     if not spec.reml:
         return estimates.loglik
     layout, n_obs, sigma = posterior.layout, estimates.n_obs, estimates.sigma
@@ -32,6 +32,6 @@ def full_loglik(spec: ModelSpec, estimates: Estimates, posterior: Posterior) -> 
             effects = posterior.in_units_of(sigma).deviations()
             squares += np.sum(effects**2 / np.where(variances > 0, variances, np.inf), axis=1)
         loglik += _profiled(squares, n_obs) - _profiled(squares, dof)
-        if estimates.log_slope is not None:  # of which REML has n - K
+        if estimates.log_slope is not None:  # REML counts the log Jacobian only n - K times
             loglik += ranks * estimates.log_slope
         return np.asarray(loglik - ranks * np.log(sigma))

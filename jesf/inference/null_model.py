@@ -25,7 +25,7 @@ DEPENDENT = 1e-4  # what other columns leave of one, relative to its length
 
 
 def _independent_columns(x: np.ndarray) -> np.ndarray:
-    """The positions of some that span x together with a column of ones."""
+    """The positions of independent columns that span x together with a column of ones."""
     varying = np.flatnonzero(np.ptp(x, axis=0))
     centred = x[:, varying] - x[:, varying].mean(axis=0)
     if not varying.size:
@@ -47,7 +47,7 @@ def _within(problem: Problem, source: InMemory, basis: Basis) -> Problem:
 
 
 def _statistics(problem: Problem) -> tuple[Statistics, np.ndarray]:
-    """And the spatial shares."""
+    """The test statistics on one map, and the spatial shares."""
     family, basis = problem.spec.family, problem.layout.basis
     if family.is_linear:
         return statistics_on_cells(problem)
@@ -55,7 +55,10 @@ def _statistics(problem: Problem) -> tuple[Statistics, np.ndarray]:
 
 
 def _over_samples(problem: Problem, source: InMemory, basis: SampleBasis) -> Tested:
-    """X has its own coefficients in each. A sample counts by its rows, as in the score test."""
+    """The test summed over samples, in each of which X has its own coefficients.
+
+    A sample is weighted by its number of rows, as in the score test.
+    """
     rows, count = source.sample.rows, len(source.gap_pattern)
     total: Statistics | None = None
     shares, n_tested = np.zeros(count), np.zeros(count)
@@ -79,7 +82,10 @@ def _over_samples(problem: Problem, source: InMemory, basis: SampleBasis) -> Tes
 
 
 def against_x_alone(problem: Problem, among: np.ndarray | None = None) -> Tested:
-    """It fits no more than X. `among` holds the positions of the rows to test, by default all."""
+    """Test for a spatial pattern, fitting no more than X.
+
+    `among` holds the positions of the rows to test, by default all.
+    """
     basis = problem.layout.basis
     if among is not None or isinstance(basis, SampleBasis):
         source = collect(problem.source)

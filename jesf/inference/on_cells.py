@@ -38,7 +38,7 @@ MANY_RESPONSES = 256  # which repay an optimising compiler, with a fifth of thei
 
 @dataclass(frozen=True)
 class _Cells:
-    """Each holds the rows that are nearest to one site. In a graph each area is a cell."""
+    """Cells that each hold the rows nearest to one site. In a graph each area is a cell."""
 
     basis: Basis
     sites: np.ndarray
@@ -57,7 +57,7 @@ class _Cells:
         return _Cells(basis, sites[np.unique(KDTree(points).query(means)[1])])
 
     def of_rows(self, rows: Rows) -> np.ndarray:
-        """(n,) any cell for a dropped row."""
+        """(n,) each row's cell. A dropped row gets an arbitrary one."""
         sites = np.where(rows.keep[:, None], on_host(rows.sites), self.sites[0])
         if not isinstance(self.basis, KernelBasis):
             return sites[:, 0].astype(int)
@@ -72,7 +72,7 @@ def _of_chunk(
 
 
 class LeastSquares(NamedTuple):
-    """The null model of R responses. A fit has it from its own moments."""
+    """The null model of R responses: least squares on X alone, from a fit's moments."""
 
     fit: Pilot  # with the size of the residuals as the scale
     has_residuals: np.ndarray  # (R,)
@@ -124,7 +124,7 @@ class _CellTest:
         self,
         columns: np.ndarray,
     ) -> tuple[QuadraticForms, np.ndarray]:
-        """For some responses that have residuals. It also gives their spatial shares."""
+        """The quadratic forms and spatial shares of some responses that have residuals."""
         null = jax.tree.map(itemgetter(columns), self._null)
         patterns, firsts, pattern = np.unique(
             self._source.gap_pattern[columns], return_index=True, return_inverse=True
@@ -145,7 +145,7 @@ class _CellTest:
 def statistics_on_cells(
     problem: Problem, null: LeastSquares | None = None
 ) -> tuple[QuadraticForms, np.ndarray]:
-    """Of the spatial term of a linear model that has no other, and its spatial shares."""
+    """The score statistics and spatial shares of a linear model whose only term is spatial."""
     problem = replace(problem, spec=ModelSpec("resf"), layout=problem.layout.without(0))
     count = len(problem.source.gap_pattern)
     null = null or LeastSquares.of(problem)

@@ -29,7 +29,7 @@ from jesf.terms.layout import Layout
 
 
 def _null_fit(problem: Problem, term: int) -> Predictors:
-    """By REML, whatever the fit's own method."""
+    """Fit the model without the term, by REML whatever the fit's own method."""
     spec = ModelSpec("resf", problem.spec.family_name, variance="reml")
     null = Problem(spec, problem.layout.without(term), problem.source, problem.placement)
     estimates = to_estimates(null, fit_all(null, Independent()))
@@ -37,7 +37,7 @@ def _null_fit(problem: Problem, term: int) -> Predictors:
 
 
 def _variances_in(layout: Layout, null: Predictors) -> np.ndarray:
-    """The priors' (R, N + Q), with zeros for the term that it lacks."""
+    """(R, N + Q) the null fit's prior variances in the full layout, zero for the tested term."""
     variances = np.zeros((len(null.columns), len(layout.owners)))
     places = {id(term): layout.variances_of(k) for k, term in enumerate(layout.terms)}
     for number, term in enumerate(null.posterior.layout.terms):
@@ -115,7 +115,7 @@ def _forms(problem: Problem, null: Predictors, term: int) -> QuadraticForms:
 
 
 def log_p_on_rows(problem: Problem, term: int) -> np.ndarray:
-    """(R,) NaN where the model without the term has no fit."""
+    """(R,) the log p-value of the term's score test. NaN where the model without it has no fit."""
     layout, null = problem.layout, _null_fit(problem, term)
     log_p = np.full(len(problem.source.gap_pattern), np.nan)
     n_rows = len(problem.source.sample.rows.keep)

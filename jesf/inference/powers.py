@@ -24,7 +24,7 @@ from jesf.runtime.placement import Placement
 from jesf.runtime.progress import tracking
 
 BOUNDS = (-3.0, 3.0)
-# Of the log of y to the power. Far below it, the 1 that is taken off leaves none of y's digits.
+# The bounds of log(y^power). Far below them, subtracting 1 leaves none of y's digits.
 LOG_SIZES = (-23.0, 200.0)
 SAMPLE_ROWS = 1000
 N_GUESSES = 13
@@ -43,7 +43,7 @@ TRIAL_VALUES = 2**25  # of transformed responses at a time
 
 
 class Sizes(NamedTuple):
-    """Of each response's `log_size`."""
+    """Each response's count, mean and standard deviation of `log_size`, and the signs of its y."""
 
     n_obs: np.ndarray
     mean: np.ndarray
@@ -83,7 +83,7 @@ def _add_up(transform: Transform, labels: Labels, partition: Partition, _: Place
 def survey_sizes(
     transform: Transform, labels: Labels, source: Source, placement: Placement
 ) -> Sizes:
-    """This also checks that the transform takes y."""
+    """Summarise each response's `log_size` in one pass, and check that the transform takes y."""
     n_obs, n_positive, n_negative, *sums = source.total(
         partial(_add_up, transform, labels), placement
     )
@@ -116,13 +116,16 @@ def at_powers(problem: Problem, parents: np.ndarray, powers: np.ndarray) -> Prob
 def _log_jacobian(
     problem: Problem, estimates: Estimates, mean: np.ndarray, powers: np.ndarray
 ) -> np.ndarray:
-    """REML's likelihood is of n - K contrasts, so that y's units do not move its power."""
+    """(R,) the log Jacobian of the transform, which takes the likelihood back to that of y.
+
+    REML counts only its n - K contrasts, so that y's units do not move its power.
+    """
     n_values = estimates.n_obs - problem.spec.reml * estimates.ranks
     return np.asarray(n_values * mean * (powers - 1))
 
 
 def _bounds(sizes: Sizes) -> np.ndarray:
-    """(2, R). Negative values are raised to 2 less the power, so their bounds are mirrored."""
+    """(2, R) the bounds of each power. Negative y is raised to 2 less it, which mirrors them."""
     lower = np.where(sizes.has_negative & ~sizes.has_positive, 2 - BOUNDS[1], BOUNDS[0])
     upper = np.where(sizes.has_negative, 2 - BOUNDS[0], BOUNDS[1])
     with np.errstate(divide="ignore"):
@@ -138,7 +141,7 @@ def _vertex(values: np.ndarray) -> np.ndarray:
 
 
 def _guess(problem: Problem, transform: Transform, sizes: Sizes) -> np.ndarray:
-    """By least squares on X and any offset alone, at a sample of rows."""
+    """(R,) starting powers, by least squares on X and any offset alone, at a sample of rows."""
     rows = problem.source.sample.rows
     sample = sample_rows(rows.keep, SAMPLE_ROWS)
     x, _ = np.linalg.qr(problem.layout.setting.standard.apply(on_host(rows.x[sample])))
@@ -183,7 +186,7 @@ def _profile(
 
 
 def _stencil_limits(problem: Problem, sizes: Sizes) -> tuple[np.ndarray, np.ndarray]:
-    """(R,) its first width, and the largest second difference at which a parabola is trusted."""
+    """(R,) the stencil's first width, and the largest second difference that suits a parabola."""
     widths = np.maximum(2 / np.sqrt(np.maximum(sizes.n_obs, 1)), 0.05) / sizes.spread
     widths = np.minimum(widths, MAX_WIDTH)
     if problem.source.sample.rows.offset is None:
@@ -202,11 +205,11 @@ class _Search(NamedTuple):
 
     @property
     def trials(self) -> np.ndarray:
-        """(R, 3)"""
+        """(R, 3) the powers to try next."""
         return np.asarray(self.powers[:, None] + self.widths[:, None] * STENCIL)
 
     def _bracket(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The peak is not beyond a trial that is lower than its neighbour."""
+        """Narrow the bracket: the peak is not beyond a trial that is lower than its neighbour."""
         rises, falls = np.diff(values) > 0, np.diff(values) < 0
         is_valley = falls[:, :1] & rises[:, 1:]
         low = np.where(rises & ~is_valley, self.trials[:, :-1], -np.inf).max(axis=1)
@@ -214,7 +217,7 @@ class _Search(NamedTuple):
         return np.maximum(self.low, low), np.minimum(self.high, high)
 
     def step(self, values: np.ndarray, bounds: np.ndarray, max_bend: np.ndarray) -> "_Search":
-        """From the log-likelihoods (R, 3) of the trials. A response that has no fit gets 1."""
+        """Take one step from the trials' log-likelihoods (R, 3). With no fit, the power is 1."""
         low, high = self._bracket(values)
         powers = self.powers + self.widths * np.nan_to_num(_vertex(values))
         powers = powers.clip(*bounds)
@@ -234,7 +237,7 @@ class _Search(NamedTuple):
 
 
 def find_powers(problem: Problem, errors: Errors, sizes: Sizes) -> Powers:
-    """Newton's method on differences over a few standard errors."""
+    """Find each power by Newton's method, on differences over a few standard errors."""
     assert problem.spec.transform is not None
     powers, bounds = _guess(problem, problem.spec.transform, sizes), _bounds(sizes)
     widths, max_bend = _stencil_limits(problem, sizes)
@@ -255,7 +258,7 @@ def find_powers(problem: Problem, errors: Errors, sizes: Sizes) -> Powers:
 
 
 def with_powers(problem: Problem, estimates: Estimates, powers: Powers) -> Estimates:
-    """From those of the transformed responses."""
+    """Add the powers and the log Jacobian to the estimates of the transformed responses."""
     is_fitted, sizes = np.isin(estimates.status, SUCCESSES), powers.sizes
     is_on_bound = is_fitted & (powers.values == _bounds(sizes)).any(axis=0)
     if is_on_bound.any():

@@ -17,12 +17,12 @@ from jesf.runtime.progress import tracking
 MANY_TIES = 0.1  # of the rows, at a quantile's value
 FEW_ROWS = 5
 LEAST_TAIL_ROWS = 10  # beyond a quantile; with fewer its intervals cover about 80% or less
-KERNEL_ROWS = 5  # that lie within two bandwidths of any value
+KERNEL_ROWS = 5  # at least this many lie within two bandwidths of any value
 GAP_BANDWIDTHS = 3  # from a quantile to its nearest row
 
 
 class Quantile(NamedTuple):
-    """Of one column of y."""
+    """One quantile of one column of y."""
 
     column: int
     level: float  # τ
@@ -32,7 +32,11 @@ class Quantile(NamedTuple):
     lacks_rows: bool  # few are beyond it, or none is near
 
     def influence(self, y: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """(B, n) of sorted y (n,), were the quantile each of `values` under `weights` (B, n)."""
+        """(B, n) the recentred influence function of sorted y (n,).
+
+        The quantile is taken as each of `values` (B,), and its density found under `weights` (B,
+        n).
+        """
         distances = y - values[:, None]
         # Between far rows a kernel of fixed width gives a density of all but zero.
         bandwidths = np.maximum(self.bandwidth, _distance_to_neighbours(y, values) / 2)
@@ -43,7 +47,7 @@ class Quantile(NamedTuple):
 
 
 def _distance_to_neighbours(y: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """(B,) from each value to the farthest of its `KERNEL_ROWS` nearest in the sorted y."""
+    """(B,) the distance from each value to its `KERNEL_ROWS`-th nearest in the sorted y."""
     count = min(KERNEL_ROWS, len(y))
     # The nearest are consecutive, so try each run of that length around the value.
     starts = np.searchsorted(y, values)[:, None] - np.arange(count + 1)
@@ -65,14 +69,14 @@ def _sorted_rows(values: np.ndarray, keep: np.ndarray) -> np.ndarray:
 
 
 def _bandwidth(y: np.ndarray) -> float:
-    """Silverman's. Where most values are tied, the quartiles give way."""
+    """Silverman's bandwidth. If the quartiles are tied, it uses the standard deviation alone."""
     spread = float(np.std(y, ddof=len(y) > 1)) or 1.0
     of_quartiles = float(np.ptp(np.quantile(y, [0.25, 0.75]))) / 1.34
     return float(0.9 * min(spread, of_quartiles or spread) * len(y) ** -0.2)
 
 
 def recentred(y: Matrix, keep: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, list[Quantile]]:
-    """A response for each column of y and each level, the levels running fastest."""
+    """The recentred influence function for each column of y and level, levels running fastest."""
     responses, quantiles = np.full((len(keep), y.shape[1], len(levels)), np.nan), []
     for column in range(y.shape[1]):
         values = on_host(y[:, column : column + 1])[:, 0]
@@ -116,7 +120,7 @@ def warn_of_few_rows(quantiles: Sequence[Quantile], responses: Sequence[Hashable
 
 
 class _Fitted(NamedTuple):
-    """One response on its own rows, in the order of y."""
+    """The fit of one response, on the rows that it has, in the order of y."""
 
     quantile: Quantile
     rows: np.ndarray

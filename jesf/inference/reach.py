@@ -36,7 +36,7 @@ def faded_share(beyond: np.ndarray) -> np.ndarray:
 
 
 def field_variances(posterior: Posterior) -> dict[int, np.ndarray]:
-    """For each field, its variance (R,) over the knots. If nested, the mean over its levels."""
+    """Each field's variance (R,) over the knots, by term. If nested, the mean over its levels."""
     layout, placement = posterior.layout, posterior.placement.quiet
 
     @cache
@@ -59,7 +59,10 @@ def field_variances(posterior: Posterior) -> dict[int, np.ndarray]:
 
 
 def faded_variance(posterior: Posterior, rows: Rows, beyond: np.ndarray) -> np.ndarray:
-    """(n, R) of the linear predictor, in the units of the effects, from (n, 1) or (n, R)."""
+    """(n, R) the variance to add to η far from the data, in the units of the effects.
+
+    `beyond` has the rows' distances, (n, 1) or (n, R).
+    """
     of_fields = field_variances(posterior)
     carriers = np.column_stack([posterior.layout.carrier_at(term, rows) for term in of_fields])
     return np.asarray(faded_share(beyond) * (carriers**2 @ np.array([*of_fields.values()])))

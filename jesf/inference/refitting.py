@@ -17,7 +17,11 @@ from jesf.passes.sources import InMemory
 
 
 def without_folds(whole: Problem, folds: Sequence[np.ndarray]) -> Iterator[Problem]:
-    """The moments add, so that those of all folds take one pass. A transform changes them."""
+    """The problem without each fold in turn.
+
+    The moments add, so those of all folds take one pass. That is not done with a transform, which
+    changes them, with a family or with a local error.
+    """
     source, placement = whole.source, whole.placement
     assert isinstance(source, InMemory)
     problems = (replace(whole, source=source.without(fold)) for fold in folds)
@@ -29,7 +33,7 @@ def without_folds(whole: Problem, folds: Sequence[np.ndarray]) -> Iterator[Probl
 
 
 def refit(problem: Problem, errors: Errors) -> tuple[Errors, Estimates]:
-    """As far as prediction needs. The whole fit has given its warnings."""
+    """Fit again, only as far as prediction needs. The whole fit has already given its warnings."""
     transform, reported = problem.spec.transform, {}
     if transform is not None:
         labels, problem = problem.layout.setting.labels, replace(problem, start=None)

@@ -24,7 +24,7 @@ LEVEL_GROWTH = 1.5
 
 
 class Repeats(NamedTuple):
-    """Rows in cells."""
+    """A grouping of the rows into cells that may share an effect."""
 
     cells: np.ndarray  # (n,) each row's number among a sample of the cells with several, or -1
     n_rows: float  # in a typical row's cell
@@ -32,7 +32,10 @@ class Repeats(NamedTuple):
 
 
 def _repeats(cells: np.ndarray, keep: np.ndarray, sample: np.ndarray) -> Repeats:
-    """`cells` (n,) numbers those that the `sample` of rows is in, and has -1 for the others."""
+    """Find the cells that have several rows, and estimate the cells' size and number.
+
+    `cells` (n,) numbers those that the `sample` of rows is in, and has -1 for the others.
+    """
     is_known = keep & (cells >= 0)
     counts = np.bincount(cells[is_known])
     sizes = counts[cells[sample]]
@@ -47,7 +50,7 @@ def _by_sites(rows: Rows, find: Callable[[np.ndarray], np.ndarray], sample: np.n
 
 
 def _keys(sites: np.ndarray) -> np.ndarray:
-    """One number for each site. The square root keeps the sites of a grid apart."""
+    """A numeric key for each site. The irrational multiplier keeps the sites of a grid apart."""
     keys = np.zeros(len(sites))
     for axis in sites.T:
         keys = keys * 2**0.5 + axis
@@ -55,7 +58,10 @@ def _keys(sites: np.ndarray) -> np.ndarray:
 
 
 def same_sites(rows: Rows) -> Repeats | None:
-    """None if a sample has no site twice, which spares most fits a pass over all their sites."""
+    """The rows grouped by identical sites.
+
+    None if a sample has no site twice, which spares most fits a pass over all their sites.
+    """
     if pd.Index(_keys(on_host(rows.sites[sample_rows(rows.keep, SAMPLE_ROWS)]))).is_unique:
         return None
     sample = sample_rows(rows.keep, SAMPLE_CELLS)

@@ -1,4 +1,4 @@
-"""What each row says against a fit."""
+"""The rows' residuals under a fit: scores, working weights and leave-one-out errors."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -23,11 +23,11 @@ NO_RESIDUAL = 1e-8  # of 1 - leverage, where a row has a coefficient to itself
 
 
 class Residuals(NamedTuple):
-    """(n, R). Scores and weights are zero where a response has no value."""
+    """The rows' scores and weights (n, R), which are zero where a response has no value."""
 
     y: np.ndarray
     eta: np.ndarray
-    scores: np.ndarray  # the slope of the log-likelihood in η, scaled so that its variance is:
+    scores: np.ndarray  # the slope of the log-likelihood in η, scaled to the variance `weights`
     weights: np.ndarray
 
     @property
@@ -35,7 +35,7 @@ class Residuals(NamedTuple):
         return np.asarray(self.scores / np.sqrt(np.where(self.weights > 0, self.weights, 1)))
 
     def noise(self, variances: np.ndarray) -> np.ndarray:
-        """Each score's variance as the row itself shows it (HC2), from the variances of η."""
+        """Each score's variance estimated from its square (HC2), given the variances of η."""
         left = 1 - self.weights * variances
         shows = left > NO_RESIDUAL
         return np.where(shows, self.scores**2 / np.where(shows, left, 1), self.weights)
@@ -47,7 +47,7 @@ def _working(eta: Array, rows: Observed, parameters: Array, *, family: Family) -
 
 @dataclass(frozen=True)
 class Predictors:
-    """The linear predictors of R responses, each with a residual to speak of."""
+    """The linear predictors of R fitted responses, each with σ > 0."""
 
     posterior: Posterior
     family: Family
@@ -86,11 +86,11 @@ class Predictors:
         )
 
     def in_columns(self, columns: np.ndarray) -> "Predictors":
-        """For estimates that were those of these columns of y."""
+        """Renumber `columns`, for estimates that cover only these columns of y."""
         return replace(self, columns=columns[self.columns])
 
     def chunks(self, values_each: int) -> Iterator["Predictors"]:
-        """Of as many responses as may each hold that many values."""
+        """Split the responses into chunks that fit in a block, at `values_each` values each."""
         size = max(BLOCK_VALUES // max(values_each, 1), 1)
         return (
             self.take(slice(start, start + size)) for start in range(0, len(self.columns), size)
@@ -112,7 +112,10 @@ class Predictors:
         return Residuals(y, eta, scores / self.sigma, weights)
 
     def at_expected_weights(self, rows: Rows) -> Residuals:
-        """An observed weight grows with y, so that `pearson` would not have the mean zero."""
+        """The residuals, with expected information as the weights.
+
+        An observed weight grows with y, so that `pearson` would not have the mean zero.
+        """
         residuals, family = self.residuals(rows), self.family
         if family.is_linear:
             return residuals
@@ -124,7 +127,7 @@ class Predictors:
         return residuals._replace(weights=np.where(is_used, expected, 0))
 
     def left_out(self, rows: Rows) -> np.ndarray:
-        """(n, R) y less its prediction from the other rows: one step of Newton's from the fit."""
+        """(n, R) leave-one-out residuals, approximated by one Newton step from the fit."""
         residuals, variances = self.residuals(rows), self.posterior.variance(rows)
         left = 1 - residuals.weights * variances
         step = (

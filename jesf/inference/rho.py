@@ -11,7 +11,10 @@ from jesf.engine.problem import Problem
 
 
 def add_rho_uncertainty(problem: Problem, estimates: Estimates) -> Estimates:
-    """From the curvature of the likelihood. With no spatial variance ρ has none."""
+    """Add ρ's standard error, from the likelihood's curvature, and the coefficients' drift with ρ.
+
+    With no spatial variance ρ has no standard error.
+    """
     if not is_autoregressive(problem.spec, problem.layout):
         return estimates
     rho, variance = estimates.reported["rho"], estimates.variances[:, 0]

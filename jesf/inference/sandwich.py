@@ -14,7 +14,7 @@ from jesf.runtime.placement import Placement
 
 
 def influences(predictors: Predictors, rows: Rows) -> np.ndarray:
-    """(n, R, K) each row's on X's coefficients, in standard form."""
+    """(n, R, K) each row's influence on X's coefficients, in standard form."""
     covariance = predictors.posterior.covariance_with_terms()
     count, n_terms, size = covariance.shape
     each_term = predictors.posterior.take(np.arange(count).repeat(n_terms))
@@ -38,7 +38,7 @@ def _of_rows(predictors: Predictors, partition: Partition, placement: Placement)
 
 
 def _of_priors(predictors: Predictors) -> np.ndarray:
-    """(R, K, K) what the random effects add. They are still taken as the model has them."""
+    """(R, K, K) what the random effects add to the covariance, at the model's variances."""
     posterior = predictors.posterior
     variances = posterior.layout.spread(posterior.variances)
     covariance = posterior.covariance_with_terms()
@@ -50,7 +50,10 @@ def _of_priors(predictors: Predictors) -> np.ndarray:
 
 
 def with_covariance(estimates: Estimates, predictors: Predictors, of_rows: np.ndarray) -> Estimates:
-    """From what the rows' noise gives X's coefficients (R, K, K), relative to σ²."""
+    """Replace the standard errors and correlations of X's coefficients.
+
+    `of_rows` (R, K, K) is the part of their covariance that the rows' noise gives, relative to σ².
+    """
     layout = predictors.posterior.layout
     chunks = predictors.chunks(layout.n_terms * layout.n_effects)
     covariance = of_rows + np.vstack([_of_priors(chunk) for chunk in chunks])

@@ -61,7 +61,7 @@ def _of_design(posterior: Posterior, alphas: np.ndarray, rows: Rows) -> np.ndarr
 
 
 def quick_variance(posterior: Posterior, alphas: np.ndarray | None, rows: Rows) -> np.ndarray:
-    """As `Posterior.variance`. Where responses share a plain design, its root is within 2%."""
+    """A faster `Posterior.variance` where responses share a plain design. Its root is within 2%."""
     if alphas is None or posterior.layout.priors != (POWER,) or posterior.pins is not None:
         return posterior.variance(rows)
     values, is_left = np.empty((len(rows.keep), len(alphas))), np.ones(len(alphas), bool)

@@ -43,7 +43,7 @@ LEAST_INFORMATION = 1e-9  # on a vector, over that on the best known
 
 
 class _Alone(NamedTuple):
-    """The responses that have a fit of their own."""
+    """The separate fits, without factors, of the responses that have one."""
 
     columns: np.ndarray
     estimates: Estimates
@@ -59,7 +59,7 @@ class _Alone(NamedTuple):
 
 
 def _field_variances(problem: Problem, columns: np.ndarray, effects: np.ndarray) -> np.ndarray:
-    """(R,) over each response's rows, of the vectors' part of its effects."""
+    """(R,) the variance of each response's spatial field over its rows."""
     layout, sums = problem.layout, problem.sums
     of_field = as_effects(layout, effects[:, layout.effects_of(0)])
     squares = np.sum(of_field * gram_times(sums.designs[columns], of_field), axis=1)
@@ -103,14 +103,14 @@ def _unshrunk(problem: Problem, alone: _Alone) -> Estimated:
 
 
 def _first_variances(problem: Problem, alone: _Alone, noise: np.ndarray) -> np.ndarray:
-    """(R, L) those of the whole fields, in each response's unit."""
+    """(R, L) starting specific variances: those of the whole fields, in each response's unit."""
     places, estimates = problem.layout.variances_of(0), alone.estimates
     fitted = estimates.variances[:, places] * (estimates.sigma / alone.units)[:, None] ** 2
     return np.asarray(fitted + FAINT * np.outer(noise.min(axis=1), problem.layout.spectrum[places]))
 
 
 class _Analysed(NamedTuple):
-    """All but `axes` lie along those."""
+    """The factor analysis, with everything in the coordinates of `axes`."""
 
     axes: SmoothAxes
     estimated: Estimated
@@ -131,7 +131,7 @@ def _analyse(problem: Problem, alone: _Alone, n_factors: int) -> _Analysed:
 
 
 class _Loaded(NamedTuple):
-    """In the units of y."""
+    """Each response's loadings, and the field that they give it, in the units of y."""
 
     loadings: np.ndarray  # (R, F) on the analysis's fields
     gammas: np.ndarray  # (R, L) their combination
@@ -139,7 +139,7 @@ class _Loaded(NamedTuple):
 
 
 def _load(problem: Problem, alone: _Alone, analysed: _Analysed) -> _Loaded:
-    """The loadings are found on the whole fields, but only their spatial `shares` count."""
+    """Solve for the loadings on the whole fields, of which only the spatial `shares` then count."""
     layout, estimates, n_factors = problem.layout, alone.estimates, problem.spec.n_factors
     axes, estimated, analysis, shares = analysed
     is_spatial = shares.any(axis=0)
@@ -162,7 +162,7 @@ def _load(problem: Problem, alone: _Alone, analysed: _Analysed) -> _Loaded:
 
 
 def _principal_axes(scores: np.ndarray, loadings: np.ndarray) -> np.ndarray:
-    """(F, F) takes the scores to uncorrelated ones, in the order of the variance that they explain.
+    """(F, F) the map from the scores to uncorrelated ones, ordered by the variance explained.
 
     Each has the variance one, and the sign that makes its largest loading positive.
     """
@@ -180,7 +180,7 @@ class _LoadingPrior(NamedTuple):
     def of(
         problem: Problem, alone: _Alone, fields: np.ndarray, variances: np.ndarray
     ) -> "_LoadingPrior":
-        """The loadings' variances (R, F) are an outer product."""
+        """Factor the loadings' prior variances (R, F), which are an outer product."""
         typical = variances.mean(axis=0)
         root = np.sqrt(typical)[:, None] * fields
         scales = np.sqrt(variances[:, 0] / typical[0]) * alone.units / alone.estimates.sigma
@@ -188,14 +188,14 @@ class _LoadingPrior(NamedTuple):
 
 
 def _padded(values: np.ndarray, problem: Problem, axis: int = 0) -> np.ndarray:
-    """With zeros for the factors that were dropped."""
+    """Pad the factors' axis with zeros for the factors that were dropped."""
     return pad(values, problem.spec.n_factors, axis)
 
 
 def _refit(
     problem: Problem, errors: Errors, alone: _Alone, loaded: _Loaded, prior: _LoadingPrior
 ) -> Estimates:
-    """With the factors' part as the prior mean, and the loadings integrated out."""
+    """Fit again with the factors' part as the prior mean, and the loadings integrated out."""
     layout = problem.layout
     centred = replace(problem, prior_means=as_effects(layout, alone.to_all(loaded.gammas)))
     outcome = fit_all(centred, errors)

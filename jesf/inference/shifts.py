@@ -1,4 +1,4 @@
-"""Coefficients that include what the terms have of X, as a smooth has of a straight line.
+"""X's coefficients with the part of the terms that X spans, such as a smooth's straight line.
 
 If a term's columns are S = X M + S', then Xβ + Sγ = X(β + Mγ) + S'γ. The fit is the same either
 way, so only what is reported moves: β + Mγ, with its covariance. M is the *shift*.
@@ -21,7 +21,7 @@ ROUNDING = 1e-8  # of a shift; the terms' columns and X's have unit size
 
 
 def _shift(layout: Layout, rows: Rows) -> np.ndarray:
-    """M (K, N), with X in standard form."""
+    """The shift M (K, N), with X in standard form."""
     shift = np.zeros((layout.n_terms, layout.n_random))
     x = layout.setting.standard.apply(on_host(rows.x))
     for number, term in enumerate(layout.terms):
@@ -44,7 +44,7 @@ def _shifts(problem: Problem, responses: np.ndarray) -> np.ndarray:
 
 
 def shifted_design(design: Design, shift: np.ndarray | None) -> Design:
-    """That of the columns [S', X]."""
+    """The design of the columns [S', X]."""
     if shift is None:
         return design
 
@@ -58,7 +58,7 @@ def shifted_design(design: Design, shift: np.ndarray | None) -> Design:
 
 def with_shifts(problem: Problem, estimates: Estimates) -> Estimates:
     layout, standard = problem.layout, problem.layout.setting.standard
-    if all(type(term).part_in_x is Term.part_in_x for term in layout.terms):  # read no row then
+    if all(type(term).part_in_x is Term.part_in_x for term in layout.terms):  # then no row is read
         return estimates
     is_fitted = estimates.sigma > 0
     shifts = _shifts(problem, np.flatnonzero(is_fitted))

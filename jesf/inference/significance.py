@@ -1,4 +1,4 @@
-"""Whether each term on the vectors has any variance: the columns of `glance` that say so."""
+"""Tests that each term on the vectors has any variance, as columns of `glance`."""
 
 import numpy as np
 from scipy import special
@@ -28,7 +28,7 @@ def columns_of(log_p: np.ndarray, label: str = "") -> Tests:
 
 
 def gaussian_tests(problem: Problem, estimates: Estimates) -> Tests:
-    """They read no row."""
+    """The spatial term's p- and q-values under Gaussian noise, which need no pass over the rows."""
     if estimates.spatial_statistic is None or AUTOREGRESSIVE in problem.layout.priors:
         return {}
     p = gaussian_p(problem, estimates)
@@ -40,7 +40,7 @@ def _has_one_term(layout: Layout) -> bool:
 
 
 def null_model(problem: Problem) -> LeastSquares | None:
-    """What a fit can keep of its moments, to spare its test a pass over the rows."""
+    """A plain model's fit on X alone, from its moments. It spares the test a pass over the rows."""
     is_plain = problem.spec.family.is_linear and _has_one_term(problem.layout)
     return LeastSquares.of(problem) if is_plain else None
 

@@ -16,10 +16,10 @@ LEAST_SKEW = 1e-3  # of a χ² variable that is as good as normal
 
 
 class Tested(NamedTuple):
-    """Of R responses; NaN for one that has no test."""
+    """The test results of R responses; NaN for one that has no test."""
 
     log_p: np.ndarray
-    shares: np.ndarray  # of what X leaves that is spatial
+    shares: np.ndarray  # the spatial share of the variance that X leaves
 
     @staticmethod
     def blank(count: int) -> "Tested":
@@ -34,7 +34,10 @@ class Tested(NamedTuple):
 
 @dataclass(frozen=True)
 class Statistics(ABC):
-    """Of R responses, with what their null distributions need. Those of independent rows add."""
+    """Test statistics of R responses, with what their null distributions need.
+
+    Those of independent sets of rows add.
+    """
 
     values: np.ndarray  # (R, A) NaN for a response that has none
 
@@ -44,11 +47,11 @@ class Statistics(ABC):
 
     @abstractmethod
     def log_p(self) -> np.ndarray:
-        """(R,) of each response's statistics together."""
+        """(R,) one log p-value from all of each response's statistics."""
 
     @abstractmethod
     def weighted(self, weights: np.ndarray) -> Self:
-        """Each response's times its weight (R,). The weight zero takes away any NaN."""
+        """Multiply each response's statistics by its weight (R,). The weight zero clears NaN."""
 
     def take(self, chosen: np.ndarray) -> Self:
         return type(self)(*(array[chosen] for array in vars(self).values()))
@@ -110,7 +113,7 @@ class PairSums(Statistics):
         return PairSums(*np.full((3, count, len(TESTED_ALPHAS) + 1), np.nan))
 
     def weighted(self, weights: np.ndarray) -> "PairSums":
-        """The neighbours' sum grows with the rows by itself, so it is only kept or dropped."""
+        """Weight the sums. The neighbours' grows with the rows, so it is only kept or dropped."""
         factors = np.column_stack([*[weights] * len(TESTED_ALPHAS), weights > 0])
         cumulants = map(np.nan_to_num, vars(self).values())
         return PairSums(*(cumulant * factors**order for order, cumulant in enumerate(cumulants, 1)))
@@ -129,7 +132,7 @@ def diagonal_shares(noise: np.ndarray, squared_noise: np.ndarray, n_rows: np.nda
 
 
 def _two_eigenvalues(power_sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Two values (2, ...), and their parts of Σ λ, that have these four power sums."""
+    """Two eigenvalues (2, ...), and their parts of Σ λ, that match these four power sums."""
     total, *higher = np.moveaxis(power_sums, -1, 0)
     mean, second, third = np.array(higher) / total
     variance = np.maximum(second - mean**2, LEAST_SPREAD * mean**2)
@@ -156,7 +159,7 @@ def normal_scores(forms: np.ndarray, power_sums: np.ndarray) -> np.ndarray:
 
 
 def _by_cauchy(log_p: np.ndarray) -> np.ndarray:
-    """One log p from several along the last axis, however they depend on each other."""
+    """Cauchy's combination of log p-values along the last axis, under any dependence."""
     harmonic = np.log(log_p.shape[-1]) - special.logsumexp(-log_p, axis=-1)  # its limit
     quantiles = 1 / np.tan(np.pi * np.exp(log_p).clip(TINY_P**2, 1 - 1e-3))
     combined = np.log(np.arctan2(1, quantiles.mean(axis=-1)) / np.pi)
@@ -164,7 +167,7 @@ def _by_cauchy(log_p: np.ndarray) -> np.ndarray:
 
 
 def _log_chi_square_tail(values: np.ndarray, dof: np.ndarray) -> np.ndarray:
-    """Where the tail underflows, by the first term of its asymptotic series."""
+    """The log of χ²'s upper tail. On underflow, the first term of its asymptotic series."""
     shape, half = dof / 2, values / 2
     tail = special.gammaincc(shape, half)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -173,7 +176,7 @@ def _log_chi_square_tail(values: np.ndarray, dof: np.ndarray) -> np.ndarray:
 
 
 def log_p_by_cumulants(values: np.ndarray, variances: np.ndarray, third: np.ndarray) -> np.ndarray:
-    """(R,) from centred statistics (R, any), each taken as a χ² variable with its cumulants.
+    """(R,) log p-values from centred statistics (R, any), each taken as χ² with its cumulants.
 
     One that has no variance, as the neighbours' sum of rows without any, has the p-value 1/2.
     """

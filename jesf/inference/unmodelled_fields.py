@@ -1,4 +1,4 @@
-"""Noticing that the levels of a factor or a covariate each have a field that the model lacks."""
+"""A check for a field at each level of a factor or a covariate, which the model lacks."""
 
 from collections.abc import Hashable, Iterator
 
@@ -42,7 +42,10 @@ def _candidates(layout: Layout, rows: Rows) -> Iterator[tuple[Hashable, np.ndarr
 
 
 def _share_a_map(points: np.ndarray, levels: np.ndarray) -> bool:
-    """Levels that are regions, as towns are, would show any dependence finer than the basis."""
+    """Whether the levels are mixed over the map, and not each in a region.
+
+    Levels that are regions, as towns are, would show any dependence finer than the basis.
+    """
     probes = sample_rows(np.ones(len(points), bool), N_PROBES)
     first, second = KDTree(points, balanced_tree=False).query(points[probes], 2)[1].T
     nearest = np.where(first == probes, second, first)
@@ -61,7 +64,7 @@ def _regions(points: np.ndarray, count: int) -> np.ndarray:
 def _p_values(
     predictors: Predictors, rows: Rows, points: np.ndarray, levels: np.ndarray, count: int
 ) -> np.ndarray:
-    """(count,) of residuals that agree in a region more within a level than between levels."""
+    """(count,) p-values for residuals that agree in a region more within levels than between."""
     n_levels = int(levels.max()) + 1
     n_regions = np.clip(power_of_two(len(levels) // n_levels // ROWS_IN_A_REGION), 2, MAX_REGIONS)
     regions, p = _regions(points, int(n_regions)), np.ones(count)

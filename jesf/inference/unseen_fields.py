@@ -15,9 +15,9 @@ N_PROBES = 50
 
 
 def field_range(basis: KernelBasis, variances: np.ndarray) -> float:
-    """In ranges of the basis's kernel, from the prior variances (L,) of a field that has some.
+    """A field's range over that of the basis's kernel, from its prior variances (L,), not all zero.
 
-    It has about as many independent patches as it has vectors that matter.
+    The field has about as many independent patches as it has vectors that matter.
     """
     knots = np.asarray(basis._functions.knots)
     n_patches = variances.sum() ** 2 / np.sum(variances**2)
@@ -29,7 +29,7 @@ def field_range(basis: KernelBasis, variances: np.ndarray) -> float:
 
 
 def stationary_draws(points: np.ndarray, normals: NormalDraws) -> np.ndarray:
-    """(n, draws) with the variance one and the range one, as a sum of random waves."""
+    """(n, draws) a stationary field with variance one and range one, as a sum of random waves."""
     directions = normals.rng.standard_normal((points.shape[1], N_WAVES))
     frequencies = directions / np.abs(normals.rng.standard_normal(N_WAVES))
     amplitudes = normals(2 * N_WAVES) / np.sqrt(N_WAVES)

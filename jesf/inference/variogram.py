@@ -9,7 +9,7 @@ from jesf.basis.knots import distinct
 from jesf.inputs.tables.values import row_blocks
 
 N_PAIRS = 100_000
-SHARES = 1 / 2000, 1 / 20  # of the sites, that are nearer to a site than its partner is
+SHARES = 1 / 2000, 1 / 20  # the shares of the sites within the shortest and the longest lag
 N_PROBES = 200
 N_ANGLES, N_LAGS = 12, 8
 LEAST_PAIRS = 20  # in a bin
@@ -19,7 +19,7 @@ MAX_RATIO = 10.0
 def _pairs(
     points: np.ndarray, count: int, lonlat: bool, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Two rows of each, and the way (pairs, 2) from one to the other, in units of the longest."""
+    """Random pairs of rows, and their displacements (pairs, 2) in units of the longest lag."""
     east, north = compass(points, lonlat)
     sites, _ = distinct(points)
     ranks = np.clip(np.multiply(SHARES, len(sites)), (2, 30), None).clip(max=len(sites))
@@ -42,7 +42,7 @@ def _pairs(
 
 
 def _semivariances(values: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """(2, pairs) their sum over the responses that have both rows, and the number of those."""
+    """(2, pairs) the semivariances summed over the responses with both rows, and their number."""
     totals = np.empty((2, len(first)))
     for block in row_blocks(len(first), values.shape[1]):
         halves = (values[first[block]] - values[second[block]]) ** 2 / 2
@@ -58,7 +58,7 @@ def _bins(ways: np.ndarray) -> np.ndarray:
 
 
 def _stable_model(params: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    """From the bins' means (3, bins) of x² + y², x² - y² and 2xy.
+    """An anisotropic stable variogram, from the bins' means (3, bins) of x² + y², x² - y² and 2xy.
 
     The first two parameters are the log of the ratio, times the cosine and sine of twice the angle.
     """
@@ -74,7 +74,10 @@ def _stable_model(params: np.ndarray, squares: np.ndarray) -> np.ndarray:
 def directional_range(
     maps: list[tuple[np.ndarray, np.ndarray]], lonlat: bool, seed: int = 0
 ) -> Anisotropy:
-    """From each map's points (n, D) and standardised residuals (n, R), which may have gaps."""
+    """Fit one anisotropy to the maps' points (n, D) and standardised residuals (n, R).
+
+    The residuals may have gaps.
+    """
     rng, parts = np.random.default_rng(seed), []
     for points, values in maps:
         first, second, ways = _pairs(points, N_PAIRS // len(maps), lonlat, rng)

@@ -1,4 +1,4 @@
-"""What stands first in a layout that lacks the spatial term, as under a test of it."""
+"""A placeholder for the spatial term in a layout that lacks it, as in its test's null model."""
 
 from collections.abc import Sequence
 from typing import Any, Self

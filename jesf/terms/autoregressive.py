@@ -1,4 +1,4 @@
-"""What takes the spatial term's place in the low-rank error and lag models."""
+"""The terms that replace the spatial term in the low-rank error and lag models."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ class AutoregressiveTerm(Spatial):
         return AUTOREGRESSIVE
 
     def recipe(self, vectors: Vectors) -> Recipe:
-        """They are not centred."""
+        """The vectors as columns, not centred."""
         return of_vectors(vectors, np.zeros(len(self.setting.names) + 1))
 
     def report(self, estimates: TermEstimates) -> dict[str, np.ndarray]:
@@ -55,7 +55,7 @@ def _warn_of_origins(x: np.ndarray, vectors: np.ndarray, names: Sequence[Hashabl
 
 @dataclass(frozen=True, eq=False)
 class Lag(AutoregressiveTerm):
-    """Its coefficients have the mean diag(g) E'X β, where g = ρλ / (1 - ρλ)."""
+    """The lag term, whose coefficients have the mean diag(g) E'X β, where g = ρλ / (1 - ρλ)."""
 
     lagged: np.ndarray  # (L, K) E'X in standard form, with the intercept left out
 
@@ -63,7 +63,7 @@ class Lag(AutoregressiveTerm):
 
     @classmethod
     def build(cls, asked: Any, setting: Setting, rows: Rows) -> Sequence[Self]:
-        """A row that lacks a value of X counts as the mean row."""
+        """Project X on the vectors. A row that lacks a value of X counts as the mean row."""
         vectors, center = asked
         x = np.column_stack([setting.column(k, rows) for k in range(len(setting.names))])
         is_complete = ~np.isnan(x).any(axis=1)

@@ -1,4 +1,4 @@
-"""What a term must say. The engine sees its columns and its prior, and never asks its kind."""
+"""The interface of a term. The engine sees its columns and its prior, and never asks its kind."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
@@ -33,7 +33,7 @@ class Setting:
     is_random: bool  # resf, as opposed to esf
 
     def read(self, columns: Sequence[str], rows: Rows) -> np.ndarray:
-        """The values (n, columns) of some that `Term.columns_named` asked for."""
+        """The values (n, columns) of table columns that `Term.columns_named` asked for."""
         assert rows.named is not None, "Term.columns_named asked for no column"
         return rows.named[:, [self.labels.named.index(name) for name in columns]]
 
@@ -46,7 +46,7 @@ class Setting:
 
 
 class TermEstimates(NamedTuple):
-    """What R responses' fits say of one term."""
+    """The estimates of one term, for R responses."""
 
     spectrum: np.ndarray  # (columns,) as its recipe gave it
     variances: np.ndarray  # (R, columns) of the prior, relative to σ²
@@ -77,7 +77,7 @@ class Term(ABC):
 
     @classmethod
     def survey(cls, asked: Any, source: Source, placement: Placement) -> object:
-        """What `build` gets as `asked`, for a term that cannot learn from a sample."""
+        """Read all rows, if a sample will not do. `build` gets the result as `asked`."""
         return asked
 
     @classmethod
@@ -87,11 +87,11 @@ class Term(ABC):
 
     @abstractmethod
     def recipe(self, vectors: Vectors) -> Recipe:
-        """Its columns, for a fit and for prediction alike."""
+        """How to compute the term's columns, for a fit and for prediction alike."""
 
     @abstractmethod
     def to_record(self) -> Record:
-        """What `from_fields` needs: text, numbers, labels and arrays."""
+        """The state to save for `from_fields`: text, numbers, labels and arrays."""
 
     @classmethod
     @abstractmethod
@@ -135,11 +135,11 @@ class Term(ABC):
     def unmodelled(
         self, rows: Rows, variances: np.ndarray, vectors_at: VectorsAt
     ) -> np.ndarray | float:
-        """(n, R) the variance that new rows have beyond the columns, whose own are `variances`."""
+        """(n, R) the variance that new rows have beyond the columns, from the prior `variances`."""
         return 0.0
 
     def draw_unmodelled(
         self, rows: Rows, variances: np.ndarray, vectors_at: VectorsAt, normals: NormalDraws
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Some rows, and joint draws of that part at them, from one response's `variances`."""
+        """Yield rows and joint draws of the `unmodelled` part, from one response's `variances`."""
         yield from ()

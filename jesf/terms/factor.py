@@ -26,14 +26,14 @@ class _OneHot:
 
 
 class RandomIntercepts(Term):
-    """It has a one in a single column of each row, so it can be absorbed."""
+    """A term with an intercept for each level. Each row has a single one, so it can be absorbed."""
 
-    if_no_repeats: ClassVar[str] = ""  # what to do if it has a level for every row
+    if_no_repeats: ClassVar[str] = ""  # the error's advice if it has a level for every row
 
     @property
     @abstractmethod
     def labels(self) -> tuple[Hashable, ...]:
-        """Of its levels."""
+        """The labels of the levels."""
 
     @property
     def n_levels(self) -> int:
@@ -41,14 +41,18 @@ class RandomIntercepts(Term):
 
     @abstractmethod
     def levels(self, rows: Rows) -> np.ndarray:
-        """(n,) that column, or -1 for none."""
+        """(n,) each row's level, or -1 for none."""
 
     @abstractmethod
     def identities(self, rows: Rows) -> np.ndarray:
         """(n, any) values that are equal for new rows of one level."""
 
     def check_levels(self, n_rows: int, *, shows_excess: bool) -> None:
-        """`shows_excess` if single rows can vary more than their family allows, as counts can."""
+        """Raise if the number of levels leaves the variance unidentified.
+
+        With `shows_excess`, single rows can vary more than their family allows, as counts can, so a
+        level for every row is accepted.
+        """
         if self.n_levels == 1 or (self.n_levels == n_rows and not shows_excess):
             problem = "one level" if self.n_levels == 1 else "a level for every row"
             advice = "" if self.n_levels == 1 else self.if_no_repeats
@@ -64,7 +68,7 @@ class RandomIntercepts(Term):
         return Recipe(_OneHot(self.n_levels), np.ones(self.n_levels), read=self._as_column)
 
     def unmodelled(self, rows: Rows, variances: np.ndarray, vectors_at: VectorsAt) -> np.ndarray:
-        """A level that the fit never saw has the effect zero, and the whole prior variance."""
+        """(n, R) the whole prior variance at an unseen level, whose effect is taken as zero."""
         return np.outer(self.levels(rows) < 0, variances[:, 0])
 
     def draw_unmodelled(

@@ -35,10 +35,10 @@ class Layout:
     setting: Setting
     basis: Basis
     terms: tuple[Term, ...]
-    absorbed: int | None = None  # that factor's number
+    absorbed: int | None = None  # the absorbed factor's number among the terms
 
     def absorbing(self) -> "Layout":
-        """With the samples or replicates absorbed, or else the factor that has most levels."""
+        """A copy that absorbs the samples or replicates, or else the factor with most levels."""
 
         def claim(number: int) -> tuple[bool, int]:
             return isinstance(self.terms[number], Blocks), self.recipes[number].n_columns
@@ -84,7 +84,7 @@ class Layout:
 
     @cached_property
     def recipes(self) -> tuple[Recipe, ...]:
-        """That of a nested term has the spectra of all levels, one after the other."""
+        """Each term's recipe. A nested term's has the spectra of all levels, concatenated."""
         vectors = self.basis._recipe(defer=False)
 
         def recipe(number: int) -> Recipe:
@@ -120,7 +120,7 @@ class Layout:
 
     @property
     def parameters_at_stake(self) -> np.ndarray:
-        """(B,) those that a term must earn, or be left out."""
+        """(B,) how many parameters each term pays for under selection by BIC, or else zero."""
         return np.array([t.prior.n_parameters * t.must_earn_its_place for t in self.terms])
 
     @cached_property
@@ -131,7 +131,7 @@ class Layout:
 
     @cached_property
     def spectrum(self) -> np.ndarray:
-        """(N + Q,) with each term's largest value at one."""
+        """(N + Q,) each random column's spectrum, scaled so that each term's largest is one."""
         spectrum = np.ones(len(self.owners))
         for number, recipe in enumerate(self.recipes):
             magnitudes = np.abs(recipe.spectrum)
@@ -168,7 +168,7 @@ class Layout:
 
     @property
     def n_centred(self) -> int:
-        """The vectors among the dense columns."""
+        """The number of the spatial term's vectors among the dense columns."""
         return 0 if 0 in self.nested else self.basis.n_vectors
 
     @property
@@ -181,16 +181,16 @@ class Layout:
         return np.flatnonzero(self.owners == number)
 
     def effects_of(self, number: int) -> np.ndarray:
-        """And among the effects."""
+        """A term's places among the effects."""
         places = self.variances_of(number)
         return places + self.n_terms if number in self.in_blocks else places
 
     def in_block(self, number: int, level: int) -> np.ndarray:
-        """And among the M columns of one level."""
+        """A term's places among the M columns of one level."""
         return np.flatnonzero(self._block_owners[level] == number)
 
     def spread(self, variances: np.ndarray) -> np.ndarray:
-        """From (..., N + Q) to one for each effect. Those of X are infinite."""
+        """Expand variances (..., N + Q) to one for each effect. Those of X are infinite."""
         return np.asarray(np.insert(variances, [self.n_random] * self.n_terms, np.inf, axis=-1))
 
     @property
@@ -239,7 +239,10 @@ class Layout:
         return tuple(known[basis] for basis in bases)
 
     def features(self, *, defer: bool) -> Features:
-        """`defer` leaves the vectors' rotation until after the sums, where that is safe."""
+        """The model's columns, as a pass over the rows evaluates them.
+
+        `defer` leaves the vectors' rotation until after the sums, where that is safe.
+        """
         vectors = self.basis._recipe(defer=defer)
         recipes = tuple(self.terms[number].recipe(vectors) for number in self._dense)
         dense = Features(vectors, recipes, self.setting.standard)

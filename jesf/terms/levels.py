@@ -19,7 +19,7 @@ from jesf.terms.spatial import power_parameters
 
 
 class Blocks(Group):
-    """The levels' intercepts. It is the last of the fit's groupings."""
+    """The intercepts of the samples or replicates, which are the last of the fit's groupings."""
 
     @classmethod
     def _of_last_grouping(cls, setting: Setting) -> Self:
@@ -40,18 +40,18 @@ class Blocks(Group):
 
 
 class Samples(Blocks):
-    """Each has a map of its own, so that every term on the vectors is nested in them."""
+    """The intercepts of samples. Each has its own map, so every term on the vectors is nested."""
 
     option = "samples"
 
     def check_levels(self, n_rows: int, *, shows_excess: bool) -> None:
-        """One is enough: an intercept in X then leaves it no variance."""
+        """Accept a single sample too: an intercept in X then leaves it no variance."""
         if self.n_levels > 1:
             super().check_levels(n_rows, shows_excess=False)
 
 
 class Replicates(Blocks):
-    """They share one map."""
+    """The intercepts of replicates, which share one map."""
 
     option = "replicates"
 
@@ -82,7 +82,7 @@ class ReplicateField(Term):
         return Recipe(as_given, vectors.eigenvalues, width=vectors.width, rotation=vectors.rotation)
 
     def unmodelled(self, rows: Rows, variances: np.ndarray, vectors_at: VectorsAt) -> np.ndarray:
-        """A replicate that the fit never saw has its field's whole prior variance."""
+        """(n, R) the field's whole prior variance, in a replicate that the fit never saw."""
         new = np.flatnonzero(rows.keep & (rows.blocks < 0))
         added = np.zeros((len(rows.keep), len(variances)))
         n_vectors = variances.shape[1] // len(self.setting.labels.groups[-1].levels)

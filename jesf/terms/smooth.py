@@ -27,7 +27,7 @@ LEAST_VALUES = 4
 
 
 def _knots(name: Hashable, values: np.ndarray) -> np.ndarray:
-    """Evenly through the distinct values."""
+    """Knots at evenly spaced ranks of the distinct values."""
     distinct = distinct_values(values)
     if len(distinct) < LEAST_VALUES:
         raise ValueError(
@@ -49,7 +49,7 @@ def _bends(knots: np.ndarray) -> np.ndarray:
 
 
 def _natural_spline(knots: np.ndarray, values: np.ndarray) -> PPoly:
-    """Straight beyond its knots."""
+    """The natural cubic spline through the values, continued linearly beyond its knots."""
     spline = CubicSpline(knots, values, bc_type="natural")
     for end, start, new_knot in [(0, -1, knots[0] - 1), (-1, 0, knots[-1] + 1)]:
         slope, zeros = spline(knots[end], 1), np.zeros(values.shape[1])
@@ -75,7 +75,7 @@ class Smooth(Term):
 
     @classmethod
     def _learn(cls, setting: Setting, position: int, rows: Rows) -> Self:
-        """Columns that are orthogonal on the data, to each other and to any straight line."""
+        """Build the spline, with columns orthogonal on the data to each other and to any line."""
         name, covariate = setting.names[position], setting.column(position, rows)
         knots = _knots(name, covariate[rows.keep])
         sample = covariate[sample_rows(rows.keep, SAMPLE_ROWS)]
@@ -112,7 +112,7 @@ class Smooth(Term):
         return Recipe(as_read, np.ones(self.values.shape[1]), read=self._read)
 
     def part_in_x(self, rows: Rows) -> np.ndarray:
-        """Their straight lines. They have none over the batch's rows, but may over a response's."""
+        """The columns' least-squares lines: zero on the batch's rows, maybe not on a response's."""
         covariate = self.setting.column(self.position, rows)
         line = np.vander(self._on_unit(covariate), 2)
         return np.asarray(line @ np.linalg.lstsq(line, self.columns_at(covariate))[0])

@@ -27,7 +27,8 @@ from jesf.terms.spatial import power_parameters
 MAX_PRODUCTS = 200
 LEAST_PRODUCTS = 150
 CHEAP_COLUMNS = 350  # vectors and products; more of them need a larger program
-# Of a random walk's variance, m equal periods leave 1 / m. So this takes four, or short seasons.
+# The share of the trend's variance that X's periods may leave. m equal periods leave 1 / m of a
+# random walk's, so this takes four periods, or short seasons.
 LEFT_BY_PERIODS = 0.3
 
 
@@ -111,9 +112,9 @@ class Time(_OfTime):
         return Recipe(as_read, self.timeline.eigenvalues, read=self._read)
 
     def part_in_x(self, rows: Rows) -> np.ndarray | None:
-        """Their means in X's periods, as in the years of C(year), if those hold most of a trend.
+        """The columns' means in X's periods, as in C(year), if those hold most of a trend.
 
-        A line or a few steps are tested against the trend, so their errors must include its.
+        A line or a few steps are tested against the trend, so their errors must include its error.
         """
         assert rows.time is not None
         periods = _periods(rows.time, self.setting.standard.apply(on_host(rows.x)))
@@ -159,7 +160,11 @@ class SpaceTime(_OfTime):
         return [cls(setting, "space-time", _timeline(rows))]
 
     def _counts(self, n_vectors: int) -> tuple[int, ...]:
-        """Those whose ranks have the least product: fine patterns change slowly, or not at all."""
+        """For each temporal vector, how many of the leading spatial vectors it multiplies.
+
+        The pairs whose ranks have the least product are kept: fine patterns change slowly, or not
+        at all.
+        """
         n_temporal = len(self.timeline.eigenvalues)
         ranks = np.outer(np.arange(1, n_temporal + 1), np.arange(1, n_vectors + 1))
         n_products = np.clip(CHEAP_COLUMNS - n_vectors, LEAST_PRODUCTS, MAX_PRODUCTS)

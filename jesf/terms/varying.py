@@ -61,7 +61,7 @@ def _check_no_factor(names: object, setting: Setting) -> None:
 
 @dataclass(frozen=True)
 class Varying(Term):
-    """The columns hold (x - origin) / unit, which has unit size."""
+    """A varying coefficient: the vectors times (x - origin) / unit, which has unit size."""
 
     position: int  # among X's columns
     origin: float

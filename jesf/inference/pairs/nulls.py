@@ -15,14 +15,14 @@ DEPENDENT = 1e-8  # a singular value, relative to the largest
 
 
 def in_places(values: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """From a value for each row to one for each place, which is zero where there is no row."""
+    """Reorder the rows' values into the places of the cells, with zero where there is no row."""
     placed: np.ndarray = values[order]
     placed[order == NO_ROW] = 0
     return placed
 
 
 def _orthonormal(columns: np.ndarray) -> np.ndarray:
-    """With the same span, and no column that repeats the others."""
+    """An orthonormal basis of the columns' span."""
     axes, values, _ = np.linalg.svd(columns, full_matrices=False)
     return np.asarray(axes[:, values > DEPENDENT * values.max(initial=0)])
 
@@ -32,7 +32,7 @@ def offset_of(rows: Rows) -> np.ndarray:
 
 
 def strata_of(offset: np.ndarray) -> np.ndarray:
-    """(n,) each row's, counted from zero."""
+    """(n,) each row's stratum of the offset, counted from zero."""
     edges = np.linspace(offset.min(), offset.max(), N_STRATA + 1)[1:-1]
     return np.unique(np.searchsorted(edges, offset), return_inverse=True)[1]
 
@@ -67,7 +67,10 @@ def has_covariates(rows: Rows) -> bool:
 
 
 def covariates(rows: Rows, order: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The places' columns, offset and weights. The mean may follow the last two freely."""
+    """The null model's columns, offset and weights at each place.
+
+    The columns include a spline in the offset and the log weight, so the mean may follow those.
+    """
     offset, weights = offset_of(rows), rows.kept_weights
     given = np.column_stack([on_host(rows.x), _splines(offset)[1], np.log(weights)])
     varying = given[:, np.ptp(given, axis=0) > 0]

@@ -71,7 +71,7 @@ def _cubed_kernels(sites: CellSites) -> Array:
 
 @dataclass(frozen=True)
 class _PairTest:
-    """Of responses that have the same rows, weights and offset."""
+    """The test of responses that have the same rows, weights and offset."""
 
     family: Family
     rows: Rows  # without y
@@ -81,7 +81,7 @@ class _PairTest:
     placement: Placement
 
     def _width(self, bytes_each: int) -> int:
-        """One for all slabs, so that they share a program."""
+        """The number of responses in a launch: one for all slabs, so that they share a program."""
         widths: tuple[int, ...] = CPU_WIDTHS
         if self._has_covariates and self.n_responses < widths[-1]:
             widths = widths[:-1]  # each lane fits a model, so a padded one costs in full
@@ -141,7 +141,10 @@ class _PairTest:
     def forms(
         self, y: Matrix, columns: np.ndarray, order: np.ndarray
     ) -> Iterator[tuple[np.ndarray, PairStatistics]]:
-        """Some of these columns, and their forms. `order` has each place's row of y."""
+        """Yield these columns a few at a time, with their statistics.
+
+        `order` has each place's row of y.
+        """
         width = self._width(BYTES_EACH * len(order))
         if not sparse.issparse(y):
             for slab in dense_slabs(y, columns, order, width):
@@ -170,7 +173,10 @@ def _forms(
     null: np.ndarray,
     placement: Placement,
 ) -> Iterator[tuple[np.ndarray, PairStatistics]]:
-    """Of responses that have every kept row. Those with the same number in `null` share a test."""
+    """Yield the statistics of responses that have every kept row, a few at a time.
+
+    Those with the same number in `null` share a test.
+    """
     kept = np.flatnonzero(rows.keep)
     if len(kept) < LEAST_ROWS:
         return
@@ -186,7 +192,7 @@ def _forms(
 def pair_statistics(
     basis: Basis, family: Family, source: InMemory, placement: Placement
 ) -> tuple[PairSums, np.ndarray]:
-    """And the spatial shares. NaN for a response that is constant, or has too few rows."""
+    """Each response's pair sums and spatial share. NaN if it is constant, or has too few rows."""
     rows, lacking = source.sample
     null = _with_same_null(rows, source.gap_pattern)
     # Patterns that differ only in their weights share the arrangement of the sites.

@@ -17,7 +17,7 @@ PAIRS_EACH = 4  # for each place: scattered sites have about 3.5
 
 
 def _nearest(points: np.ndarray) -> sparse.csr_array:
-    """A row for each point, with ones for its nearest others."""
+    """The nearest-neighbour matrix: a row for each point, with ones for its nearest others."""
     count = min(N_NEIGHBOURS, len(points) - 1)
     neighbours = KDTree(points).query(points, count + 1, workers=-1)[1]
     # Among equal points a point need not come first, or at all.
@@ -28,7 +28,7 @@ def _nearest(points: np.ndarray) -> sparse.csr_array:
 
 
 def _neighbour_kernel(basis: Basis, sites: np.ndarray, points: np.ndarray) -> sparse.csr_array:
-    """Symmetric, with a zero diagonal and one as its largest entry."""
+    """The neighbours' kernel: symmetric, with a zero diagonal and one as its largest entry."""
     if isinstance(basis, GraphBasis):
         kernel = basis._neighbours.among(sites[:, 0])
     else:
@@ -48,7 +48,10 @@ def _central_rows(cells: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 def arrange(basis: Basis, sites: np.ndarray, placement: Placement) -> tuple[np.ndarray, CellSites]:
-    """For each place the position of its row among `sites`, or NO_ROW; and the places."""
+    """Arrange the rows in cells of equal size, whose slots are called places.
+
+    It gives each place's position among `sites`, or NO_ROW, and the cells' vectors and neighbours.
+    """
     vectors = basis._recipe(defer=False)
     points = on_host(vectors.locate(sites))[:, :N_AXES]
     n_cells = min(power_of_two(CELLS_PER_VECTOR * basis.n_vectors), power_of_two(len(sites)))

@@ -24,11 +24,11 @@ class Slab(NamedTuple):
 
     @property
     def n_stored(self) -> np.ndarray:
-        """(R,) in each column of a sparse slab."""
+        """(R,) the number of stored values in each column of a sparse slab."""
         return np.asarray(np.diff(self.values.indptr))
 
     def made_dense(self, width: int) -> Iterator["Slab"]:
-        """The parts of a sparse slab, in multiples of `width`."""
+        """Split a sparse slab into dense ones, in multiples of `width` columns."""
         for run in _dense_runs(self.values.shape[0], len(self.columns), width):
             yield Slab(self.columns[run], self.values[:, run].toarray(), self.positions)
 
@@ -39,13 +39,16 @@ def _dense_runs(n_places: int, n_columns: int, width: int) -> Iterator[slice]:
 
 
 def runs(sizes: np.ndarray, limit: int) -> Iterator[slice]:
-    """Of consecutive items whose sizes add up to about `limit`."""
+    """Slices of consecutive items whose sizes add up to about `limit`."""
     starts = np.unique((np.cumsum(sizes) - sizes) // limit, return_index=True)[1]
     return (slice(*ends) for ends in pairwise([*starts.tolist(), len(sizes)]))
 
 
 def dense_slabs(y: Matrix, columns: np.ndarray, order: np.ndarray, width: int) -> Iterator[Slab]:
-    """In multiples of `width`. The rows keep their order, since a device sorts them faster."""
+    """Slabs of a dense y, in multiples of `width` columns.
+
+    The rows keep their order, since a device sorts them faster.
+    """
     rows = np.sort(order[order != NO_ROW])
     positions = np.searchsorted(rows, order).astype(np.int32)
     for run in _dense_runs(len(order), len(columns), width):
@@ -57,7 +60,7 @@ def dense_slabs(y: Matrix, columns: np.ndarray, order: np.ndarray, width: int) -
 
 
 def sparse_slabs(y: sparse.csr_array, columns: np.ndarray, order: np.ndarray) -> Iterator[Slab]:
-    """With the rows in their places, and no duplicate entries."""
+    """Slabs of a sparse y, with the rows in their places and no duplicate entries."""
     places = np.flatnonzero(order != NO_ROW).astype(np.int32)
     counts = (np.bincount(y.indices[block], minlength=y.shape[1]) for block in row_blocks(y.nnz))
     n_stored = sum(counts, np.zeros(y.shape[1], int))

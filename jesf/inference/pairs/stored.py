@@ -12,7 +12,7 @@ from jesf.core.pairs.shared import Exposure, ScoreSums, bounded
 
 
 def _without_lone_peaks(y: sparse.csc_array, columns: np.ndarray) -> np.ndarray:
-    """The stored values, as `tested_values` leaves them."""
+    """The stored values, each column's largest lowered to its second, as in `tested_values`."""
     largest = y.max(axis=0).toarray().ravel()
     is_peak = y.data == largest[columns]
     is_lone = is_peak & (np.bincount(columns[is_peak], minlength=len(largest)) == 1)[columns]
@@ -22,7 +22,10 @@ def _without_lone_peaks(y: sparse.csc_array, columns: np.ndarray) -> np.ndarray:
 
 
 class StoredSums:
-    """For the places of `sites`, whose arrays are on the host. `strata` has each one's."""
+    """Sums the scores of a sparse y over the places of `sites`, whose arrays are on the host.
+
+    `strata` has each place's stratum.
+    """
 
     def __init__(
         self, sites: CellSites, exposure: Exposure, diagonals: np.ndarray, strata: np.ndarray
@@ -51,7 +54,7 @@ class StoredSums:
         self._spline_pairs = self._spline.T @ self._spline_nearby
 
     def __call__(self, y: sparse.csc_array) -> ScoreSums:
-        """Of y (n, R), with no duplicate entries, and none where there is no row."""
+        """The sums of y (n, R), which has no duplicate entries, and none where there is no row."""
         columns = np.arange(y.shape[1]).repeat(np.diff(y.indptr))
 
         def like_y(values: np.ndarray) -> sparse.csc_array:
