@@ -71,7 +71,8 @@ def invert_lower(factor: Array) -> Array:
 
     A large one is inverted by halves: solving for the identity would work on all its zeros.
     """
-    size, half = len(factor), len(factor) // 2
+    size = len(factor)
+    half = len(factor) // 2
     if size <= DIRECT:
         return solve_lower(factor, jnp.eye(size, dtype=factor.dtype))
     first, last = invert_lower(factor[:half, :half]), invert_lower(factor[half:, half:])

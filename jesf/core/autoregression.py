@@ -74,8 +74,10 @@ def _solve(
     shape: Array,
 ) -> tuple[Array, Array]:
     """The log-likelihood, and β beyond the pilot, which was taken off y with no lag."""
-    n_vectors, gram = len(areas.spectrum), system.gram.dense
-    of_vectors, lengths = gram[:n_vectors, :n_vectors], jnp.diag(gram)[:n_vectors]
+    n_vectors = len(areas.spectrum)
+    gram = system.gram.dense
+    of_vectors = gram[:n_vectors, :n_vectors]
+    lengths = jnp.diag(gram)[:n_vectors]
     others = jnp.column_stack([gram[:, n_vectors:], system.cross])
     with_vectors = others[:n_vectors]
     among = jnp.vstack([others[n_vectors:], jnp.append(system.cross[n_vectors:], system.squares)])

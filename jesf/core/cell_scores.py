@@ -28,7 +28,8 @@ def _banded_grams(vectors: Array, weights: Array) -> Array:
 
     Half of them hold the whole matrix, and each is one product for all responses.
     """
-    size, twice = vectors.shape[1], jnp.tile(vectors, 2)
+    size = vectors.shape[1]
+    twice = jnp.tile(vectors, 2)
 
     def diagonal(shift: Array) -> Array:
         return matmul(weights, vectors * lax.dynamic_slice_in_dim(twice, shift, size, axis=1))

@@ -190,7 +190,8 @@ def scan(
 
     used = columns >= 0
     unit = unit_log_variance(jnp.where(used, jnp.diag(system.gram.dense)[columns], 0))
-    spectrum, shapes = jnp.where(used, structure.spectrum[columns], 1), jnp.asarray(prior.shapes)
+    spectrum = jnp.where(used, structure.spectrum[columns], 1)
+    shapes = jnp.asarray(prior.shapes)
     at_shapes = unit + jax.vmap(prior.relative, (None, 0))(spectrum, shapes)
     guesses = _guess_strengths(moments, at_shapes)
 

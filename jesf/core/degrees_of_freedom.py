@@ -24,7 +24,8 @@ def satterthwaite(
     v moves with the log of σ² and with each term's strength, whose covariance is the inverse of
     REML's expected information. `noise_dof` is n - K, or zero if σ² is known.
     """
-    n_random, root = len(variances) - len(gram.links), posterior(gram, variances).standard
+    n_random = len(variances) - len(gram.links)
+    root = posterior(gram, variances).standard
     owned = structure.owned(n_priors).astype(variances.dtype)
     diagonal = random_diagonal(root, len(variances))
     of_terms = jnp.diag(matmul(owned, 1 - 2 * diagonal)) + curvatures(

@@ -135,7 +135,8 @@ def curvatures(root: Root, directions: Array, in_blocks: Array) -> Array:
     `in_blocks` (d,) numbers the directions that are not zero in the blocks, which cost more.
     """
     n_random = len(directions) - len(root.offsets)
-    dense, (of_dense, of_blocks) = root.dense[:, :n_random], jnp.split(directions, [n_random])
+    dense = root.dense[:, :n_random]
+    of_dense, of_blocks = jnp.split(directions, [n_random])
     among_dense = matmul(of_dense.T, matmul(gram_of_lower(dense) ** 2, of_dense))
     if not len(of_blocks):
         return among_dense
@@ -165,7 +166,8 @@ def expanded_loglik(
     `in_blocks` numbers the parameters that move the blocks' variances.
     """
     origin = lax.stop_gradient(params)
-    centre, move = log_variances(origin), params - origin
+    centre = log_variances(origin)
+    move = params - origin
     n_terms = len(system.cross) - len(centre)
     factorised = posterior(system.gram, jnp.exp(centre))
     step = log_variances(params) - centre

@@ -120,7 +120,8 @@ def stepwise(
     lengths = jnp.diag(moments.gram)[:n_vectors]
 
     def add_best(path: _Path) -> _Path:
-        left, chosen = jnp.diag(path.tableau)[:n_vectors], path.signs != 0
+        left = jnp.diag(path.tableau)[:n_vectors]
+        chosen = path.signs != 0
         allowed = ~chosen & (left > DEPENDENT * lengths.max())
         if vif_limit is not None:
             terms, cap = vif_limit
@@ -147,7 +148,8 @@ def lasso(moments: Moments, n_vectors: int, criterion: Criterion) -> Array:
 
     def next_event(path: _Path) -> _Path:
         # Coefficients of the chosen, and correlations of the rest, are linear in the penalty.
-        at_zero, chosen = path.tableau[-1, :n_vectors], path.signs != 0
+        at_zero = path.tableau[-1, :n_vectors]
+        chosen = path.signs != 0
         slope = matmul(path.tableau[:n_vectors, :n_vectors], norms * path.signs)
         side = jnp.sign(at_zero)
         can_enter = jnp.diag(path.tableau)[:n_vectors] > DEPENDENT * lengths.max()

@@ -54,7 +54,8 @@ class Spectra(NamedTuple):
 def shared_spectra(
     moments: Moments, spectrum: Array, reml: bool, grid: PriorGrid = FINE_GRID
 ) -> Spectra:
-    n_vectors, dtype = len(spectrum), moments.gram.dtype
+    n_vectors = len(spectrum)
+    dtype = moments.gram.dtype
     raw = moments.gram[:n_vectors, :n_vectors]
     reduced = project_out_terms(moments, n_vectors).gram
 

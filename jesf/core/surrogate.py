@@ -84,7 +84,8 @@ class Surrogate(NamedTuple):
         reml: bool,
     ) -> "Surrogate":
         """Build it from a posterior, and the means and adjusted means of all P + Q effects."""
-        root, n_random = factorised.standard, len(gram.dense) - n_terms
+        root = factorised.standard
+        n_random = len(gram.dense) - n_terms
         is_random = jnp.append(factorised.factor.ridge > 0, jnp.ones(len(gram.links), bool))
 
         def of_random(values: Array, neutral: float = 0) -> Array:
@@ -137,7 +138,8 @@ class Surrogate(NamedTuple):
         def scaled(values: Array) -> Array:
             return rounded(ratios * values)[:, None] * scales
 
-        squares, (left, explained) = self.means * self.adjusted_means, self.of_mode
+        squares = self.means * self.adjusted_means
+        left, explained = self.of_mode
         fit = (scaled(squares) - rounded(squares)) / (rounded(left, 1) + scaled(explained))
         excess = scaled(self.of_determinant.explained) - rounded(self.of_determinant.explained)
         # The series of log1p would pass through subnormal numbers too.
@@ -190,10 +192,8 @@ def scan_absorbed(
 ) -> tuple[Peak, Array]:
     """As `climbing.scan`, for a term in the blocks. It holds σ² fixed, and factorises once."""
     lengths = system.gram.lengths(len(structure.owners))
-    current_logs, n_terms = (
-        log_variances(priors, structure, lengths, theta),
-        len(system.cross) - len(lengths),
-    )
+    current_logs = log_variances(priors, structure, lengths, theta)
+    n_terms = len(system.cross) - len(lengths)
     factorised = posterior(system.gram, jnp.exp(current_logs))
     rotated = factorised.standard.times(factorised.scales * system.cross)
     dof = degrees_of_freedom(system.n_rows, n_terms, reml)

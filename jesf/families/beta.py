@@ -43,7 +43,8 @@ class Beta(Family):
         """The derivatives in η. The observed information is negative at a row far from its mean."""
         mean, rest = self.link.mean(eta), self.link.mean(-eta)
         of_mean, of_rest = (scaled_polygammas(parameters[0] * side) for side in (mean, rest))
-        slope, skew = parameters[0] * mean * rest, rest - mean
+        slope = parameters[0] * mean * rest
+        skew = rest - mean
         scores = slope * self.link.predictor(rows.y) - rest * of_mean[0] + mean * of_rest[0]
         expected = rest**2 * of_mean[1] + mean**2 * of_rest[1]
         bend = rest**3 * of_mean[2] - mean**3 * of_rest[2]

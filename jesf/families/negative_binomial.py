@@ -48,7 +48,8 @@ class NegativeBinomial(Poisson):
         return variance
 
     def loglik(self, eta: Array, rows: Observed, parameters: Array) -> Array:
-        y, size = rows.y, parameters[0]
+        y = rows.y
+        size = parameters[0]
         return rows.weights * (y * eta - (y + size) * jnp.log1p(jnp.exp(eta) / size))
 
     def normaliser(self, rows: Observed, parameters: Array) -> Array:
@@ -56,7 +57,8 @@ class NegativeBinomial(Poisson):
 
     def working(self, eta: Array, rows: Observed, parameters: Array) -> Working:
         """The derivatives in η, with the observed information that Laplace's method needs."""
-        mean, size = jnp.exp(eta), parameters[0]
+        mean = jnp.exp(eta)
+        size = parameters[0]
         damping = 1 / (1 + mean / size)
         scores = rows.weights * (rows.y - mean) * damping
         weights = rows.weights * (1 + rows.y / size) * mean * damping**2

@@ -47,7 +47,8 @@ class Observations:
     ) -> "Observations":
         """The family's distribution with the mean and variance that y has if η is normal."""
         link, weights = family.link, _of_one_row(family, weights)
-        centre, excess, squares = link.mean(link.within_range(eta)), 0 * eta, 0 * eta
+        centre = link.mean(link.within_range(eta))
+        excess, squares = 0 * eta, 0 * eta
         for weight, node in link.quadrature(eta, np.minimum(eta_variance, link.largest_variance)):
             at_node = Observations.given(family, node, weights, parameters, dispersion)
             excess += weight * (at_node.mean - centre)
@@ -86,7 +87,8 @@ class Observations:
 
     def step_at(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The distribution function just below y, and at it."""
-        distribution, values = self._distribution, np.nan_to_num(y * self._events)
+        distribution = self._distribution
+        values = np.nan_to_num(y * self._events)
         values = np.rint(values) if self.family.is_discrete else values
         upper = np.where(self._is_random & ~np.isnan(y), distribution.cdf(values), np.nan)
         lower = distribution.cdf(values - 1) if self.family.is_discrete else upper

@@ -52,7 +52,8 @@ class YeoJohnson(Transform):
         return np.asarray(np.sign(y) * special.boxcox1p(np.abs(y), side_powers))
 
     def inverse(self, values: np.ndarray, powers: np.ndarray) -> np.ndarray:
-        side_powers, sizes = np.where(values < 0, 2 - powers, powers), np.abs(values)
+        side_powers = np.where(values < 0, 2 - powers, powers)
+        sizes = np.abs(values)
         y_sizes = np.where(
             side_powers * sizes <= -1, np.inf, special.inv_boxcox1p(sizes, side_powers)
         )

@@ -74,7 +74,8 @@ def _at_shape(shape: Array) -> Array:
 
 def _at_counts(coefficients: Array, log_counts: Array) -> Array:
     """Evaluate the cubic B-spline at these log counts."""
-    points, nodes = log_counts / jnp.sqrt(WARP**2 + log_counts**2), WARPED_COUNTS
+    points = log_counts / jnp.sqrt(WARP**2 + log_counts**2)
+    nodes = WARPED_COUNTS
     place = (points - nodes[0]) / (nodes[1] - nodes[0])
     start = jnp.floor(place).astype(int).clip(1, len(nodes) - 3)
     after = place - start.astype(place.dtype)

@@ -45,7 +45,9 @@ class FamilyFit(NamedTuple):
 def _fit(
     model: LaplaceOptions, columns: ResponseColumns, x: Array, vectors: Array, eigenvalues: Array
 ) -> FamilyFit:
-    (count, n_rows), n_terms, n_vectors = columns.y.shape, x.shape[1], len(eigenvalues)
+    count, n_rows = columns.y.shape
+    n_terms = x.shape[1]
+    n_vectors = len(eigenvalues)
     ones = jnp.ones(n_rows, x.dtype)
     block = RowBlock(jnp.vstack([vectors.T, x.T, ones]), None, None, ones, 0 * ones)
     shared = Shared(

@@ -58,7 +58,8 @@ def ceiling_penalty(theta: Theta, ceiling: Array) -> Array:
 
 
 def _parameter_bounds(model: LaplaceOptions, response: Response) -> tuple[Array, Array]:
-    working, mean = response.at.point.working, response.survey.mean
+    working = response.at.point.working
+    mean = response.survey.mean
     ends = [
         parameter.to_working(jnp.array(parameter.bounds), mean)
         for parameter in model.family.parameters
@@ -149,13 +150,16 @@ def step(
     surrogate: Surrogate,
     parabola: Parabola,
 ) -> tuple[Move, Hills]:
-    at, priors, structure = response.at, model.priors, shared.structure
+    at = response.at
+    priors = model.priors
+    structure = shared.structure
     current_logs = log_variances(priors, structure, at.lengths, at.point.theta)
     peaks = hills(surrogate, priors, structure, at.lengths, at.point.theta, current_logs)
     owned = structure.owned(len(priors))
     is_weak = jnp.where(owned, surrogate.of_mode.explained, 0).max(axis=1) < WEAK
     theta, revives, fades = _switched(response, peaks, is_weak)
-    has_switched, origin = jnp.any(revives | fades), Point(theta, at.point.working)
+    has_switched = jnp.any(revives | fades)
+    origin = Point(theta, at.point.working)
 
     signal = surrogate.signal(log_variances(priors, structure, at.lengths, theta) - current_logs)
     ridge = Ridge(priors, structure, at.lengths, theta, signal)
@@ -176,7 +180,8 @@ def step(
     top = maximise(height, start, *near, shared.tolerances.gain / 100)
     gain = top.value + ceiling_penalty(at.point.theta, at.ceiling)
 
-    last, wants = chart.flat(at.trust.origin), top.params - start
+    last = chart.flat(at.trust.origin)
+    wants = top.params - start
     metric = block_diag(information, jnp.diag(jnp.abs(jnp.diag(parabola.hessian))))
     lesson = _Lesson(chart.flat(at.trust.target) - last, start - last, wants, metric)
     trust = lesson.taken_into(at.trust, gain)

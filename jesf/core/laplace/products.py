@@ -95,7 +95,8 @@ class RowBlock(NamedTuple):
         return len(self.weights) // size if 8 * size >= STRIP_ROWS else 1
 
     def _dense_gram(self, weights: Array, signs: Array | None = None) -> Array:
-        half, roots = len(self.columns) // 2, jnp.sqrt(jnp.abs(weights))
+        half = len(self.columns) // 2
+        roots = jnp.sqrt(jnp.abs(weights))
 
         def with_strip(number: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
             rows = self._strip(number, self.columns) * self._strip(number, roots)
@@ -121,20 +122,20 @@ class RowBlock(NamedTuple):
 
     def leverages(self, root: Root, centring: Array) -> Array:
         """The variance (b,) of η under one response's covariance."""
-        rounded, n_random = self._on_block(root, centring), centring.shape[1]
+        rounded = self._on_block(root, centring)
+        n_random = centring.shape[1]
         # The root is lower triangular, but for the centring's part in the last columns.
         half = n_random // 2
-        top, bottom = (
-            rounded.dense[:half, np.r_[:half, n_random : len(self.columns)]],
-            rounded.dense[half:],
-        )
+        top = rounded.dense[:half, np.r_[:half, n_random : len(self.columns)]]
+        bottom = rounded.dense[half:]
         count = len(self.absorbed.levels) if isinstance(self.absorbed, Strips) else self._n_strips
         size = len(self.weights) // count
 
         def of_strip(start: Array) -> Array:
             rows = lax.dynamic_slice_in_dim(self.columns, start, size, axis=1)
             upper = matmul(top, jnp.vstack([rows[:half], rows[n_random:]]))
-            lower, within = matmul(bottom, rows), jnp.zeros((), rows.dtype)
+            lower = matmul(bottom, rows)
+            within = jnp.zeros((), rows.dtype)
             if self.absorbed is not None:
                 through_dense, within = self.absorbed.rotated(rounded, start, size)
                 upper, lower = upper + through_dense[:half], lower + through_dense[half:]
@@ -177,7 +178,8 @@ class RowBlock(NamedTuple):
             return (jnp.sum(rotated**2, axis=0) + within).astype(root.dense.dtype)
         assert self.cells is not None
         on_cells, on_rest = jnp.split(rounded.dense, [len(self.cells)], axis=1)
-        rest, rotated = self.columns[len(self.cells) :], matmul(on_cells, self.cells)
+        rest = self.columns[len(self.cells) :]
+        rotated = matmul(on_cells, self.cells)
         within = self.by_cell(matmul(matmul(on_rest.T, on_rest), rest))
         between = matmul(on_rest.T, rotated)[:, None]
         of_rest = jnp.sum(self.by_cell(rest) * (within + 2 * between), axis=0)

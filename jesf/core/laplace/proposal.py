@@ -53,10 +53,8 @@ class _Expansion:
     @cached_property
     def surrogate(self) -> Surrogate:
         factorised = self.linear.there
-        mode, unit = (
-            self.response.at.effects + self.linear.step,
-            factorised.scales * self.dispersion**0.5,
-        )
+        mode = self.response.at.effects + self.linear.step
+        unit = factorised.scales * self.dispersion**0.5
         adjusted_means = mode + 2 * self.skew
         n_terms = len(self.response.given.pins)
         return Surrogate.of(
@@ -69,7 +67,8 @@ class _Expansion:
 
         The effects follow those parameters as they would follow a score.
         """
-        root, (_, _, gradients, totals) = self.linear.there.root(), self.moments
+        root = self.linear.there.root()
+        _, _, gradients, totals = self.moments
         pushes = jax.vmap(root.times)(gradients)
         through_effects = matmul(pushes, root.times(self.slopes.in_effects))
         at_mode = totals.gradient + matmul(gradients, self.linear.step)
@@ -92,13 +91,16 @@ class _Expansion:
 
     def allowed(self, move: Move) -> Move:
         """The move, or no move while its predicted gain does not exceed that gain's error."""
-        at, change = self.response.at, self.slopes.step_size
+        at = self.response.at
+        change = self.slopes.step_size
         error = 2 * change**2 * jnp.maximum(self.linear.length / self.dispersion, 1)
         is_clear = (move.gain > error) | (change < ON_MODE) | (at.n_rounds == 0)
         return tree_where(is_clear, move, Move(at.point, jnp.zeros(()), at.trust, at.n_revivals))
 
     def progress(self, step: Array, in_parameters: Array, gain: Array, edf: Array) -> StepSizes:
-        slopes, totals, beyond = self.slopes, self.moments.totals, step - self.linear.step
+        slopes = self.slopes
+        totals = self.moments.totals
+        beyond = step - self.linear.step
         further = jnp.sum(beyond * self.gram.times(beyond))
         of_steps = slopes.step_size**2 + slopes.leverage * further
         by_family = jnp.sum(in_parameters * totals.weight_gradient) / totals.weight
@@ -126,7 +128,8 @@ def propose(
     slopes: WeightSlopes,
 ) -> tuple[Iterate, RoundEstimates]:
     response = with_units(model, shared, response, moments)
-    at, before = response.at, Variances.of(model, shared, response)
+    at = response.at
+    before = Variances.of(model, shared, response)
     expansion = _Expansion(model, shared, response, moments, linear, slopes, before)
     wanted, hills = hyperparameters.step(
         model, shared, response, expansion.surrogate, expansion.parabola
@@ -140,7 +143,8 @@ def propose(
     step, covariance = newton_step(expansion.gram, after, score - at.effects / after.of_effects)
 
     edfs = expansion.surrogate.edf(jnp.nan_to_num(after.logs - before.logs))
-    variances, owned = to_variances(after.logs), shared.structure.owned(len(model.priors))
+    variances = to_variances(after.logs)
+    owned = shared.structure.owned(len(model.priors))
     term_edf = jnp.sum(jnp.where(owned & (variances > 0), edfs, 0), axis=1)
     estimates = RoundEstimates(
         variances=variances,

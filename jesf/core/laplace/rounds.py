@@ -29,7 +29,8 @@ class Supplier(Protocol):
 
 def _advance(model: LaplaceOptions, shared: Shared, response: Response, logliks: Array) -> Response:
     """Move the effects to the best point of the line search along the step."""
-    at, shares = response.at, trial_shares(response.at.weight_change)
+    at = response.at
+    shares = trial_shares(response.at.weight_change)
     variances = Variances.of(model, shared, response)
     heights = logliks - variances.penalty(at.effects + shares[:, None] * at.step)
     # The whole step stands unless another is better by more than float32's rounding.

@@ -32,7 +32,9 @@ def _is_rare(family: Family, shared: Shared, survey: Survey) -> Array:
 
 
 def start(model: LaplaceOptions, shared: Shared, given: FixedInputs, survey: Survey) -> Response:
-    family, n_random, n_priors = model.family, len(given.selected), len(model.priors)
+    family = model.family
+    n_random = len(given.selected)
+    n_priors = len(model.priors)
     of_offset = family.link.predictor(survey.exposure / survey.weight)
     level = family.link.predictor(survey.mean) - jnp.where(jnp.isfinite(of_offset), of_offset, 0)
     n_variances = len(shared.structure.owners)
@@ -45,7 +47,8 @@ def start(model: LaplaceOptions, shared: Shared, given: FixedInputs, survey: Sur
         for parameter in family.parameters
     ]
     theta = Theta(jnp.full(n_priors, OFF, level.dtype), jnp.zeros(n_priors))
-    point, zero = Point(theta, jnp.array(working, level.dtype)), jnp.zeros((), int)
+    point = Point(theta, jnp.array(working, level.dtype))
+    zero = jnp.zeros((), int)
     at = Iterate(
         effects=effects,
         step=jnp.zeros_like(effects),

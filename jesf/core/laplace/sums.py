@@ -248,7 +248,8 @@ class RowSums:
     def _by_row(
         self, rows: _Rows, linear: Array, response: Response
     ) -> tuple[Array, Array, RowTotals]:
-        at_eta, working = self._at(rows, linear, response), response.at.point.working
+        at_eta = self._at(rows, linear, response)
+        working = response.at.point.working
         scores, weights, _ = at_eta.derivatives(working)
         score_gradients, weight_gradients, _ = _slopes(at_eta.derivatives, working)
         gradient = partial(_slopes, at_eta.loglik)
@@ -327,7 +328,8 @@ class RowSums:
         def of_one(
             rows: _Rows, linear: Array, step: Array, root: Root, response: Response
         ) -> WeightSlopes:
-            at_eta, working = self._at(rows, linear, response), response.at.point.working
+            at_eta = self._at(rows, linear, response)
+            working = response.at.point.working
             step = step.astype(working.dtype)
             _, weights, slopes = at_eta.derivatives(working)
             _, weight_gradients, _ = _slopes(at_eta.derivatives, working)

@@ -114,7 +114,8 @@ class _OfRows(NamedTuple):
 
 
 def _of_rows(sites: CellSites, covariates: NullColumns, y: Array, link: Link) -> _OfRows:
-    x, n_rows = covariates.x, sites.is_row.sum()
+    x = covariates.x
+    n_rows = sites.is_row.sum()
     residuals, slopes, levels = _null_model(covariates, y, link)
     weights = covariates.weights * slopes
     level = _standardised(levels, weights)
@@ -154,7 +155,8 @@ def _of_response(
 
     `of_skews` (A,) is Σ Kᵢⱼ³ times both rows' third moments, over the pairs.
     """
-    total, scores = rows.sums.noise.sum(), cells.scores(sites.vectors)
+    total = rows.sums.noise.sum()
+    scores = cells.scores(sites.vectors)
     scores = Scores(scores.values * jnp.sqrt(total), scores.covariance * total)
     priors = prior_variances(sites.spectrum)
     values, power_sums = quadratic_forms(scores, priors)

@@ -65,7 +65,8 @@ def bounded(y: Values, mean: Values) -> Values:
 
 
 def _basis_tables(sites: CellSites, exposure: Exposure) -> Tables:
-    vectors, variances = sites.vectors, prior_variances(sites.spectrum)
+    vectors = sites.vectors
+    variances = prior_variances(sites.spectrum)
     _, spline, bins = exposure
     counts = sites.cell_sums(bins)
     on_spline = matmul(sites.cell_sums(spline).T, vectors)
@@ -104,7 +105,8 @@ def _basis_tables(sites: CellSites, exposure: Exposure) -> Tables:
 
 
 def tables(sites: CellSites, exposure: Exposure) -> Tables:
-    of_basis, n_rows = _basis_tables(sites, exposure), sites.is_row.sum()
+    of_basis = _basis_tables(sites, exposure)
+    n_rows = sites.is_row.sum()
     # Residuals on the spline are negatively correlated, and smaller than the scores.
     null_mean = -sites.neighbour_sum(exposure.spline).sum() / n_rows
     diagonals = jnp.column_stack([of_basis.diagonals, null_mean * sites.is_row])
@@ -132,7 +134,8 @@ def dense_sums(sites: CellSites, exposure: Exposure, shared: Tables, y: Array) -
 
 def forms(sites: CellSites, exposure: Exposure, shared: Tables, sums: ScoreSums) -> PairStatistics:
     """The pair statistics, for scores scaled to unit variance. NaN where the scores vanish."""
-    counts, n_rows = jnp.maximum(exposure.bins.sum(axis=0), 1)[:, None], sites.is_row.sum()
+    counts = jnp.maximum(exposure.bins.sum(axis=0), 1)[:, None]
+    n_rows = sites.is_row.sum()
     mean_square = sums.squares.sum(axis=0) / n_rows
     unit = jnp.where(mean_square > ROUNDING, mean_square, jnp.nan)
     of_vectors = matmul(sums.cells.T, sites.vectors) / jnp.sqrt(unit)[:, None]
