@@ -84,7 +84,8 @@ class SmoothAxes(NamedTuple):
 
     @staticmethod
     def of(spectrum: np.ndarray, maps: Sequence[BroadPatterns]) -> "SmoothAxes":
-        rotations, variances = [], spectrum.copy()
+        rotations = []
+        variances = spectrum.copy()
         for places, gammas, covariance in maps:
             plain = spectrum[places] / (spectrum[places] @ np.diag(covariance))
             values, axes = np.linalg.eigh(np.diag(plain) + WEIGHT_IN_AXES * gammas.T @ gammas)

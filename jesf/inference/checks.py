@@ -41,7 +41,9 @@ def _which(problem: Problem, flagged: np.ndarray) -> str:
 
 
 def check_dispersion(problem: Problem, estimates: Estimates) -> Estimates:
-    family, rows, p = problem.spec.family, problem.source.sample.rows, estimates.excess_p
+    family = problem.spec.family
+    rows = problem.source.sample.rows
+    p = estimates.excess_p
     estimates = replace(estimates, excess_p=None)
     if not family.for_excess or estimates.dispersion is None or p is None:
         return estimates
@@ -64,7 +66,8 @@ def cell_sums(cells: np.ndarray) -> sparse.csr_array:
 def agreement(row_residuals: Residuals, by_cell: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     """The correlation of Pearson's residuals within cells, and its p-value."""
     residuals = row_residuals.pearson
-    counts, squares = by_cell @ (row_residuals.weights > 0).astype(float), by_cell @ residuals**2
+    counts = by_cell @ (row_residuals.weights > 0).astype(float)
+    squares = by_cell @ residuals**2
     of_pairs = np.sum((by_cell @ residuals) ** 2 - squares, axis=0)
     n_pairs = np.sum(counts * (counts - 1), axis=0)
     # Each cell's sum over pairs is much like a centred χ² variable of this size.
@@ -123,11 +126,13 @@ def _agree_within(
 
     `terms` are those that are constant within each cell.
     """
-    rows, p = problem.source.sample.rows, np.ones(len(estimates.status))
+    rows = problem.source.sample.rows
+    p = np.ones(len(estimates.status))
     if repeats.n_rows <= NOTABLE_RATIO:
         return p < 0
     chosen = sample_rows(repeats.cells >= 0, SAMPLE_ROWS)
-    by_cell, sample = cell_sums(repeats.cells[chosen]), some_rows(rows, chosen)
+    by_cell = cell_sums(repeats.cells[chosen])
+    sample = some_rows(rows, chosen)
     # A sample has only some of a cell's rows, and so only that share of its leverage.
     sampled = len(chosen) / np.count_nonzero(repeats.cells >= 0)
     sampled *= np.count_nonzero(rows.keep) / problem.sums.complete.n_rows
@@ -144,7 +149,8 @@ def _agree_within(
 
 
 def check_repeated_sites(problem: Problem, estimates: Estimates) -> None:
-    rows, remedy = problem.source.sample.rows, "resf(..., site_effects=True)"
+    rows = problem.source.sample.rows
+    remedy = "resf(..., site_effects=True)"
     if problem.layout.setting.labels.blocks == "samples":
         name = problem.layout.setting.labels.groups[-1].name
         remedy = f"With a column 'site' that labels them, groups='{name}:site'"
@@ -175,7 +181,8 @@ def check_crossed_groups(problem: Problem, estimates: Estimates) -> None:
 
     Labels that start again within each level of another factor look crossed, but are nested.
     """
-    rows, terms = problem.source.sample.rows, problem.layout.terms
+    rows = problem.source.sample.rows
+    terms = problem.layout.terms
     groups = {number: term for number, term in enumerate(terms) if isinstance(term, Group)}
     for numbers in combinations(groups, 2):
         first, second = (groups[number] for number in numbers)

@@ -124,11 +124,9 @@ def _with_broad_patterns(
 
     `informed` (R, patterns, L) is the information A times the patterns.
     """
-    values, sketches, pattern_probes = (
-        plain.values.copy(),
-        plain.sketches.copy(),
-        _probes(N_PATTERNS),
-    )
+    values = plain.values.copy()
+    sketches = plain.sketches.copy()
+    pattern_probes = _probes(N_PATTERNS)
     added = []
     for places, patterns, covariance in maps:
         gammas = plain.values[:, places] * spreads[:, places]
@@ -194,8 +192,10 @@ def _summaries(
     algebra: Algebra, fields: FittedFields, maps: Sequence[BroadPatterns]
 ) -> tuple[_Summary, _Summary]:
     """The fields' summaries without the broad patterns, and with them."""
-    layout, (designs, gammas, variances) = algebra.layout, fields
-    spreads, probes = np.sqrt(variances[:, layout.variances_of(0)]), _probes(gammas.shape[1])
+    layout = algebra.layout
+    designs, gammas, variances = fields
+    spreads = np.sqrt(variances[:, layout.variances_of(0)])
+    probes = _probes(gammas.shape[1])
     patterns = np.zeros((N_PATTERNS, gammas.shape[1]))
     for map_patterns in maps:  # maps hardly inform each other, so they can share the rows
         patterns[:, map_patterns.places] = map_patterns.gammas

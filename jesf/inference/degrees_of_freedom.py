@@ -51,7 +51,9 @@ def _variances(layout: Layout, estimates: Estimates) -> np.ndarray:
 
 def add_degrees_of_freedom(problem: Problem, estimates: Estimates) -> Estimates:
     """Add Satterthwaite's degrees of freedom. A fit with Eq. 23 keeps the paper's n - edf."""
-    spec, layout, algebra = problem.spec, problem.layout, problem.algebra.quiet
+    spec = problem.spec
+    layout = problem.layout
+    algebra = problem.algebra.quiet
     fitted = np.flatnonzero(estimates.sigma > 0)
     if not (layout.factors and fitted.size) or spec.has_paper_variance:
         return estimates

@@ -38,7 +38,8 @@ def _unseen_field(
 
     Those rows are in one sample or replicate if the term has a field for each.
     """
-    layout, basis = posterior.layout, posterior.layout.basis
+    layout = posterior.layout
+    basis = posterior.layout.basis
     prior = posterior.variances[0, layout.variances_of(term)]
     if not layout.setting.is_random:  # ESF's coefficients have no prior, so their size stands in
         prior = posterior.effects[0, layout.effects_of(term)] ** 2
@@ -88,7 +89,9 @@ class Sampler:
         rows: Rows,
         beyond: np.ndarray,
     ) -> None:
-        self._posterior, self._rows, self._sigma = posterior, rows, float(estimates.sigma[0])
+        self._posterior = posterior
+        self._rows = rows
+        self._sigma = float(estimates.sigma[0])
         self._local = errors.error_draws(posterior, estimates, rows)
         centre = posterior.mean(rows)
         errors.adjust(posterior, estimates, rows, centre, None)

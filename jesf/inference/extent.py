@@ -82,7 +82,9 @@ class Footprint:
 
     def distances(self, basis: KernelBasis, rows: Rows) -> np.ndarray:
         """(n,) the distance beyond the discs in `unit`s, zero among the data. All rows are kept."""
-        tree, radii, beyond = KDTree(self.centres), self._radii(), np.zeros(len(rows.keep))
+        tree = KDTree(self.centres)
+        radii = self._radii()
+        beyond = np.zeros(len(rows.keep))
         for block in row_blocks(len(beyond), 8 * N_AROUND):
             points = on_host(basis._locate(rows.sites[block])) / self.unit
             distances, nearest = tree.query(
@@ -123,7 +125,8 @@ def cells_with_data(problem: Problem, extent: Extent) -> np.ndarray | None:
     None if no response lacks more than a few cells. ESF needs none: without a prior, its errors in
     a gap are large already.
     """
-    basis, source = problem.layout.basis, problem.source
+    basis = problem.layout.basis
+    source = problem.source
     rows, lacking = source.sample
     ends = np.cumsum([0, *(len(footprint.centres) for footprint in extent)])
     if not (problem.spec.is_random and ends[-1] and any(map(len, lacking))):
@@ -200,13 +203,12 @@ def read_extent(fit: Fields, basis: Basis) -> Extent:
             Footprint(centres, 1.0, map_radii)
             for centres, map_radii in zip(knots, radii, strict=True)
         ]
-    records, extent = fit.records("extent"), []
+    records = fit.records("extent")
+    extent = []
     require(len(records) in (0, len(knots)), "the extent is not that of the maps")
     for fields, of_map in zip(records, knots, strict=False):
-        centres, unit = (
-            fields.finite_array("centres", None, of_map.shape[1]),
-            fields.get("unit", float),
-        )
+        centres = fields.finite_array("centres", None, of_map.shape[1])
+        unit = fields.get("unit", float)
         require(0 < unit <= 1, "the extent has no unit")
         extent.append(Footprint(centres, unit, fields.optional_array("radii", len(centres))))
     return extent

@@ -255,7 +255,8 @@ def spatial_shares(
     `by_row` (R, n) is their noise at some rows, each with a length near one. A field that is no
     more than such noise gets zeros.
     """
-    squares, of_noise = analysis.fields.squares, _variances_of_noise(analysis, noise, by_row)
+    squares = analysis.fields.squares
+    of_noise = _variances_of_noise(analysis, noise, by_row)
     shapes = np.exp(np.outer(ALPHAS, log_spectrum))[..., None]
     spatial = shapes * np.mean(squares / shapes, axis=1, keepdims=True)
     for _ in range(N_ROUNDS):

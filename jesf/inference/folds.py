@@ -32,7 +32,8 @@ def spatial_blocks(layout: Layout, rows: Rows, count: int, seed: int) -> np.ndar
 
     They are k-means clusters of the sites, so all visits to a site are in one.
     """
-    blocks, rng = np.full(len(rows.keep), -1), np.random.default_rng(seed)
+    blocks = np.full(len(rows.keep), -1)
+    rng = np.random.default_rng(seed)
     n_blocks = 0
     for map_rows in rows_of_maps(layout, rows):
         points = _points(layout, rows.take(map_rows))

@@ -17,8 +17,11 @@ def full_loglik(spec: ModelSpec, estimates: Estimates, posterior: Posterior) -> 
     """(R,) the log-likelihood of y at the fit's θ. After REML it is a little below ML's maximum."""
     if not spec.reml:
         return estimates.loglik
-    layout, n_obs, sigma = posterior.layout, estimates.n_obs, estimates.sigma
-    standard, ranks = layout.setting.standard, estimates.ranks
+    layout = posterior.layout
+    n_obs = estimates.n_obs
+    sigma = estimates.sigma
+    standard = layout.setting.standard
+    ranks = estimates.ranks
     with np.errstate(divide="ignore", invalid="ignore"):  # of responses that have no fit
         # REML integrates over β, which multiplies the likelihood by the volume of its covariance.
         loglik = estimates.loglik - np.linalg.slogdet(posterior.covariance_of_terms())[1] / 2

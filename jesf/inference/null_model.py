@@ -48,7 +48,8 @@ def _within(problem: Problem, source: InMemory, basis: Basis) -> Problem:
 
 def _statistics(problem: Problem) -> tuple[Statistics, np.ndarray]:
     """The test statistics on one map, and the spatial shares."""
-    family, basis = problem.spec.family, problem.layout.basis
+    family = problem.spec.family
+    basis = problem.layout.basis
     if family.is_linear:
         return statistics_on_cells(problem)
     return pair_statistics(basis, family, collect(problem.source), problem.placement)
@@ -59,13 +60,15 @@ def _over_samples(problem: Problem, source: InMemory, basis: SampleBasis) -> Tes
 
     A sample is weighted by its number of rows, as in the score test.
     """
-    rows, count = source.sample.rows, len(source.gap_pattern)
+    rows = source.sample.rows
+    count = len(source.gap_pattern)
     total: Statistics | None = None
     shares, n_tested = np.zeros(count), np.zeros(count)
     quiet = replace(problem, placement=problem.placement.quiet)
     with tracking(int(rows.keep.sum()), "rows", problem.placement.progress) as progress:
         for level, positions in rows_by_level(rows.blocks, rows.keep):
-            part, sample_source = basis._parts[level], source.take(positions)
+            part = basis._parts[level]
+            sample_source = source.take(positions)
             if part is not None and sample_source.n_obs.max() >= LEAST_ROWS:
                 statistics, sample_shares = _statistics(_within(quiet, sample_source, part))
                 is_tested = (sample_source.n_obs >= LEAST_ROWS) & statistics.exists

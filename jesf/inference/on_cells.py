@@ -48,7 +48,8 @@ class _Cells:
         if not isinstance(basis, KernelBasis):
             return _Cells(basis, np.arange(len(basis.vectors()))[:, None])
         sites, _ = distinct(on_host(rows.sites[sample_rows(rows.keep, SAMPLE_ROWS)]))
-        n_cells, points = power_of_two(CELLS_PER_VECTOR * basis.n_vectors), basis._locate(sites)
+        n_cells = power_of_two(CELLS_PER_VECTOR * basis.n_vectors)
+        points = basis._locate(sites)
         if len(sites) <= 2 * n_cells:
             return _Cells(basis, sites)
         places = in_cells(points, n_cells).reshape(n_cells, -1)
@@ -82,27 +83,30 @@ class LeastSquares(NamedTuple):
 
     @staticmethod
     def of(problem: Problem) -> "LeastSquares":
-        sums, screen, layout = problem.sums, problem.screen, problem.layout
+        sums = problem.sums
+        screen = problem.screen
+        layout = problem.layout
         has_residuals = screen.status == Status.CONVERGED
         squares = np.where(has_residuals, screen.residual_squares, 1)
         scale = sums.pilot.scale * np.sqrt(squares / max(sums.complete.n_rows, 1))
         coef = sums.pilot.coef + np.nan_to_num(screen.coef) * sums.pilot.scale[:, None]
         x_grams, n_rows = np.empty((*coef.shape, layout.n_terms)), np.empty(len(coef))
         for design, responses in by_design(sums.designs).items():
-            x_grams[responses], n_rows[responses] = (
-                design.gram[layout.fixed, layout.fixed],
-                design.n_rows,
-            )
+            x_grams[responses] = design.gram[layout.fixed, layout.fixed]
+            n_rows[responses] = design.n_rows
         n_rows -= problem.aliasing.extra_rows
         return LeastSquares(Pilot(coef, scale), has_residuals, x_grams, n_rows, problem.ranks)
 
 
 class _CellTest:
     def __init__(self, problem: Problem, null: LeastSquares) -> None:
-        self._source, self._null, self._placement = problem.source, null, problem.placement.quiet
+        self._source = problem.source
+        self._null = null
+        self._placement = problem.placement.quiet
         basis = problem.layout.basis
         cells = _Cells.of(basis, problem.source.sample.rows)
-        self.n_cells, self._n_vectors = power_of_two(len(cells.sites)), bucket(basis.n_vectors)
+        self.n_cells = power_of_two(len(cells.sites))
+        self._n_vectors = bucket(basis.n_vectors)
         features = problem.layout.features(defer=True)
         self._features = replace(features, read_levels=cells.of_rows, n_levels=self.n_cells)
         vectors = evaluate_vectors(basis._recipe(defer=False), cells.sites, self._placement)
@@ -113,7 +117,8 @@ class _CellTest:
         self._shared = self._placement.algebra.share((vectors, pad(spectrum, self._n_vectors)))
 
     def _forms(self, sums: CellSums, n_rows: np.ndarray) -> tuple[Form, Array]:
-        is_cpu, n_terms = self._placement.algebra.is_cpu, self._features.n_terms
+        is_cpu = self._placement.algebra.is_cpu
+        n_terms = self._features.n_terms
         n_matrices = 1 if is_cpu else 12  # a CPU holds one response's products at a time
         bytes_each = 4 * self._n_vectors**2 * n_matrices + 48 * self.n_cells * (n_terms + 2)
         cost = Cost(bytes_each, (1, 8, 64), thorough=len(n_rows) >= MANY_RESPONSES)
@@ -132,7 +137,8 @@ class _CellTest:
         add_up = CellPass(self._features, null.fit, columns, patterns, columns[firsts])
         totals = self._source.total(add_up, self._placement)
 
-        n_rows, squares = null.n_rows, totals.squares.T
+        n_rows = null.n_rows
+        squares = totals.squares.T
         noise = squares * (n_rows / (n_rows - null.ranks))[:, None]
         x = totals.x[pattern] if len(patterns) > 1 else totals.x
         x = np.broadcast_to(x, (len(columns), *x.shape[1:]))
@@ -150,11 +156,9 @@ def statistics_on_cells(
     count = len(problem.source.gap_pattern)
     null = null or LeastSquares.of(problem)
     usable = np.flatnonzero(null.has_residuals)
-    test, forms, shares = (
-        _CellTest(problem, null),
-        QuadraticForms.blank(count),
-        np.full(count, np.nan),
-    )
+    test = _CellTest(problem, null)
+    forms = QuadraticForms.blank(count)
+    shares = np.full(count, np.nan)
     with tracking(len(usable), "tests", problem.placement.progress) as progress:
         for chunk in row_blocks(len(usable), test.n_cells * (problem.layout.n_terms + 3) // 8):
             chunk_forms, shares[usable[chunk]] = test.run(usable[chunk])

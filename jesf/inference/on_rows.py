@@ -88,10 +88,14 @@ def _form(design: PaddedDesign, term: _TestedTerm, null: _NullFit) -> tuple[Form
 
 
 def _forms(problem: Problem, null: Predictors, term: int) -> QuadraticForms:
-    layout, algebra, placement = problem.layout, problem.algebra.quiet, problem.placement.quiet
-    features, columns = layout.features(defer=False), layout.effects_of(term)
+    layout = problem.layout
+    algebra = problem.algebra.quiet
+    placement = problem.placement.quiet
+    features = layout.features(defer=False)
+    columns = layout.effects_of(term)
     totals = problem.source.total(partial(_add_up, features, null), placement)
-    designs, at_noise = problem.sums.designs[null.columns], totals.at_noise
+    designs = problem.sums.designs[null.columns]
+    at_noise = totals.at_noise
     if totals.at_weights is not None:
         designs = _designs(features, designs, totals.at_weights)
         if (pins := problem.aliasing.pins) is not None:
@@ -116,7 +120,8 @@ def _forms(problem: Problem, null: Predictors, term: int) -> QuadraticForms:
 
 def log_p_on_rows(problem: Problem, term: int) -> np.ndarray:
     """(R,) the log p-value of the term's score test. NaN where the model without it has no fit."""
-    layout, null = problem.layout, _null_fit(problem, term)
+    layout = problem.layout
+    null = _null_fit(problem, term)
     log_p = np.full(len(problem.source.gap_pattern), np.nan)
     n_rows = len(problem.source.sample.rows.keep)
     values_each = layout.n_effects * (layout.n_dense + layout.block_size) + n_rows

@@ -69,7 +69,8 @@ class Powers(NamedTuple):
 
 
 def _add_up(transform: Transform, labels: Labels, partition: Partition, _: Placement) -> np.ndarray:
-    rows, sums = partition.rows, np.zeros((5, len(labels.responses)))
+    rows = partition.rows
+    sums = np.zeros((5, len(labels.responses)))
     if transform.needs_positive:
         check_positive(rows.y, rows.keep, labels.responses, transform.name)
     for block in row_blocks(len(rows.keep), len(labels.responses)):
@@ -146,7 +147,9 @@ def _guess(problem: Problem, transform: Transform, sizes: Sizes) -> np.ndarray:
     sample = sample_rows(rows.keep, SAMPLE_ROWS)
     x, _ = np.linalg.qr(problem.layout.setting.standard.apply(on_host(rows.x[sample])))
     lower, upper = _bounds(sizes).clip(*np.add.outer(BOUNDS, sizes.power_of_log))
-    y, offset, n_guesses = on_host(rows.y[sample]), np.zeros((len(sample), 1)), N_GUESSES
+    y = on_host(rows.y[sample])
+    offset = np.zeros((len(sample), 1))
+    n_guesses = N_GUESSES
     if rows.offset is not None:
         offset = by_response(rows.offset[sample])
         n_guesses += int(np.max((upper - lower) * sizes.typical) / SCALE_STEP)
@@ -161,7 +164,8 @@ def _guess(problem: Problem, transform: Transform, sizes: Sizes) -> np.ndarray:
         squares = np.sum((values - x @ (x.T @ values)) ** 2, axis=0)
         return np.asarray(mean_size * powers - np.log(np.maximum(squares, 1e-300)) / 2)
 
-    table, responses = np.array(list(map(loglik, grid))), np.arange(y.shape[1])
+    table = np.array(list(map(loglik, grid)))
+    responses = np.arange(y.shape[1])
     best = table.argmax(axis=0).clip(1, n_guesses - 2)
     around = table[best[:, None] + STENCIL.astype(int), responses[:, None]]
     return np.asarray(grid[best, responses] + _vertex(around).clip(-1, 1) * (grid[1] - grid[0]))
@@ -239,9 +243,11 @@ class _Search(NamedTuple):
 def find_powers(problem: Problem, errors: Errors, sizes: Sizes) -> Powers:
     """Find each power by Newton's method, on differences over a few standard errors."""
     assert problem.spec.transform is not None
-    powers, bounds = _guess(problem, problem.spec.transform, sizes), _bounds(sizes)
+    powers = _guess(problem, problem.spec.transform, sizes)
+    bounds = _bounds(sizes)
     widths, max_bend = _stencil_limits(problem, sizes)
-    moving, settled = np.arange(len(powers)), np.zeros(len(powers), bool)
+    moving = np.arange(len(powers))
+    settled = np.zeros(len(powers), bool)
     unbounded = np.full(len(powers), np.inf)
     search = _Search(powers, widths, -unbounded, unbounded, settled)
     with tracking(len(powers), "powers", problem.placement.progress) as progress:
@@ -259,7 +265,8 @@ def find_powers(problem: Problem, errors: Errors, sizes: Sizes) -> Powers:
 
 def with_powers(problem: Problem, estimates: Estimates, powers: Powers) -> Estimates:
     """Add the powers and the log Jacobian to the estimates of the transformed responses."""
-    is_fitted, sizes = np.isin(estimates.status, SUCCESSES), powers.sizes
+    is_fitted = np.isin(estimates.status, SUCCESSES)
+    sizes = powers.sizes
     is_on_bound = is_fitted & (powers.values == _bounds(sizes)).any(axis=0)
     if is_on_bound.any():
         subject = which(problem.layout.setting.labels.responses, is_on_bound)

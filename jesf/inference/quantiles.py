@@ -34,8 +34,7 @@ class Quantile(NamedTuple):
     def influence(self, y: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """(B, n) the recentred influence function of sorted y (n,).
 
-        The quantile is taken as each of `values` (B,), and its density found under `weights` (B,
-        n).
+        The quantile is each of `values` (B,), and its density is found under `weights` (B, n).
         """
         distances = y - values[:, None]
         # Between far rows a kernel of fixed width gives a density of all but zero.
@@ -77,12 +76,14 @@ def _bandwidth(y: np.ndarray) -> float:
 
 def recentred(y: Matrix, keep: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, list[Quantile]]:
     """The recentred influence function for each column of y and level, levels running fastest."""
-    responses, quantiles = np.full((len(keep), y.shape[1], len(levels)), np.nan), []
+    responses = np.full((len(keep), y.shape[1], len(levels)), np.nan)
+    quantiles = []
     for column in range(y.shape[1]):
         values = on_host(y[:, column : column + 1])[:, 0]
         used = _sorted_rows(values, keep)
         sorted_y = values[used] if used.size else np.full(1, np.nan)
-        bandwidth, is_constant = _bandwidth(sorted_y), np.ptp(sorted_y) == 0
+        bandwidth = _bandwidth(sorted_y)
+        is_constant = np.ptp(sorted_y) == 0
         for place, (level, value) in enumerate(
             zip(levels, np.quantile(sorted_y, levels), strict=True)
         ):
@@ -144,8 +145,10 @@ class _Fitted(NamedTuple):
 def _fitted(
     problem: Problem, chunk: Predictors, y: Matrix, quantiles: Sequence[Quantile]
 ) -> list[_Fitted]:
-    rows, fitted = problem.source.sample.rows, []
-    eta, influence = chunk.posterior.mean(rows), influences(chunk, rows)
+    rows = problem.source.sample.rows
+    fitted = []
+    eta = chunk.posterior.mean(rows)
+    influence = influences(chunk, rows)
     for place, quantile in enumerate(quantiles[column] for column in chunk.columns):
         values = on_host(y[:, quantile.column : quantile.column + 1])[:, 0]
         used = _sorted_rows(values, rows.keep)
@@ -164,14 +167,16 @@ def with_bootstrap(
     seed: int,
 ) -> Estimates:
     """Rubin's Bayesian bootstrap of the rows. Every response has the same weights."""
-    layout, n_rows = problem.layout, y.shape[0]
+    layout = problem.layout
+    n_rows = y.shape[0]
     predictors = Predictors.of(layout, problem.spec.family, estimates, problem.placement)
     if not predictors.columns.size:
         return estimates
     covariances = []
     with tracking(len(predictors.columns), "bootstraps", problem.placement.progress) as progress:
         for chunk in predictors.chunks(n_rows * layout.n_terms):
-            fitted, rng = _fitted(problem, chunk, y, quantiles), np.random.default_rng(seed)
+            fitted = _fitted(problem, chunk, y, quantiles)
+            rng = np.random.default_rng(seed)
             draws = np.empty((len(fitted), n_boot, layout.n_terms))
             for block in row_blocks(n_boot, 16 * n_rows):
                 weights = rng.standard_exponential((len(range(n_boot)[block]), n_rows))

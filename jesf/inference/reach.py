@@ -37,7 +37,8 @@ def faded_share(beyond: np.ndarray) -> np.ndarray:
 
 def field_variances(posterior: Posterior) -> dict[int, np.ndarray]:
     """Each field's variance (R,) over the knots, by term. If nested, the mean over its levels."""
-    layout, placement = posterior.layout, posterior.placement.quiet
+    layout = posterior.layout
+    placement = posterior.placement.quiet
 
     @cache
     def at_knots(basis: Basis) -> np.ndarray:

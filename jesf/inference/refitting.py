@@ -34,7 +34,8 @@ def without_folds(whole: Problem, folds: Sequence[np.ndarray]) -> Iterator[Probl
 
 def refit(problem: Problem, errors: Errors) -> tuple[Errors, Estimates]:
     """Fit again, only as far as prediction needs. The whole fit has already given its warnings."""
-    transform, reported = problem.spec.transform, {}
+    transform = problem.spec.transform
+    reported = {}
     if transform is not None:
         labels, problem = problem.layout.setting.labels, replace(problem, start=None)
         sizes = survey_sizes(transform, labels, problem.source, problem.placement)

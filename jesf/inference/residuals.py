@@ -116,7 +116,8 @@ class Predictors:
 
         An observed weight grows with y, so that `pearson` would not have the mean zero.
         """
-        residuals, family = self.residuals(rows), self.family
+        residuals = self.residuals(rows)
+        family = self.family
         if family.is_linear:
             return residuals
         prior = by_response(rows.of_responses(self.columns).kept_weights)
@@ -128,7 +129,8 @@ class Predictors:
 
     def left_out(self, rows: Rows) -> np.ndarray:
         """(n, R) leave-one-out residuals, approximated by one Newton step from the fit."""
-        residuals, variances = self.residuals(rows), self.posterior.variance(rows)
+        residuals = self.residuals(rows)
+        variances = self.posterior.variance(rows)
         left = 1 - residuals.weights * variances
         step = (
             self.sigma * residuals.scores * variances / np.where(left > NO_RESIDUAL, left, np.nan)

@@ -17,7 +17,8 @@ def add_rho_uncertainty(problem: Problem, estimates: Estimates) -> Estimates:
     """
     if not is_autoregressive(problem.spec, problem.layout):
         return estimates
-    rho, variance = estimates.reported["rho"], estimates.variances[:, 0]
+    rho = estimates.reported["rho"]
+    variance = estimates.variances[:, 0]
     se, drift = np.full(len(rho), np.nan), np.zeros_like(estimates.coef)
     fitted = np.flatnonzero((estimates.sigma > 0) & (variance > 0))
     if fitted.size:

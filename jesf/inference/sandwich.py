@@ -30,7 +30,8 @@ def _of_chunk(predictors: Predictors, rows: Rows) -> np.ndarray:
 
 
 def _of_rows(predictors: Predictors, partition: Partition, placement: Placement) -> np.ndarray:
-    rows, n_terms = partition.rows, predictors.posterior.layout.n_terms
+    rows = partition.rows
+    n_terms = predictors.posterior.layout.n_terms
     if not rows.keep.any():
         return np.zeros((len(predictors.columns), n_terms, n_terms))
     chunks = predictors.chunks(n_terms * len(rows.keep))
@@ -58,7 +59,9 @@ def with_covariance(estimates: Estimates, predictors: Predictors, of_rows: np.nd
     chunks = predictors.chunks(layout.n_terms * layout.n_effects)
     covariance = of_rows + np.vstack([_of_priors(chunk) for chunk in chunks])
     assert estimates.correlation is not None
-    se, correlation, columns = estimates.se.copy(), estimates.correlation.copy(), predictors.columns
+    se = estimates.se.copy()
+    correlation = estimates.correlation.copy()
+    columns = predictors.columns
     spread, correlation[columns] = layout.setting.standard.spread_of_terms(covariance)
     se[columns] = predictors.sigma[:, None] * spread
     return replace(estimates, se=se, correlation=correlation)

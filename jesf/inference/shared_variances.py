@@ -28,7 +28,8 @@ class _Reduced:
 
     @staticmethod
     def of(design: Design, n_vectors: int) -> "_Reduced":
-        gram, columns = design.gram, np.eye(len(design.gram))
+        gram = design.gram
+        columns = np.eye(len(design.gram))
         of_x, between = gram[n_vectors:, n_vectors:], gram[n_vectors:, :n_vectors]
         columns[n_vectors:, :n_vectors] = -np.linalg.solve(of_x, between)
         columns[n_vectors:, n_vectors:] = np.linalg.inv(np.linalg.cholesky(of_x)).T
@@ -36,8 +37,11 @@ class _Reduced:
 
 
 def _of_design(posterior: Posterior, alphas: np.ndarray, rows: Rows) -> np.ndarray:
-    design, spectrum, features = posterior.designs[0], posterior.layout.spectrum, posterior.features
-    reduced, responses = _Reduced.of(design, len(spectrum)), np.arange(len(alphas))
+    design = posterior.designs[0]
+    spectrum = posterior.layout.spectrum
+    features = posterior.features
+    reduced = _Reduced.of(design, len(spectrum))
+    responses = np.arange(len(alphas))
     weights = features.to_evaluated(reduced.columns.T, design.centre)
     columns = multiply(rows, features, posterior.placement, weights)
     vectors, of_x = np.split(columns, [len(spectrum)], axis=1)
@@ -64,13 +68,12 @@ def quick_variance(posterior: Posterior, alphas: np.ndarray | None, rows: Rows) 
     """A faster `Posterior.variance` where responses share a plain design. Its root is within 2%."""
     if alphas is None or posterior.layout.priors != (POWER,) or posterior.pins is not None:
         return posterior.variance(rows)
-    values, is_left = np.empty((len(rows.keep), len(alphas))), np.ones(len(alphas), bool)
+    values = np.empty((len(rows.keep), len(alphas)))
+    is_left = np.ones(len(alphas), bool)
     for responses in by_design(posterior.designs).values():
         if len(responses := responses[np.isfinite(alphas[responses])]) >= WORTH_SHARING:
-            values[:, responses], is_left[responses] = (
-                _of_design(posterior.take(responses), alphas[responses], rows),
-                False,
-            )
+            values[:, responses] = _of_design(posterior.take(responses), alphas[responses], rows)
+            is_left[responses] = False
     if is_left.any():
         values[:, is_left] = posterior.take(is_left).variance(rows)
     return values

@@ -68,13 +68,15 @@ def _field_variances(problem: Problem, columns: np.ndarray, effects: np.ndarray)
 
 def _fit_alone(problem: Problem) -> tuple[Estimates, _Alone]:
     plain = replace(problem, spec=replace(problem.spec, local=False))
-    outcome, sums = fit_all(plain, Independent()), problem.sums
+    outcome = fit_all(plain, Independent())
+    sums = problem.sums
     batch = to_estimates(plain, outcome)
     has_fit = np.isin(batch.status, (*SUCCESSES, Status.SEPARATION)) & (batch.sigma > 0)
     columns = np.flatnonzero(has_fit & np.isfinite(batch.effects).all(axis=1))
     estimates = batch.take(columns)
     effects = estimates.effects.copy()
-    of_model, rows = (problem.layout, problem.spec.family), problem.source.sample.rows
+    of_model = problem.layout, problem.spec.family
+    rows = problem.source.sample.rows
     by_row = scaled_noise(*of_model, estimates, columns, rows, problem.placement, NOISE_ROWS)
     if outcome.of_family is None:
         cross = sums.cross[columns] * sums.pilot.scale[columns, None]
@@ -90,7 +92,8 @@ def _fit_alone(problem: Problem) -> tuple[Estimates, _Alone]:
 
 def _unshrunk(problem: Problem, alone: _Alone) -> Estimated:
     """Each coefficient as it would be without its prior, if the others stayed."""
-    layout, estimates = problem.layout, alone.estimates
+    layout = problem.layout
+    estimates = alone.estimates
     places = layout.effects_of(0)
     information = np.empty((len(alone.columns), len(places)))
     for design, responses in by_design(estimates.designs).items():
@@ -104,7 +107,8 @@ def _unshrunk(problem: Problem, alone: _Alone) -> Estimated:
 
 def _first_variances(problem: Problem, alone: _Alone, noise: np.ndarray) -> np.ndarray:
     """(R, L) starting specific variances: those of the whole fields, in each response's unit."""
-    places, estimates = problem.layout.variances_of(0), alone.estimates
+    places = problem.layout.variances_of(0)
+    estimates = alone.estimates
     fitted = estimates.variances[:, places] * (estimates.sigma / alone.units)[:, None] ** 2
     return np.asarray(fitted + FAINT * np.outer(noise.min(axis=1), problem.layout.spectrum[places]))
 
@@ -119,7 +123,8 @@ class _Analysed(NamedTuple):
 
 
 def _analyse(problem: Problem, alone: _Alone, n_factors: int) -> _Analysed:
-    layout, plain = problem.layout, _unshrunk(problem, alone)
+    layout = problem.layout
+    plain = _unshrunk(problem, alone)
     extent = extent_of(layout.basis, problem.source.sample.rows)
     maps = broad_patterns(layout.basis, extent, problem.placement.quiet)
     axes = SmoothAxes.of(layout.spectrum[layout.variances_of(0)], maps)
@@ -140,10 +145,13 @@ class _Loaded(NamedTuple):
 
 def _load(problem: Problem, alone: _Alone, analysed: _Analysed) -> _Loaded:
     """Solve for the loadings on the whole fields, of which only the spatial `shares` then count."""
-    layout, estimates, n_factors = problem.layout, alone.estimates, problem.spec.n_factors
+    layout = problem.layout
+    estimates = alone.estimates
+    n_factors = problem.spec.n_factors
     axes, estimated, analysis, shares = analysed
     is_spatial = shares.any(axis=0)
-    n_found, parts = analysis.fields.means.shape[1], []
+    n_found = analysis.fields.means.shape[1]
+    parts = []
     for block in row_blocks(len(alone.columns), n_factors * layout.n_effects):
         sigma, units = estimates.sigma[block, None], alone.units[block, None]
         fields, specific = analysis.given_others(estimated, block)
@@ -155,7 +163,8 @@ def _load(problem: Problem, alone: _Alone, analysed: _Analysed) -> _Loaded:
         variances[:, layout.variances_of(0)] = axes.back(specific, power=2) * (units / sigma) ** 2
         given = estimates.designs[block], variances, scaled, alone.cross[block]
         means = np.nan_to_num(find_loadings(problem.algebra.quiet, *given).mean)
-        loadings, standardised = spreads * means[:, :n_found], means[:, :n_found] / sigma
+        loadings = spreads * means[:, :n_found]
+        standardised = means[:, :n_found] / sigma
         gammas = axes.back(np.einsum("rf,rlf->rl", loadings, shares * fields))
         parts.append((loadings[:, is_spatial], gammas, standardised**2 @ is_spatial))
     return _Loaded(*map(np.concatenate, zip(*parts, strict=True)))
@@ -201,7 +210,8 @@ def _refit(
     outcome = fit_all(centred, errors)
     solved = outcome.solved
     for block in row_blocks(len(alone.columns), len(prior.root) * layout.n_effects):
-        columns, fields = alone.columns[block], prior.scales[block, None, None] * prior.root
+        columns = alone.columns[block]
+        fields = prior.scales[block, None, None] * prior.root
         given = outcome.designs[columns], solved.variances[columns], fields
         loadings = find_loadings(problem.algebra.quiet, *given)
         of_terms = loadings.root[:, :, layout.fixed]
@@ -214,7 +224,8 @@ def _refit(
 def _with_factors(
     problem: Problem, errors: Errors, alone: _Alone, analysed: _Analysed
 ) -> Estimates:
-    layout, rows = problem.layout, problem.source.sample.rows
+    layout = problem.layout
+    rows = problem.source.sample.rows
     is_kept = analysed.shares.any(axis=0)
     fields = analysed.axes.back((analysed.shares * analysed.analysis.fields.means).T[is_kept])
     loaded = _load(problem, alone, analysed)
@@ -280,7 +291,7 @@ def fit_together(problem: Problem, errors: Errors) -> Estimates:
         estimates = _with_factors(problem, errors, alone, analysed)
     else:
         estimates = _without_factors(problem, errors, batch, alone)
-    of_field = (batch.effects[:, layout.effects_of(0)], batch.variances[:, layout.variances_of(0)])
+    of_field = batch.effects[:, layout.effects_of(0)], batch.variances[:, layout.variances_of(0)]
     return replace(
         estimates, spatial_statistic=batch.spatial_statistic, fields_alone=np.stack(of_field, 1)
     )

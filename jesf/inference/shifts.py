@@ -57,7 +57,8 @@ def shifted_design(design: Design, shift: np.ndarray | None) -> Design:
 
 
 def with_shifts(problem: Problem, estimates: Estimates) -> Estimates:
-    layout, standard = problem.layout, problem.layout.setting.standard
+    layout = problem.layout
+    standard = problem.layout.setting.standard
     if all(type(term).part_in_x is Term.part_in_x for term in layout.terms):  # then no row is read
         return estimates
     is_fitted = estimates.sigma > 0

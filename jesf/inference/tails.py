@@ -145,7 +145,8 @@ def _two_eigenvalues(power_sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def normal_scores(forms: np.ndarray, power_sums: np.ndarray) -> np.ndarray:
     """The z with the same upper tail as Σ λ χ²₁, by Barndorff-Nielsen's saddlepoint formula."""
     values, parts = _two_eigenvalues(power_sums)
-    mean, margin = parts.sum(axis=0), 1e-3 * np.sqrt(power_sums[..., 1])
+    mean = parts.sum(axis=0)
+    margin = 1e-3 * np.sqrt(power_sums[..., 1])
     forms = np.maximum(forms, margin)
     forms = np.where(np.abs(forms - mean) < margin, mean + margin, forms)  # where it is 0 / 0
     # Twice the saddlepoint is the smaller root of a quadratic.

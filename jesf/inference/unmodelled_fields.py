@@ -67,13 +67,12 @@ def _p_values(
     """(count,) p-values for residuals that agree in a region more within levels than between."""
     n_levels = int(levels.max()) + 1
     n_regions = np.clip(power_of_two(len(levels) // n_levels // ROWS_IN_A_REGION), 2, MAX_REGIONS)
-    regions, p = _regions(points, int(n_regions)), np.ones(count)
+    regions = _regions(points, int(n_regions))
+    p = np.ones(count)
     cells = pd.factorize(regions * n_levels + levels)[0]
-    by_region, by_cell, n_rows = (
-        cell_sums(regions),
-        cell_sums(cells),
-        np.bincount(cells)[cells].mean(),
-    )
+    by_region = cell_sums(regions)
+    by_cell = cell_sums(cells)
+    n_rows = np.bincount(cells)[cells].mean()
     for chunk in predictors.chunks(len(levels)):
         residuals = chunk.at_expected_weights(rows)
         is_used = residuals.weights > 0
@@ -88,7 +87,8 @@ def _p_values(
 
 
 def check_fields_of_levels(problem: Problem, estimates: Estimates) -> None:
-    layout, rows = problem.layout, problem.source.sample.rows
+    layout = problem.layout
+    rows = problem.source.sample.rows
     if layout.nested or not any(isinstance(term, Varying | Group) for term in layout.terms):
         return
     rows = some_rows(rows, sample_rows(rows.keep, SAMPLE_ROWS))

@@ -62,7 +62,8 @@ def _stable_model(params: np.ndarray, squares: np.ndarray) -> np.ndarray:
 
     The first two parameters are the log of the ratio, times the cosine and sine of twice the angle.
     """
-    direction, (nugget, log_slope, levelling, power) = params[:2], params[2:]
+    direction = params[:2]
+    nugget, log_slope, levelling, power = params[2:]
     log_ratio = np.hypot(*direction) + 1e-12
     distances = (
         np.cosh(log_ratio) * squares[0] - np.sinh(log_ratio) / log_ratio * direction @ squares[1:]
@@ -78,7 +79,8 @@ def directional_range(
 
     The residuals may have gaps.
     """
-    rng, parts = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    parts = []
     for points, values in maps:
         first, second, ways = _pairs(points, N_PAIRS // len(maps), lonlat, rng)
         parts.append(np.vstack([ways.T, _semivariances(values, first, second)]))
@@ -90,7 +92,8 @@ def directional_range(
     means = np.array([np.bincount(bins, total)[is_used] for total in totals]) / sizes[is_used]
     if not is_used.any():
         return Anisotropy(1.0, 0.0)
-    weights, most = np.sqrt(sizes[is_used] / sizes.mean()), np.log(MAX_RATIO)
+    weights = np.sqrt(sizes[is_used] / sizes.mean())
+    most = np.log(MAX_RATIO)
 
     def misfits(params: np.ndarray) -> np.ndarray:
         return np.asarray(weights * np.log(_stable_model(params, means[1:]) / means[0]))

@@ -228,7 +228,8 @@ class Layout:
         return self.terms[0].mean_slopes(self.recipes[0].spectrum, reported)
 
     def _levels(self, dense: Features, defer: bool) -> tuple[Level, ...]:
-        bases, known = self.basis._of_levels(self.n_levels), dict[Basis | None, Level]()
+        bases = self.basis._of_levels(self.n_levels)
+        known = dict[Basis | None, Level]()
         for level, basis in enumerate(bases):
             if basis not in known:
                 vectors = dense.vectors if basis is None else basis._recipe(defer=defer)

@@ -52,7 +52,8 @@ def _natural_spline(knots: np.ndarray, values: np.ndarray) -> PPoly:
     """The natural cubic spline through the values, continued linearly beyond its knots."""
     spline = CubicSpline(knots, values, bc_type="natural")
     for end, start, new_knot in [(0, -1, knots[0] - 1), (-1, 0, knots[-1] + 1)]:
-        slope, zeros = spline(knots[end], 1), np.zeros(values.shape[1])
+        slope = spline(knots[end], 1)
+        zeros = np.zeros(values.shape[1])
         line = np.array([zeros, zeros, slope, values[end] + start * slope])
         spline.extend(line[:, None], np.array([new_knot]))
     return spline
@@ -76,7 +77,8 @@ class Smooth(Term):
     @classmethod
     def _learn(cls, setting: Setting, position: int, rows: Rows) -> Self:
         """Build the spline, with columns orthogonal on the data to each other and to any line."""
-        name, covariate = setting.names[position], setting.column(position, rows)
+        name = setting.names[position]
+        covariate = setting.column(position, rows)
         knots = _knots(name, covariate[rows.keep])
         sample = covariate[sample_rows(rows.keep, SAMPLE_ROWS)]
         on_unit, sample_on_unit = (

@@ -84,7 +84,8 @@ class _OfTime(Term):
         assert rows.time is not None
         new, changes = self._changes(rows)
         times, numbers = np.unique(rows.time[new], return_inverse=True)
-        walks, kept = np.zeros((count, normals.n_draws)), self.timeline.persistence(times)
+        walks = np.zeros((count, normals.n_draws))
+        kept = self.timeline.persistence(times)
         for step, positions in rows_by_level(numbers, numbers >= 0):
             walks = np.sqrt(kept[step]) * walks + np.sqrt(1 - kept[step]) * normals(count)
             yield new[positions], changes[positions[0]], walks
@@ -118,7 +119,8 @@ class Time(_OfTime):
         """
         assert rows.time is not None
         periods = _periods(rows.time, self.setting.standard.apply(on_host(rows.x)))
-        vectors, variances = self._read(rows), self.timeline.eigenvalues
+        vectors = self._read(rows)
+        variances = self.timeline.eigenvalues
         means = pd.DataFrame(vectors).groupby(periods).transform("mean").to_numpy()
         left = np.var(vectors - means, axis=0) @ variances
         return means if left < LEFT_BY_PERIODS * np.var(vectors, axis=0) @ variances else None

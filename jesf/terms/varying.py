@@ -36,7 +36,8 @@ def _times_covariate(given: RecipeInputs) -> Array:
 
 def _moments(setting: Setting, rows: Rows, position: int) -> tuple[float, float]:
     """The mean and the standard deviation of one of X's columns, at unit size."""
-    standard, total = setting.standard, 0.0
+    standard = setting.standard
+    total = 0.0
     weights, _ = standard.column(position)
     if standard.ones.any():
         mean = float(weights @ standard.ones)
@@ -87,7 +88,8 @@ class Varying(Term):
         terms = []
         far: list[Hashable] = []
         for position in (position for position in positions if position != intercept):
-            name, size = setting.names[position], setting.standard.column(position)[1]
+            name = setting.names[position]
+            size = setting.standard.column(position)[1]
             mean, spread = _moments(setting, rows, position)
             origin, unit = (mean * size, spread * size) if center and spread else (0.0, size)
             terms.append(cls(setting, name, position, origin, unit, select is not None))

@@ -69,7 +69,7 @@ def has_covariates(rows: Rows) -> bool:
 def covariates(rows: Rows, order: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The null model's columns, offset and weights at each place.
 
-    The columns include a spline in the offset and the log weight, so the mean may follow those.
+    The columns include the log weight and a spline in the offset, so the mean may follow both.
     """
     offset, weights = offset_of(rows), rows.kept_weights
     given = np.column_stack([on_host(rows.x), _splines(offset)[1], np.log(weights)])

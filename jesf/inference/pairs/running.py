@@ -90,7 +90,8 @@ class _PairTest:
     def _run(
         self, step: Callable[..., PairStatistics], job: Job, bytes_each: int, **options: Hashable
     ) -> PairStatistics:
-        cost, width = Cost(bytes_each, recurs=True), self._width(bytes_each)
+        cost = Cost(bytes_each, recurs=True)
+        width = self._width(bytes_each)
         return map_chunks(step, job, self.placement, cost, width, **options)
 
     @cached_property

@@ -65,7 +65,8 @@ def arrange(basis: Basis, sites: np.ndarray, placement: Placement) -> tuple[np.n
     kernel = _neighbour_kernel(basis, sites[order[places]], points[order[places]])
     pairs = sparse.triu(kernel, 1, "coo")
     n_pairs = max(PAIRS_EACH * len(order), coarse_size(pairs.nnz))
-    n_vectors, spectrum = bucket(basis.n_vectors), np.abs(basis.eigenvalues)
+    n_vectors = bucket(basis.n_vectors)
+    spectrum = np.abs(basis.eigenvalues)
     arranged = (
         (order != NO_ROW).astype(np.float32),
         pad(at_cells, n_vectors, axis=1).astype(np.float32),
