@@ -23,16 +23,16 @@ class Origin(NamedTuple):
 
 
 class Library(NamedTuple):
-    """How a fit took the library size."""
+    """How a fit used the library size, a row's total over the responses."""
 
-    is_covariate: bool  # or else the offset
-    n_responses: int  # whose total it is
+    is_covariate: bool  # otherwise it is the offset
+    n_responses: int  # the number that were summed
     layer: str | None
 
 
 @dataclass(frozen=True)
 class Arguments:
-    """Values, names in `data`, or formulas."""
+    """A model's arguments as given. Data may come as values, names in `data`, or formulas."""
 
     y: Any = None
     x: Any = None
@@ -47,15 +47,15 @@ class Arguments:
     layer: str | None = None
     library_size: bool | None = False
     blocks: Any = None  # the samples or the replicates
-    blocks_label: str = "samples"  # which of those
-    # Not the user's own, but what follows from them:
+    blocks_label: str = "samples"  # which of the two `blocks` holds
+    # The rest are derived from the user's arguments.
     family: Family = GAUSSIAN
     named: tuple[str, ...] = ()  # further numeric columns of `data`, for the terms
     groupings: tuple[Grouping, ...] | None = None  # if they are known already
     coords_label: str = "coords"  # for messages
     groups_label: str = "groups"  # likewise
     grid: Grid | None = None  # if the rows were the cells of a cube
-    stacking: Stacking | None = None  # and how its values became responses
+    stacking: Stacking | None = None  # how a cube's values became responses
     in_degrees: bool = False  # by the units or the CRS of its coordinates
     calendar: str | None = None  # the clock of its times, if cftime's dates became days
     origin: Origin | None = None
@@ -77,7 +77,7 @@ class Arguments:
         return {name: getattr(self, name) for name in names} | {"named": self.named or None}
 
     def decoded(self) -> "Arguments":
-        """With the fill values and the packing of any DataArray undone."""
+        """A copy in which each DataArray is unpacked and has NaN for its fill values."""
         names = "y", "x", "coords", "weights", "offset", "groups", "blocks", "time"
         return replace(self, **{name: decoded_values(getattr(self, name)) for name in names})
 
@@ -90,7 +90,7 @@ def _columns(values: np.ndarray | None, chosen: int | np.ndarray) -> np.ndarray 
 class Rows:
     """The arrays that have a row per observation. Dropped rows stay in place.
 
-    Where a response's own weight or offset is of no use in a kept row, its y is NaN.
+    y is NaN in a kept row where that response's own weight or offset is unusable.
     """
 
     x: Matrix  # (n, columns) without an added intercept
@@ -100,14 +100,14 @@ class Rows:
     weights: np.ndarray | None = None  # (n,) or (n, R)
     offset: np.ndarray | None = None  # (n,) or (n, R)
     groups: np.ndarray | None = None  # (n, F) each factor's level; -1 if the fit has not seen it
-    new_levels: np.ndarray | None = None  # (n, F) of new rows: numbers that tell those apart
+    new_levels: np.ndarray | None = None  # (n, F) for new rows: unseen levels get codes too
     time: np.ndarray | None = None  # (n,) dates are in days since 1970
-    named: np.ndarray | None = None  # (n, columns) those of `Labels.named`
+    named: np.ndarray | None = None  # (n, columns) the values of the columns `Labels.named`
     index: pd.Index | None = None  # (n,) the labels that the rows came with
 
     @staticmethod
     def at(sites: Matrix, keep: np.ndarray) -> "Rows":
-        """Sites alone."""
+        """Rows that have coordinates and nothing else."""
         return Rows(np.empty((len(keep), 0)), sites, keep)
 
     @property
@@ -118,12 +118,12 @@ class Rows:
 
     @property
     def distinct_blocks(self) -> np.ndarray:
-        """(n,) numbers that also tell new samples or replicates apart."""
+        """(n,) codes of the samples or replicates that also tell the unseen ones apart."""
         return self.blocks if self.new_levels is None else self.new_levels[:, -1]
 
     @property
     def kept_weights(self) -> np.ndarray:
-        """(n,) or (n, R). Zero for a dropped row, and one where none were given."""
+        """The weights, (n,) or (n, R): zero for a dropped row, and one if none were given."""
         keep = self.keep[:, None] if self.has_weights_by_response else self.keep
         return np.where(keep, 1.0 if self.weights is None else self.weights, 0)
 
@@ -142,29 +142,34 @@ class Rows:
         return replace(self, y=None, **taken)
 
     def of_responses(self, columns: int | np.ndarray) -> "Rows":
-        """With the weights and offsets of some responses, without y. One position gives vectors."""
+        """The rows without y, and with the weights and offsets of some responses only.
+
+        A single position gives them as vectors.
+        """
         weights = _columns(self.weights, columns)
         return replace(self, y=None, weights=weights, offset=_columns(self.offset, columns))
 
     def of_design(self, columns: np.ndarray) -> "Rows":
-        """The same for responses that have equal weights, which become a vector."""
+        """Like `of_responses`, for responses that share their weights, which become (n,)."""
         weights = _columns(self.weights, int(columns[0]))
         return replace(self, weights=weights).of_responses(columns)
 
 
 @dataclass(frozen=True)
 class Labels:
+    """What a fit remembers of its inputs, to label results and to read new rows."""
+
     responses: tuple[Hashable, ...]
     flat: bool  # y was a vector, so results have no response axis
     covariates: Covariates
     coords: tuple[Hashable, ...] | None
-    # Its column's name or its expression; one of those for each response; or whether there is one.
+    # The offset's column name or expression; a tuple with one per response; or whether it exists.
     offset: str | tuple[str, ...] | bool = False
     groups: tuple[Grouping, ...] = ()
     named: tuple[str, ...] = ()  # the columns that terms read
     time: str | bool = False  # its column's name, or whether there is one
-    dated: bool = False  # its times were dates
-    clock: str | None = None  # that they were on; a file of format 2 does not say
+    dated: bool = False  # the times were dates
+    clock: str | None = None  # of the times, see `tables.dates`; None in a file of format 2
     parent: Hashable = None  # the one y whose quantiles the responses are
     stacking: Stacking | None = None  # if y was a cube
     library: Library | None = None
@@ -172,12 +177,12 @@ class Labels:
 
     @property
     def plain_groups(self) -> tuple[Grouping, ...]:
-        """Those of the argument `groups`."""
+        """The factors of the argument `groups`, without the samples or replicates."""
         return self.groups[:-1] if self.blocks else self.groups
 
     @property
     def block_groups(self) -> tuple[Grouping, ...]:
-        """That of `samples` or `replicates`, if any."""
+        """The factor of `samples` or `replicates`, as a tuple that is empty if there is none."""
         return self.groups[-1:] if self.blocks else ()
 
     def of_responses(self, columns: Sequence[int]) -> "Labels":

@@ -1,6 +1,6 @@
 """The container of a saved file: a ZIP archive of one JSON document and NumPy arrays.
 
-Reading believes nothing that a file says of itself. Sizes are held against the file's own
+Reading trusts nothing that a file declares. Sizes are checked against the file's real size
 before anything is unpacked, and a member's checksum is verified before any of it is parsed.
 """
 
@@ -21,7 +21,7 @@ import numpy as np
 DOCUMENT = "jesf.json"
 ARRAY_NAME = re.compile(r"[0-9]+\.npy")
 
-# jesf does not compress, so these three bind only on a file that was zipped again.
+# jesf does not compress, so these three limits matter only for a file that was zipped again.
 MAX_RATIO = 20  # of the unpacked size to the file's
 FREE_BYTES = 16_000_000  # which any file may unpack to
 FREE_DOCUMENT_BYTES = 1_000_000  # less, since parsed JSON takes up to 50 times its text
@@ -117,7 +117,7 @@ def _check_sizes(members: dict[str, zipfile.ZipInfo], file_size: int) -> None:
 
 
 def _unpack(zipped: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytearray:
-    """Read to the member's end, which is where zipfile verifies the checksum."""
+    """A member's bytes. It is read to its end, which is where zipfile verifies the checksum."""
     if member.compress_type not in METHODS:
         raise ValueError(f"{member.filename} is compressed, and not by deflate. {REPACK}")
     content = bytearray()
@@ -143,7 +143,7 @@ def _parse_document(content: bytearray) -> object:
 
 
 def _parse_array(name: str, content: bytearray, max_cells: int) -> np.ndarray:
-    """A view of the content, so that nothing is allocated on the header's word."""
+    """Parse a .npy member as a view of its bytes, so that a false header allocates nothing."""
     header = io.BytesIO(content[:MAX_HEADER_BYTES])
     try:
         np.lib.format.read_magic(header)

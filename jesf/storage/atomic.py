@@ -17,6 +17,7 @@ def check_writable(path: Path) -> None:
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """Open a temporary file that replaces `path` once the block ends without an error."""
     target = Path(path).resolve()  # so that a link stays a link
     check_writable(target)
     if target.exists() and not target.is_file():

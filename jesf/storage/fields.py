@@ -28,7 +28,7 @@ class Fields:
         return self._record.get(name) is not None
 
     def value(self, name: Hashable) -> Any:
-        """One that came from the user, and so may be of any type."""
+        """A field with no check of its type, as for a label that came from the user."""
         if name not in self._record:
             raise ValueError(f"the field {name!r} is missing")
         return self._record[name]
@@ -58,7 +58,10 @@ class Fields:
         return tuple(map(str, self.get(name, list)))
 
     def array_as_saved(self, name: str, *shape: int | None, kind: str = "f") -> np.ndarray:
-        """A length of None may be any. `kind` is NumPy's: f, i, b or U."""
+        """An array in its saved precision, checked for its shape and NumPy `kind`.
+
+        A length of None matches any. `kind` is f, i, b or U.
+        """
         array = self.get(name, np.ndarray)
         lengths = zip(shape, array.shape, strict=False)
         fits = array.ndim == len(shape) and all(
@@ -68,10 +71,10 @@ class Fields:
             raise ValueError(f"the array {name!r} does not belong with the others")
         if kind in "fi" and array.itemsize not in NUMBER_SIZES:
             raise ValueError(f"the array {name!r} holds {array.dtype}")
-        return array.astype(array.dtype.newbyteorder("="), copy=False)  # JAX takes no other
+        return array.astype(array.dtype.newbyteorder("="), copy=False)  # JAX needs native order
 
     def array(self, name: str, *shape: int | None, kind: str = "f") -> np.ndarray:
-        """With real numbers in float64, so that no program meets two precisions."""
+        """A checked array, with floats in float64, so that no program meets two precisions."""
         array = self.array_as_saved(name, *shape, kind=kind)
         return array.astype(np.float64, copy=False) if kind == "f" else array
 

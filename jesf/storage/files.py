@@ -27,7 +27,10 @@ def write_file(path: Path, content: Record) -> None:
 
 
 def read_file(path: Path, functions: Functions, build: Callable[[Fields], Built]) -> Built:
-    """`build` gets the content in today's format, and whatever it raises counts as damage."""
+    """Read a file, and pass its content in the current format to `build`.
+
+    An error of a type in `NONSENSE`, also from `build`, is reported as damage to the file.
+    """
     with open(path, "rb") as file:
         try:
             archive = read_archive(file)

@@ -96,7 +96,7 @@ class Decoder:
         self._functions = functions
 
     def decode(self, node: object, key: object = None) -> Any:
-        """`key` is the name that the node stands under, by which a function is asked for."""
+        """The value of a JSON node. A user's function is looked up by `key`, the node's name."""
         if isinstance(node, list):
             return [self.decode(item) for item in node]
         return self.of_object(node, key) if isinstance(node, dict) else node

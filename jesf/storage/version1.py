@@ -1,4 +1,4 @@
-"""Format 1, as a record of format 2. Every name in quotes here is the file's, not a class's.
+"""Converting format 1 to a record of format 2. Names in quotes are the file's, not classes'.
 
 Format 1 tags every object: a record with its kind, a value with its type. Its vectors are padded,
 and its columns run [blocks of vectors, levels that are not absorbed, X], with the grouping factors
@@ -33,7 +33,7 @@ DEFAULT_OPTIONS = {
     "cov_type": "nonrobust",
     "spatial_test": "gaussian",
 }
-NOTABLE_DISPERSION = 1.5  # above which its summary gave advice
+NOTABLE_DISPERSION = 1.5  # above this, the summary of a fit of format 1 gave advice
 UNCHANGED = (
     *("status", "n_obs", "coef", "se", "sigma", "loglik", "n_parameters", "edf", "design"),
     *("adj_r2", "spatial_share", "spatial_statistic", "dispersion"),
@@ -90,7 +90,7 @@ def _labels(old: Old) -> Record:
 
 
 class _Places:
-    """Where format 1 has the columns of format 2."""
+    """The positions in format 1's arrays of the columns of format 2."""
 
     def __init__(self, model: Old, estimates: Old) -> None:
         self.n_vectors = len(model["basis"]["eigenvalues"])
@@ -191,7 +191,7 @@ def _fit(old: Old) -> Record:
     groups = [{"option": "groups", "position": position} for position in range(len(places.sizes))]
     return {
         "spec": DEFAULT_OPTIONS | model["options"],
-        "precision": "float64",  # which it did not record
+        "precision": "float64",  # format 1 did not record it
         "labels": _labels(model["labels"]),
         "names": list(model["terms"]),
         "standard": model["standard"],

@@ -1,4 +1,4 @@
-"""The formulas of format 1, as today's.
+"""Converting the formulas of format 1 to the current form.
 
 Format 1 holds each factor as it was written, and the states of formulaic 1.2 under that
 library's keys. Its coefficients belong to the columns as they were computed then, so where the
@@ -45,7 +45,7 @@ def _scaling(old: Old) -> State:
 
 
 def _spline(old: Old, n_repeats: int) -> State:
-    """Its knots began and ended with the bounds."""
+    """A spline's state, from knots that begin and end with `n_repeats` copies of the bounds."""
     knots = [float(knot) for knot in old["knots"]]
     inner = knots[n_repeats : len(knots) - n_repeats]
     return {"lower_bound": knots[0], "upper_bound": knots[-1], "knots": inner}

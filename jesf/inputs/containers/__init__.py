@@ -22,7 +22,7 @@ from jesf.messages import listed
 
 
 def unpack(arguments: Arguments, *, needs_sites: bool = True) -> Arguments:
-    """The arguments of a fit, with no container left among them."""
+    """The arguments of a fit, with an AnnData or a cube turned into a table and matrices."""
     if is_anndata(arguments.y) or is_anndata(arguments.data):
         arguments = annotated.unpack(arguments, needs_sites)
     if arguments.layer is not None:
@@ -36,7 +36,7 @@ def unpack(arguments: Arguments, *, needs_sites: bool = True) -> Arguments:
 
 
 def unpack_new(labels: Labels, arguments: Arguments) -> Arguments:
-    """The same for rows to predict at, whose container may come as X, `data` or `coords`."""
+    """Like `unpack`, for rows to predict at. The container may come as X, `data` or `coords`."""
     if arguments.data is None and _holds_sites(arguments.x, labels.coords or ()):
         arguments = replace(arguments, data=arguments.x, x=None)
     if arguments.data is None and _holds_sites(arguments.coords, labels.coords or ()):
@@ -54,7 +54,10 @@ def unpack_new(labels: Labels, arguments: Arguments) -> Arguments:
 
 
 def sites_in(labels: Labels, coords: object) -> tuple[object, Grid | None]:
-    """Coordinates, which may come in a container that lacks the fit's covariates; and any grid."""
+    """The coordinates in `coords`, and their grid if it is a cube.
+
+    `coords` may be a container that lacks the fit's covariates.
+    """
     if is_names(coords):
         raise ValueError(
             f"coords must hold the sites, or the table or cube that has them; got {coords!r}."
@@ -70,7 +73,10 @@ def sites_in(labels: Labels, coords: object) -> tuple[object, Grid | None]:
 def sites_in_samples(
     labels: Labels, coords: object, samples: object, read_sites: SiteReader
 ) -> tuple[Rows, Sites]:
-    """For a fit with samples. A table or an AnnData of the sites may hold their labels too."""
+    """Read new sites and their sample labels, for a fit with samples.
+
+    A table or an AnnData of the sites may hold the labels too.
+    """
     no_covariates = Covariates((), False)
     site_labels = Labels(labels.responses, labels.flat, no_covariates, labels.coords)
     site_labels = replace(site_labels, groups=labels.block_groups, blocks=labels.blocks)
@@ -87,7 +93,7 @@ def sites_in_samples(
 
 
 def has_values(container: object, grid: Grid | None) -> np.ndarray | bool:
-    """(n,) the cells of a cube that are not always missing."""
+    """A mask (n,) of a cube's cells that are not always missing; True for anything else."""
     if grid is None or not is_xarray(container):
         return True
     from jesf.inputs.containers import cubes

@@ -28,7 +28,7 @@ SPATIAL = "spatial"
 
 
 def _owner(adata: AnnData) -> AnnData:
-    """What holds obs, obsm and uns: for a `.raw`, the AnnData that it belongs to.
+    """The object that holds obs, obsm and uns: for a `.raw`, the AnnData that it belongs to.
 
     The public way there, `raw.to_adata()`, copies the matrix, and fails if that is on disk.
     """
@@ -36,7 +36,7 @@ def _owner(adata: AnnData) -> AnnData:
 
 
 def _in_memory(entry: Any) -> Any:
-    """The frames and arrays of `anndata.experimental.read_lazy` are still on disk."""
+    """Load an entry that is still on disk, as those of `anndata.experimental.read_lazy` are."""
     return entry.to_memory() if hasattr(type(entry), "to_memory") else computed(entry)
 
 
@@ -79,7 +79,7 @@ def responses(adata: AnnData, layer: object = None) -> Columns:
 
 
 def _embedding(adata: AnnData, key: str) -> pd.DataFrame:
-    """An entry of obsm, with its columns' own names after the key, or their numbers."""
+    """An entry of obsm as a frame. A column's name is the key, then its own name or number."""
     entry = _in_memory(_owner(adata).obsm[key])
     values = np.asarray(entry.toarray() if sparse.issparse(entry) else entry)
     values = values.reshape(adata.n_obs, -1)
@@ -90,7 +90,7 @@ def _embedding(adata: AnnData, key: str) -> pd.DataFrame:
 
 
 def _beside(obs: pd.DataFrame, added: pd.DataFrame) -> pd.DataFrame:
-    """A new frame, so that obs stays as it is."""
+    """A copy of obs with the columns of `added`, which replace any of the same name."""
     frame = obs.copy(deep=False).drop(columns=added.columns, errors="ignore")
     for name, column in added.items():
         frame[name] = column.to_numpy()
@@ -147,7 +147,11 @@ def unpack(arguments: Arguments, needs_sites: bool) -> Arguments:
 
 
 def unpack_new(arguments: Arguments) -> Arguments:
-    """The fit finds its sites by name, among obs and every embedding that could hold them."""
+    """The arguments of new rows, with obs and the possible coordinates as `data`.
+
+    Without `coords`, every embedding of up to three columns is added, and the fit finds its sites
+    among them by name.
+    """
     adata = arguments.data
     if arguments.coords is not None:
         return _with_sites(arguments, adata)

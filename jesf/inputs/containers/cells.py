@@ -39,7 +39,7 @@ def as_dataset(value: Any) -> xr.Dataset:
 
 
 def outline_of(dataset: xr.Dataset) -> pd.DataFrame:
-    """A table without rows, which has a column for all that a name may refer to."""
+    """An empty table with a column for each variable and dimension of the dataset."""
     return pd.DataFrame(columns=list(dict.fromkeys([*dataset.variables, *dataset.dims])))
 
 
@@ -54,7 +54,7 @@ def check_aligned(value: Any, dataset: xr.Dataset, argument: str) -> None:
 
 
 def merged(y: object, data: object) -> xr.Dataset:
-    """All that names may refer to."""
+    """One Dataset of all that the arguments may name: `data` with y's coordinates, or else y."""
     if data is None or not is_xarray(y):
         return as_dataset(y if data is None else data)
     dataset, responses = as_dataset(data), as_dataset(y)
@@ -71,7 +71,7 @@ def _grid_mappings(dataset: xr.Dataset, responses: Sequence[Hashable]) -> list[x
     named = [(array.encoding | array.attrs).get("grid_mapping") for array in arrays]
     if mappings := [dataset[name] for name in named if name in dataset.variables]:
         return mappings
-    # Arithmetic loses that name, but keeps the coordinate.
+    # xarray's arithmetic drops `grid_mapping`, but keeps the coordinate that it named.
     return [
         dataset[name]
         for name, variable in dataset.variables.items()
@@ -89,7 +89,7 @@ def _is_in_degrees(mapping: xr.DataArray) -> bool:
 
 
 def _may_be_angle(coordinate: xr.DataArray) -> bool:
-    """Whether it is an axis of the raster, and has no unit of length."""
+    """Whether a coordinate is an axis of the raster whose unit is degrees or is not given."""
     is_axis = coordinate.name in (*coordinate.dims, "x", "y")
     return is_axis and str(coordinate.attrs.get("units", "degree")).lower().startswith("deg")
 
@@ -97,7 +97,7 @@ def _may_be_angle(coordinate: xr.DataArray) -> bool:
 def find_degrees(
     dataset: xr.Dataset, coords: Sequence[Hashable], responses: Sequence[Hashable]
 ) -> bool:
-    """Whether their units or a raster's CRS say that the coordinates are longitude and latitude."""
+    """Whether the coordinates are longitude and latitude, by their units or a raster's CRS."""
     if len(coords) != 2:
         return False
     first, second = (str(dataset[name].attrs.get("units")) for name in coords)
@@ -117,7 +117,7 @@ class Cells:
 
     @staticmethod
     def spanned_by(dataset: xr.Dataset, coords: Sequence[Hashable], *extra_axes: object) -> "Cells":
-        """With times or replicates as `extra_axes`, each cell at each of those is a row."""
+        """The cells spanned by `coords`, and by any times or replicates in `extra_axes`."""
         arrays = [dataset[name] for name in reversed(coords)]  # y before x, as maps want them
         for axis in extra_axes:
             if isinstance(axis, str) and (axis in dataset.variables or axis in dataset.dims):
@@ -147,7 +147,7 @@ class Cells:
                 "or pass it as time= or replicates=, which makes a row of each cell at each value."
             )
         values = decoded(array.compute()).to_numpy()
-        # As days, a model's dates can be a trend in a formula as they stand.
+        # As days, a climate model's dates can be used directly as a trend in a formula.
         if not keep_dates and holds_calendar_dates(values.ravel()):
             values = calendar_days(values).values
         if values.dtype != object:
@@ -157,13 +157,13 @@ class Cells:
         return pd.Series(values.ravel(), name=array.name).take(positions).reset_index(drop=True)
 
     def _spread(self, dims: Sequence[Hashable], values: np.ndarray) -> np.ndarray:
-        """(n,) a value for each cell."""
+        """Broadcast values over the cells, and flatten them to (n,)."""
         return np.asarray(xr.Variable(dims, values).set_dims(dict(self.sizes))).ravel()
 
     def frame(
         self, needed: Mapping[str, Sequence[Hashable]], dated: Collection[Hashable]
     ) -> pd.DataFrame:
-        """The variables that each argument names. In `dated`, cftime's dates stay dates."""
+        """A table of the variables in `needed`. cftime's dates become days, unless `dated`."""
         users = {name: argument for argument, names in needed.items() for name in names}
         columns = {
             name: self._column(self.dataset[name], user, keep_dates=name in dated)
@@ -172,7 +172,7 @@ class Cells:
         return pd.DataFrame(columns, pd.RangeIndex(prod(self.sizes.values())))
 
     def calendar(self, time: object) -> str | None:
-        """The clock of times that are cftime's dates, which their days do not show."""
+        """The clock of `time` if it holds cftime's dates, which is lost once they are days."""
         if is_names(time):
             time = self.dataset[as_names(time)[0]]
         if not isinstance(time, xr.DataArray) and library_of(time) != "cftime":
@@ -181,7 +181,7 @@ class Cells:
         return calendar_days(values).clock if holds_calendar_dates(values) else None
 
     def flatten(self, value: Any, argument: str) -> object:
-        """An argument that may hold values, broadcast over the cells."""
+        """Broadcast an argument's values over the cells, as rows. Names and numbers pass."""
         if value is None or isinstance(value, Side) or is_names(value) or is_scalar(value):
             return value
         if isinstance(value, date | np.datetime64):

@@ -19,7 +19,10 @@ EACH = "<response>"  # the dimension along which the responses are picked
 
 
 def _named(text: str, argument: str, cells: Cells) -> xr.DataArray | None:
-    """A variable, or an offset's expression. None if it has one value for each cell."""
+    """The variable that `text` names, or the value of an offset's expression.
+
+    None if it varies only over the cells.
+    """
     dataset = cells.dataset
     outline = outline_of(dataset)
     side = formulas.parse_expression(text, outline, argument) if argument == "offset" else None
@@ -36,7 +39,7 @@ def _named(text: str, argument: str, cells: Cells) -> xr.DataArray | None:
 
 
 def _varying(value: object, argument: str, cells: Cells) -> xr.DataArray | None:
-    """Its values, if it has a dimension beyond those of the cells."""
+    """The values of weights or an offset if they have a dimension beyond the cells', or None."""
     if isinstance(value, str):
         value = _named(value, argument, cells)
     if not isinstance(value, xr.DataArray | xr.Dataset) or set(value.dims) <= cells.sizes.keys():
@@ -50,7 +53,7 @@ def _varying(value: object, argument: str, cells: Cells) -> xr.DataArray | None:
 def _as_matrix(
     array: xr.DataArray, argument: str, cells: Cells, labels: dict[Hashable, Sequence[Hashable]]
 ) -> np.ndarray:
-    """(n, R), from each response's label along each dimension."""
+    """The array as (n, R), picked by each response's label along each dimension."""
     if VARIABLE in array.dims and VARIABLE not in labels and array.sizes[VARIABLE] == 1:
         array = array.squeeze(VARIABLE)
     picks = {}
@@ -75,7 +78,7 @@ def _as_matrix(
 def matrices_by_response(
     arguments: Arguments, cells: Cells, dims: Sequence[Hashable], responses: Sequence[Hashable]
 ) -> dict[str, np.ndarray]:
-    """(n, R) for those of the two arguments that vary along `dims`, which span the responses."""
+    """The weights and the offset as (n, R), if they vary along the responses' `dims`."""
     by_dim = zip(*responses, strict=True) if len(dims) > 1 else [responses]
     labels = dict(zip(dims, by_dim, strict=False))
     given = {"weights": arguments.weights, "offset": arguments.offset}

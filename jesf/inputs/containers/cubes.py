@@ -28,7 +28,7 @@ Needed = Mapping[str, Sequence[Hashable]]
 
 
 def _is_table(data: object, needed: Needed) -> bool:
-    """A Dataset of which only variables of one dimension are used is a dict of columns."""
+    """Whether a Dataset can be read as a table: the variables in use lie along one dimension."""
     if not isinstance(data, xr.Dataset):
         return False
     names = {name for names in needed.values() for name in names}
@@ -39,7 +39,10 @@ def _is_table(data: object, needed: Needed) -> bool:
 
 
 def holds_sites(value: Any, names: Sequence[Hashable]) -> bool:
-    """A DataArray with a row for each site holds values, whatever its coordinates."""
+    """Whether an xarray object is a container of sites with the coordinates `names`.
+
+    A DataArray with a row for each site counts as plain values, whatever its coordinates.
+    """
     known = as_dataset(value).variables
     if not names or not all(name in known for name in names):
         return False
@@ -48,7 +51,7 @@ def holds_sites(value: Any, names: Sequence[Hashable]) -> bool:
 
 
 def _weightless(weights: object, dataset: xr.Dataset, like: xr.DataArray) -> np.ndarray | None:
-    """For each of a variable's values, whether a weight there is zero."""
+    """A flat mask of the values of `like` that have a zero weight; None if no weights fit it."""
     given = [dataset[name] for name in as_names(weights)] if is_names(weights) else [weights]
     given = list(weights.values()) if isinstance(weights, xr.Dataset) else given
     arrays = [array for array in given if isinstance(array, xr.DataArray)]
@@ -60,7 +63,7 @@ def _weightless(weights: object, dataset: xr.Dataset, like: xr.DataArray) -> np.
 def _evaluated(
     side: formulas.Side, dataset: xr.Dataset, weights: object
 ) -> dict[Hashable, xr.DataArray]:
-    """A formula's responses, computed value by value."""
+    """A formula's responses, computed elementwise on the cube."""
     plain = [side.factors[label].column for term in side.terms for label in term]
     if None not in plain and len(plain) == len(side.terms):
         return {name: dataset[name] for name in plain}
@@ -77,7 +80,7 @@ def _evaluated(
 def _variables(
     arguments: Arguments, dataset: xr.Dataset, cells: Cells, taken: set[Hashable]
 ) -> xr.Dataset:
-    """Those that are the responses."""
+    """The variables that are the responses."""
     y = arguments.y
     if isinstance(y, formulas.Side):
         return xr.Dataset(_evaluated(y, dataset, arguments.weights))
@@ -147,9 +150,10 @@ def _flattened(
     time: object,
     matrices: Mapping[str, np.ndarray],
 ) -> Arguments:
-    """`formula` and `time` are the model's, which the arguments of new rows may leave out.
+    """The arguments other than y, with the cube's cells as rows.
 
-    `matrices` has any weights and offset that vary along the responses.
+    `formula` and `time` are the model's, which the arguments of new rows may leave out. `matrices`
+    has any weights and offset that vary along the responses.
     """
     needed = {argument: names for argument, names in needed.items() if argument not in matrices}
 
@@ -227,7 +231,7 @@ def unpack_new(labels: Labels, arguments: Arguments) -> Arguments:
 
 
 def has_values(cube: Any, grid: Grid) -> np.ndarray | bool:
-    """In each variable that spans the grid."""
+    """A mask (n,) of the cells where each variable that spans the grid has some value."""
     spanning = [
         array for array in as_dataset(cube).values() if grid.sizes.keys() <= set(array.dims)
     ]

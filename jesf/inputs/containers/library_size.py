@@ -27,7 +27,7 @@ TOTAL_COLUMN = re.compile(r"total_counts|n_counts|nCount_\w+|sum_umi")  # scanpy
 
 
 def _possible_counts(adata: AnnData) -> Iterator[Matrix]:
-    """The likeliest first. Each is read only when it is asked for."""
+    """The matrices that may hold raw counts, the likeliest first. Each is read on demand."""
     layers = [] if is_raw(adata) else [name for name in adata.layers if name is not None]
     for layer in filter(COUNT_LAYER.search, layers):
         yield annotated.responses(adata, layer).values
@@ -37,7 +37,7 @@ def _possible_counts(adata: AnnData) -> Iterator[Matrix]:
 
 
 def count_totals(adata: AnnData, obs: pd.DataFrame) -> np.ndarray:
-    """(n,) of the counts behind normalised values."""
+    """(n,) each row's total of the raw counts behind normalised values."""
     for matrix in filter(holds_counts, _possible_counts(adata)):
         return row_totals(matrix)
     for name in filter(TOTAL_COLUMN.fullmatch, map(str, obs.columns)):
@@ -49,12 +49,12 @@ def count_totals(adata: AnnData, obs: pd.DataFrame) -> np.ndarray:
 
 
 def _log(totals: np.ndarray) -> np.ndarray:
-    """NaN for an empty row."""
+    """The log of the totals, with NaN where a total is zero."""
     return np.log(np.where(totals > 0, totals, np.nan))
 
 
 def _with_column(x: object, obs: pd.DataFrame) -> object:
-    """X with the covariate last, in whatever form it was given."""
+    """X, in whatever form it was given, with the log library size as its last column."""
     if isinstance(x, str) and x not in obs.columns:
         return f"{x} + {COVARIATE}"
     if x is None or is_names(x):
@@ -68,14 +68,14 @@ def _with_column(x: object, obs: pd.DataFrame) -> object:
 
 
 def with_covariate(arguments: Arguments, adata: AnnData) -> Arguments:
-    """For the unpacked arguments of a Gaussian model."""
+    """Add the log library size to X, in the unpacked arguments of a Gaussian model."""
     totals = count_totals(adata, arguments.data)
     obs = arguments.data.assign(**{COVARIATE: _log(np.where(totals == 0, 1, totals))})
     return replace(arguments, data=obs, x=_with_column(arguments.x, obs), totals=totals)
 
 
 def for_new_rows(library: Library, arguments: Arguments, adata: AnnData) -> Arguments:
-    """With the library sizes of the new rows, unless the user gave them."""
+    """Add the new rows' log library sizes, as covariate or offset, unless the user gave them."""
     if library.is_covariate and COVARIATE not in arguments.data:
         obs = arguments.data.assign(**{COVARIATE: _log(count_totals(adata, arguments.data))})
         has_matrix = not (arguments.x is None or is_names(arguments.x))

@@ -1,4 +1,4 @@
-"""Arguments that give each row a size or a label, and are no part of the model."""
+"""Areas, regions and folds: arguments with a value per row that are no part of the model."""
 
 from typing import Any, NamedTuple
 
@@ -28,14 +28,14 @@ RESERVED = "response", "estimate", "std_error", "conf_low", "conf_high"
 
 
 class Regions(NamedTuple):
-    """Over which rows are summed."""
+    """The regions over which rows are summed, with each row's area."""
 
-    labels: pd.DataFrame  # a row for each
-    of_rows: np.ndarray  # (n,) each row's
+    labels: pd.DataFrame  # a row for each region
+    of_rows: np.ndarray  # (n,) each row's region
     areas: np.ndarray  # (n,)
 
     def as_matrix(self) -> sparse.csc_array:
-        """(regions, n) with no entry for a row that has no area."""
+        """The areas as a sparse (regions, n) matrix, with no entry for a row of zero area."""
         rows = np.flatnonzero(self.areas)
         shape = len(self.labels), len(self.areas)
         return sparse.csc_array((self.areas[rows], (self.of_rows[rows], rows)), shape)
@@ -56,7 +56,10 @@ def _named(value: object, argument: str, holder: Any, grid: Grid | None) -> pd.D
 
 
 def columns_of(value: Any, argument: str, holder: object, grid: Grid | None) -> pd.DataFrame:
-    """From values, or from the names of some in `holder`. Those of a cube are spread over it."""
+    """An argument as a table, from its values or from names in `holder`.
+
+    A cube's values are broadcast over `grid`.
+    """
     if is_names(value) and (isinstance(value, str) or len(set(value)) == len(value)):
         return _named(value, argument, holder, grid)
     if grid is not None and is_xarray(value):
@@ -94,7 +97,7 @@ def _areas(area: object, holder: object, grid: Grid | None, n_rows: int) -> np.n
 def read_regions(
     area: object, by: object, given: Arguments, grid: Grid | None, n_rows: int
 ) -> Regions:
-    """`given` are the arguments of the new rows, as they came."""
+    """Check `area` and `by`. `given` holds the arguments of the new rows, as they came."""
     holders = given.data, given.x, given.coords
     holder = next((h for h in holders if is_table(h) or is_xarray(h) or is_anndata(h)), None)
     areas = _areas(area, holder, grid, n_rows)
@@ -114,7 +117,7 @@ def read_regions(
 
 
 def read_folds(folds: object, rows: Rows, grid: Grid | None) -> np.ndarray:
-    """(n,) a number for each training row's label."""
+    """(n,) each training row's fold, as an integer code of its label."""
     if isinstance(folds, str):
         raise ValueError(f"folds takes the labels themselves, as in data[{folds!r}].")
     values = grid.unfold(folds, "folds") if grid and is_xarray(folds) else to_pandas(folds)

@@ -1,4 +1,4 @@
-"""Noticing several slides whose coordinates lie over each other."""
+"""Detecting an AnnData with several slides whose coordinates overlap."""
 
 import re
 from collections.abc import Hashable, Mapping
@@ -20,7 +20,7 @@ ALIGNED = "For sections that are aligned on purpose, pass it as replicates=, or 
 
 
 def _slide_columns(obs: pd.DataFrame, libraries: set[Hashable]) -> list[Hashable]:
-    """Those that hold the names of the libraries, or failing that are named like slides."""
+    """The columns of obs that hold the libraries' names, or else those named like slides."""
     labelled = [name for name, column in obs.items() if pd.api.types.infer_dtype(column) in LABELS]
     exact = [name for name in labelled if libraries and obs[name].isin(libraries).all()]
     return exact or [name for name in labelled if SLIDES.fullmatch(str(name))]
@@ -34,7 +34,7 @@ def _region_columns(obs: pd.DataFrame, uns: Mapping[str, object]) -> list[Hashab
 
 
 def _repeats(names: pd.Index) -> bool:
-    """Also under the suffixes that make barcodes unique when slides are joined."""
+    """Whether obs_names repeat, even if joining slides gave the barcodes unique suffixes."""
     barcodes = names.astype(str).str.extract(BARCODE, expand=False)
     return bool(names.has_duplicates or barcodes.dropna().has_duplicates)
 
@@ -52,7 +52,10 @@ def _overlap(sites: pd.DataFrame, slides: pd.Series) -> bool:
 
 
 def warn_of_overlay(obs: pd.DataFrame, uns: Mapping[str, object], sites: pd.DataFrame) -> None:
-    """By a column that names the slides; or else by barcodes that repeat, or several images."""
+    """Warn if several slides seem to share one range of coordinates.
+
+    The evidence is a column that names the slides; or else repeated barcodes, or several images.
+    """
     images = uns.get("spatial")
     entries = images.items() if isinstance(images, Mapping) else ()
     libraries = {name for name, entry in entries if isinstance(entry, Mapping)}
@@ -67,7 +70,7 @@ def warn_of_overlay(obs: pd.DataFrame, uns: Mapping[str, object], sites: pd.Data
         )
     if overlaid is not None or any(obs[name].nunique() > 1 for name in columns):
         return
-    # A part of a joined object keeps the images of all.
+    # A subset of a joined AnnData keeps the images of all slides.
     is_part = any(ONE_SLIDE.fullmatch(str(n)) or obs[n].isin(libraries).all() for n in columns)
     has_images = len(libraries) > 1 and not is_part
     if has_images or _repeats(obs.index):

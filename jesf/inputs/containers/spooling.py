@@ -17,7 +17,7 @@ from jesf.inputs.tables.columns import Matrix, computed, is_lazy
 
 IN_MEMORY_BYTES = 2**29
 BLOCK_BYTES = 2**27
-SPARSE_BLOCK_CELLS = 2**25  # with the zeros
+SPARSE_BLOCK_CELLS = 2**25  # zeros included
 
 
 def _allocate(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray:
@@ -30,12 +30,12 @@ def _allocate(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray:
             f"y needs a temporary file of {size / 1e9:.1f} GB, for which {folder} has no room. "
             "Set TMPDIR to another folder, or fit some of the responses at a time."
         )
-    with tempfile.TemporaryFile(dir=folder) as file:  # which lives as long as its map
+    with tempfile.TemporaryFile(dir=folder) as file:  # it lives as long as its memory map
         return np.memmap(file, dtype, "w+", shape=shape)
 
 
 def _cuts(source: Any) -> tuple[int, list[int]]:
-    """An axis and the edges of blocks along it, which split no chunk of Dask's."""
+    """The axis to read along, and the edges of blocks on it that split no Dask chunk."""
     axis = int(np.argmax(source.numblocks)) if is_lazy(source) else 0
     length = source.shape[axis]
     edges = np.cumsum([0, *source.chunks[axis]]) if is_lazy(source) else np.arange(length + 1)
@@ -45,7 +45,7 @@ def _cuts(source: Any) -> tuple[int, list[int]]:
 
 
 def spool(source: Any) -> np.ndarray:
-    """Its values in memory, or if they are many in a temporary file. Masked ones become NaN."""
+    """Read an array into memory, or if it is large into a temporary file. Masks become NaN."""
     if isinstance(source, np.ndarray):
         return source
     values = _allocate(source.shape, source.dtype)
@@ -62,7 +62,7 @@ def spool(source: Any) -> np.ndarray:
 
 
 class Spool:
-    """Blocks of rows of unknown number, joined in memory or if they are many in a file."""
+    """Collects blocks of rows, in memory or, once they are large, in a temporary file."""
 
     def __init__(self, dtype: DTypeLike) -> None:
         self._file = tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES)  # noqa: SIM115
@@ -75,7 +75,7 @@ class Spool:
         self._shape = self._shape[0] + len(values), *values.shape[1:]
 
     def joined(self) -> np.ndarray:
-        """This ends the spool."""
+        """All blocks as one array. Nothing can be appended afterwards."""
         with self._file as file:
             size = file.tell()
             file.seek(0)
@@ -85,7 +85,7 @@ class Spool:
 
 
 class SparseSpool:
-    """The same for a sparse matrix."""
+    """Like `Spool`, for a sparse matrix."""
 
     def __init__(self, dtype: DTypeLike) -> None:
         self._values, self._columns = Spool(dtype), Spool(np.int32)

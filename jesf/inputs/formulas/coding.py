@@ -13,7 +13,7 @@ from jesf.inputs.formulas.values import Categories
 
 
 def find_factor(side: Side, name: Hashable) -> str | None:
-    """The label of the factor with levels that is written so, or made of that column alone."""
+    """The label of the categorical factor written as `name`, or made of that column alone."""
     factors = {label: f for label, f in side.factors.items() if f.levels is not None}
     written = (label for label in factors if label.replace(" ", "") == str(name).replace(" ", ""))
     of_column = (label for label, factor in factors.items() if factor.columns == (name,))
@@ -21,7 +21,7 @@ def find_factor(side: Side, name: Hashable) -> str | None:
 
 
 def coding_of(side: Side, label: str) -> tuple[tuple[Hashable, ...], np.ndarray]:
-    """The levels, and each one's row (J, K) of the matrix, with zeros for every other term."""
+    """A factor's levels, and their rows (J, K) of the model matrix, zero for all other terms."""
     factor = side.factors[label]
     levels = factor.levels or ()
     rows = np.ones(len(levels), bool)

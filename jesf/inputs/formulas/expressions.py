@@ -28,7 +28,10 @@ def _pools_rows(tree: ast.expr) -> bool:
 
 
 def parse_expression(value: object, frame: pd.DataFrame, argument: str) -> Side | None:
-    """None unless it is text that computes something. A column of that very name wins."""
+    """Parse text such as "log(hooks)". None if `value` is not an expression of columns.
+
+    A column with exactly that name takes precedence.
+    """
     if not isinstance(value, str) or has_names(frame, [value]):
         return None
     try:
@@ -58,7 +61,7 @@ def parse_expression(value: object, frame: pd.DataFrame, argument: str) -> Side 
 
 
 def evaluate_expression(side: Side, frame: pd.DataFrame, argument: str) -> pd.Series:
-    """NaN where one of its columns is missing. Infinities are left to the caller."""
+    """An expression's values, NaN where a column is missing. The caller checks for infinities."""
     [text] = side.factors
     rows = having(frame, side.columns)
     values = np.full(len(frame), np.nan)

@@ -1,4 +1,4 @@
-"""One factor at some rows of a table."""
+"""Evaluating one factor of a formula at some rows of a table."""
 
 import warnings
 from collections.abc import Hashable, Sequence
@@ -19,22 +19,24 @@ PROBED_ROWS = 8
 class Evaluated(NamedTuple):
     factor: Variable  # with its states
     values: Values  # at the chosen rows
-    rows: np.ndarray  # (n,) which those are
+    rows: np.ndarray  # (n,) a mask of the chosen rows
 
     def missing(self) -> np.ndarray:
-        """(n,) the rows that were left out, or that have no category."""
+        """A mask (n,) of the rows that were not evaluated, or that have no category."""
         missing = ~self.rows
         if isinstance(self.values, Categories):
             missing[self.rows] = self.values.codes < 0
         return missing
 
     def at(self, rows: np.ndarray) -> Values:
+        """The values at the rows of a mask (n,), missing where they were not evaluated."""
         if np.array_equal(rows, self.rows):
             return self.values
         return self.values.take(np.where(self.rows, np.cumsum(self.rows) - 1, -1)[rows])
 
 
 def having(frame: pd.DataFrame, columns: Sequence[Hashable]) -> np.ndarray:
+    """A mask (n,) of the rows where none of these columns is missing."""
     return np.array(select(frame, columns, "The formula").notna().all(axis=1), bool)
 
 
@@ -56,7 +58,11 @@ def evaluate_factor(side: Side, label: str, frame: pd.DataFrame, rows: np.ndarra
 
 
 def is_pooled(side: Side, label: str, evaluated: Evaluated, frame: pd.DataFrame) -> bool:
-    """Whether a few rows come out differently alone, as with x - x.mean() or x > x.median()."""
+    """Whether a factor's value in a row depends on other rows, as in x - x.mean().
+
+    It is evaluated again on a few rows alone: evenly spaced ones, and those with its lowest and
+    highest value, which catch x > x.median().
+    """
     if evaluated.factor.column is not None or not evaluated.rows.any():
         return False
     frozen = replace(side, factors={label: evaluated.factor}, names=(label,))

@@ -1,4 +1,4 @@
-"""The left side, where each response has gaps of its own."""
+"""The left side of a formula: the responses, each with gaps of its own."""
 
 import re
 
@@ -11,7 +11,7 @@ from jesf.inputs.formulas.side import Side
 from jesf.inputs.formulas.values import Categories, Numbers
 from jesf.messages import warn
 
-# A response's code that has one of these means to see the gaps.
+# Code that matches handles missing values itself, so it is given the rows that have them.
 FILLS_GAPS = re.compile(
     r"\.(fillna|ffill|bfill|interpolate|combine_first|isna|isnull|notna|notnull"
     r"|nan_to_num|isnan|isfinite|fmax|fmin|nansum|nanmean|nanmax|nanmin)\("
@@ -20,14 +20,17 @@ FILLS_GAPS = re.compile(
 
 
 def _evaluate_response(side: Side, label: str, frame: pd.DataFrame) -> Evaluated:
-    """On its own rows, so that a gap stays a gap even in y > 0, unless its code fills it."""
+    """Evaluate a response where its columns are present, so that a gap stays one even in y > 0.
+
+    Code that may fill gaps is evaluated on all rows.
+    """
     factor = side.factors[label]
     rows = having(frame, factor.columns)
     all_rows = np.ones(len(frame), bool)
     user_functions = [name for name, value in side.scope.items() if callable(value)]
     calls_user_function = any(re.search(rf"\b{name}\(", factor.code) for name in user_functions)
     if rows.all() or not (calls_user_function or FILLS_GAPS.search(factor.code)):
-        if not rows.any():  # a column of nothing has no type to compute with
+        if not rows.any():  # a column that is all missing has no type to compute with
             return Evaluated(factor, Numbers(np.empty((0, 1)), None), rows)
         return evaluate_factor(side, label, frame, rows)
     evaluated = evaluate_factor(side, label, frame, all_rows)
@@ -43,7 +46,7 @@ def _warn_if_filled(label: str, evaluated: Evaluated, frame: pd.DataFrame) -> No
 
 
 def _without_undefined(evaluated: Evaluated, weightless: np.ndarray | None) -> Evaluated:
-    """With a gap where a row of no weight has no value, as a share of zero trials."""
+    """Make a gap of an undefined value in a row of zero weight, such as a share of no trials."""
     if isinstance(evaluated.values, Categories) or weightless is None:
         return evaluated
     undefined = np.zeros_like(evaluated.rows)
@@ -55,7 +58,10 @@ def _without_undefined(evaluated: Evaluated, weightless: np.ndarray | None) -> E
 def responses(
     side: Side, frame: pd.DataFrame, weightless: np.ndarray | None = None
 ) -> tuple[Side, np.ndarray]:
-    """The side with what it learns, and its matrix. `weightless` (n,) marks the zero weights."""
+    """The side with what it learns, and the matrix of responses.
+
+    `weightless` (n,) marks the rows with a zero weight.
+    """
     check_not_pooled(side)
     evaluations = {
         label: _without_undefined(_evaluate_response(side, label, frame), weightless)
@@ -73,7 +79,7 @@ def responses(
 
 
 def responses_present(side: Side, frame: pd.DataFrame) -> np.ndarray:
-    """(n, R) where each response has a value, as these rows alone show it."""
+    """(n, R) whether each response has a value, judged from these rows alone."""
     try:
         missing = {
             label: _evaluate_response(side, label, frame).missing() for label in side.factors

@@ -113,6 +113,7 @@ def _check_defined(name: str, broken: np.ndarray, rows: np.ndarray) -> None:
 def finish(
     side: Side, evaluations: Mapping[str, Evaluated], frame: pd.DataFrame, rows: np.ndarray
 ) -> tuple[Side, np.ndarray]:
+    """The side and its matrix, from evaluated factors. At the fit it first learns the levels."""
     if not side.names:
         side = _learn(side, evaluations, frame, rows)
     names, matrix = expand(side, evaluations, rows)
@@ -163,7 +164,7 @@ def apply(side: Side, frame: pd.DataFrame) -> np.ndarray:
 
 
 def categories(side: Side, frame: pd.DataFrame) -> list[np.ndarray]:
-    """The codes (n,) of each factor that has levels, as these rows alone show them."""
+    """The codes (n,) of each categorical factor, with levels taken from these rows alone."""
     rows = present(side, frame)
     codes = []
     for label in side.factors if rows.any() else ():

@@ -9,7 +9,10 @@ Labels = tuple[str, ...]  # of the factors in a product
 
 
 def _owner(column: str, terms: list[Labels]) -> Labels:
-    """A product may also give columns of only some of its factors, where no other term does."""
+    """The term that a column of the matrix comes from, judged by the column's name.
+
+    An interaction may also give columns of only some of its factors, where no other term does.
+    """
 
     def is_made_of(labels: Labels) -> bool:
         pattern = ":".join(rf"{re.escape(label)}(\[.*\])?" for label in labels)
@@ -23,7 +26,11 @@ def _owner(column: str, terms: list[Labels]) -> Labels:
 
 
 def columns_named(side: Side, name: str) -> list[int]:
-    """Those of a term, such as "C(kind):a"; or else of the terms that use one column alone."""
+    """The positions of the matrix's columns that `name` stands for.
+
+    It names a term, such as "C(kind):a"; or else a table's column, and so the terms that use that
+    column alone.
+    """
 
     def plain(text: str) -> list[str]:
         return sorted(text.replace(" ", "").split(":"))

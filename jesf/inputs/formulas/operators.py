@@ -32,7 +32,7 @@ def _floats_if_exact(value: Operand) -> Operand:
 
 
 def typed(column: pd.Series) -> pd.Series:
-    """Booleans, 64-bit numbers, dates, objects or a categorical, from any kind of table."""
+    """A column in a standard type: booleans, 64-bit numbers, dates, objects or a categorical."""
     if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind in "mM":
         return column.copy()
     if not holds_numbers(column):
@@ -55,7 +55,7 @@ def for_arithmetic(column: pd.Series) -> pd.Series:
 
 
 def _as_integers(value: Operand) -> Operand:
-    """None unless it holds whole numbers."""
+    """The value as integers, or None unless it holds whole numbers."""
     if _kind(value) == "f" and (np.abs(value) < EXACT).all() and not np.mod(value, 1).any():
         return value.astype(np.int64)
     is_whole = _kind(value) in ("b", "i", "u") or isinstance(value, int | np.integer | np.bool_)
@@ -64,7 +64,7 @@ def _as_integers(value: Operand) -> Operand:
 
 def arithmetic(operation: Callable[..., Operand], *operands: Operand) -> Operand:
     if operation is operator.mul and all(_kind(operand) == "b" for operand in operands):
-        return operation(*operands)  # a product of conditions is one: a mask, or True and False
+        return operation(*operands)  # a product of conditions stays boolean
     operands = tuple(map(_floats_if_exact, operands))
     rounded = operation(*map(as_floats, operands))
     has_large = any(_kind(operand) in ("i", "u") for operand in operands)
@@ -78,14 +78,14 @@ def arithmetic(operation: Callable[..., Operand], *operands: Operand) -> Operand
 
 
 def _as_truths(value: Operand) -> Operand:
-    """None unless it holds booleans, or zeros and ones."""
+    """The value as booleans, or None unless it holds booleans, or zeros and ones."""
     if not _kind(value):
         return value if isinstance(value, bool | np.bool_) else None
     return value == 1 if np.isin(value, (0, 1)).all() else None
 
 
 def logical(operation: Callable[..., Operand], *operands: Operand) -> Operand:
-    """Of truths; & and | and the shifts also work on the bits of whole numbers."""
+    """Apply a logical operator. & and | and the shifts also work on the bits of whole numbers."""
     if operation not in (operator.xor, operator.invert):
         converted = [_as_integers(operand) for operand in operands]
         problem = "& and | need booleans or whole numbers, with each comparison in parentheses"

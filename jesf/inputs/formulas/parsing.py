@@ -25,7 +25,7 @@ Terms = tuple[tuple[str, ...], ...]
 
 
 def _as_python(token: Token) -> str:
-    """A token of arithmetic as R writes it."""
+    """A token of arithmetic as Python source, with R's operators and names translated."""
     if token.is_code:
         return f"({token.text})"
     is_bare_name = token.is_factor and not token.text.startswith("`")
@@ -39,7 +39,10 @@ def _is_python_name(word: str) -> bool:
 
 
 def _as_responses(tokens: list[Token], needs_trials: bool) -> list[Token]:
-    """Left of the tilde '+' lists responses, and all else is arithmetic."""
+    """The tokens left of the tilde, where '+' lists responses and all else is arithmetic.
+
+    Arithmetic becomes a single token of code.
+    """
     has_dot = Token(".") in tokens
     list_operators = "+-:()" if has_dot else "+:()"
     if all(token.is_factor or token.text in list_operators for token in tokens):
@@ -66,14 +69,14 @@ def _as_responses(tokens: list[Token], needs_trials: bool) -> list[Token]:
 
 
 def _groupings(tokens: Sequence[Token]) -> Iterator[list[Token]]:
-    """What follows the bar in each (... | ...)."""
+    """The tokens that follow the bar in each (... | ...)."""
     for position, (token, following) in enumerate(pairwise(tokens)):
         if token == Token("|") and following != Token("|"):
             yield list(takewhile(lambda t: t != Token(")"), tokens[position + 1 :]))
 
 
 def _grouping_columns(grouping: Sequence[Token]) -> list[str]:
-    """As in lme4, a/b stands for a and a:b."""
+    """The factors that follow a bar, named as in lme4, where a/b stands for a and a:b."""
     names = [token.text.strip("`") for token in grouping if token.is_factor]
     if Token("/") in grouping:
         return list(accumulate(names, "{}:{}".format))
@@ -93,7 +96,7 @@ def _check_no_bars(tokens: Sequence[Token]) -> None:
 
 
 class _Terms:
-    """The terms of one side. formulaic expands them, and sees a plain name for every factor."""
+    """Expands a side into terms with formulaic, which sees a plain name for every factor."""
 
     def __init__(self, frame: pd.DataFrame) -> None:
         self._frame = frame
@@ -172,7 +175,10 @@ def parse(
     *,
     needs_trials: bool = False,
 ) -> tuple[Side | None, Side]:
-    """The left side, if any, and the right. A dot stands for all columns but `reserved`."""
+    """Parse a formula into its left side, if any, and its right.
+
+    A dot stands for all columns but `reserved`.
+    """
     others = [name for name in frame.columns if isinstance(name, str) and name not in reserved]
     reader = _Terms(frame)
     try:

@@ -40,7 +40,7 @@ LOGICAL: dict[type[ast.AST], Callable[..., object]] = {
 
 
 def _hook(name: str, *arguments: ast.expr) -> ast.Call:
-    """A call of one of our functions, under a name that no code can spell."""
+    """A call of a hook of `_Run`, under a name that no formula can spell."""
     return ast.Call(ast.Name(f"<{name}>", ast.Load()), list(arguments), [])
 
 
@@ -90,7 +90,7 @@ def _compile(code: str) -> CodeType:
 
 
 class _Run:
-    """One evaluation. With `own_types`, functions get integers and booleans as they are."""
+    """One evaluation of a factor. With `own_types`, integers and booleans are not made floats."""
 
     def __init__(self, factor: Variable, table: pd.DataFrame, learning: bool, own_types: bool):
         self._table = table
@@ -122,7 +122,7 @@ class _Run:
         if isinstance(function, Learning):
             state = self._state(number, function.unrecorded)
             return function.function(*arguments, **options, state=state)
-        if getattr(function, "__is_stateful_transform__", False):  # the caller's, for formulaic
+        if getattr(function, "__is_stateful_transform__", False):  # the user's, for formulaic
             return function(*arguments, **options, _state=self._state(number))
         if isinstance(function, np.ufunc) and not self._own_types:
             arguments = tuple(map(operators.as_floats, arguments))

@@ -31,12 +31,12 @@ class Variable:
 
     @cached_property
     def column(self) -> Hashable | None:
-        """Its name, if it is a column as it stands."""
+        """The column's name, if the factor is just a column."""
         return column_of(parse_code(self.code))
 
     @property
     def declared_column(self) -> Hashable | None:
-        """Its name, if it is a column alone in a C()."""
+        """The column's name, if the factor is a column alone in a C()."""
         match parse_code(self.code):
             case ast.Call(ast.Name("C"), [first, *_]):
                 return column_of(first)
@@ -66,7 +66,7 @@ def declared_factors(side: Side) -> set[Hashable]:
 
 
 def dated_columns(side: Side) -> set[Hashable]:
-    """The columns that stand in a days()."""
+    """The columns that are used inside a call of days()."""
     nodes = (call for factor in side.factors.values() for call in calls(parse_code(factor.code)))
     return {name for call in nodes if ast.unparse(call.func) == "days" for name in columns_in(call)}
 

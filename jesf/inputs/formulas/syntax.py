@@ -58,7 +58,10 @@ def column_of(node: ast.AST) -> Hashable | None:
 
 
 def calls(tree: ast.AST) -> Iterator[ast.Call]:
-    """From left to right, each before its arguments. A saved state is found by this order."""
+    """The calls in a tree other than Q(), from left to right, each before its arguments.
+
+    A saved state is found by its position in this order.
+    """
     if isinstance(tree, ast.Call) and column_of(tree) is None:
         yield tree
     for child in ast.iter_child_nodes(tree):
@@ -71,13 +74,14 @@ def columns_in(tree: ast.AST) -> tuple[Hashable, ...]:
 
 
 def local_names(tree: ast.AST) -> set[str]:
-    """Those that a lambda or a comprehension binds."""
+    """The names that a lambda or a comprehension binds."""
     nodes = list(ast.walk(tree))
     stored = (n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store))
     return {*stored, *(node.arg for node in nodes if isinstance(node, ast.arg))}
 
 
 def reading(name: str) -> ast.Call:
+    """The call Q('name'), which reads a column."""
     return ast.Call(ast.Name("Q", ast.Load()), [ast.Constant(name)], [])
 
 
@@ -130,6 +134,6 @@ class _ColumnMarker(ast.NodeTransformer):
 
 
 def mark_columns(tree: ast.expr, columns: Collection[Hashable]) -> ast.expr:
-    """Turn a tree as written into code, in place."""
+    """Turn a tree as written into code, in place: each column becomes Q('name')."""
     marked: ast.expr = _ColumnMarker(columns).visit(tree)
     return marked

@@ -1,4 +1,4 @@
-"""The tokens of a formula, where each piece of Python is one."""
+"""The tokens of a formula. Each piece of Python code is a single token."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -25,7 +25,7 @@ class Token(NamedTuple):
 
 
 def tokenise(formula: str) -> Iterator[Token]:
-    """Without spaces, and with each piece of Python as one token."""
+    """Split a formula into tokens, without spaces and with each piece of Python as one."""
     pieces = TOKEN.findall(formula)
     start = 0
     while start < len(pieces):

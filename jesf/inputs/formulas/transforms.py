@@ -17,10 +17,10 @@ FlagOrValue = bool | float | np.ndarray  # whether to find a value from the data
 
 @dataclass(frozen=True)
 class Learning:
-    """Marks a function that takes `state`: empty at the fit, and as it was left for new rows."""
+    """A transform that takes `state`, which it fills at the fit and reuses for new rows."""
 
     function: Callable[..., object]
-    unrecorded: State | None = None  # its state in a file that holds none, if it can do without
+    unrecorded: State | None = None  # the state to use if a saved file holds none; None if required
 
 
 def _scale(

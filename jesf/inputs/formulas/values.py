@@ -24,7 +24,7 @@ class Numbers:
     coding: FactorValuesMetadata | None = None  # how to name and reduce the columns
 
     def take(self, positions: np.ndarray) -> "Numbers":
-        """Position -1 gives a missing value."""
+        """The rows at these positions. Position -1 gives a missing value."""
         array = np.full((len(positions), self.array.shape[1]), np.nan)
         array[positions >= 0] = self.array[positions[positions >= 0]]
         return replace(self, array=array)
@@ -66,7 +66,7 @@ class Categories:
         return tuple(self.levels[code] for code in np.unique(self.codes) if code >= 0)
 
     def recoded(self, label: str, levels: Sequence[Hashable]) -> "Categories":
-        """With the levels of a fit, which must include all that occur."""
+        """The same values coded by a fit's levels, which must include all that occur."""
         known = {level: code for code, level in enumerate(levels)}
 
         def find(level: Hashable) -> int:
@@ -102,7 +102,7 @@ def _numbers(column: object) -> np.ndarray:
 
 
 def interpret(result: Any, n_rows: int, *, as_categories: bool) -> Values:
-    """Whatever a factor's code returned. `as_categories` takes numbers as levels."""
+    """Convert what a factor's code returned. With `as_categories`, numbers are levels."""
     coding = getattr(result, "__formulaic_metadata__", None)
     result = result.__wrapped__ if isinstance(result, FactorValues) else result
     names = None

@@ -1,4 +1,4 @@
-"""A formula is code. One that is saved may use only arithmetic and a list of known functions.
+"""Checking that a saved formula, which is code, uses only arithmetic and known functions.
 
 The check reads the same tree that `running` compiles, and there the code has no builtins.
 """

@@ -28,7 +28,7 @@ def _categorical(
     levels: Iterable[Hashable] | None = None,
     **options: object,
 ) -> FactorValues:
-    """A value that is not among the given levels is missing, as in R."""
+    """The formula's C(). A value that is not among the given levels is missing, as in R."""
     if levels is not None:
         known = pd.Index(list(levels), dtype=object)
         codes = known.get_indexer(pd.Index(np.asarray(data, object), dtype=object))
@@ -37,7 +37,7 @@ def _categorical(
 
 
 FROM_FORMULAIC = ("I", "contr", "hashed", "lag", "Diff", "Helmert", "Poly", "Sum", "Treatment")
-# These win over a function of the caller's with the same name.
+# These take precedence over a function of the caller's with the same name.
 BUILT_IN: dict[str, object] = {
     **{name: TRANSFORMS[name] for name in FROM_FORMULAIC},
     **{name: getattr(np, name) for name in ("exp", "exp2", "log", "log2", "log10")},
@@ -46,7 +46,7 @@ BUILT_IN: dict[str, object] = {
     "exp10": _exp10,
     "C": _categorical,
 }
-# These give way to it.
+# A function of the caller's with the same name takes precedence over these.
 DEFAULTS: dict[str, object] = {
     "abs": abs,
     "round": np.round,
@@ -65,7 +65,7 @@ IN_OTHER_WORDS = {
 
 
 def _is_callers_own(name: str, value: object) -> bool:
-    """Whether a function could mean something else than the built-in one of that name."""
+    """Whether the caller's function may differ from the built-in one of that name."""
     library = (getattr(value, "__module__", None) or "").partition(".")[0]
     if getattr(value, "__name__", None) == name:
         return not (library in SAME_MEANING or isinstance(value, np.ufunc))
@@ -81,7 +81,7 @@ def _unknown_function(name: str) -> ValueError:
 def borrow(
     trees: Iterable[ast.expr], scope: Mapping[str, object], n_rows: int
 ) -> tuple[dict[str, object], list[str]]:
-    """What some code takes from the caller's scope, and the names that only a column can be."""
+    """The values that code takes from the caller's scope, and the names that must be columns."""
     whole = ast.Tuple(list(trees), ast.Load())
     nodes = list(ast.walk(whole))
     skipped = local_names(whole) | {"Q", *NAMESPACES}

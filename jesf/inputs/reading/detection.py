@@ -10,11 +10,11 @@ from jesf.inputs.rows import Arguments
 from jesf.inputs.tables.columns import is_lazy, resolve
 from jesf.inputs.tables.values import holds_counts, holds_presences
 
-NESTED = ("binomial", "poisson", "gaussian")  # each takes the values of those before it
+NESTED = ("binomial", "poisson", "gaussian")  # each accepts all values of those before it
 
 
 def _narrowest(arguments: Arguments, part: Part) -> int:
-    """The position of the first family that takes these rows."""
+    """The position in `NESTED` of the first family that accepts y in these rows."""
     parsed = read_data(replace(arguments, **part)).decoded()
     responses, _ = read_responses(resolve(parsed.y, parsed.data, "y"), parsed.data, None)
     if not holds_counts(responses.values):

@@ -1,4 +1,4 @@
-"""Which rows and values are missing, and saying so."""
+"""Finding the rows and values that are missing, and reporting them."""
 
 from collections import Counter
 from collections.abc import Hashable, Iterable
@@ -11,20 +11,22 @@ import pandas as pd
 from jesf.inputs.roles.exposures import Unusable
 from jesf.messages import counted, listed, warn
 
-EMPTY = "a library size of zero"  # a reason to drop a row, beside the arguments that it lacks
+EMPTY = "a library size of zero"  # listed among the missing arguments as a reason to drop a row
 
 
 @dataclass(frozen=True)
 class Missing:
-    n_rows: int  # that arrived
+    """Counts of the dropped rows and of each response's gaps. Those of partitions add up."""
+
+    n_rows: int  # before any is dropped
     n_kept: int
     n_dropped: int  # for a missing value, as opposed to a zero weight
     dropped: np.ndarray  # their positions, if these are known
     arguments: frozenset[str]  # that had the missing values
     n_gaps: np.ndarray  # (R,) the kept rows that each response lacks
-    by_column: Counter[Hashable] = field(default_factory=Counter)  # only where no row is kept
+    by_column: Counter[Hashable] = field(default_factory=Counter)  # filled only if no row is kept
     n_weightless: np.ndarray | int = 0  # of those gaps, the ones from a weight of zero
-    gap_arguments: frozenset[str] = frozenset()  # beside y, those whose missing values made gaps
+    gap_arguments: frozenset[str] = frozenset()  # other than y, whose missing values made gaps
 
     def __add__(self, other: "Missing") -> "Missing":
         return Missing(
@@ -40,7 +42,7 @@ class Missing:
         )
 
     def by_columns_of(self, values: Iterable[object]) -> "Missing":
-        """With the count of missing values in each named column of these."""
+        """A copy with the number of missing values in each named pandas column of `values`."""
         counts: dict[Hashable, int] = {}
         for value in values:
             if isinstance(value, pd.DataFrame):
@@ -65,7 +67,10 @@ class Missing:
         return "every weight is zero" if self.n_rows else "there are too few rows to fit"
 
     def report(self, missing: str, unit: str = "row") -> None:
-        """One warning, or one error, for all that is missing."""
+        """Give one warning for all that is missing.
+
+        It is an error instead with missing="raise", or if no row is left.
+        """
         parts = []
         if self.n_dropped:
             rows = f" (rows {listed(self.dropped)})" if self.dropped.size and unit == "row" else ""
@@ -86,7 +91,7 @@ class Missing:
 
 
 def _distinct(gaps: dict[int, np.ndarray]) -> Iterable[np.ndarray]:
-    """Responses with the same gaps, as land gives a cube's, share one array of them."""
+    """The distinct arrays of gaps. Responses with equal gaps, as from a land mask, share one."""
     return {id(rows): rows for rows in gaps.values()}.values()
 
 
@@ -96,7 +101,7 @@ def sift(
     unusable: Unusable,
     n_responses: int,
 ) -> tuple[np.ndarray, dict[int, np.ndarray], Missing]:
-    """The rows to keep, each response's gaps among them, and the count of both."""
+    """Drop unusable rows: the mask of kept rows, each response's gaps in them, and the counts."""
     wanted = unusable.wanted
     empty = np.zeros(len(wanted), bool)
     if len(gaps) == n_responses:

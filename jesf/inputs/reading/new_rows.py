@@ -33,7 +33,7 @@ from jesf.messages import counted, listed, warn
 
 
 def _coords_columns(labels: Labels, table: pd.DataFrame) -> Sequence[Hashable]:
-    """Where a new table has its sites: under the fit's names, or else in its geometry."""
+    """The columns with a new table's sites: those that the fit used, or else its geometry."""
     geometry = active_geometry(table)
     if labels.coords is not None and (geometry is None or has_names(table, labels.coords)):
         return labels.coords
@@ -103,7 +103,7 @@ def cut_to_fit(labels: Labels, arguments: Arguments) -> Arguments:
 def _as_in_fit(
     argument: str, label: str | tuple[str, ...] | bool, value: object, table: pd.DataFrame | None
 ) -> object:
-    """An offset or times, by default from the column that the fit had them in."""
+    """The offset or time of new rows. By default it is the column that the fit used."""
     if value is None and is_names(label) and table is not None:
         value = label
     if value is None and label:
@@ -123,7 +123,10 @@ def _new_time(labels: Labels, time: object, calendar: str | None) -> np.ndarray:
 
 
 def _time_without_clock(labels: Labels, time: Any) -> np.ndarray:
-    """For a file of format 2, in which the days of a cube's calendar count as numbers."""
+    """Read new times for a fit of format 2, which records only whether its times were dates.
+
+    Such a fit counts the days of a cube's calendar as numbers.
+    """
     values, clock = read_time(as_gregorian(time) if np.ndim(time) == 1 else time)
     dated = clock != NUMBERS
     if dated != labels.dated and not np.isnan(values).all():
@@ -133,7 +136,7 @@ def _time_without_clock(labels: Labels, time: Any) -> np.ndarray:
 
 
 def _with_gaps_in_offset(rows: Rows) -> Rows:
-    """A response that lacks its own weight or offset gets NaN there, by way of the offset."""
+    """Put NaN in the offset, and so in the prediction, where a response lacks weight or offset."""
     if rows.offset is None and rows.weights is None:
         return rows
     offset = by_response(np.zeros(len(rows.keep)) if rows.offset is None else rows.offset)
@@ -148,7 +151,7 @@ def _with_gaps_in_offset(rows: Rows) -> Rows:
 def read_new_rows(
     labels: Labels, arguments: Arguments, read_sites: SiteReader
 ) -> tuple[Rows, Sites]:
-    """The rows, and their sites with the names and the system that they came with."""
+    """The checked rows to predict at, and their sites with the names and CRS they came with."""
     arguments = cut_to_fit(labels, arguments).decoded()
     x = to_pandas(arguments.x)
     frame = arguments.data

@@ -1,4 +1,4 @@
-"""Dask collections, lined up to be read a partition at a time."""
+"""Dask collections, aligned so that they can be read a partition at a time."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -30,7 +30,7 @@ def _holds_rows(value: object) -> bool:
 
 
 def is_framed(value: object) -> bool:
-    """Whether it is a frame or a series, as opposed to an array."""
+    """Whether a value is a frame or a series, pandas's or Dask's, as opposed to an array."""
     return isinstance(getattr(value, "_meta", value), pd.Series | pd.DataFrame)
 
 
@@ -71,7 +71,7 @@ def to_parts(arguments: Arguments) -> tuple[Arguments, list[Part]]:
 
 
 def _as_dask_array(value: object) -> Lazy:
-    """A masked array keeps its mask, and a sparse matrix stays sparse."""
+    """A value as a Dask array. A masked array keeps its mask, and a sparse one stays sparse."""
     import dask.array as da
 
     if is_lazy(value):
@@ -94,7 +94,7 @@ def _chunked_alike(by_row: Part) -> dict[str, Lazy]:
 
 
 def combine(tasks: Sequence[Lazy], function: Callable[[Total, Total], Total]) -> Total:
-    """Compute a tree of reductions, on whichever scheduler Dask is set to."""
+    """Reduce the tasks' results with `function` in a tree, on Dask's current scheduler."""
     from dask import delayed
 
     while len(tasks) > 1:

@@ -26,7 +26,7 @@ from jesf.inputs.tables.columns import Columns, as_columns, is_lazy
 
 SAMPLE_VALUES = 2**23
 SAMPLE_ROWS = (5000, 200_000)  # at least and at most
-MAX_LEVELS = 2000  # that one partition reports of a column
+MAX_LEVELS = 2000  # of one factor, that one partition forces into the sample
 LABELLED = (pd.Series, pd.DataFrame)
 # One argument in one partition. An array may be masked.
 Piece: TypeAlias = np.ndarray | sparse.sparray | pd.Series | pd.DataFrame
@@ -51,7 +51,7 @@ def _join(first: Piece, second: Piece) -> Piece:
 
 
 def _join_series(first: pd.Series, second: pd.Series) -> pd.Series:
-    if first.empty or second.empty:  # whose type, guessed from no values, says nothing
+    if first.empty or second.empty:  # an empty column's type is only a guess
         return (second if first.empty else first).reset_index(drop=True)
     has_categories = any(
         isinstance(column.dtype, pd.CategoricalDtype) for column in (first, second)
@@ -63,13 +63,13 @@ def _join_series(first: pd.Series, second: pd.Series) -> pd.Series:
 
 
 class _Sample(NamedTuple):
-    """The rows with the smallest random keys. A negative key marks a row that must stay."""
+    """A random sample: the rows with the smallest keys. A negative key forces a row in."""
 
     part: Part
     keys: np.ndarray
     size: int
     missing: Missing
-    groupings: tuple[Grouping, ...] = ()  # of all rows, whose levels a sample could not hold
+    groupings: tuple[Grouping, ...] = ()  # from all rows, since a sample may miss levels
 
     def trimmed(self) -> "_Sample":
         size = self.size + np.count_nonzero(self.keys < 0)
@@ -89,7 +89,10 @@ def _merge(first: _Sample, second: _Sample) -> _Sample:
 
 
 def _telling_rows(part: Part, keep: np.ndarray, categories: Sequence[np.ndarray]) -> list[int]:
-    """Rows that show each factor's levels, and each covariate's least and greatest value."""
+    """The rows a sample must hold: each factor's levels, and each covariate's extremes.
+
+    They are positions among all rows, and only kept rows are chosen.
+    """
     kept = np.flatnonzero(keep)
     rows = []
     for name in ("data", "x") if kept.size else ():
@@ -129,7 +132,7 @@ def _survey_part(arguments: Arguments, reader: SiteReader, part: Part, number: i
         present = [formulas.present(x, frame), *(codes >= 0 for codes in categories[1])]
         x = np.where(np.logical_and.reduce(present), 0, np.nan)
     if isinstance(y, Side) and not arguments.library_size:  # which needs the counts themselves
-        names = tuple(map(":".join, y.terms))  # by which a table of offsets or weights is matched
+        names = tuple(map(":".join, y.terms))  # to match the columns of offsets or weights
         value = ANY_SUPPORT if arguments.family.support.is_open else 0
         y = Columns(
             np.where(formulas.responses_present(y, frame), value, np.nan), names, flat=False
@@ -147,7 +150,7 @@ def _survey_part(arguments: Arguments, reader: SiteReader, part: Part, number: i
 
 
 def survey(arguments: Arguments, reader: SiteReader) -> tuple[Inputs, Partitions]:
-    """The Inputs of a sample, with the counts of all rows."""
+    """The `Inputs` of a sample, with the missing counts of all rows; and the partitions."""
     from dask import delayed
 
     if is_lazy(arguments.data):

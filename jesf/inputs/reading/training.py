@@ -83,7 +83,7 @@ def parse_formula(
 ) -> Arguments:
     """The same arguments, with any formula in y or X replaced by its sides.
 
-    Its dot stands for no column that is `hidden`.
+    A formula's dot leaves out the columns in `hidden`.
     """
     y = arguments.y
     x = arguments.x
@@ -110,7 +110,7 @@ def parse_formula(
 
 
 def read_data(arguments: Arguments) -> Arguments:
-    """The same arguments, with formulas parsed, and of `data` the columns that they use."""
+    """The same arguments, with formulas parsed and `data` as a frame with the columns in use."""
     if arguments.data is None:
         return parse_formula(arguments, None)
     table = Table(arguments.data)
@@ -119,7 +119,7 @@ def read_data(arguments: Arguments) -> Arguments:
 
 
 def read_named(names: tuple[str, ...], frame: pd.DataFrame | None) -> np.ndarray | None:
-    """The columns that terms read."""
+    """The values (n, columns) of the numeric columns that terms read, or None if none do."""
     if not names:
         return None
     if frame is None:
@@ -186,7 +186,7 @@ def _check_distinct(factors: pd.DataFrame, argument: str) -> None:
 
 
 def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = True) -> Inputs:
-    """Check everything that has rows, and with `report` say what is missing."""
+    """Check every argument that has rows, and with `report` warn of what is missing."""
     check_choice("intercept", arguments.intercept, (True, False))
     check_choice("missing", arguments.missing, ("drop", "raise"))
     parsed = read_data(arguments).decoded()

@@ -12,14 +12,14 @@ from jesf.inputs.tables.columns import Matrix, as_columns, select, to_pandas
 from jesf.inputs.tables.values import on_host, row_blocks, sample_rows, summarise
 from jesf.messages import listed
 
-COLLINEAR = 1e-11  # of a column's sum of squares: with less left, it repeats the others
-FAR = 0.2  # of a column's size: with a smaller spread, its powers are nearly collinear
+COLLINEAR = 1e-11  # a column is dependent if less of its sum of squares is left unexplained
+FAR = 0.2  # below this ratio of spread to size, a column's powers are nearly collinear
 SAMPLE_ROWS = 1024
 
 
 @dataclass(frozen=True)
 class Covariates:
-    """How to get the same columns from new data."""
+    """What is needed to build the fit's X from new data."""
 
     labels: tuple[Hashable, ...]  # of the columns as given
     named: bool  # the labels came with the data
@@ -50,7 +50,10 @@ class Covariates:
 
 
 class Standard(NamedTuple):
-    """Orthonormal terms, (x - shift) @ whiten + constant, that span X and its intercept."""
+    """X's standard form: orthonormal columns that span X and its intercept.
+
+    They are (x - shift) @ whiten + constant.
+    """
 
     shift: np.ndarray  # (columns,)
     whiten: np.ndarray  # (columns, K)
@@ -62,14 +65,17 @@ class Standard(NamedTuple):
         return np.asarray((x - self.shift) @ self.whiten + self.constant)
 
     def directions(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of `to_terms` near unit size, so that no square overflows, and their sizes."""
+        """The rows of `to_terms`, each divided by its largest absolute entry; and those entries.
+
+        The scaling keeps their squares from overflowing.
+        """
         unit = np.abs(self.to_terms).max(axis=1)
         return self.to_terms / unit[:, None], unit
 
     def spread_of_terms(self, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The standard deviations (R, K) and correlations (R, K, K) of X's coefficients.
 
-        `covariance` is that of the coefficients of these terms.
+        `covariance` is that of the coefficients of the orthonormal columns.
         """
         directions, unit = self.directions()
         scaled = directions @ covariance @ directions.T
@@ -77,17 +83,20 @@ class Standard(NamedTuple):
         return unit * spread, scaled / spread[:, :, None] / spread[:, None]
 
     def _in_these_terms(self) -> tuple[np.ndarray, np.ndarray]:
-        """X's columns (K, K) as rows of weights of these terms, and their sizes."""
+        """X's columns as combinations of the orthonormal ones, a row each (K, K); and norms."""
         weights = np.linalg.inv(self.to_terms).T
         return weights, np.hypot.reduce(np.abs(weights), axis=1)
 
     def column(self, position: int) -> tuple[np.ndarray, float]:
-        """One of X's columns at unit size, as weights (K,) of these terms, and its size."""
+        """One column of X, normalised, as weights (K,) of the orthonormal ones; and its norm."""
         weights, sizes = self._in_these_terms()
         return weights[position] / sizes[position], float(sizes[position])
 
     def find_intercept(self) -> int | None:
-        """Its position among X's terms: the one whose coefficient carries a column of ones."""
+        """The position of the intercept among X's columns, or None.
+
+        It is the column that contributes most to a column of ones.
+        """
         carried = np.abs(self.to_terms @ self.ones) * self._in_these_terms()[1]
         return int(carried.argmax()) if self.ones.any() else None
 
@@ -130,7 +139,7 @@ def _independent_factor(
 ) -> np.ndarray:
     """The Cholesky factor of a Gram matrix, or an error that names a dependent set.
 
-    `far` holds the terms that vary little beside their distance from zero.
+    `far` holds the terms whose spread is small relative to their distance from zero.
     """
     factor = np.zeros_like(gram)
     for k, term in enumerate(terms):
@@ -148,7 +157,10 @@ def _independent_factor(
 def standardise(
     x: Matrix, keep: np.ndarray, labels: tuple[Hashable, ...], intercept: bool
 ) -> tuple[tuple[Hashable, ...], Standard]:
-    """The terms, with an intercept first if one is wanted and absent, and their standard form."""
+    """The names of X's columns, and its standard form.
+
+    An intercept is put first if one is wanted and absent.
+    """
     sample = on_host(x[sample_rows(keep, SAMPLE_ROWS)])
     centre = np.median(sample, axis=0)
     reach = np.abs(sample).max(axis=0)
@@ -187,7 +199,7 @@ def standardise(
 def find_terms(
     asked: object, terms: tuple[Hashable, ...], argument: str, formula: formulas.Side | None = None
 ) -> list[int]:
-    """The positions of the named ones among X's columns. Spaces do not matter.
+    """The positions among X's columns of the names in `asked`. Spaces do not matter.
 
     With a formula, a factor's name stands for all its columns.
     """

@@ -28,19 +28,19 @@ def by_response(values: np.ndarray) -> np.ndarray:
 
 
 def side_by_side(columns: Sequence[object], argument: str) -> np.ndarray:
-    """Without their names, since a list goes by its order and may repeat a column."""
+    """Join columns into a matrix without names: a list goes by order and may repeat a column."""
     return np.hstack([as_columns(column, argument).values for column in columns])
 
 
 def find_weights(weights: object, frame: pd.DataFrame | None) -> object:
-    """Their values."""
+    """The values of the weights, looked up in the frame if they are given by name."""
     if frame is None or len(names := as_names(weights)) < 2:
         return resolve(weights, frame, "weights")
     return side_by_side([resolve(name, frame, "weights") for name in names], "weights")
 
 
 def read_columns(value: object, argument: str, n_rows: int) -> Columns:
-    """In float64. A single number holds for every row."""
+    """Weights or an offset as float64 columns. A single number is repeated for every row."""
     if is_scalar(value):
         if not np.isfinite(np.asarray(value)):
             raise ValueError(f"{argument} must be finite; got {value}.")
@@ -50,7 +50,7 @@ def read_columns(value: object, argument: str, n_rows: int) -> Columns:
 
 
 def _in_order_of(responses: Sequence[Hashable], columns: Columns, argument: str) -> np.ndarray:
-    """By name if the table names every response, and otherwise by position."""
+    """The columns in the responses' order: by name if all are named, or else by position."""
     values = np.asarray(columns.values)
     places = {name: place for place, name in enumerate(columns.names or ())}
     if all(name in places for name in responses):
@@ -70,7 +70,10 @@ def _in_order_of(responses: Sequence[Hashable], columns: Columns, argument: str)
 
 
 def _checked_weights(weights: np.ndarray, subject: str) -> np.ndarray:
-    """One that is negative by rounding is zero, as the cosine of 90° in float32, -4e-8."""
+    """Refuse negative weights, but set to zero those that are negative only by rounding.
+
+    The cosine of 90° in float32, -4e-8, is an example.
+    """
     negative = weights < 0
     if not negative.any():
         return weights
@@ -100,7 +103,7 @@ def for_responses(
 
 
 def _with_nan(y: Matrix, cells: np.ndarray) -> Matrix:
-    """A copy, which is sparse if y is."""
+    """A copy of y with NaN where `cells` is true. It is sparse if y is."""
     if not sparse.issparse(y):
         return np.where(cells, np.nan, np.asarray(y))
     entries = np.full(np.count_nonzero(cells), np.nan), np.nonzero(cells)
@@ -111,8 +114,8 @@ def _with_nan(y: Matrix, cells: np.ndarray) -> Matrix:
 class Unusable:
     """The values of y that weights and offsets rule out. Each mask is (n, 1) or (n, R)."""
 
-    weightless: np.ndarray  # which is the user's choice, and so gets no warning
-    lacking: Mapping[str, np.ndarray]  # of the others, by what they lack
+    weightless: np.ndarray  # zero weights: the user's choice, so they get no warning
+    lacking: Mapping[str, np.ndarray]  # the other values, keyed by what they lack
 
     @staticmethod
     def of(given: Mapping[str, np.ndarray], n_rows: int) -> "Unusable":
@@ -124,11 +127,11 @@ class Unusable:
 
     @property
     def wanted(self) -> np.ndarray:
-        """(n,) the rows that have a weight for some response."""
+        """(n,) whether a row's weight is non-zero for at least one response."""
         return np.asarray(~self.weightless.all(axis=1))
 
     def rows(self) -> dict[str, np.ndarray]:
-        """(n,) for each reason, the rows that it takes from every response."""
+        """For each reason in `lacking`, a mask (n,) of the rows that no response can use."""
         return {name: (mask | self.weightless).all(axis=1) for name, mask in self.lacking.items()}
 
     def as_gaps(self, y: Matrix) -> Matrix:
@@ -141,9 +144,9 @@ class Unusable:
         return _with_nan(y, cells) if cells.any() else y
 
     def n_weightless(self, keep: np.ndarray) -> np.ndarray:
-        """(1,) or (R,) among the kept rows."""
+        """The number of kept rows with a zero weight, (1,) or (R,)."""
         return np.asarray(np.count_nonzero(self.weightless & keep[:, None], axis=0))
 
     def reasons(self, keep: np.ndarray) -> frozenset[str]:
-        """Those that leave a gap in a kept row."""
+        """The reasons in `lacking` that leave a gap in a kept row."""
         return frozenset(name for name, mask in self.lacking.items() if mask[keep].any())

@@ -21,7 +21,7 @@ class Graph(NamedTuple):
     numbered: bool = False  # libpysal was given no ids, and counted the rows from zero
 
     def areas(self, index: pd.Index | None) -> np.ndarray:
-        """For each row of the data, its row here. `index` is the data's own, if it has one."""
+        """Each data row's position in the matrix. `index` is the data's, if it has one."""
         positions = np.arange(self.matrix.shape[0])
         if self.ids is None and not self.numbered:
             return positions
@@ -81,7 +81,7 @@ def _warn_of_unmatched(ids: pd.Index, index: pd.Index | None) -> None:
 
 
 def _from_adjacency(adjacency: pd.Series, argument: str) -> Graph:
-    """From weights indexed by (focal, neighbor), with the areas in order of appearance."""
+    """A graph from weights indexed by (focal, neighbor), with areas in order of appearance."""
     rows, ids = adjacency.index.get_level_values("focal").factorize()
     neighbours = adjacency.index.get_level_values("neighbor")
     columns = ids.get_indexer(neighbours)

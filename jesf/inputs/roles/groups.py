@@ -1,7 +1,7 @@
 """Grouping factors, as codes into their levels.
 
 As in lme4, the name "a:b" is one factor whose labels are the pairs (a, b), and "a/b" stands for
-the two factors "a" and "a:b". A column of that very name wins.
+the two factors "a" and "a:b". A column with exactly that name takes precedence.
 """
 
 import re
@@ -69,7 +69,7 @@ def _combined(columns: pd.DataFrame) -> pd.Series:
 
 
 def _labels(factors: Sequence[Hashable], frame: pd.DataFrame) -> pd.DataFrame:
-    """A column for each factor."""
+    """A table with a column of labels for each factor."""
     labels = {}
     for name in factors:
         columns = select(frame, _columns([name], frame), "groups")
@@ -78,7 +78,7 @@ def _labels(factors: Sequence[Hashable], frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def mentioned_columns(names: Iterable[Hashable]) -> list[Hashable]:
-    """All that may be columns, before the table is known."""
+    """Every column that factor names such as "a:b" could refer to, before the table is known."""
     names = list(names)
     parts = (part for name in names if isinstance(name, str) for part in re.split("[/:]", name))
     return list(dict.fromkeys([*names, *(part.strip() for part in parts)]))
@@ -87,7 +87,7 @@ def mentioned_columns(names: Iterable[Hashable]) -> list[Hashable]:
 def levels_by_column(
     factors: Sequence[Hashable], groupings: Sequence[Grouping], frame: pd.DataFrame
 ) -> dict[Hashable, Sequence[Hashable]]:
-    """The labels that a fit knows for each column of these factors, which stand for its own."""
+    """The labels that a fit knows for each column of `factors`, which match its `groupings`."""
     known: dict[Hashable, Sequence[Hashable]] = {}
     for name, grouping in zip(factors, groupings, strict=True):
         columns = _columns_of(name, frame)
@@ -109,9 +109,9 @@ def read_factors(names: Sequence[str], frame: pd.DataFrame) -> pd.DataFrame:
 def group_columns(
     groups: object, frame: pd.DataFrame | None, known: Sequence[Grouping] = ()
 ) -> list[Hashable]:
-    """The columns that `groups` names, or without it the `known` factors' own.
+    """The columns that `groups` names, or if it is None those of the `known` factors.
 
-    There are none if it holds the labels themselves.
+    There are none if `groups` holds the labels themselves.
     """
     names = as_names(groups)
     if frame is None:
@@ -133,7 +133,7 @@ def find_groups(
     known: Sequence[Grouping] = (),
     argument: str = "groups",
 ) -> object:
-    """The labels themselves."""
+    """The group labels, looked up in the frame if `groups` names columns."""
     if frame is None and isinstance(groups, str):
         return resolve(groups, frame, argument)  # which asks for the table
     if groups is None or frame is None or not group_columns(groups, frame, known):
@@ -142,7 +142,7 @@ def find_groups(
 
 
 def _as_array(groups: object) -> np.ndarray:
-    """With whole numbers kept whole, and what is missing kept missing."""
+    """Group labels as an array, with integers kept as integers and missing values as missing."""
     check_known(groups, "groups")
     if isinstance(groups, np.ma.MaskedArray):
         return np.array(groups.tolist(), object)
@@ -154,7 +154,7 @@ def _as_array(groups: object) -> np.ndarray:
 
 
 def as_table(groups: object, argument: str = "groups") -> pd.DataFrame:
-    """A column of labels for each factor."""
+    """Group labels of any form, as a table with a column for each factor."""
     if isinstance(groups, pd.Series):
         return groups.to_frame("group" if groups.name is None else groups.name)
     if isinstance(groups, pd.DataFrame) and groups.shape[1]:
@@ -167,7 +167,7 @@ def as_table(groups: object, argument: str = "groups") -> pd.DataFrame:
 
 
 def one_factor(labels: object, argument: str) -> pd.DataFrame:
-    """A table of one column, for `samples` or `replicates`."""
+    """The labels of `samples` or `replicates`, as a table of exactly one column."""
     is_named = isinstance(labels, pd.DataFrame) or getattr(labels, "name", None) is not None
     table = as_table(labels, argument)
     if table.shape[1] > 1:
@@ -197,14 +197,17 @@ def learn_groupings(table: pd.DataFrame, keep: np.ndarray) -> tuple[Grouping, ..
 
 
 def unite(first: Grouping, second: Grouping) -> Grouping:
-    """The levels of two sets of rows. The order of a categorical is kept while one set has all."""
+    """The union of two groupings' levels. It is sorted, unless one of them has all levels.
+
+    That keeps the order of a categorical.
+    """
     levels = list(dict.fromkeys(first.levels + second.levels))
     whole = (grouping for grouping in (first, second) if len(grouping.levels) == len(levels))
     return next(whole, None) or Grouping(first.name, _in_order(pd.Series(levels, dtype=object)))
 
 
 def _kind(labels: pd.Series) -> list[bool]:
-    """Whether some labels are numbers, or for combined ones whether each part is."""
+    """Whether the labels are numbers: one flag, or for tuples a flag for each part."""
     if not all(isinstance(label, tuple) for label in labels):
         return [holds_numbers(labels)]
     parts = pd.DataFrame(labels.drop_duplicates().tolist(), dtype=object)
@@ -212,7 +215,7 @@ def _kind(labels: pd.Series) -> list[bool]:
 
 
 def encode(table: pd.DataFrame, groupings: Sequence[Grouping]) -> np.ndarray:
-    """Codes (n, F), with -1 for a level that is not among the known ones."""
+    """Each row's level codes (n, F), with -1 for a level that is not among the known ones."""
     codes = []
     for (name, levels), (_, column) in zip(groupings, table.items(), strict=True):
         known = pd.Series(levels, dtype=object)
@@ -230,7 +233,7 @@ def encode(table: pd.DataFrame, groupings: Sequence[Grouping]) -> np.ndarray:
 def new_groups(
     groups: object, frame: pd.DataFrame | None, groupings: Sequence[Grouping], argument: str
 ) -> object:
-    """The labels of new rows, in the order of the fit's factors. None if it has none."""
+    """The group labels of new rows, in the order of the fit's factors; None if it has none."""
     if not groupings:
         return None
     names = [grouping.name for grouping in groupings]

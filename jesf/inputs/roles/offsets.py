@@ -1,4 +1,4 @@
-"""An offset: values, or columns and expressions of them; and rows without exposure."""
+"""Offsets given as values, columns or expressions, and rows with zero exposure."""
 
 from collections.abc import Hashable, Sequence
 
@@ -27,7 +27,7 @@ def _values_of(text: str, frame: pd.DataFrame) -> object:
 
 
 def find_offset(offset: object, frame: pd.DataFrame | None) -> object:
-    """Its values."""
+    """The values of the offset, with any names and expressions evaluated in the frame."""
     if frame is None or not is_names(offset):
         return resolve(offset, frame, "offset")
     columns = [_values_of(text, frame) for text in as_names(offset)]
@@ -35,7 +35,10 @@ def find_offset(offset: object, frame: pd.DataFrame | None) -> object:
 
 
 def check_nothing_counted(y: Matrix, unexposed: np.ndarray, names: Sequence[Hashable]) -> None:
-    """Without exposure, (n, 1) or (n, R), a zero says nothing and any other y is impossible."""
+    """Refuse a positive y where the exposure is zero. `unexposed` is (n, 1) or (n, R).
+
+    A zero there carries no information, and any other y is impossible.
+    """
     rows = np.flatnonzero(unexposed.any(axis=1))
     for block in row_blocks(len(rows), y.shape[1]):
         values = np.where(unexposed[rows[block]], on_host(y[rows[block]]), 0)
@@ -49,5 +52,5 @@ def check_nothing_counted(y: Matrix, unexposed: np.ndarray, names: Sequence[Hash
 
 
 def without_infinities(offset: np.ndarray) -> np.ndarray:
-    """A value without exposure is missing."""
+    """The offset with NaN in place of -inf, so that zero exposure counts as missing."""
     return np.where(np.isneginf(offset), np.nan, offset)

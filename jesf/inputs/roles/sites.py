@@ -24,8 +24,8 @@ MAX_LATITUDE = 90 + 1e-4  # a pole that was reached by adding up steps may be of
 LONGITUDE = re.compile(r"(.*[_ .])?(decimal)?(lon|long|lng|longitude)([_ .].*)?", re.IGNORECASE)
 LATITUDE = re.compile(r"(.*[_ .])?(decimal)?(lat|latitude)([_ .].*)?", re.IGNORECASE)
 HEIGHT = re.compile(r"(.*[_ .])?(z|depth|height|elev(ation)?|alt(itude)?)([_ .].*)?", re.IGNORECASE)
-GAP = 30  # widths of a map, at which every kernel has faded
-STEEP = 10  # times the span of what could be degrees: a third coordinate beyond it is no angle
+GAP = 30  # in map widths: a distance at which every kernel is negligible
+STEEP = 10  # a third coordinate that spans this many times the first two is not an angle
 
 
 class Sites(NamedTuple):
@@ -37,7 +37,7 @@ class Sites(NamedTuple):
 
 
 def find_coords(coords: object, frame: pd.DataFrame | None) -> object:
-    """The coordinates themselves, from names in the frame or its geometry."""
+    """The values of `coords`, looked up by name in the frame, or by default its geometry."""
     if coords is not None:
         return resolve(coords, frame, "coords")
     if frame is not None and active_geometry(frame) is not None:
@@ -96,7 +96,7 @@ def _bounds(values: Matrix) -> np.ndarray:
 
 
 def _reach(bounds: np.ndarray) -> np.ndarray:
-    """The greatest size of each coordinate."""
+    """The largest absolute value of each coordinate."""
     return np.asarray(np.maximum(-bounds[0], bounds[1]).clip(0))
 
 
@@ -119,7 +119,7 @@ def check_degrees(sites: Sites, argument: str = "coords") -> None:
 
 
 def _mixes_units(sites: Sites) -> bool:
-    """Whether degrees seem to stand beside a depth or a height, by their names or values."""
+    """Whether the names or values suggest that degrees are mixed with a depth or a height."""
     names = list(map(str, sites.names or ()))
     angles = [name for name in names if LONGITUDE.fullmatch(name) or LATITUDE.fullmatch(name)]
     others = [name for name in names if name not in angles]
@@ -159,14 +159,17 @@ def decide_lonlat(sites: Sites, lonlat: bool | None) -> bool:
 
 
 def _lie_apart(values: Matrix, others: Matrix, lonlat: bool) -> bool:
-    """Whether the gap between two sets of sites is wider than the second is."""
+    """Whether the gap between two sets of sites exceeds the extent of the second."""
     (low, high), (other_low, other_high) = (_bounds(to_space(v, lonlat)) for v in (values, others))
     gap = np.maximum(low - other_high, other_low - high).max()
     return bool(np.isfinite(gap) and gap > (other_high - other_low).max())
 
 
 def check_same_system(sites: Sites, known: Matrix, crs: str | None, lonlat: bool) -> None:
-    """Hold sites to the `known` ones of a basis, where one side has no CRS to settle it."""
+    """Check that new sites seem to be in the coordinate system of a basis's `known` ones.
+
+    It matters where one side has no CRS to settle the question.
+    """
     if crs is None and sites.geographic not in (None, lonlat):
         raise ValueError(
             f"The geometry is {'in degrees' if sites.geographic else 'projected'}, but the "
@@ -193,20 +196,20 @@ def check_same_system(sites: Sites, known: Matrix, crs: str | None, lonlat: bool
 
 
 def to_space(values: Matrix, lonlat: bool) -> np.ndarray:
-    """Float64 points whose Euclidean distances are those we use: chords, in km, for degrees."""
+    """Sites as float64 points in Euclidean space. For degrees, distances are chords in km."""
     points = on_host(values)
     return on_sphere(points) if lonlat else points
 
 
 def set_apart(points: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """With each level's map moved along the first axis, so that neighbours share a level."""
+    """Shift each level's points along the first axis, so that neighbours share a level."""
     moved = points.copy()
     moved[:, 0] += GAP * levels * np.nanmax(np.nanmax(points, axis=0) - np.nanmin(points, axis=0))
     return moved
 
 
 def on_sphere(values: Matrix) -> Matrix:
-    """From degrees in float64, in NumPy or under jit."""
+    """Longitude and latitude in float64 degrees as points (n, 3) in km, in NumPy or under jit."""
     xp = values.__array_namespace__()
     lon, lat = xp.deg2rad(values[:, 0] % 360), xp.deg2rad(values[:, 1])
     ring = xp.where(xp.abs(values[:, 1]) >= 90, 0, xp.cos(lat))  # a pole is one site

@@ -1,4 +1,4 @@
-"""What an xarray variable's attributes say of its stored values: fill values and packing.
+"""Fill values and packing, as an xarray variable's attributes declare them.
 
 xarray decodes these unless told not to, and rioxarray only when asked. Neither masks netCDF's
 default fill.
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 Attributes = Mapping[Hashable, Any]
 FILLS = ("_FillValue", "missing_value", "nodata")
 STORAGE = (*FILLS, "scale_factor", "add_offset", "_Unsigned")
-# Statements about the values themselves. netCDF4 and GDAL mask by the valid range.
+# Attributes that describe the values. netCDF4 and GDAL mask by the valid range.
 OF_VALUES = re.compile(
     r"(unpacked_)?valid_(range|min|max)|actual_(range|min|max)|flag_\w+|STATISTICS_\w+"
     r"|nodatavals|scales|offsets"
@@ -58,7 +58,7 @@ def _declared_fills(array: "xr.DataArray") -> list[float]:
 
 
 def _default_fills(array: "xr.DataArray") -> list[float]:
-    """As they stand among the values, which xarray may have unpacked."""
+    """netCDF's default fill value, if it applies, as it appears after any unpacking by xarray."""
     encoding = array.encoding
     stored = np.dtype(encoding.get("dtype", array.dtype))
     if stored.kind == "f":
@@ -79,7 +79,10 @@ def _default_fills(array: "xr.DataArray") -> list[float]:
 
 
 def _find_fills(values: np.ndarray, fills: Iterable[float]) -> np.ndarray | None:
-    """None if there are none. A fill beyond the values' range costs no array of their size."""
+    """A mask of the fill values, or None if there are none.
+
+    No mask is allocated if every fill is outside the range of the values.
+    """
     if not values.size:
         return None
     low = np.fmin.reduce(values, axis=None).item()
@@ -94,7 +97,7 @@ def _find_fills(values: np.ndarray, fills: Iterable[float]) -> np.ndarray | None
 def _decode(
     stored: np.ndarray, fills: list[float], is_unsigned: bool, scale: float, shift: float
 ) -> np.ndarray:
-    """The same array, if it needs nothing."""
+    """Stored values unpacked, with NaN for fills. They are not copied if nothing changes."""
     values = stored.astype(f"u{stored.itemsize}") if is_unsigned else stored
     missing = _find_fills(np.asarray(stored), fills)
     if is_unsigned and missing is None:  # the fill may be declared with or without a sign
@@ -108,7 +111,7 @@ def _decode(
 
 
 def decoded(array: "xr.DataArray") -> "xr.DataArray":
-    """With NaN for fill values, and packed integers in their units. Dask's chunks stay lazy."""
+    """The array with NaN for fill values and with integers unpacked. Dask's chunks stay lazy."""
     if not isinstance(array.dtype, np.dtype) or array.dtype.kind not in "iuf":
         return array
     scale, shift = _packing(array.attrs)
@@ -139,7 +142,7 @@ def decoded(array: "xr.DataArray") -> "xr.DataArray":
 
 
 def inheritable(attributes: Attributes) -> dict[Hashable, object]:
-    """Those of a decoded variable that also hold for its fitted values and residuals."""
+    """The attributes of a decoded variable that also hold for its fitted values and residuals."""
     return {name: value for name, value in attributes.items() if not OF_VALUES.fullmatch(str(name))}
 
 

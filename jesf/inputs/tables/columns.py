@@ -36,18 +36,18 @@ def is_lazy(value: object) -> bool:
 
 
 def computed(value: Any) -> Any:
-    """A Dask array in memory, masked or sparse if its chunks are; anything else as it is."""
+    """Compute a Dask array, keeping any mask or sparsity. Other values pass through."""
     return value.compute() if is_lazy(value) and hasattr(value, "chunks") else value
 
 
 def to_numpy(value: object) -> np.ndarray:
-    """As `np.asarray`, but with any mask, such as a netCDF variable gives its fill values."""
+    """Like `np.asarray`, but keeps a mask, such as that of a netCDF variable's fill values."""
     array = np.asanyarray(value)
     return array if np.ma.isMaskedArray(array) else np.asarray(array)
 
 
 def to_pandas(value: object) -> Any:
-    """Polars and Arrow objects as their pandas kin; anything else as it is."""
+    """Convert a Polars or Arrow object to pandas. Other values pass through."""
     if not is_foreign(value):
         return value
     return to_frame(value) if is_foreign_table(value) else to_series(value)
@@ -63,7 +63,7 @@ def _is_known(value: object) -> bool:
 
 
 def check_known(value: object, argument: str) -> None:
-    """NumPy would take any other object apart item by item, which may never end."""
+    """Refuse what is not array-like: NumPy would iterate over it, perhaps without end."""
     if not _is_known(value):
         kind = type(value).__name__
         if isinstance(value, Sequence):
@@ -79,7 +79,7 @@ def is_names(value: object) -> bool:
 
 
 def is_scalar(value: object) -> bool:
-    """Whether a value is one number, which a flag is not."""
+    """Whether a value is a single number. A boolean is not."""
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return value.ndim == 0 and value.dtype.kind in "iuf"
     return isinstance(value, int | float) and not isinstance(value, bool)
@@ -102,7 +102,7 @@ def has_names(frame: pd.DataFrame, names: Sequence[Hashable]) -> bool:
 
 
 def check_names(frame: pd.DataFrame, names: Sequence[Hashable], argument: str) -> None:
-    """Each name must be that of exactly one column, or level of the index."""
+    """Require that each name is that of exactly one column, or level of the index."""
     absent = [name for name in names if not has_names(frame, [name])]
     if absent:
         present = [*frame.columns, *_levels(frame)]
@@ -219,7 +219,10 @@ def as_columns(value: Any, argument: str, *, keep_sparse: bool = False) -> Colum
 
 
 def shared_index(arguments: Mapping[str, object]) -> pd.Index | None:
-    """The one index of all pandas arguments. Rows are never matched by position against it."""
+    """The index that all pandas arguments share. Indexes of equal length must be equal.
+
+    So rows are never matched by position against their labels.
+    """
     labelled = [
         (name, value.index)
         for name, value in arguments.items()
@@ -236,7 +239,7 @@ def shared_index(arguments: Mapping[str, object]) -> pd.Index | None:
 
 
 def users_index(index: pd.Index | None, given: Iterable[object]) -> pd.Index | None:
-    """`index`, unless it is the mere count of rows that a table got on its way to pandas."""
+    """`index`, or None if it is only the row numbers that conversion to pandas added."""
     if index is None or any(isinstance(value, pd.Series | pd.DataFrame) for value in given):
         return index
     return None if index.equals(pd.RangeIndex(len(index))) else index

@@ -49,7 +49,7 @@ class Times(NamedTuple):
 
 
 def _is_season(text: str) -> bool:
-    """Whether it spans two years, as 2010-11 does."""
+    """Whether text such as "2010-11" names two consecutive years, and not a month."""
     match = re.fullmatch(r"\d\d(\d\d)[-/](\d\d)", text.strip())
     return match is not None and int(match[2]) == int(match[1]) + 1
 
@@ -65,7 +65,7 @@ def holds_dates(values: Sequence[object]) -> bool:
 
 
 def holds_calendar_dates(values: pd.Series | np.ndarray) -> bool:
-    """Whether they are cftime's, by the first that is not missing."""
+    """Whether the values are cftime's dates, judged by the first that is not missing."""
     if values.dtype != object:
         return False
     return library_of(next((value for value in values if pd.notna(value)), None)) == "cftime"
@@ -105,11 +105,11 @@ def _clock_of(column: pd.Series) -> str:
 
 
 def _read_days(dates: object) -> Times:
-    """Since 1 January 1970, in UTC; or the length of a duration. Text must be ISO 8601."""
+    """Dates as days since 1 January 1970 in UTC, and durations in days. Text must be ISO 8601."""
     column = pd.Series(dates)
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
-    if pd.api.types.infer_dtype(column) == "timedelta":  # as cftime's dates differ by
+    if pd.api.types.infer_dtype(column) == "timedelta":  # such as differences of cftime's dates
         column = pd.to_timedelta(column)
     if column.dtype.kind == "m":
         return Times(np.asarray(column / ONE_DAY, np.float64), NUMBERS)
@@ -135,7 +135,10 @@ def _described(clock: str) -> str:
 
 
 def check_clock(given: str, expected: str, subject: str) -> None:
-    """Hold new times to the clock of the fit's. Another time zone is the same clock."""
+    """Refuse new times on another clock than the fit's. All time zones are one clock.
+
+    Dates with a time zone get only a warning where the fit's had none.
+    """
     if given == expected:
         return
     problem = f"{subject} holds {_described(given)}, but in the fit it held {_described(expected)}"
@@ -148,7 +151,10 @@ def check_clock(given: str, expected: str, subject: str) -> None:
 
 
 def as_gregorian(dates: object) -> object:
-    """cftime's dates as text, which is how a fit that records no clock read a table's."""
+    """Turn cftime's dates into text, and pass other values through.
+
+    That is how a fit that records no clock read the dates of a table.
+    """
     column = pd.Series(dates)
     return column.map(str, na_action="ignore") if holds_calendar_dates(column) else dates
 
@@ -163,7 +169,7 @@ def days(dates: object, *, state: dict[str, Any]) -> np.ndarray:
 
 
 def read_time(time: Any, calendar: str | None = None) -> Times:
-    """Numbers as they are, and dates and durations in days.
+    """Times and their clock. Numbers stay as they are; dates and durations become days.
 
     With a `calendar` the numbers are a cube's dates, as days on that clock.
     """

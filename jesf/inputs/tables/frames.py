@@ -27,7 +27,7 @@ def is_table(value: object) -> bool:
 
 
 def _length(entry: object) -> int | None:
-    """Of a dict's entry; None for a single value."""
+    """The length of a dict's entry, or None for a single value."""
     single = isinstance(entry, str | bytes) or getattr(entry, "ndim", None) == 0
     return len(entry) if isinstance(entry, Sized) and not single else None
 
@@ -59,7 +59,7 @@ def _from_dict(entries: Mapping[Hashable, object]) -> pd.DataFrame:
 
 
 def _blank(names: Sequence[Hashable], index: pd.Index) -> pd.DataFrame:
-    nans = np.broadcast_to(np.nan, (len(index), len(names)))  # which takes no memory
+    nans = np.broadcast_to(np.nan, (len(index), len(names)))  # a view that takes no memory
     return pd.DataFrame(nans, index, pd.Index(names, tupleize_cols=False), copy=False)
 
 
@@ -74,11 +74,11 @@ def _outline(source: Any) -> pd.DataFrame:
 
 
 class Table:
-    """What a user passed as a table.
+    """A table of any supported library, whose columns are converted on demand.
 
     Attributes:
-        outline: A pandas frame with its names and its length, but perhaps not its values. That
-            of a Dask frame has no rows.
+        outline: A pandas frame with the table's names and length, but perhaps not its values.
+            That of a Dask frame has no rows.
     """
 
     def __init__(self, data: Any) -> None:
@@ -110,13 +110,13 @@ class Table:
         return libraries.to_frame(self.source, columns)
 
     def pick(self, names: Sequence[Hashable], argument: str) -> pd.DataFrame:
-        """Just these columns, in this order."""
+        """A frame of just these columns, in this order."""
         frame = self.frame({argument: names})
         return frame if is_lazy(frame) else select(frame, names, argument)
 
 
 def pick_if_present(value: object, names: Sequence[Hashable] | None, argument: str) -> object:
-    """From a table that has all of the named columns, those; anything else as it is."""
+    """The named columns, if `value` is a table that has them all; otherwise `value` itself."""
     if not names or not is_table(value):
         return value
     table = Table(value)

@@ -105,9 +105,8 @@ def _centres(shapes: np.ndarray, half_turn: float) -> np.ndarray:
 
     centres = shapely.centroid(shapes)
     west, _, east, _ = shapely.bounds(shapes).T
-    straddles = (
-        east - west > half_turn
-    )  # across the date line, where the centroid is half a world away
+    # The centroid of a shape that crosses the date line is half a world away.
+    straddles = east - west > half_turn
     centres[straddles] = shapely.point_on_surface(shapes[straddles])
     return np.column_stack([shapely.get_x(centres), shapely.get_y(centres)])
 
@@ -123,7 +122,7 @@ def _reproject(points: Points, crs: str) -> Points:
 
 
 def read_points(column: object, crs: str | None) -> Points:
-    """Centroids, in `crs` if one is given. Angles come out in degrees."""
+    """The centroids of a geometry column, in `crs` if one is given. Angles come out in degrees."""
     shapes = _as_shapes(column)
     _warn_of_heights(shapes)
     given_crs = getattr(getattr(column, "array", column), "crs", None)

@@ -34,7 +34,7 @@ def _response_axes(
         return {}, {}
     by_dim = [list(responses)] if len(dims) == 1 else list(zip(*responses, strict=True))
     levels = [list(dict.fromkeys(labels)) for labels in by_dim]
-    if list(product(*levels)) != list(zip(*by_dim, strict=True)):  # a selection that fills no box
+    if list(product(*levels)) != list(zip(*by_dim, strict=True)):  # the labels form no full grid
         names = ["variable" if dim == VARIABLE else dim for dim in dims]
         coords = {
             name: (RESPONSE, _index(dim_labels))
@@ -64,7 +64,10 @@ class Grid:
         flat: bool,
         is_whole: bool = False,
     ) -> "xr.DataArray | xr.Dataset":
-        """Values (n, R) with their coordinates. `is_whole` if they stand for the entire cube."""
+        """Reshape values (n, R) into an xarray object with the cube's coordinates.
+
+        `is_whole` says that they stand for the entire cube.
+        """
         import xarray as xr
 
         sizes, coords = _response_axes(stacking.dims, responses)
@@ -82,7 +85,7 @@ class Grid:
         return self._by_variable(array)
 
     def unfold(self, array: "xr.DataArray", argument: str) -> np.ndarray:
-        """(n,) from values over some of the dimensions that span the rows."""
+        """Broadcast an array over the dimensions that span the rows, and flatten it to (n,)."""
         if others := [dim for dim in array.dims if dim not in self.sizes]:
             raise ValueError(f"{argument} varies over {others}, which the rows do not.")
         for dim in array.dims:

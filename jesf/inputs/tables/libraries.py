@@ -1,4 +1,4 @@
-"""Polars and Arrow objects as their pandas kin, by way of narwhals.
+"""Converting Polars and Arrow objects to pandas, by way of narwhals.
 
 Columns are converted one by one: both libraries' own conversions turn integers with a null into
 floats, where large ids merge, and Polars's needs pyarrow.
@@ -18,7 +18,7 @@ def library_of(value: object) -> str:
 
 
 def is_raw(value: object) -> bool:
-    """Whether it is the `.raw` of an AnnData."""
+    """Whether a value is the `.raw` of an AnnData."""
     return library_of(value) == "anndata" and type(value).__name__ == "Raw"
 
 
@@ -62,7 +62,7 @@ def _values(column: nw.Series[Any]) -> np.ndarray | ExtensionArray | pd.Series:
 
 
 def to_series(column: Any) -> pd.Series:
-    """A Polars series or an Arrow array."""
+    """Convert a Polars series or an Arrow array to pandas."""
     if library_of(column) == "pyarrow" and not hasattr(column, "chunks"):
         import pyarrow
 
@@ -95,7 +95,7 @@ def index_of(table: Any) -> pd.Index:
 
 
 def to_frame(table: Any, names: Sequence[Hashable] | None = None) -> pd.DataFrame:
-    """The columns with these names, by default all. A lazy frame computes no others."""
+    """Convert the named columns, by default all, to pandas. A lazy frame computes no others."""
     available = names_of(table)
     wanted = set(available if names is None else names)
     present = [name for name in available if name in wanted]

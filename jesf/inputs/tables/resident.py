@@ -20,15 +20,15 @@ from jesf.runtime.compilation import compiled, float64
 from jesf.runtime.padding import pad, power_of_two
 from jesf.runtime.placement import Devices
 
-SMALL_BYTES = 2**20  # a copy of less is over sooner than one compilation
+SMALL_BYTES = 2**20  # copying less to the host is quicker than one compilation
 LEAST_ROWS = 1024
-FETCHED_VALUES = 2**22  # at once, so that the device never holds a second copy of all
+FETCHED_VALUES = 2**22  # at a time, so that the device never holds a full second copy
 Index = slice | np.ndarray
 Positions = range | np.ndarray
 
 
 class _Axis(NamedTuple):
-    """What to take along one axis. A run goes by its start, so that no list is uploaded."""
+    """The positions to take along one axis. A consecutive run uploads only its start."""
 
     positions: np.ndarray  # () or padded
     length: np.ndarray
@@ -106,11 +106,14 @@ class DeviceMatrix:
         return values
 
     def __reduce__(self) -> tuple[object, ...]:
-        # JAX would round float64 on the way back, outside our scope of it.
+        # Pickled as NumPy's: JAX would round to float32 if unpickled outside `float64()`.
         return np.asarray, (np.asarray(self),)
 
     def padded(self, shape: tuple[int, ...] | None = None, fill: np.ndarray | float = 0) -> Array:
-        """In float64 on the device. All axes of `shape` but the last hold the rows."""
+        """The selection as a padded float64 array on the device.
+
+        All axes of `shape` but the last hold the rows.
+        """
         if shape is None:
             all_columns = prod(self.array.shape[1:])
             n_columns = max(min(power_of_two(len(self.columns)), all_columns), len(self.columns))
@@ -122,11 +125,14 @@ class DeviceMatrix:
         )
 
     def map_rows(self, program: Callable[..., Array], *constants: object) -> "DeviceMatrix":
-        """A compiled `program(values, *constants)`, which gives a row for each row."""
+        """Apply a compiled `program(values, *constants)` that gives a row for each row."""
         return DeviceMatrix.of(program(self.padded(), *constants))[: len(self)]
 
 
 def stays_on_device(array: Array) -> bool:
-    """NumPy reads a CPU's array in place, and a TPU could not work on its own in float64."""
+    """Whether to leave an array on its device: if it is large, and not on a CPU or a TPU.
+
+    NumPy reads a CPU's array in place, and a TPU cannot compute in float64.
+    """
     devices = Devices.of(array.devices())
     return array.nbytes > SMALL_BYTES and not devices.is_cpu and devices.platform != "tpu"

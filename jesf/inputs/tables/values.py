@@ -28,13 +28,13 @@ def row_blocks(n_rows: int, width: int = 1) -> Iterator[slice]:
 
 
 def as_index(columns: np.ndarray) -> np.ndarray | slice:
-    """Ascending positions, as a slice where they are consecutive, which is far quicker."""
+    """An index for ascending positions: a slice if they are consecutive, which is far quicker."""
     first, last = int(columns[0]), int(columns[-1])
     return slice(first, last + 1) if last - first == len(columns) - 1 else columns
 
 
 def on_host(block: Matrix) -> np.ndarray:
-    """In float64."""
+    """A block as a dense float64 NumPy array."""
     return np.asarray(block.toarray() if sparse.issparse(block) else block, np.float64)
 
 
@@ -60,7 +60,10 @@ def _missing_and_infinite(values: Matrix) -> tuple[Matrix, Matrix]:
 
 
 def _suspect_columns(values: Matrix) -> np.ndarray:
-    """A sum is not finite if any term is not, and needs no copy of the matrix."""
+    """The columns that may hold NaN or infinity, because their sum is not finite.
+
+    Summing needs no copy of the matrix.
+    """
     if isinstance(values, DeviceMatrix):
         sums = jax.device_get(compiled(_column_sums)(values.array)).ravel()[values.columns]
     else:
@@ -115,13 +118,13 @@ def complete_rows(
 
 
 def _kept_blocks(y: Matrix, keep: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-    """With NaN in the other rows."""
+    """Blocks of rows of y, each with its slice, and with NaN in the dropped rows."""
     for block in row_blocks(len(keep), y.shape[1]):
         yield block, np.where(keep[block, None], on_host(y[block]), np.nan)
 
 
 def value_blocks(y: Matrix) -> Iterator[tuple[int, Matrix]]:
-    """Blocks of rows, each with its first row. A sparse one has no duplicate entries."""
+    """Blocks of rows of y, each with its starting row. A sparse one has no duplicate entries."""
     is_sparse = sparse.issparse(y)
     for block in row_blocks(y.shape[0], y.nnz // max(y.shape[0], 1) if is_sparse else y.shape[1]):
         part: Matrix = y[block] if is_sparse else np.asarray(y[block])
@@ -133,7 +136,7 @@ def value_blocks(y: Matrix) -> Iterator[tuple[int, Matrix]]:
 def _flagged(flag: Flag, y: Matrix, keep: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The rows and the columns of the kept values that `flag` marks."""
     blocks = value_blocks(y)
-    if flag(np.zeros(1)).any():  # which a sparse y does not store
+    if flag(np.zeros(1)).any():  # zeros are flagged, and a sparse y does not store them
         blocks = ((block.start, on_host(y[block])) for block in row_blocks(*y.shape))
     for start, part in blocks:
         if sparse.issparse(part):
@@ -152,7 +155,7 @@ def _flagged(flag: Flag, y: Matrix, keep: np.ndarray) -> Iterator[tuple[np.ndarr
 
 
 def _has_extremes_in(support: Support, y: Matrix) -> bool:
-    """A quick proof that a dense y on the host is valid, which makes no copy of it."""
+    """Whether y is a NumPy array whose extremes are in the support: a check with no copy."""
     if not isinstance(y, np.ndarray) or not y.size:
         return False
     extremes = np.array([y.min(), y.max()], np.float64)
@@ -160,7 +163,7 @@ def _has_extremes_in(support: Support, y: Matrix) -> bool:
 
 
 def _advice(y: Matrix, keep: np.ndarray, column: int) -> str:
-    """Names the families that take all values of one response."""
+    """A sentence that names the families which accept all values of one response."""
     values = on_host(y[:, column : column + 1])[keep]
     are_counts = holds_counts(values)
     names = [
@@ -185,7 +188,7 @@ def check_domain(y: Matrix, keep: np.ndarray, names: Sequence[Hashable], family:
 
 
 def _responses_with(flag: Flag, y: Matrix, keep: np.ndarray) -> np.ndarray:
-    """(R,) whether `flag` marks any kept value of each."""
+    """(R,) whether `flag` marks any kept value of each response."""
     is_flagged = np.zeros(y.shape[1], bool)
     for _, columns in _flagged(flag, y, keep):
         is_flagged[columns] = True
@@ -193,7 +196,7 @@ def _responses_with(flag: Flag, y: Matrix, keep: np.ndarray) -> np.ndarray:
 
 
 def warn_of_shares(y: Matrix, keep: np.ndarray, names: Sequence[Hashable]) -> None:
-    """For the binomial family without weights."""
+    """Warn of values strictly between 0 and 1, for a binomial model without weights."""
     shares = _responses_with(lambda values: (values > 0) & (values < 1), y, keep)
     if shares.any():
         warn(
@@ -203,7 +206,7 @@ def warn_of_shares(y: Matrix, keep: np.ndarray, names: Sequence[Hashable]) -> No
 
 
 def _is_fraction(values: np.ndarray) -> np.ndarray:
-    """By more than float32 loses of a count that is scaled and scaled back."""
+    """Mark the values that are not whole, allowing for a count rescaled in float32 and back."""
     if values.dtype.kind in "biu":
         return np.zeros(values.shape, bool)
     is_inexact = np.asarray(values != np.rint(values))
@@ -213,7 +216,10 @@ def _is_fraction(values: np.ndarray) -> np.ndarray:
 
 
 def _is_no_count(values: np.ndarray) -> np.ndarray:
-    """Stricter than `_is_fraction`, which passes any value that is tiny or huge."""
+    """Mark the values that are negative, not whole, or too large to be counts.
+
+    It is stricter than `_is_fraction`, which passes any value that is tiny or huge.
+    """
     if values.dtype.kind in "biu":
         return np.asarray(values < 0)
     is_inexact = np.asarray(values != np.rint(values))
@@ -225,7 +231,7 @@ def _is_no_count(values: np.ndarray) -> np.ndarray:
 
 
 def _any_flagged(flag: Flag, y: Matrix) -> bool:
-    """The first rows often settle it."""
+    """Whether `flag` marks any value. The first rows are tried first, and often settle it."""
     parts = y[:FIRST_ROWS], y
     return any(any(_flagged(flag, part, np.ones(part.shape[0], bool))) for part in parts)
 
@@ -241,7 +247,7 @@ def holds_presences(y: Matrix) -> bool:
 
 
 def row_totals(y: Matrix) -> np.ndarray:
-    """(n,) of the values that are not missing."""
+    """(n,) each row's sum over the values that are not missing."""
     totals = np.zeros(y.shape[0])
     for start, part in value_blocks(y):
         sums = part.sum(axis=1, dtype=np.float64)
@@ -252,7 +258,7 @@ def row_totals(y: Matrix) -> np.ndarray:
 
 
 def warn_of_fractions(y: Matrix, keep: np.ndarray, names: Sequence[Hashable]) -> None:
-    """For a likelihood of counts, without weights."""
+    """Warn of values that are not whole, for a likelihood of counts without weights."""
     fractions = _responses_with(_is_fraction, y, keep)
     if fractions.any():
         warn(
@@ -262,7 +268,7 @@ def warn_of_fractions(y: Matrix, keep: np.ndarray, names: Sequence[Hashable]) ->
 
 
 def warn_of_unlogged_offset(offset: np.ndarray, keep: np.ndarray) -> None:
-    """For an offset (n, 1) or (n, R)."""
+    """Warn if an offset, (n, 1) or (n, R), is too large to be a logarithm."""
     largest = np.max(offset, where=keep[:, None] & ~np.isnan(offset), initial=0)
     if largest > LARGEST_LOG:
         warn(
