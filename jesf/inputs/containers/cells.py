@@ -57,7 +57,8 @@ def merged(y: object, data: object) -> xr.Dataset:
     """One Dataset of all that the arguments may name: `data` with y's coordinates, or else y."""
     if data is None or not is_xarray(y):
         return as_dataset(y if data is None else data)
-    dataset, responses = as_dataset(data), as_dataset(y)
+    dataset = as_dataset(data)
+    responses = as_dataset(y)
     check_aligned(responses, dataset, "y")
     extra_coords = {
         name: coord for name, coord in responses.coords.items() if name not in dataset.variables

@@ -88,7 +88,8 @@ class SparseSpool:
     """Like `Spool`, for a sparse matrix."""
 
     def __init__(self, dtype: DTypeLike) -> None:
-        self._values, self._columns = Spool(dtype), Spool(np.int32)
+        self._values = Spool(dtype)
+        self._columns = Spool(np.int32)
         self._counts = [np.zeros(1, int)]
         self._n_columns = 0
 

@@ -76,9 +76,8 @@ def is_pooled(side: Side, label: str, evaluated: Evaluated, frame: pd.DataFrame)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                table = select(frame, evaluated.factor.columns, "The formula").iloc[
-                    positions[probe]
-                ]
+                columns = select(frame, evaluated.factor.columns, "The formula")
+                table = columns.iloc[positions[probe]]
                 alone = evaluate_factor(frozen, label, table, np.ones(len(probe), bool)).values
         except (TypeError, ValueError):
             if probe is spread:

@@ -80,9 +80,9 @@ def _named(sites: Sites, *patterns: re.Pattern[str]) -> bool:
 def _extremes(values: Matrix) -> tuple[Matrix, Matrix]:
     xp = values.__array_namespace__()
     missing = xp.isnan(values)
-    return xp.where(missing, np.inf, values).min(axis=0), xp.where(missing, -np.inf, values).max(
-        axis=0
-    )
+    least = xp.where(missing, np.inf, values).min(axis=0)
+    greatest = xp.where(missing, -np.inf, values).max(axis=0)
+    return least, greatest
 
 
 def _bounds(values: Matrix) -> np.ndarray:
@@ -160,7 +160,8 @@ def decide_lonlat(sites: Sites, lonlat: bool | None) -> bool:
 
 def _lie_apart(values: Matrix, others: Matrix, lonlat: bool) -> bool:
     """Whether the gap between two sets of sites exceeds the extent of the second."""
-    (low, high), (other_low, other_high) = (_bounds(to_space(v, lonlat)) for v in (values, others))
+    low, high = _bounds(to_space(values, lonlat))
+    other_low, other_high = _bounds(to_space(others, lonlat))
     gap = np.maximum(low - other_high, other_low - high).max()
     return bool(np.isfinite(gap) and gap > (other_high - other_low).max())
 

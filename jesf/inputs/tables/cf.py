@@ -122,7 +122,8 @@ def decoded(array: "xr.DataArray") -> "xr.DataArray":
             "as they are. If they are still packed, open the file with mask_and_scale=True; "
             "if not, delete those attributes."
         )
-        scale, shift, is_packed = 1, 0, False
+        scale, shift = 1, 0
+        is_packed = False
     decode = partial(
         _decode,
         fills=_declared_fills(array) + _default_fills(array),

@@ -13,7 +13,9 @@ from jesf.inputs.tables.libraries import is_xarray, library_of
 from jesf.inputs.tables.values import find_gaps
 from jesf.messages import listed, warn
 
-DAY, MONTH, YEAR = r"[0-3]?\d", r"(0?[1-9]|1[0-2])", r"(1[6-9]|2[01])\d\d"
+DAY = r"[0-3]?\d"
+MONTH = r"(0?[1-9]|1[0-2])"
+YEAR = r"(1[6-9]|2[01])\d\d"
 NAMED = (
     r"(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?"
     r"|oct(ober)?|nov(ember)?|dec(ember)?)\.?"

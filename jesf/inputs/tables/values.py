@@ -141,10 +141,8 @@ def _flagged(flag: Flag, y: Matrix, keep: np.ndarray) -> Iterator[tuple[np.ndarr
     for start, part in blocks:
         if sparse.issparse(part):
             entries = np.flatnonzero(flag(part.data))
-            rows, columns = (
-                np.searchsorted(part.indptr, entries, "right") - 1,
-                part.indices[entries],
-            )
+            rows = np.searchsorted(part.indptr, entries, "right") - 1
+            columns = part.indices[entries]
         elif (is_flagged := flag(part)).any():
             rows, columns = np.divmod(np.flatnonzero(is_flagged), part.shape[1])
         else:
