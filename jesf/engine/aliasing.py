@@ -32,7 +32,8 @@ class Aliasing:
 
     @staticmethod
     def of(sums: MomentSums, layout: Layout, spec: ModelSpec, precision: str) -> "Aliasing":
-        counts, pins = np.zeros(len(sums.designs), int), None
+        counts = np.zeros(len(sums.designs), int)
+        pins = None
         for design, responses in by_design(sums.designs).items():
             if not design.n_rows:
                 continue
@@ -78,9 +79,8 @@ def is_pinned(vectors: np.ndarray, pins: np.ndarray, least_share: float) -> np.n
     is_undetermined = np.zeros((len(vectors), len(pins)), bool)
     limits = least_share * np.linalg.norm(vectors, axis=1)
     for response in np.flatnonzero(pins.any(axis=(1, 2))):
-        is_undetermined[:, response] = (
-            np.linalg.norm(vectors @ pinned_axes(pins[response]), axis=1) > limits
-        )
+        lengths = np.linalg.norm(vectors @ pinned_axes(pins[response]), axis=1)
+        is_undetermined[:, response] = lengths > limits
     return is_undetermined
 
 
@@ -88,7 +88,8 @@ def log_volumes(standard: Standard, pins: np.ndarray | None) -> np.ndarray | flo
     """(R,) the term that turns the pinned REML likelihood into that without aliased columns."""
     if pins is None:
         return 0.0
-    volumes, (directions, unit) = np.zeros(len(pins)), standard.directions()
+    volumes = np.zeros(len(pins))
+    directions, unit = standard.directions()
     for response in np.flatnonzero(pins.any(axis=(1, 2))):
         axes = pinned_axes(pins[response])
         triangle, left_out = linalg.qr((directions @ axes).T, mode="r", pivoting=True)

@@ -56,10 +56,8 @@ def on_areas(
         n_points = len(AUTOREGRESSIVE.shapes) * len(autoregression.STRENGTHS)
         cost = Cost(32 * layout.n_dense * (n_points + 12 * (layout.n_terms + 1) ** 2), (1, 16))
     pilot = systems.pilot / systems.scale[:, None]
-    given, model = (
-        (pilot, *extra_arrays) if extra_arrays else pilot,
-        AreaOptions(algebra.reml, is_orthogonal),
-    )
+    given = (pilot, *extra_arrays) if extra_arrays else pilot
+    model = AreaOptions(algebra.reml, is_orthogonal)
     return algebra.on_systems(step, systems, _areas(algebra), given, cost, model=model)
 
 

@@ -29,7 +29,8 @@ class Chooser(Protocol):
 def _fit_batch(
     rounds: Rounds, chooser: Chooser, algebra: Algebra, outcome: Outcome, progress: Progress
 ) -> None:
-    moving, choice = np.arange(len(rounds.responses)), rounds.start
+    moving = np.arange(len(rounds.responses))
+    choice = rounds.start
     while moving.size:
         systems = rounds.systems(moving)
         choice = chooser.choose(systems, choice)

@@ -36,7 +36,9 @@ class Outcome(NamedTuple):
 
     @staticmethod
     def blank(problem: Problem, status: np.ndarray, n_error_parameters: int) -> "Outcome":
-        layout, sums, family = problem.layout, problem.sums, problem.spec.family
+        layout = problem.layout
+        sums = problem.sums
+        family = problem.spec.family
 
         def unknown(*shape: int) -> np.ndarray:
             return np.full((len(status), *shape), np.nan)
@@ -51,7 +53,8 @@ class Outcome(NamedTuple):
             edf=unknown(),
             term_edf=unknown(len(layout.terms)),
         )
-        parameters, separated = unknown(len(family.parameters)), np.zeros_like(solved.covariance)
+        parameters = unknown(len(family.parameters))
+        separated = np.zeros_like(solved.covariance)
         of_family = OfFamily(
             unknown(),
             unknown(),

@@ -145,7 +145,8 @@ class Posterior:
         `effects` has a row for each response, or any number of rows if there is one response.
         Xβ is always in float64, since it carries the size of y.
         """
-        layout, features = self.layout, self.features
+        layout = self.layout
+        features = self.features
         random = effects[:, : layout.n_dense].copy()
         random[:, layout.fixed] = 0
         values = multiply(
@@ -168,7 +169,8 @@ class Posterior:
 
     def _priors(self, rows: Rows) -> Iterator[_Prior]:
         """Each term's prior; a term with vectors by sample has one for each known sample."""
-        layout, basis = self.layout, self.layout.basis
+        layout = self.layout
+        basis = self.layout.basis
         by_sample = layout.nested if isinstance(basis, SampleBasis) else []
 
         def vectors_of(basis: Basis) -> VectorsAt:
@@ -188,7 +190,8 @@ class Posterior:
 
     def typical_fields(self) -> dict[int, np.ndarray]:
         """The mean prior variance (R,) at a training row, for each term with fields by sample."""
-        layout, basis = self.layout, self.layout.basis
+        layout = self.layout
+        basis = self.layout.basis
         if not isinstance(basis, SampleBasis):
             return {}
         n_sites = basis._n_sites @ [part is not None for part in basis._parts]
@@ -220,7 +223,8 @@ class Posterior:
 
     def variance(self, rows: Rows) -> np.ndarray:
         """(n, R) the variance of the linear predictor, with the unmodelled variance."""
-        features, count = self.features, len(self.designs)
+        features = self.features
+        count = len(self.designs)
 
         def roots_of(chunk: slice) -> Roots:
             return self.take(chunk).roots(features)

@@ -64,7 +64,8 @@ class Problem:
 
     @cached_property
     def screen(self) -> Screen:
-        family, precision = self.spec.family, self.placement.precision
+        family = self.spec.family
+        precision = self.placement.precision
         return screen(self._gathered, self.aliasing, self.layout, family, precision)
 
     @cached_property

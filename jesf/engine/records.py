@@ -49,7 +49,8 @@ class Choice(NamedTuple):
     def none(layout: Layout, count: int) -> "Choice":
         shape = count, len(layout.terms)
         selected = np.zeros((count, layout.n_random), bool)
-        height, converged = np.full(count, -np.inf), np.ones(count, bool)
+        height = np.full(count, -np.inf)
+        converged = np.ones(count, bool)
         return Choice(np.full(shape, OFF), np.zeros(shape), selected, height, converged)
 
 

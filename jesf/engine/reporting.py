@@ -33,8 +33,11 @@ def _has_spatial_part(problem: Problem, outcome: Outcome) -> np.ndarray:
 
 def _estimates(problem: Problem, outcome: Outcome, sigma: np.ndarray) -> Estimates:
     """The estimates that all families have in common."""
-    spec, layout, solved = problem.spec, problem.layout, outcome.solved
-    standard, status = layout.setting.standard, outcome.status.copy()
+    spec = problem.spec
+    layout = problem.layout
+    solved = outcome.solved
+    standard = layout.setting.standard
+    status = outcome.status.copy()
     effects = solved.effects * outcome.scale[:, None]
     effects[:, layout.fixed] += outcome.pilot
     effects += problem.prior_means_of(np.arange(len(effects)))
@@ -58,7 +61,8 @@ def _estimates(problem: Problem, outcome: Outcome, sigma: np.ndarray) -> Estimat
     reported: dict[str, np.ndarray] = {}
     for number, (term, recipe) in enumerate(zip(layout.terms, layout.recipes, strict=True)):
         variances = solved.variances[:, layout.variances_of(number)]
-        shape, edf = outcome.theta[:, 1, number], solved.term_edf[:, number]
+        shape = outcome.theta[:, 1, number]
+        edf = solved.term_edf[:, number]
         reported |= term.report(TermEstimates(recipe.spectrum, variances, shape, sigma, edf))
     if outcome.of_family is not None:
         reported.update(
@@ -101,7 +105,9 @@ def _spatial_statistic(problem: Problem, outcome: Outcome) -> np.ndarray | None:
 
     None where its null distribution is not known.
     """
-    spec, layout, solved = problem.spec, problem.layout, outcome.solved
+    spec = problem.spec
+    layout = problem.layout
+    solved = outcome.solved
     if len(layout.terms) > 1 or outcome.error_parameters.size or spec.select != "all":
         return None
     if spec.is_random:
@@ -113,8 +119,12 @@ def _spatial_statistic(problem: Problem, outcome: Outcome) -> np.ndarray | None:
 
 
 def _of_linear_model(problem: Problem, outcome: Outcome) -> Estimates:
-    spec, layout, screen = problem.spec, problem.layout, problem.screen
-    status, solved, n_obs = outcome.status, outcome.solved, _n_obs(problem, outcome)
+    spec = problem.spec
+    layout = problem.layout
+    screen = problem.screen
+    status = outcome.status
+    solved = outcome.solved
+    n_obs = _n_obs(problem, outcome)
     _check_float32(problem, outcome)
     if not spec.is_random:
         status[(status == Status.NOT_CONVERGED) & np.isnan(solved.penalty)] = Status.COLLINEAR
@@ -177,7 +187,8 @@ def to_estimates(problem: Problem, outcome: Outcome) -> Estimates:
 
 def _aliased(problem: Problem, estimates: Estimates, pins: np.ndarray) -> np.ndarray:
     """(R, K) True for coefficients that depend on a pin. Warns once if any had an estimate."""
-    setting, least_share = problem.layout.setting, INVOLVED[problem.placement.precision]
+    setting = problem.layout.setting
+    least_share = INVOLVED[problem.placement.precision]
     is_aliased = is_pinned(setting.standard.directions()[0], pins, least_share).T
     is_lost = is_aliased & ~np.isnan(estimates.coef)
     if is_lost.any():

@@ -43,13 +43,16 @@ def _for_family(status: np.ndarray, sums: MomentSums, family: Family) -> None:
 def screen(
     sums: MomentSums, aliasing: Aliasing, layout: Layout, family: Family, precision: str
 ) -> Screen:
-    fixed, random, n_responses = layout.fixed, slice(layout.n_random), len(sums.squares)
+    fixed = layout.fixed
+    random = slice(layout.n_random)
+    n_responses = len(sums.squares)
     status = statuses(n_responses, Status.CONVERGED)
     coef = np.full((n_responses, layout.n_terms), np.nan)
     residual, total = np.full((2, n_responses), np.nan)
     centred_cross = np.zeros((n_responses, layout.n_random))
     for design, responses in by_design(sums.designs).items():
-        weight, mean = sums.total_weight[responses[0]], sums.x_means[responses[0]]
+        weight = sums.total_weight[responses[0]]
+        mean = sums.x_means[responses[0]]
         of_terms = design.gram[fixed, fixed]
         if design.n_rows < layout.n_terms - aliasing.counts[responses[0]] + SPARE_ROWS:
             status[responses] = Status.TOO_FEW_ROWS if design.n_rows else Status.NO_DATA

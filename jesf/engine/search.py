@@ -79,7 +79,8 @@ class _Profile(NamedTuple):
 class VarianceSearch:
     def __init__(self, algebra: Algebra) -> None:
         self._layout = algebra.layout
-        self._algebra, self._priors = algebra, algebra.layout.priors
+        self._algebra = algebra
+        self._priors = algebra.layout.priors
         self._scanned = [term for term, prior in enumerate(self._priors) if len(prior.shapes)]
         self._unscanned = [term for term in range(len(self._priors)) if term not in self._scanned]
 
@@ -101,7 +102,8 @@ class VarianceSearch:
             is_unsettled = np.full(len(top.height), len(self._priors) > 1)
         else:
             previous.strengths[~adds] = OFF
-            top, is_unsettled = self._algebra.climb(systems, previous), systems.afresh
+            top = self._algebra.climb(systems, previous)
+            is_unsettled = systems.afresh
             self._revive(systems, top, is_unsettled, adds)
         for _ in range(MAX_SWEEPS):
             is_unsettled = self._sweep(systems, top, is_unsettled, adds)
@@ -138,9 +140,8 @@ class VarianceSearch:
         if self._priors == (POWER,):
             # The shared spectra would find the higher of two maxima that nearly tie.
             shape, strength, gain = profile.other_peaks().highest()
-            contends = (gain > np.maximum(top.height + PERHAPS_HIGHER, NEGLIGIBLE_GAIN)) & adds[
-                :, 0
-            ]
+            least_gain = np.maximum(top.height + PERHAPS_HIGHER, NEGLIGIBLE_GAIN)
+            contends = (gain > least_gain) & adds[:, 0]
             rival = take(_moved(blank, 0, strength, shape), contends)
             self._try(systems, top, np.flatnonzero(contends), rival)
         if len(self._scanned) > 1:
@@ -167,9 +168,11 @@ class VarianceSearch:
         self, systems: Systems, top: Choice, is_unsettled: np.ndarray, adds: np.ndarray
     ) -> np.ndarray:
         """Restart from each term's scanned peak. True for responses worth another sweep."""
-        unsettled, before = np.flatnonzero(is_unsettled), top.height.copy()
+        unsettled = np.flatnonzero(is_unsettled)
+        before = top.height.copy()
         for term in self._scanned if unsettled.size else ():
-            current, shapes = take(top, unsettled), self._priors[term].shapes
+            current = take(top, unsettled)
+            shapes = self._priors[term].shapes
             profile = self._scan(take(systems, unsettled), current, term)
             shape, strength, gain = profile.highest()
             gain_now = profile.gain_now
@@ -212,7 +215,8 @@ class VarianceSearch:
             is_open &= ~self._surely_earned(systems, top, price)
         while is_open.any():
             before = take(top, np.arange(len(top.height)))
-            savings, dropped = np.zeros(len(top.height)), np.full(len(top.height), -1)
+            savings = np.zeros(len(top.height))
+            dropped = np.full(len(top.height), -1)
             for term in np.flatnonzero(is_open.any(axis=0)).tolist():
                 chosen = np.flatnonzero(is_open[:, term])
                 reduced = self._algebra.climb(

@@ -63,7 +63,9 @@ def _select(
 
 class Selection:
     def __init__(self, problem: Problem, algebra: Algebra) -> None:
-        self._problem, self._algebra, self._spec = problem, algebra, problem.spec
+        self._problem = problem
+        self._algebra = algebra
+        self._spec = problem.spec
         self._n_padded = problem.layout.n_random + algebra.random.extra
         self.is_by_criterion = self._spec.select in ("stepwise", "lasso")
         self.fixed = np.zeros((len(problem.screen.status), problem.layout.n_random), bool)
@@ -75,11 +77,13 @@ class Selection:
 
     def _fix_vectors(self, usable: np.ndarray) -> None:
         """Fill `fixed` for "all" and "correlation", which do not change from round to round."""
-        problem, algebra = self._problem, self._algebra
+        problem = self._problem
+        algebra = self._algebra
         groups = by_design(problem.sums.designs[usable])
         if not groups:
             return
-        designs, cost = np.array(list(groups)), algebra.cost(3, recurs=True)
+        designs = np.array(list(groups))
+        cost = algebra.cost(3, recurs=True)
         placeholder = (np.zeros(len(designs)),)
         is_independent = algebra.on_designs(
             _independent, designs, None, placeholder, cost, n_vectors=self._n_padded
@@ -107,7 +111,8 @@ class Selection:
     def _inflation_weights(self, design: Design) -> np.ndarray:
         """(K, K) the map from standard-form coefficients to X's, times their centred lengths."""
         layout = self._problem.layout
-        gram, standard = design.gram[layout.fixed, layout.fixed], layout.setting.standard
+        gram = design.gram[layout.fixed, layout.fixed]
+        standard = layout.setting.standard
         columns = np.linalg.inv(standard.to_terms)
         if standard.ones.any():
             sums = gram @ standard.ones
@@ -124,7 +129,8 @@ class Selection:
 
     def _check_max_vif(self, design: Design, cap: float) -> None:
         layout = self._problem.layout
-        weights, gram = self._inflation_weights(design), design.gram[layout.fixed, layout.fixed]
+        weights = self._inflation_weights(design)
+        gram = design.gram[layout.fixed, layout.fixed]
         factors = np.sum(weights * np.linalg.solve(gram, weights.T).T, axis=1)
         if factors.max() > cap:
             names = listed(layout.setting.names[k] for k in np.flatnonzero(factors > cap).tolist())
@@ -140,7 +146,9 @@ class Selection:
 
         `dispersion` is a family's, with which the criterion takes σ² as known.
         """
-        spec, algebra, vif_limit = self._spec, self._algebra, None
+        spec = self._spec
+        algebra = self._algebra
+        vif_limit = None
         if spec.max_vif is not None:
             weights = {design: self._inflation_weights(design) for design in set(systems.designs)}
             caps = np.full(len(systems.designs), float(spec.max_vif))

@@ -45,7 +45,8 @@ class _Peaks(NamedTuple):
 
 
 def _search_one(shared: tuple[Moments, Spectra], sums: tuple[Array, Array]) -> Peak:
-    (moments, spectra), (cross, squares) = shared, sums
+    moments, spectra = shared
+    cross, squares = sums
     return search(moments._replace(cross=cross, squares=squares), spectra)
 
 
@@ -61,7 +62,8 @@ def without_response(algebra: Algebra, design: Design) -> Moments:
 
 def _candidates(algebra: Algebra, systems: Systems) -> _Peaks:
     """The local maxima on the spectra of each design, or of its stand-in."""
-    shape, spectrum = (len(systems.squares), N_STARTS), algebra.structure.spectrum
+    shape = len(systems.squares), N_STARTS
+    spectrum = algebra.structure.spectrum
     peaks = _Peaks(*(np.full(shape, value) for value in (0.0, 0.0, -np.inf, True)))
     cost = Cost(32 * len(ALPHAS) * (len(spectrum) + len(STRENGTHS)), (1, 64), factorises=False)
     decompose = compiled(shared_spectra, quick=len(spectrum) < 300, reml=algebra.reml)
@@ -91,14 +93,13 @@ def search_on_shared_spectra(algebra: Algebra, systems: Systems) -> Choice:
 
     The height of the result is the gain in log-likelihood over X alone.
     """
-    peaks, spectrum = _candidates(algebra, systems), algebra.structure.spectrum
+    peaks = _candidates(algebra, systems)
+    spectrum = algebra.structure.spectrum
     rows_differ = np.array([design.stand_in is not None for design in systems.designs])
     uncertain = np.nonzero(_needs_exact_likelihood(peaks, rows_differ))
     if uncertain[0].size:
-        starts, to_polish = (
-            Peak._make(field[uncertain] for field in peaks),
-            take(systems, uncertain[0]),
-        )
+        starts = Peak._make(field[uncertain] for field in peaks)
+        to_polish = take(systems, uncertain[0])
         cost = algebra.cost(8)
         polished = algebra.on_systems(_polish, to_polish, spectrum, starts, cost, reml=algebra.reml)
         for whole, part in zip(peaks, polished, strict=True):

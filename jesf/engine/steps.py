@@ -72,7 +72,8 @@ def _on_design(
     task: Callable[..., Result],
     **static: Hashable,
 ) -> Result:
-    (constants, common_design), (lane_design, given) = shared, lane
+    constants, common_design = shared
+    lane_design, given = lane
     return task(lane_design if common_design is None else common_design, constants, given, **static)
 
 
@@ -84,7 +85,8 @@ def _on_system(
     step_of_core: Callable[..., Result],
     **static: Hashable,
 ) -> Result:
-    (n_rows, gram), (sums, inputs) = design, given
+    n_rows, gram = design
+    sums, inputs = given
     system = System(n_rows, gram, sums.cross, sums.squares)
     return step_of_core(system, constants, inputs, **static)
 
@@ -130,7 +132,8 @@ def solve_system(
     term_edf = edf[None] - len(solution.coef)
     if len(priors) > 1:  # where the trace has no short cut
         factorised = posterior(system.gram, variances)
-        edf, of_random = factorised.edf(), factorised.random_edf(len(selected))
+        edf = factorised.edf()
+        of_random = factorised.random_edf(len(selected))
         term_edf = jnp.where(structure.owned(len(priors)), of_random, 0).sum(axis=1)
     squares = solution.residual_squares, solution.penalty
     return Solved._make((variances, effects, solution.covariance, *squares, loglik, edf, term_edf))
@@ -186,7 +189,8 @@ class Algebra:
 
     def cost(self, n_matrices: float, *cpu_widths: int, recurs: bool = False) -> Cost:
         """The cost for one response of a step that holds `n_matrices` Gram matrices."""
-        layout, size = self.layout, self.layout.n_dense + self.random.extra
+        layout = self.layout
+        size = self.layout.n_dense + self.random.extra
         n_values = size**2 + layout.n_absorbed * (size + layout.block_size)
         return Cost(int(n_matrices * 8 * n_values), cpu_widths or (1,), recurs=recurs)
 
@@ -254,7 +258,8 @@ class Algebra:
 
     def climb(self, systems: Systems, start: Choice) -> Choice:
         """Move θ to the nearest local maximum. Its height is the gain over X alone."""
-        theta, cost = Theta._make((start.strengths, start.shapes)), self._step_cost(8, systems)
+        theta = Theta._make((start.strengths, start.shapes))
+        cost = self._step_cost(8, systems)
         static = {"priors": self.layout.priors, "reml": self.reml}
         top = self.on_systems(_climb, systems, self.structure, theta, cost, **static)
         return Choice._make((*top.theta, start.selected, top.loglik, top.converged))
@@ -262,7 +267,8 @@ class Algebra:
     def scan(self, systems: Systems, choice: Choice, term: int) -> tuple[Peak, Array]:
         """A term's best strength at each of its shapes (R, A), and its present gain (R,)."""
         priors = self.layout.priors
-        theta, cost = Theta._make((choice.strengths, choice.shapes)), self._step_cost(12, systems)
+        theta = Theta._make((choice.strengths, choice.shapes))
+        cost = self._step_cost(12, systems)
         static = {"priors": priors, "reml": self.reml}
         if term in self.layout.in_blocks:
             return self.on_systems(
@@ -290,7 +296,8 @@ class Algebra:
 
     def roots(self, designs: np.ndarray, variances: np.ndarray) -> Roots:
         """Roots of the posterior covariance of the effects (Eq. 24)."""
-        layout, cost = self.layout, self.cost(4, recurs=True)
+        layout = self.layout
+        cost = self.cost(4, recurs=True)
         prior = _PriorVariances._make((self.padded_columns(variances),))
         root = self.on_designs(_root, designs, None, prior, cost, block_size=layout.block_size)
         dense, offsets, of_blocks = map(np.asarray, root)

@@ -14,7 +14,8 @@ class _SingleRound:
     """The `Rounds` of a linear model, whose weights are known, so that one round is enough."""
 
     def __init__(self, problem: Problem, responses: np.ndarray) -> None:
-        self._problem, self.responses = problem, responses
+        self._problem = problem
+        self.responses = responses
         self.start = problem.first_choice(responses)
 
     def systems(self, moving: np.ndarray) -> Systems:

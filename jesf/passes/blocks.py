@@ -71,7 +71,8 @@ class BlockReader:
     def __init__(
         self, features: Features, placement: Placement, n_rows: int, width: int = 0
     ) -> None:
-        self.features, self.placement = features, placement
+        self.features = features
+        self.placement = placement
         self.shape = placement.piece(
             n_rows, features.n_evaluated + width, features.vectors.n_scratch
         )
@@ -176,7 +177,8 @@ class Accumulator(Generic[Result]):
     """Running float64 sums of blocks' results: a row on each device, added at the end."""
 
     def __init__(self, reader: BlockReader) -> None:
-        self._devices, self._add = reader.placement.algebra, reader.exact(_add_blocks)
+        self._devices = reader.placement.algebra
+        self._add = reader.exact(_add_blocks)
         self.running: Result | None = None
 
     def add(self, blocks: Result) -> None:

@@ -56,7 +56,8 @@ def _sums_of_x(reader: BlockReader, piece: Piece, weights: np.ndarray) -> np.nda
     assert piece.exact.levels is not None
     cells = reader.unfold(piece.exact.levels, piece)
     x = np.column_stack([reader.unfold(piece.exact.x, piece), np.ones(piece.n_rows)])
-    starts, shape = np.arange(piece.n_rows + 1), (reader.features.n_levels, piece.n_rows)
+    starts = np.arange(piece.n_rows + 1)
+    shape = reader.features.n_levels, piece.n_rows
     return np.array(
         [sparse.csc_array((of_pattern, cells, starts), shape) @ x for of_pattern in weights]
     )
@@ -73,7 +74,9 @@ class CellPass:
     examples: np.ndarray  # (D,) a column of y that has each pattern
 
     def __call__(self, partition: Partition, placement: Placement) -> CellTotals:
-        rows, count, n_cells = partition.rows, len(self.fit.scale), self.features.n_levels
+        rows = partition.rows
+        count = len(self.fit.scale)
+        n_cells = self.features.n_levels
         x = np.zeros((len(self.patterns), n_cells, self.features.n_terms + 1))
         if not len(rows.keep):
             scores, squares = np.zeros((2, n_cells, count))
@@ -85,7 +88,8 @@ class CellPass:
         y = less_offset(rows)
         response_weights = rows.weights if rows.has_weights_by_response else None
         of_patterns = by_response(rows.of_responses(self.examples).kept_weights).T
-        devices, width = placement.algebra, response_width(placement, count, CPU_WIDTHS)
+        devices = placement.algebra
+        width = response_width(placement, count, CPU_WIDTHS)
         reader = BlockReader(self.features, placement, len(rows.keep), width)
         step = compiled(_block_sums, mesh=devices.mesh, n_cells=n_cells)
         chunks = {start: Accumulator[BlockSums](reader) for start in range(0, count, width)}

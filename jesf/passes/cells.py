@@ -15,7 +15,8 @@ def in_cells(points: np.ndarray, n_cells: int) -> np.ndarray:
     size = n_cells * -(-len(points) // n_cells)
     # The padding repeats points from everywhere, so that every cell has its share of it.
     filling = np.linspace(0, len(points) - 1, size - len(points)).astype(int)
-    axes, order = np.hstack([points.T, points[filling].T]), np.arange(size)
+    axes = np.hstack([points.T, points[filling].T])
+    order = np.arange(size)
     for level in range(n_cells.bit_length() - 1):
         parts = order.reshape(2**level, -1)
         coordinates = axes.take(parts, axis=1)
@@ -36,7 +37,8 @@ def coarse_copy(vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
     totals = weights.sum(axis=0)
     shares = (weights / np.maximum(totals, 1e-300)).astype(vectors.dtype)
     means = np.einsum("lmc,mc->lc", vectors, shares)
-    exact, coarse = np.zeros((len(vectors), len(vectors))), (means * totals) @ means.T
+    exact = np.zeros((len(vectors), len(vectors)))
+    coarse = (means * totals) @ means.T
     for layer, roots in zip(
         vectors.swapaxes(0, 1), np.sqrt(weights).astype(vectors.dtype), strict=True
     ):

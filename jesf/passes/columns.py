@@ -72,10 +72,8 @@ class Arranged(NamedTuple):
 
     def columns(self, rows: Rows, responses: np.ndarray) -> ResponseColumns:
         """The y, weights and offset (R, blocks, b) of some responses; None if shared or absent."""
-        first, last = (
-            self.order.min(initial=len(rows.keep), where=self.order >= 0),
-            self.order.max(),
-        )
+        first = self.order.min(initial=len(rows.keep), where=self.order >= 0)
+        last = self.order.max()
         places = np.maximum(self.order - first, 0)
 
         def in_order(values: np.ndarray | None) -> _InPlaces | None:
@@ -117,7 +115,8 @@ class Arranger:
             yield np.asarray(piece.rows), program(shared, piece.blocks)
 
     def blocks(self, rows: Rows, order: np.ndarray, columns: Array | np.ndarray) -> RowBlock:
-        is_used, read_levels = (order != NO_ROW) & rows.keep[order], self.features.read_levels
+        is_used = (order != NO_ROW) & rows.keep[order]
+        read_levels = self.features.read_levels
 
         def in_order(values: np.ndarray | None, default: float) -> np.ndarray:
             return np.where(is_used, values[order] if _is_shared(values) else default, 0.0)  # type: ignore[index]
@@ -134,15 +133,14 @@ class Arranger:
         for order, columns in self._evaluated(rows, np.arange(len(rows.keep))):
             count, _, size = columns.shape
             padded = np.append(order, np.full(count * size - len(order), NO_ROW))
-            in_blocks, on_devices = (
-                padded.reshape(count, size),
-                self.placement.algebra.share(columns),
-            )
+            in_blocks = padded.reshape(count, size)
+            on_devices = self.placement.algebra.share(columns)
             yield Arranged(self.blocks(rows, in_blocks, on_devices.astype(self.dtype)), in_blocks)
 
     def at_once(self, rows: Rows, order: np.ndarray) -> np.ndarray:
         """(P + 1, n) the model's columns and ones at the rows in `order`, on the host."""
-        columns, start = aligned((len(self.to_model), len(order)), self.dtype), 0
+        columns = aligned((len(self.to_model), len(order)), self.dtype)
+        start = 0
         for _, piece in self._evaluated(rows, order):
             for block in jax.device_get(piece):
                 span = columns[:, start : start + block.shape[1]]

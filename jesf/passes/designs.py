@@ -55,7 +55,8 @@ def from_triangle(triangles: np.ndarray, size: int) -> np.ndarray:
 def pack_blocks(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     """The diagonal (Q,) of blocks (J, M, M), and their triangles, or None if all are diagonal."""
     diagonals = np.diagonal(stack, axis1=1, axis2=2)
-    counts, size = diagonals.astype(np.float64).ravel(), stack.shape[1]
+    counts = diagonals.astype(np.float64).ravel()
+    size = stack.shape[1]
     if size == 1:
         return counts, None
     limits = ORTHOGONAL * np.sqrt(np.abs(diagonals[:, :, None] * diagonals[:, None]))

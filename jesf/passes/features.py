@@ -104,7 +104,9 @@ def of_vectors(
     constants: Constants = (),
 ) -> Recipe:
     """The recipe of a term that has a column for each vector."""
-    spectrum, width, rotation = vectors.eigenvalues, vectors.width, vectors.rotation
+    spectrum = vectors.eigenvalues
+    width = vectors.width
+    rotation = vectors.rotation
     return Recipe(evaluate, spectrum, constants, width=width, rotation=rotation, carrier=carrier)
 
 
@@ -185,7 +187,8 @@ class Features:
 
     def rotate(self, sums: np.ndarray) -> np.ndarray:
         """Map the last axis from the evaluated columns to the random ones, X and ones."""
-        parts, start = [], 0
+        parts = []
+        start = 0
         for recipe in self.recipes:
             part = sums[..., start : start + recipe.n_evaluated]
             rotation, start = recipe.rotation, start + recipe.n_evaluated
@@ -194,7 +197,9 @@ class Features:
 
     def to_model(self, sums: np.ndarray, centre: np.ndarray) -> np.ndarray:
         """Map sums (..., W) to the model's (..., P), centring the vectors by `centre` (..., L)."""
-        rotated, n_random, (carriers, _) = self.rotate(sums), self.n_random, self._carriers
+        rotated = self.rotate(sums)
+        n_random = self.n_random
+        carriers, _ = self._carriers
         rotated[..., :n_random] -= rotated[..., n_random:] @ carriers.T * self._by_column(centre)
         return rotated[..., :-1]
 

@@ -87,13 +87,14 @@ def _add_up_by_level(
     features: Features, pilot: Pilot, with_offset: bool, partition: Partition, placement: Placement
 ) -> _Totals:
     """A partition's totals with nested terms: a pass over each level's rows and columns."""
-    count, n_patterns = len(pilot.scale), len(partition.lacking)
-    grams, squares = BlockGrams(features, n_patterns), np.zeros(count)
-    n_rows, log_weights = np.zeros(n_patterns, int), np.zeros(n_patterns)
-    cross, of_blocks = (
-        np.zeros((count, features.n_evaluated)),
-        np.zeros((count, grams.links.shape[1])),
-    )
+    count = len(pilot.scale)
+    n_patterns = len(partition.lacking)
+    grams = BlockGrams(features, n_patterns)
+    squares = np.zeros(count)
+    n_rows = np.zeros(n_patterns, int)
+    log_weights = np.zeros(n_patterns)
+    cross = np.zeros((count, features.n_evaluated))
+    of_blocks = np.zeros((count, grams.links.shape[1]))
     with tracking(len(partition.rows.keep), "rows", placement.progress) as progress:
         for number, level, positions in nested_levels(partition.rows, features):
             sums = _add_up(
@@ -170,7 +171,8 @@ def gather_without(
 ) -> Iterator[MomentSums]:
     """Yield a linear model's moments without each fold in turn. The folds cover all kept rows."""
     pilot = fit_pilot(source, features.standard, with_offset=True)
-    add_up, known = _adder(source, features, pilot, with_offset=True), dict[int, _Totals]()
+    add_up = _adder(source, features, pilot, with_offset=True)
+    known = dict[int, _Totals]()
 
     def of_fold(number: int) -> _Totals:
         totals = known.get(number) or add_up(source.sample.take(folds[number]), placement)
@@ -186,7 +188,8 @@ def gather_without(
 
 def _moment_sums(source: Source, features: Features, pilot: Pilot, totals: _Totals) -> MomentSums:
     """Convert totals to the model's moments, with the vectors centred on each response's rows."""
-    pattern, shares_weights = source.gap_pattern, not source.sample.rows.has_weights_by_response
+    pattern = source.gap_pattern
+    shares_weights = not source.sample.rows.has_weights_by_response
     total_weight = totals.grams[:, -1, -1].copy()
     divisor = np.where(totals.n_rows > 0, total_weight, np.inf)[:, None]
     means = features.rotate(totals.grams[:, -1]) / divisor

@@ -74,7 +74,8 @@ class BlockGrams:
     """D Gram matrices over the dense evaluated columns and the blocks, filled level by level."""
 
     def __init__(self, features: Features, count: int) -> None:
-        width, size = features.n_evaluated, features.block_size
+        width = features.n_evaluated
+        size = features.block_size
         self.dense = np.zeros((count, width, width))
         self.links = np.zeros((count, features.n_levels * size, width))
         self.blocks = np.zeros((count, features.n_levels, size, size))
@@ -94,7 +95,8 @@ def absorbed_products(
     assert features.read_levels is not None
     if not features.nested:
         return np.asarray(np.pad(effects.T, ((0, 1), (0, 0)))[features.read_levels(rows)])
-    values, no_dense = np.zeros((len(rows.keep), len(effects))), np.zeros(features.n_evaluated)
+    values = np.zeros((len(rows.keep), len(effects)))
+    no_dense = np.zeros(features.n_evaluated)
     for number, level, positions in nested_levels(rows, features):
         weights = level.join(no_dense, effects[:, level.span(number)])
         values[positions] = multiply(rows.take(positions), level.features, placement.quiet, weights)

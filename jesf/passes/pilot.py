@@ -50,7 +50,8 @@ def fit_pilot(source: Source, standard: Standard, with_offset: bool) -> Pilot:
     """Least squares on a sample of each response's own rows."""
     rows, lacking = source.sample
     n_responses = len(source.gap_pattern)
-    coef, scale = np.zeros((n_responses, len(standard.constant))), np.ones(n_responses)
+    coef = np.zeros((n_responses, len(standard.constant)))
+    scale = np.ones(n_responses)
     values = less_offset(rows) if with_offset else rows.y
     if sparse.issparse(values):
         return Pilot(coef, scale)
@@ -63,10 +64,8 @@ def fit_pilot(source: Source, standard: Standard, with_offset: bool) -> Pilot:
             x, y = shared_x[is_observed], shared_y[np.ix_(is_observed, responses)]
         else:
             resample = sample_rows(without(rows.keep, missing), SAMPLE_ROWS)
-            x, y = (
-                standard.apply(on_host(rows.x[resample])),
-                on_host(values[np.ix_(resample, responses)]),
-            )
+            x = standard.apply(on_host(rows.x[resample]))
+            y = on_host(values[np.ix_(resample, responses)])
         if y.size:
             height = y[0] * standard.ones.any()  # first, or it would swamp the slopes
             slopes = np.linalg.pinv(x, rcond=1e-6) @ (y - height)

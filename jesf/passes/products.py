@@ -54,7 +54,8 @@ class Roots(NamedTuple):
 
     def for_pass(self, width: int, precision: str) -> Root:
         """Pad and cast roots over the evaluated columns. The unseen level, -1, gets zeros."""
-        size, n_levels = max(self.dense.shape[1:]), self.within_blocks.shape[1]
+        size = max(self.dense.shape[1:])
+        n_levels = self.within_blocks.shape[1]
         n_levels = bucket(n_levels + 1) if n_levels else 0
         offsets = pad(pad(self.offsets, n_levels, axis=1), size, axis=2)
         arrays = pad(self.dense, size, axis=1), offsets, pad(self.within_blocks, n_levels, axis=1)
@@ -130,7 +131,8 @@ def row_variances(
 
     `roots_of` gives covariance roots over the evaluated columns, for a few responses at a time.
     """
-    devices, size = placement.rows, features.n_evaluated
+    devices = placement.rows
+    size = features.n_evaluated
     each = 32 * size * (size + features.n_levels)
     width = devices.width(n_responses * devices.count, each, (1, 8)) // devices.count
 
@@ -143,7 +145,8 @@ def row_variances(
 
 def evaluate_vectors(vectors: Vectors, sites: Matrix, placement: Placement) -> np.ndarray:
     """The vectors E, (n, L), at these sites."""
-    features, values = Features.of(vectors), np.empty((len(sites), len(vectors.eigenvalues)))
+    features = Features.of(vectors)
+    values = np.empty((len(sites), len(vectors.eigenvalues)))
     reader = BlockReader(features, placement, len(sites))
     with tracking(len(sites), "rows", placement.progress) as progress:
         for piece in reader.pieces(Rows.at(sites, np.ones(len(sites), bool))):

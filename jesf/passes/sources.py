@@ -63,7 +63,8 @@ def group_gaps(
     gaps: Mapping[int, np.ndarray], n_responses: int
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """The distinct sets of missing rows, the empty one first, and each response's set."""
-    numbers, pattern = {b"": 0}, np.zeros(n_responses, np.int64)
+    numbers = {b"": 0}
+    pattern = np.zeros(n_responses, np.int64)
     for response, rows in gaps.items():
         pattern[response] = numbers.setdefault(rows.astype(np.int64).tobytes(), len(numbers))
     return [np.frombuffer(key, np.int64) for key in numbers], pattern
@@ -166,7 +167,8 @@ class OnDask:
     def __init__(self, partitions: Partitions, sample: Inputs) -> None:
         # A sample cannot show that two responses have the same gaps, or the same weights.
         has_gaps = (sample.missing.n_gaps > 0) | sample.rows.has_weights_by_response
-        self._partitions, self._with_gaps = partitions, np.flatnonzero(has_gaps)
+        self._partitions = partitions
+        self._with_gaps = np.flatnonzero(has_gaps)
         self.gap_pattern = np.cumsum(has_gaps) * has_gaps
         self.sample = _partition(sample, self._with_gaps)
 
@@ -217,7 +219,8 @@ class Derived:
         self, source: Source, parents: np.ndarray, derive: Callable[[Rows], Matrix]
     ) -> None:
         patterns, numbers = np.unique(np.r_[0, source.gap_pattern[parents]], return_inverse=True)
-        self._source, self._derivation = source, _Derivation(derive, parents, patterns)
+        self._source = source
+        self._derivation = _Derivation(derive, parents, patterns)
         self.gap_pattern = numbers[1:]
         self.sample = self._derivation(source.sample)
 

@@ -72,19 +72,17 @@ class StripArranger(Arranger):
         return _OfLevel(level.features, self.centre, self.dtype, self.placement, matrix)
 
     def _arranged(self, rows: Rows, order: _Order) -> Arranged:
-        (count, size), n_dense = order.rows.shape, len(self.to_model)
+        count, size = order.rows.shape
+        n_dense = len(self.to_model)
         dense = np.empty((n_dense, count, size), self.dtype)
         absorbed = np.empty((count, self.features.block_size, size), self.dtype)
         for number in np.unique(order.levels):
             in_level = np.flatnonzero(order.levels == number)
             arranger = self._of_level(self.features.nested[number])
-            columns = arranger.at_once(rows, order.rows[in_level].ravel()).reshape(
-                -1, len(in_level), size
-            )
-            dense[:, in_level], absorbed[in_level] = (
-                columns[:n_dense],
-                columns[n_dense:].swapaxes(0, 1),
-            )
+            columns = arranger.at_once(rows, order.rows[in_level].ravel())
+            columns = columns.reshape(-1, len(in_level), size)
+            dense[:, in_level] = columns[:n_dense]
+            absorbed[in_level] = columns[n_dense:].swapaxes(0, 1)
         flat = order.rows.reshape(1, -1)
         blocks = self.blocks(rows, flat, dense.reshape(1, n_dense, -1))
         strips = Strips._make((absorbed[None], order.levels[None], None))

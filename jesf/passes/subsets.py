@@ -73,7 +73,8 @@ def subset_sums(
             for number, part in zip(numbers, parts, strict=True):
                 grams[number] += part
         if features.read_levels is not None:
-            z, levels = reader.unfold(columns, piece), features.read_levels(rows.take(piece_rows))
+            z = reader.unfold(columns, piece)
+            levels = features.read_levels(rows.take(piece_rows))
             for totals, chosen in zip(links, in_piece, strict=True):
                 roots = z[chosen, -1].astype(np.float64)
                 add_by_level(totals, levels[chosen], roots, z[chosen])

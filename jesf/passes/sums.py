@@ -58,13 +58,16 @@ class _RunningSums:
     """The running sums of one chunk of responses."""
 
     def __init__(self, reader: BlockReader, pilot: Pilot, start: int, width: int) -> None:
-        self._reader, self._width, self._own = reader, width, slice(start, start + width)
+        self._reader = reader
+        self._width = width
+        self._own = slice(start, start + width)
         self._count = len(pilot.scale[self._own])
         self._pilot = reader.placement.algebra.share(pilot.padded(self._own, width))
         self.sums: Accumulator[BlockSums] = Accumulator(reader)
 
     def add(self, piece: Piece, rows: Rows) -> None:
-        reader, placement = self._reader, self._reader.placement
+        reader = self._reader
+        placement = self._reader.placement
         y = placement.algebra.split(reader.fold(rows.y[piece.rows, self._own], self._width))
         prepare = reader.exact(weighted_residuals, precision=placement.precision)
         residuals = placement.rows.split(prepare(self._pilot, (piece.exact, y)))
@@ -100,7 +103,8 @@ def _sparse_sums(rows: Rows, features: Features, placement: Placement, progress:
     reader = BlockReader(features, placement, len(rows.keep))
     total, cross, squares = _no_sums(features.n_evaluated, rows.y.shape[1])
     for piece in reader.pieces(rows):
-        z, y = reader.columns(piece).astype(np.float64), rows.y[piece.rows].astype(np.float64)
+        z = reader.columns(piece).astype(np.float64)
+        y = rows.y[piece.rows].astype(np.float64)
         y.sum_duplicates()
         y.data = np.nan_to_num(y.data) * np.repeat(z[:, -1], np.diff(y.indptr))
         total += z.T @ z

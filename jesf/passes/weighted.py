@@ -58,7 +58,9 @@ def weighted_sums(
     """
     if features.nested:
         return _by_level(rows, features, weights, values, placement)
-    devices, size, count = placement.rows, features.n_evaluated, weights.shape[1]
+    devices = placement.rows
+    size = features.n_evaluated
+    count = weights.shape[1]
     links = np.zeros((count, features.n_levels, size))
     blocks = links[..., -1:, None]  # a view
     if not len(rows.keep):
@@ -77,10 +79,8 @@ def weighted_sums(
                 sums.add(reader.heavy(_block_sums)(None, (columns, *devices.split(given))))
                 progress.started(sums.running, 0)
             if features.read_levels is not None:
-                levels, z = (
-                    features.read_levels(rows.take(piece.rows)),
-                    reader.unfold(columns, piece),
-                )
+                levels = features.read_levels(rows.take(piece.rows))
+                z = reader.unfold(columns, piece)
                 for totals, row_weights in zip(links, weights[piece.rows].T, strict=True):
                     add_by_level(totals, levels, row_weights, z)
     grams, products = zip(*(sums.total() for sums in chunks.values()), strict=True)

@@ -33,9 +33,12 @@ WITHOUT_ESTIMATES = (Ending.RUNS_OFF, Ending.FAILED)
 
 
 def _given(problem: Problem, columns: np.ndarray, selection: Selection | None) -> FixedInputs:
-    layout, designs, count = problem.layout, problem.sums.designs[columns], len(columns)
+    layout = problem.layout
+    designs = problem.sums.designs[columns]
+    count = len(columns)
     shifts = np.array([design.centre for design in designs]) - problem.sums.complete.centre
-    pins, random = problem.aliasing.pins, problem.algebra.random
+    pins = problem.aliasing.pins
+    random = problem.algebra.random
     selected = np.zeros((count, layout.n_random), bool)
     is_barred = np.ones((count, len(layout.terms)), bool)
     if selection is None:
@@ -56,7 +59,10 @@ def _given(problem: Problem, columns: np.ndarray, selection: Selection | None) -
 
 
 def _solved(problem: Problem, fits: Fits) -> Solved:
-    layout, algebra, estimates, at = problem.layout, problem.algebra, fits.found, fits.response.at
+    layout = problem.layout
+    algebra = problem.algebra
+    estimates = fits.found
+    at = fits.response.at
     integrated = problem.spec.reml * layout.n_terms * np.log(2 * np.pi) / 2
     of_linear_models = np.full(len(fits.columns), np.nan)
     return Solved(
@@ -72,8 +78,11 @@ def _solved(problem: Problem, fits: Fits) -> Solved:
 
 
 def outcome_of(problem: Problem, fits: Fits, separations: np.ndarray, n_parameters: int) -> Outcome:
-    (given, _, at), estimates, count = fits.response, fits.found, len(fits.columns)
-    designs, pins = fits.designs.copy(), np.asarray(given.pins)
+    given, _, at = fits.response
+    estimates = fits.found
+    count = len(fits.columns)
+    designs = fits.designs.copy()
+    pins = np.asarray(given.pins)
     for place in np.flatnonzero(pins.any(axis=(1, 2))):
         designs[place] = with_pin(designs[place], pins[place])
     pearson = estimates.totals.dispersion(given.n_rows, estimates.edf)
@@ -81,10 +90,8 @@ def outcome_of(problem: Problem, fits: Fits, separations: np.ndarray, n_paramete
     status = np.array([STATUSES[ending] for ending in at.ending], object)
     status[fits.has_converged & estimates.is_capped] = Status.ON_A_BOUND
     status[fits.has_converged & ~np.isfinite(dispersion)] = Status.NUMERICAL_FAILURE
-    parameters, skew = (
-        np.asarray(estimates.parameters),
-        problem.algebra.real_columns(estimates.skew),
-    )
+    parameters = np.asarray(estimates.parameters)
+    skew = problem.algebra.real_columns(estimates.skew)
     score = problem.algebra.real_columns(estimates.score)
     with np.errstate(divide="ignore", invalid="ignore"):  # of responses that have no fit
         excess_p = special.ndtr(-estimates.totals.excess_z)
@@ -105,11 +112,14 @@ def outcome_of(problem: Problem, fits: Fits, separations: np.ndarray, n_paramete
 
 def _from_known_fits(solver: Solver, columns: np.ndarray, cold: Response) -> Response:
     """Replace the cold start by the fit in `Problem.start`, where that has converged."""
-    problem, family = solver.problem, solver.problem.spec.family
+    problem = solver.problem
+    family = solver.problem.spec.family
     if problem.start is None or problem.start.theta is None:
         return cold
-    start, known = take(cold, np.arange(len(columns))), problem.start.take(columns)
-    has_fit, at = np.isin(known.status, (Status.CONVERGED, Status.NO_SPATIAL_VARIANCE)), start.at
+    start = take(cold, np.arange(len(columns)))
+    known = problem.start.take(columns)
+    has_fit = np.isin(known.status, (Status.CONVERGED, Status.NO_SPATIAL_VARIANCE))
+    at = start.at
     at.effects[has_fit] = problem.algebra.padded_columns(known.effects[has_fit])
     put(at.point.theta, has_fit, tuple(problem.start.theta[columns[has_fit]].swapaxes(0, 1)))
     is_free = has_fit & ~at.is_plain
@@ -132,7 +142,8 @@ def _fit_batch(solver: Solver, columns: np.ndarray, selection: Selection | None)
 
 def _batches(problem: Problem, usable: np.ndarray) -> list[np.ndarray]:
     """Split the responses into batches of equal size, as large as the memory allows."""
-    layout, n_rows = problem.layout, len(problem.source.sample.rows.keep)
+    layout = problem.layout
+    n_rows = len(problem.source.sample.rows.keep)
     of_blocks = layout.n_absorbed * (4 * layout.n_dense + layout.block_size // 2)
     each = 8 * (n_rows + layout.n_dense**2 + of_blocks)
     count = -(-len(usable) * each // (2 * problem.placement.algebra.budget))
@@ -149,12 +160,15 @@ class Refinement(Protocol):
 
 
 def fit_family(problem: Problem, errors: Refinement) -> Outcome:
-    status, selection = problem.screen.status, None
+    status = problem.screen.status
+    selection = None
     if not problem.spec.is_random:
         selection = Selection(problem, problem.algebra.quiet)
         status = selection.screened(status)
-    outcome, solver = Outcome.blank(problem, status, errors.n_parameters), Solver(problem)
-    usable, compactor = np.flatnonzero(status == Status.CONVERGED), Compactor.if_needed(solver)
+    outcome = Outcome.blank(problem, status, errors.n_parameters)
+    solver = Solver(problem)
+    usable = np.flatnonzero(status == Status.CONVERGED)
+    compactor = Compactor.if_needed(solver)
     # Between its small products a threaded BLAS spins, on the cores that JAX needs.
     with serial_blas(), tracking(len(usable), "responses", problem.placement.progress) as progress:
         for columns in _batches(problem, usable):

@@ -23,8 +23,10 @@ class Compactor:
     """
 
     def __init__(self, solver: Solver, rows: OnDevices) -> None:
-        blocks, centre = rows.arranged.blocks, solver.problem.sums.complete.centre
-        self._solver, self._rows = solver, rows
+        blocks = rows.arranged.blocks
+        centre = solver.problem.sums.complete.centre
+        self._solver = solver
+        self._rows = rows
         if isinstance(blocks.absorbed, Strips):
             self._cells = np.asarray(blocks.absorbed.cells)[0]
         else:
@@ -32,7 +34,8 @@ class Compactor:
 
     @staticmethod
     def if_needed(solver: Solver) -> "Compactor | None":
-        layout, count = solver.problem.layout, len(solver.problem.source.gap_pattern)
+        layout = solver.problem.layout
+        count = len(solver.problem.source.gap_pattern)
         size = 2 * (layout.n_dense**2 + layout.n_absorbed * layout.block_size) * count
         has_few_others = bool(layout.nested) or 4 * layout.n_centred > 3 * layout.n_dense
         if size > MAX_EXACT_BYTES and has_few_others and solver.first_accuracy == Accuracy.COARSE:
@@ -45,7 +48,8 @@ class Compactor:
         dense, links, counts = map(np.asarray, rest)
         real = self._solver.problem.algebra.random.strip(np.arange(dense.shape[1]), 0)
         if self._solver.problem.layout.nested:
-            triangle, blocks = to_triangle(dense[real][:, real]), CoarseBlocks(self._cells, weights)
+            triangle = to_triangle(dense[real][:, real])
+            blocks = CoarseBlocks(self._cells, weights)
             return Design(design.n_rows, design.centre, triangle, links[:, real], counts, blocks)
         others = dense.astype(np.float32)[real[len(self._cells) :] - dense.shape[1]][:, real]
         return replace(design, triangle=CoarseGram(self._cells, weights, others))

@@ -27,8 +27,11 @@ class Search:
     """The non-local search for one batch of responses. Its methods change `fits` in place."""
 
     def __init__(self, solver: Solver, fits: Fits) -> None:
-        self._solver, self._problem, self.fits = solver, solver.problem, fits
-        self._layout, self._random = solver.problem.layout, solver.problem.algebra.random
+        self._solver = solver
+        self._problem = solver.problem
+        self.fits = fits
+        self._layout = solver.problem.layout
+        self._random = solver.problem.algebra.random
         self.separations = np.zeros(fits.response.given.pins.shape)
 
     def _solved(self, changed: Fits, most_rounds: int) -> Fits:
@@ -41,7 +44,8 @@ class Search:
 
     def _without_terms(self, chosen: np.ndarray) -> Fits:
         """Fit the GLM on X alone. The result can go on to a fit with the terms."""
-        columns, given = self.fits.columns[chosen], take(self.fits.response.given, chosen)
+        columns = self.fits.columns[chosen]
+        given = take(self.fits.response.given, chosen)
         was_barred = given.is_barred.copy()
         given.is_barred[:] = True
         glm = self._solver.solve(columns, self._solver.begin(columns, given))
@@ -50,10 +54,14 @@ class Search:
 
     def _pin_separated(self, glm: Fits, chosen: np.ndarray) -> np.ndarray:
         """Pin the GLMs' separated directions. True for each that has anything left to fit."""
-        sums, fixed, pins = self._problem.sums, self._layout.fixed, glm.response.given.pins
-        has_rest, n_padded = np.ones(len(chosen), bool), glm.response.given.selected.shape[1]
+        sums = self._problem.sums
+        fixed = self._layout.fixed
+        pins = glm.response.given.pins
+        has_rest = np.ones(len(chosen), bool)
+        n_padded = glm.response.given.selected.shape[1]
         for place in np.flatnonzero(glm.response.at.ending == Ending.RUNS_OFF):
-            column, unweighted = glm.columns[place], sums.designs[glm.columns[place]]
+            column = glm.columns[place]
+            unweighted = sums.designs[glm.columns[place]]
             spread = unweighted.gram[fixed, fixed] / sums.total_weight[column]
             information = glm.designs[place].gram[fixed, fixed] + pins[place]
             pin, projection, exists = separated(information, spread, unweighted.n_rows)
@@ -71,7 +79,8 @@ class Search:
         Where a term all but separates them, the Laplace approximation is too rugged for the
         rounds. Its variance is then capped lower and lower, until they converge.
         """
-        fits, endings = self.fits, self.fits.response.at.ending
+        fits = self.fits
+        endings = self.fits.response.at.ending
         chosen = np.flatnonzero(~np.isin(endings, (Ending.CONVERGED, Ending.NO_RESIDUAL)))
         if not chosen.size:
             return
@@ -98,7 +107,8 @@ class Search:
         return trial
 
     def try_other_hills(self) -> None:
-        fits, is_unsettled = self.fits, self.fits.has_converged
+        fits = self.fits
+        is_unsettled = self.fits.has_converged
         for _ in range(MAX_SWEEPS):
             has_risen = np.zeros_like(is_unsettled)
             for term in range(len(self._layout.terms)):
@@ -121,7 +131,8 @@ class Search:
         fits.response.given.is_barred[:] |= is_off & (price > 0)
         is_open = (price > 0) & ~is_off & fits.has_converged[:, None]
         while is_open.any():
-            best, savings = take(fits, np.arange(len(price))), np.zeros(len(price))
+            best = take(fits, np.arange(len(price)))
+            savings = np.zeros(len(price))
             for term in np.flatnonzero(is_open.any(axis=0)).tolist():
                 chosen = np.flatnonzero(is_open[:, term])
                 reduced = take(fits, chosen)
@@ -140,7 +151,8 @@ class Search:
 
     def select_vectors(self, selection: Selection) -> None:
         """Select ESF's vectors on the working linear model and refit, until the set is stable."""
-        fits, chosen = self.fits, np.flatnonzero(self.fits.has_converged)
+        fits = self.fits
+        chosen = np.flatnonzero(self.fits.has_converged)
         for _ in range(MAX_SWEEPS + 1):
             if not chosen.size:
                 return

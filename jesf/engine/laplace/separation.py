@@ -33,5 +33,6 @@ def separated(information: np.ndarray, spread: np.ndarray, n_rows: int) -> Separ
     values, axes = np.linalg.eigh(whiten @ information @ whiten.T)
     lacks_information = values < np.clip(FLAT_FOR_A_ROW * n_rows, *FLAT)
     is_flat = lacks_information & (values[-1] > SUBSTANTIAL)
-    pins, moves = root @ axes * is_flat, whiten.T @ axes * is_flat
+    pins = root @ axes * is_flat
+    moves = whiten.T @ axes * is_flat
     return Separated(pins @ pins.T, moves @ np.linalg.pinv(moves), bool(lacks_information.any()))

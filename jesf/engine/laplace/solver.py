@@ -64,7 +64,8 @@ class Solver:
 
     @cached_property
     def model(self) -> LaplaceOptions:
-        layout, spec = self.problem.layout, self.problem.spec
+        layout = self.problem.layout
+        spec = self.problem.spec
         plain = type(spec.family)(name="")
         return LaplaceOptions(plain, layout.priors, spec.reml)
 
@@ -89,8 +90,11 @@ class Solver:
         return layout.n_centred + is_alone * self.problem.algebra.random.extra
 
     def rows_in(self, dtype: str) -> OnDevices | Streamed:
-        problem, layout = self.problem, self.problem.layout
-        placement, source, complete = problem.placement.quiet, problem.source, problem.sums.complete
+        problem = self.problem
+        layout = self.problem.layout
+        placement = problem.placement.quiet
+        source = problem.source
+        complete = problem.sums.complete
         kind = StripArranger if layout.nested else Arranger
         arranger = kind(layout.features(defer=False), complete.centre, dtype, placement)
         devices = placement.algebra
@@ -98,7 +102,8 @@ class Solver:
         size = np.dtype(dtype).itemsize * complete.n_rows * self._row_length
         if size > room or not isinstance(source, InMemory):
             return Streamed(source, arranger)
-        rows, n_coarse = source.sample.rows, self._n_coarse if dtype == "float32" else 0
+        rows = source.sample.rows
+        n_coarse = self._n_coarse if dtype == "float32" else 0
         return OnDevices(arranger.whole(rows, problem.spec.family, n_coarse), rows, placement)
 
     @cached_property
@@ -151,7 +156,8 @@ class Solver:
         return real, to_triangle(real[:, None] * size + real)
 
     def design(self, column: int, gram: Gram) -> Design | None:
-        (real, in_triangle), layout = self._places, self.problem.layout
+        real, in_triangle = self._places
+        layout = self.problem.layout
         like = self.problem.sums.designs[column]
         links = np.asarray(gram.links[: layout.n_absorbed, real], np.float64)
         blocks = pack_blocks(np.asarray(gram.blocks[: layout.n_levels]))
@@ -163,8 +169,10 @@ class Solver:
         Those that need float64 are launched apart, after the others. A trial ends as soon as its
         log-likelihood is known well enough to compare.
         """
-        response, designs = take(start, np.arange(len(columns))), np.full(len(columns), None)
-        at, last_rounds = response.at, []
+        response = take(start, np.arange(len(columns)))
+        designs = np.full(len(columns), None)
+        at = response.at
+        last_rounds = []
         at.ending[:] = Ending.GOES_ON
         while (goes_on := np.asarray(at.ending == Ending.GOES_ON)).any():
             accuracy = int(at.accuracy[goes_on].min())
@@ -188,5 +196,6 @@ def restarted(response: Response, solver: Solver, most_rounds: int) -> Response:
     at.trust.radius[:] = MAX_RADIUS
     at.trust.stiffness[:] = np.eye(at.trust.stiffness.shape[1])
     at.accuracy[at.accuracy < Accuracy.FLOAT64] = solver.first_accuracy
-    at.n_rounds[:], response.given.most_rounds[:] = 1, most_rounds
+    at.n_rounds[:] = 1
+    response.given.most_rounds[:] = most_rounds
     return response

@@ -34,7 +34,8 @@ def _on_blocks(
     task: Callable[..., Result],
     vectorise: bool,
 ) -> Result:
-    (shared, blocks), (columns, batch) = constants, lanes
+    shared, blocks = constants
+    columns, batch = lanes
     return task(ResidentSupplier(model, shared, blocks, columns, vectorise), *batch, is_active)
 
 
@@ -82,7 +83,8 @@ class Launcher:
             8 * size * (4 if placement.algebra.is_cpu else 16 + 2 * STRIP_ROWS * n_columns // size)
         )
         cost = self.cost._replace(bytes=self.cost.bytes + of_block + 8 * arranged.order.size)
-        constants, options = (self.shared, arranged.blocks), {"model": self.model, "task": task}
+        constants = self.shared, arranged.blocks
+        options = {"model": self.model, "task": task}
         return map_lanes(_on_blocks, constants, (columns, batch), placement, cost, **options)
 
 
@@ -145,7 +147,8 @@ class _FromSource:
         return cast(Result, self.source.total(of_partition, self.arranger.placement, _add))
 
     def each(self, step: Callable[..., Result], is_active: Array, *batch: object) -> Result:
-        launcher, placement = self.launcher, self.arranger.placement
+        launcher = self.launcher
+        placement = self.arranger.placement
         options = {"model": launcher.model, "task": step}
         return cast(
             Result,

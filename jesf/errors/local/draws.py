@@ -26,10 +26,12 @@ class ProcessDraws:
         self, process: Process, params: np.ndarray, n_neighbors: int, placement: Placement
     ) -> None:
         n_points = len(process.points)
-        self._ranks, self._spreads = np.argsort(random_order(n_points)), np.empty(n_points)
+        self._ranks = np.argsort(random_order(n_points))
+        self._spreads = np.empty(n_points)
         whitener = sparse.eye_array(n_points, format="csc")
         for patch in make_patches(process.points, n_neighbors):
-            given, ranks = process.condition(params, patch, placement), self._ranks[patch.rows]
+            given = process.condition(params, patch, placement)
+            ranks = self._ranks[patch.rows]
             neighbours = self._ranks[patch.needed[patch.places[:, :-1]]]
             places = ranks.repeat(neighbours.shape[1]), neighbours.ravel()
             whitener -= sparse.csc_array((given.weights.ravel(), places), whitener.shape)
@@ -47,7 +49,8 @@ class KrigingErrors:
     """Draws one response's kriging errors, at rows that are all kept."""
 
     def __init__(self, kriging: Kriging, rows: Rows, count: int, placement: Placement) -> None:
-        self._kriging, points = kriging, kriging.locate(rows.sites)
+        self._kriging = kriging
+        points = kriging.locate(rows.sites)
         self._weights = kriging.weights(points, count)
         together = np.vstack([kriging.process.points, points])
         distinct, self._places = np.unique(together, axis=0, return_inverse=True)

@@ -40,7 +40,9 @@ class Kriging:
         kernel: str,
     ) -> None:
         known = np.flatnonzero(~np.isnan(residuals))
-        self.anchors, self._residuals, self.params = anchors.take(known), residuals[known], params
+        self.anchors = anchors.take(known)
+        self._residuals = residuals[known]
+        self.params = params
         self._known = known
         self._posterior = posterior
         self.process = Process.of(self.anchors, posterior.layout.basis, kernel)
@@ -64,7 +66,8 @@ class Kriging:
     def _condition(self, points: np.ndarray, nearest: np.ndarray) -> Conditionals:
         offsets = self.process.points[nearest] - points[:, None]
         nuggets = np.pad(self.process.nuggets[nearest], ((0, 0), (0, 1)))
-        around, placement = (offsets, nearest >= 0, nuggets), self._posterior.placement
+        around = offsets, nearest >= 0, nuggets
+        placement = self._posterior.placement
         return conditionals(self.process.kernel, self.params, *around, placement)
 
     def weights(self, points: np.ndarray, count: int) -> sparse.csr_array:
@@ -84,11 +87,13 @@ class Kriging:
 
         With `leave_out` the rows are the anchors, and none is predicted from itself.
         """
-        features, kept = self._posterior.features, np.flatnonzero(rows.keep)
+        features = self._posterior.features
+        kept = np.flatnonzero(rows.keep)
         reader = BlockReader(features, self._posterior.placement, 2 * BLOCK_ROWS)
         root = self._posterior.roots(features).dense[0] if with_variance else None
         for start in range(0, len(kept), BLOCK_ROWS):
-            block, of_effects = kept[start : start + BLOCK_ROWS], None
+            block = kept[start : start + BLOCK_ROWS]
+            of_effects = None
             points = self.locate(rows.sites[block])
             nearest = self._nearest(points, count, block if leave_out else None)
             given = self._condition(points, nearest)
@@ -111,7 +116,5 @@ class Kriging:
         for kriged in self.at(self.anchors, count, with_variance=True, leave_out=True):
             leverages = kriged.of_effects / (kriged.of_process + self.process.nuggets[kriged.rows])
             residuals = self._residuals[kriged.rows] - kriged.shift
-            yield (
-                self._known[kriged.rows],
-                residuals / np.where(leverages < 1, 1 - leverages, np.nan),
-            )
+            divisors = np.where(leverages < 1, 1 - leverages, np.nan)
+            yield self._known[kriged.rows], residuals / divisors

@@ -63,7 +63,8 @@ class _Memo(Generic[Value]):
     """Computes values for many parameters at once, with an LRU cache of those at nodes."""
 
     def __init__(self, compute: Callable[[np.ndarray], Sequence[Value]], bytes_each: int) -> None:
-        self._compute, self._room = compute, CACHE_BYTES // bytes_each
+        self._compute = compute
+        self._room = CACHE_BYTES // bytes_each
         self._known: dict[bytes, Value] = {}
 
     def __call__(self, params: np.ndarray, region: Region) -> list[Value]:
@@ -101,7 +102,8 @@ class Lattice:
         self, step: Callable[..., Value], patch: Patch, given: object, params: np.ndarray
     ) -> Value:
         """Run `step` on one patch for each pair of parameters, in shared launches."""
-        process, placement = self.shared.process, self.shared.placement.quiet
+        process = self.shared.process
+        placement = self.shared.placement.quiet
         n_padded, size = patch.padded_places.shape
         job = Job(given, params)
         cost = Cost(64 * TILE_ROWS * size**2 + 24 * n_padded * size, recurs=True)
@@ -113,9 +115,11 @@ class Lattice:
         return _apart(self._run(_whitener, sample, self.shared.around(sample), params))
 
     def _whiten(self, params: np.ndarray) -> list[Whitened]:
-        shared, size = self.shared, self.shared.features.n_evaluated
+        shared = self.shared
+        size = self.shared.features.n_evaluated
         to_model = shared.to_model(np.eye(size))
-        grams, by_patch = np.zeros((len(params), 3, size, size)), []
+        grams = np.zeros((len(params), 3, size, size))
+        by_patch = []
         for number, patch in enumerate(shared.patches):
             given = shared.on_devices(number), pad(to_model, size, axis=1)
             of_patch, whiteners = self._run(_grams_and_whitener, patch, given, params)

@@ -72,7 +72,8 @@ class Local(Errors):
         return True
 
     def batches(self, problem: Problem, responses: np.ndarray, blank: Choice) -> Iterator[Rounds]:
-        (rows, lacking), pilot = problem.source.sample, problem.sums.pilot
+        rows, lacking = problem.source.sample
+        pilot = problem.sums.pilot
         for positions in by_design(problem.sums.designs[responses]).values():
             alike = responses[positions]
             kept = np.flatnonzero(without(rows.keep, lacking[problem.source.gap_pattern[alike[0]]]))
@@ -90,20 +91,18 @@ class Local(Errors):
 
     def refine(self, solver: Solver, fits: Fits, outcome: Outcome) -> None:
         assert outcome.of_family is not None
-        problem, (rows, lacking) = solver.problem, solver.problem.source.sample
+        problem = solver.problem
+        rows, lacking = solver.problem.source.sample
         patterns = np.where(fits.has_converged, problem.source.gap_pattern[fits.columns], -1)
         for pattern in np.unique(patterns[patterns >= 0]):
-            alike, is_used = (
-                np.flatnonzero(patterns == pattern),
-                without(rows.keep, lacking[pattern]),
-            )
+            alike = np.flatnonzero(patterns == pattern)
+            is_used = without(rows.keep, lacking[pattern])
             tiles = Tiles(problem, np.flatnonzero(is_used))
             for local_fits in RangeSearch(solver, tiles, take(fits, alike)).run():
                 places = alike[local_fits.places]
                 separations = outcome.of_family.separations[places]
-                put(
-                    outcome, places, outcome_of(problem, local_fits.fits, separations, N_PARAMETERS)
-                )
+                refined = outcome_of(problem, local_fits.fits, separations, N_PARAMETERS)
+                put(outcome, places, refined)
                 outcome.error_parameters[places] = local_fits.parameters
                 outcome.status[places[local_fits.is_on_bound]] = Status.ON_A_BOUND
                 for place, working in zip(places, local_fits.working, strict=True):
@@ -171,15 +170,12 @@ class Local(Errors):
         """Yield the position and the `Kriging` of each response that has a local process."""
         assert self.anchors is not None and estimates.error_residuals is not None
         for response in np.flatnonzero(~np.isnan(estimates.error_parameters[:, 0])).tolist():
-            anchors, weights = self.anchors, estimates.error_weights
+            anchors = self.anchors
+            weights = estimates.error_weights
             anchors = anchors if weights is None else replace(anchors, weights=weights[response])
             fitted = estimates.error_residuals[response], estimates.error_parameters[response]
-            yield (
-                response,
-                Kriging(
-                    posterior.take(slice(response, response + 1)), anchors, *fitted, self.kernel
-                ),
-            )
+            of_response = posterior.take(slice(response, response + 1))
+            yield response, Kriging(of_response, anchors, *fitted, self.kernel)
 
     def adjust(
         self,
@@ -194,7 +190,8 @@ class Local(Errors):
         total = int(n_local * rows.keep.sum())
         with tracking(total, "rows", posterior.placement.progress) as progress:
             for response, kriging in self._krigings(posterior, estimates):
-                count, with_variance = 2 * self.n_neighbors, variance is not None
+                count = 2 * self.n_neighbors
+                with_variance = variance is not None
                 for kriged in kriging.at(rows, count, with_variance=with_variance):
                     mean[kriged.rows, response] += kriged.shift
                     of_process[kriged.rows, response] = kriged.of_process
@@ -214,7 +211,8 @@ class Local(Errors):
 
     def left_out(self, posterior: Posterior, estimates: Estimates, rows: Rows) -> np.ndarray:
         assert estimates.error_residuals is not None
-        kept, mean = np.flatnonzero(rows.keep), posterior.mean(rows)
+        kept = np.flatnonzero(rows.keep)
+        mean = posterior.mean(rows)
         predictors = np.full_like(mean, np.nan)
         for response, kriging in self._krigings(posterior, estimates):
             values = mean[kept, response] + estimates.error_residuals[response]
@@ -228,10 +226,8 @@ class Local(Errors):
         params = estimates.error_parameters[0]
         if np.isnan(params).any():
             return super().whiten(posterior, estimates, rows, residuals)
-        process, white = (
-            Process.of(rows, posterior.layout.basis, self.kernel),
-            np.empty_like(residuals),
-        )
+        process = Process.of(rows, posterior.layout.basis, self.kernel)
+        white = np.empty_like(residuals)
         for patch in make_patches(process.points, self.n_neighbors):
             given = process.condition(params, patch, posterior.placement)
             white[patch.rows] = whitener(patch, given) @ residuals[patch.needed]

@@ -68,14 +68,16 @@ def random_order(n_points: int) -> np.ndarray:
 def earlier_neighbours(points: np.ndarray, count: int) -> np.ndarray:
     """For each point, the nearest (n, count) of those before it in a seeded random order."""
     order = random_order(len(points))
-    ordered, neighbours = points[order], np.full((len(points), count), ABSENT)
+    ordered = points[order]
+    neighbours = np.full((len(points), count), ABSENT)
     start = 0
     while start < len(points):
         stop = min(max(int(start * GROWTH), 4 * count), len(points))
         tree = KDTree(ordered[:stop], balanced_tree=False)
         workers = -1 if stop > 5000 else 1
         for first in range(start, stop, BLOCK_ROWS):
-            asking, k = np.arange(first, min(first + BLOCK_ROWS, stop)), int(1.6 * count) + 2
+            asking = np.arange(first, min(first + BLOCK_ROWS, stop))
+            k = int(1.6 * count) + 2
             while asking.size:
                 _, near = tree.query(ordered[asking], min(k, stop), workers=workers)
                 near = np.where(near < asking[:, None], order[near], ABSENT)

@@ -58,7 +58,9 @@ class RangeSearch:
     """Searches the ranges of responses that have the same rows and converged plain fits."""
 
     def __init__(self, solver: Solver, tiles: Tiles, plain: Fits) -> None:
-        self._solver, self._tiles, self._plain = solver, tiles, plain
+        self._solver = solver
+        self._tiles = tiles
+        self._plain = plain
         self._solvers: dict[int, TiledSolver] = {}
         self._nodes = np.zeros(len(plain.columns), int)  # of each one's best fit
         self._best = self._at(0).solve(plain.columns, self._start(), is_trial=True)
@@ -81,7 +83,8 @@ class RangeSearch:
         start = take(start, np.arange(len(self._nodes)))
         at = start.at
         at.effects[:, : plain.effects.shape[1]] = plain.effects + plain.step
-        at.point.working[:], at.is_plain[:] = plain.point.working, plain.is_plain
+        at.point.working[:] = plain.point.working
+        at.is_plain[:] = plain.is_plain
         for with_tiles, without_tiles in zip(at.point.theta, plain.point.theta, strict=True):
             with_tiles[:, :-1] = without_tiles
         return start
@@ -115,26 +118,31 @@ class RangeSearch:
         }:
             for node in set(wanted.values()):
                 places = np.array([place for place, asked in wanted.items() if asked == node])
-                columns, start = self._plain.columns[places], self._moved(places, node)
+                columns = self._plain.columns[places]
+                start = self._moved(places, node)
                 fits = self._at(node).solve(columns, start, is_trial=True)
                 new_heights = self._heights(fits, places)
                 for place, height in zip(places, new_heights, strict=True):
                     heights[place][node] = float(height)
                 is_best = new_heights > tops[places]
                 put(self._best, places[is_best], take(fits, is_best))
-                self._nodes[places[is_best]], tops[places[is_best]] = node, new_heights[is_best]
+                self._nodes[places[is_best]] = node
+                tops[places[is_best]] = new_heights[is_best]
         return tops
 
     def _finish(self, contends: np.ndarray) -> np.ndarray:
         """Converge the contending trials to the usual tolerances, and return all gains."""
         for node in np.unique(self._nodes[contends]).tolist():
-            places, solver = np.flatnonzero(contends & (self._nodes == node)), self._at(node)
+            places = np.flatnonzero(contends & (self._nodes == node))
+            solver = self._at(node)
             trials = take(self._best, places)
             put(self._best, places, solver.solve(trials.columns, trials.response))
         return self._heights(self._best, np.arange(len(contends)))
 
     def _collapsed(self, node: int, places: np.ndarray) -> LocalFits:
-        solver, tiled, order = self._at(node), take(self._best, places), self._tiles.places.ravel()
+        solver = self._at(node)
+        tiled = take(self._best, places)
+        order = self._tiles.places.ravel()
         grams, residuals, weights = solver.collapse(tiled.columns, tiled.response)
         fits: Fits = jax.tree.map(_first_part, take(self._plain, places), tiled)
         for place, (column, gram) in enumerate(zip(fits.columns, grams, strict=True)):

@@ -46,9 +46,12 @@ class Whitening:
     def __init__(
         self, problem: Problem, responses: np.ndarray, lattice: Lattice, y: np.ndarray
     ) -> None:
-        self._problem, self.responses, self._y = problem, responses, y
+        self._problem = problem
+        self.responses = responses
+        self._y = y
         self.start = problem.first_choice(responses)
-        self._lattice, self._shared = lattice, lattice.shared
+        self._lattice = lattice
+        self._shared = lattice.shared
         self._ascents: list[Ascent] = []
         self._whitened: Sequence[Whitened] = ()  # for the responses of this round
         self._to_beat = np.zeros(len(responses))
@@ -58,7 +61,8 @@ class Whitening:
         self._afresh = np.ones(len(responses), bool)
 
     def _whitened_systems(self, moving: np.ndarray, plain: Systems) -> Systems:
-        shared, y = self._shared, self._y[moving]
+        shared = self._shared
+        y = self._y[moving]
         params = np.array([self._ascents[response].proposal for response in moving])
         self._whitened = self._lattice.at(params)
         cross = np.zeros((len(y), shared.features.n_evaluated))
@@ -89,7 +93,8 @@ class Whitening:
         return np.asarray((solved.residual_squares + solved.penalty) / dof)
 
     def _slopes(self, moving: np.ndarray, solved: Solved, roots: np.ndarray) -> Iterable[Slope]:
-        shared, variances = self._shared, self._variances(solved)
+        shared = self._shared
+        variances = self._variances(solved)
         residuals = shared.residuals(self._y[moving], solved.effects)
         whitened, self._whitened = self._whitened, ()
         by_patch = (
@@ -101,7 +106,8 @@ class Whitening:
         totals = ResidualSums._make(map(sum, zip(*by_patch, strict=True)))
 
         def slope_of(place: int) -> Slope:
-            sums, root = take(totals, place), roots[place]
+            sums = take(totals, place)
+            root = roots[place]
             of_residuals = slope(
                 float(solved.loglik[place]), sums, variances[place], residuals.shape[1]
             )
@@ -112,13 +118,14 @@ class Whitening:
 
     def _starts(self, residuals: np.ndarray) -> Iterable[np.ndarray]:
         """Each response's start: the best node for its plain residuals at a sample of rows."""
-        region, sample, placement = self._shared.region, self._shared.sample, self._shared.placement
+        region = self._shared.region
+        sample = self._shared.sample
+        placement = self._shared.placement
         starts = [Ascent(region.guess, region, START_TOLERANCE) for _ in residuals]
         moving = list(range(len(starts)))
         while moving:
-            whiteners = self._lattice.sample_at(
-                np.array([starts[response].proposal for response in moving])
-            )
+            proposals = np.array([starts[response].proposal for response in moving])
+            whiteners = self._lattice.sample_at(proposals)
             totals = sample.map(residual_sums, whiteners, residuals[moving], placement)
             for response, *sums in zip(moving, *totals, strict=True):
                 starts[response].observe(residual_slope(ResidualSums._make(sums), len(sample.rows)))
@@ -144,7 +151,8 @@ class Whitening:
 
     def _go_on(self, response: int) -> str:
         """A response's status after a step. After a weak maximum it restarts at a longer range."""
-        ascent, to_beat = self._ascents[response], self._to_beat[response]
+        ascent = self._ascents[response]
+        to_beat = self._to_beat[response]
         is_kept = ascent.height > to_beat
         if not is_kept and ascent.params[1] < self._searched_range[response]:
             return Status.CONVERGED  # on its way back to the last maximum
@@ -164,7 +172,8 @@ class Whitening:
 
     def _restart(self, response: int) -> _Restart | None:
         """Where to look for a higher maximum than the one a response has reached, if anywhere."""
-        ascent, region = self._ascents[response], self._shared.region
+        ascent = self._ascents[response]
+        region = self._shared.region
         gain = ascent.height - self._plain_loglik[response]
         log_range = ascent.params[1]
         is_low = LOW_HILL[0] < gain < LOW_HILL[1]
@@ -182,7 +191,8 @@ class Whitening:
     def judge(
         self, moving: np.ndarray, systems: Systems, choice: Choice, solved: Solved
     ) -> Verdict:
-        layout, algebra = self._problem.layout, self._problem.algebra.quiet
+        layout = self._problem.layout
+        algebra = self._problem.algebra.quiet
         # The BIC penalty makes rounds that selected different terms comparable.
         price = np.sum(prices(layout, systems) * (solved.term_edf > 0), axis=1)
         solved = solved._replace(loglik=solved.loglik - price)
@@ -191,7 +201,8 @@ class Whitening:
         roots = algebra.roots(systems.designs, solved.variances).dense
         roots = roots if self._problem.spec.reml else roots[:, : layout.n_random]
         self._afresh[moving] = False
-        keep, status = np.zeros(len(moving), bool), statuses(len(moving), GOES_ON)
+        keep = np.zeros(len(moving), bool)
+        status = statuses(len(moving), GOES_ON)
         for place, observed in enumerate(self._slopes(moving, solved, roots)):
             response = moving[place]
             is_best = self._ascents[response].observe(observed)

@@ -46,14 +46,17 @@ class Ascent:
     def __init__(
         self, start: np.ndarray, region: Region, tolerance: float, to_beat: float | None = None
     ) -> None:
-        self._region, self._tolerance, self._to_beat = region, tolerance, to_beat
+        self._region = region
+        self._tolerance = tolerance
+        self._to_beat = to_beat
         self.params = self.proposal = region.nearest_node(start)
         self.is_at_node = True  # whether `proposal` is a node
         self.ended = self.converged = False
         self._best: Slope | None = None
         self._curvature = np.zeros((2, 2))
         self._seen: set[bytes] = set()
-        self._radius, self._n_steps = MAX_STEP, 0
+        self._radius = MAX_STEP
+        self._n_steps = 0
 
     @property
     def height(self) -> float:
@@ -62,7 +65,8 @@ class Ascent:
     def observe(self, new: Slope) -> bool:
         """Record the evaluation at `proposal` and propose anew. True if it is the best so far."""
         self._seen.add(self.proposal.tobytes())
-        old, step = self._best, self.proposal - self.params
+        old = self._best
+        step = self.proposal - self.params
         length = float(np.linalg.norm(step))
         is_best = old is None or bool(new.value > old.value)
         best = self._best = new if old is None or is_best else old
@@ -91,10 +95,12 @@ class Ascent:
 
     def _propose(self, model: Slope) -> None:
         value, gradient, curvature = model
-        (lower, upper), identity = self._region.bounds, np.eye(len(gradient))
+        lower, upper = self._region.bounds
+        identity = np.eye(len(gradient))
         free = np.where(gradient < 0, self.params > lower, self.params < upper)
         gradient, system = gradient * free, curvature * np.outer(free, free) + 1e-6 * identity
-        step, damping = np.linalg.solve(system, gradient), 1e-3
+        step = np.linalg.solve(system, gradient)
+        damping = 1e-3
         self._n_steps += 1
         tolerance = self._tolerance_for(value, step)
         self.converged = bool(gradient @ step / 2 < tolerance or self._radius < LEAST_STEP)

@@ -51,7 +51,8 @@ class Tiles:
     """One set of rows cut into tiles, with the columns that all responses and ranges share."""
 
     def __init__(self, problem: Problem, kept: np.ndarray) -> None:
-        self.problem, self.kept = problem, kept
+        self.problem = problem
+        self.kept = kept
         self.rows = problem.source.sample.rows
         self._points = problem.layout.basis._points(self.rows.sites[kept])
         count = power_of_two(-(-len(kept) // MAX_TILE_ROWS))
@@ -79,8 +80,10 @@ class Tiles:
 
     def _dense_columns(self, dtype: str) -> Arranged:
         if dtype not in self._dense:
-            problem, placement = self.problem, self.problem.placement.quiet
-            features, centre = problem.layout.features(defer=False), problem.sums.complete.centre
+            problem = self.problem
+            placement = self.problem.placement.quiet
+            features = problem.layout.features(defer=False)
+            centre = problem.sums.complete.centre
             arranger = Arranger(features, centre, dtype, placement)
             order = np.where(self.places == NO_ROW, NO_ROW, self.kept[self.places]).reshape(1, -1)
             blocks = arranger.blocks(self.rows, order, arranger.at_once(self.rows, order[0])[None])
@@ -134,14 +137,16 @@ class TiledSolver(Solver):
     @property
     def structure(self) -> Structure:
         owners, spectrum, _ = self.problem.algebra.structure
-        number, size = len(self.problem.layout.terms), self.tiles.places.size
+        number = len(self.problem.layout.terms)
+        size = self.tiles.places.size
         with_tiles = np.append(owners, np.full(size, number, np.int32))
         in_blocks = np.array([number], np.int32)
         return Structure._make((with_tiles, np.append(spectrum, np.ones(size)), in_blocks))
 
     @property
     def cost(self) -> Cost:
-        places, n_dense = self.tiles.places, self.problem.layout.n_dense
+        places = self.tiles.places
+        n_dense = self.problem.layout.n_dense
         of_tiles = 12 * 8 * places.size * (n_dense + places.shape[1])
         return super().cost._replace(bytes=super().cost.bytes + of_tiles, is_brief=self.is_small)
 
@@ -157,7 +162,8 @@ class TiledSolver(Solver):
 
         For a change u in the process, whose covariance is K, it is u + K⁻¹u / weights.
         """
-        roots, shape = self.roots, weights.shape
+        roots = self.roots
+        shape = weights.shape
         effects = np.reshape(estimates.skew[:, -shape[1] :], (shape[0], len(roots), 1, -1))
         process = (effects @ roots).reshape(shape)
         scores = (effects / np.sum(roots**2, axis=2)[:, None] @ roots).reshape(shape)

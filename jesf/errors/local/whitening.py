@@ -52,7 +52,8 @@ class Neighbourhoods:
 
     def __init__(self, problem: Problem, rows: Rows, response: int) -> None:
         """`response` is any one of those that have these rows."""
-        self.rows, self.placement = rows, problem.placement
+        self.rows = rows
+        self.placement = problem.placement
         self._centre = problem.sums.designs[response].centre
         self._pinned = partial(problem.aliasing.pinned, response=response)
         self.features = problem.layout.features(defer=True)
@@ -100,7 +101,8 @@ class Neighbourhoods:
 
     def residuals(self, y: np.ndarray, effects: np.ndarray) -> np.ndarray:
         """The residuals (R, n) of y (R, n) at effects (R, P)."""
-        residuals, weights = np.empty_like(y), self.to_evaluated(effects)
+        residuals = np.empty_like(y)
+        weights = self.to_evaluated(effects)
         for number, patch in enumerate(self.patches):
             residuals[:, patch.needed] = y[:, patch.needed] - weights @ self.columns(number).T
         return residuals
@@ -120,10 +122,13 @@ class Neighbourhoods:
 
     @cached_property
     def region(self) -> Region:
-        sample, points, nuggets = self.sample, self.process.points, self.process.nuggets
+        sample = self.sample
+        points = self.process.points
+        nuggets = self.process.nuggets
         members = points[sample.needed][sample.places]
         reach = np.linalg.norm(members - members[:, -1:], axis=2).max(axis=1)
-        extent, log_nugget = np.ptp(points, axis=0).max(), np.log(nuggets).mean()
+        extent = np.ptp(points, axis=0).max()
+        log_nugget = np.log(nuggets).mean()
         typical = np.median(reach[reach > 0]) if reach.any() else extent / 100
         log_ranges = np.log([typical / 1000, extent])
         is_rough = self.process.kernel is exponential
