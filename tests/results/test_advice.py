@@ -26,7 +26,7 @@ def accepts(case, monkeypatch):
 
     def ask(**options):
         with monkeypatch.context() as patch, pytest.raises((Accepted, ValueError)) as raised:
-            patch.setattr("jesf.models.fitting.fit_all", stop)
+            patch.setattr("jesf.models.fitting.fit_together", stop)
             jesf.resf(np.round(np.abs(case.y)), case.x, **(case.given | options))
         return raised.type is Accepted
 
