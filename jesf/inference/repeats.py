@@ -50,11 +50,9 @@ def _by_sites(rows: Rows, find: Callable[[np.ndarray], np.ndarray], sample: np.n
 
 
 def _keys(sites: np.ndarray) -> np.ndarray:
-    """A numeric key for each site. The irrational multiplier keeps the sites of a grid apart."""
-    keys = np.zeros(len(sites))
-    for axis in sites.T:
-        keys = keys * 2**0.5 + axis
-    return keys
+    """A hash (n,) of each site's coordinates."""
+    without_negative_zeros = pd.DataFrame(sites + 0.0)
+    return np.asarray(pd.util.hash_pandas_object(without_negative_zeros, index=False))
 
 
 def same_sites(rows: Rows) -> Repeats | None:

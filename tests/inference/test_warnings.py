@@ -1,10 +1,12 @@
 """One warning for each cause, and none on sound data: any other would fail these tests."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 import jesf
-from jesf.inference.repeats import jitter_radius
+from jesf.inference.repeats import jitter_radius, same_sites
 from jesf.inputs.rows import Rows
 
 
@@ -138,3 +140,14 @@ def test_skewed_residuals_do_not_seem_to_agree_within_sites(case, family):
     only_warning(
         "1 of 8 .*site_effects=True", jesf.resf, y, coords=sites, basis=case.basis, family=family
     )
+
+
+@pytest.mark.parametrize("n_axes", [1, 2, 3])
+def test_the_sites_of_a_grid_are_not_taken_for_repeated_visits(n_axes):
+    grid = np.indices((10,) * n_axes).reshape(n_axes, -1).T.astype(float)
+
+    def rows(sites):
+        return SimpleNamespace(sites=sites, keep=np.ones(len(sites), bool))
+
+    assert same_sites(rows(grid)) is None
+    assert same_sites(rows(np.vstack([grid, np.where(grid == 0, -0.0, grid)]))).cells.min() == 0
