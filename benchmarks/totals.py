@@ -100,7 +100,7 @@ def nino(options):
     return pd.DataFrame(rows)
 
 
-def _of_many(count):
+def _batch_views(count):
     rng = np.random.default_rng(0)
     sites, cells = rng.random((5000, 2)), rng.random((100_000, 2))
     y = rng.poisson(np.exp(smooth_fields(sites, count, rng)))
@@ -112,7 +112,7 @@ def _of_many(count):
 
 def cost(options):
     """Over 100,000 cells."""
-    return pd.DataFrame([in_new_process(_of_many, count) for count in options.responses])
+    return pd.DataFrame([in_new_process(_batch_views, count) for count in options.responses])
 
 
 def add_options(parser):

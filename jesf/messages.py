@@ -31,7 +31,7 @@ def warn(message: str) -> None:
     warnings.warn(message, JesfWarning, stacklevel=frames_to_caller() + 1)
 
 
-def warn_of_idle(idle: Mapping[str, bool]) -> None:
+def warn_of_ignored(idle: Mapping[str, bool]) -> None:
     """Warn of arguments that have no effect. `idle` maps each reason to whether it holds."""
     if reasons := [reason for reason, holds in idle.items() if holds]:
         warn(f"Ignored: {'; '.join(reasons)}.")

@@ -64,7 +64,7 @@ def compass(points: np.ndarray, lonlat: bool) -> np.ndarray:
     return np.asarray(axes / np.linalg.norm(axes, axis=1, keepdims=True))
 
 
-def squeeze_of(anisotropy: Anisotropy, points: np.ndarray, lonlat: bool) -> np.ndarray:
+def isotropising_map(anisotropy: Anisotropy, points: np.ndarray, lonlat: bool) -> np.ndarray:
     """The linear map (D, D) of the points under which the field is isotropic.
 
     It shrinks all but the short axis, so that on the sphere the long one follows a great circle.

@@ -13,8 +13,8 @@ from jesf.basis.anisotropy import (
     ISOTROPY,
     Anisotropy,
     check_plane,
+    isotropising_map,
     read_anisotropy,
-    squeeze_of,
     squeezed,
 )
 from jesf.basis.kernels import check_kernel
@@ -26,7 +26,7 @@ from jesf.basis.knots import (
     kmeans_knots,
 )
 from jesf.basis.limits import check_knots, max_knots
-from jesf.basis.record import Basis, KernelBasis, NoPatternError, Options
+from jesf.basis.record import Basis, BuildOptions, KernelBasis, NoPatternError
 from jesf.basis.samples import SampleBasis, build_samples
 from jesf.basis.strays import find_strays, stray_rows, warn_of_strays
 from jesf.basis.tree import longest_edge
@@ -56,7 +56,7 @@ from jesf.runtime.threads import blas_for
 DEFAULT_VECTORS = 200
 MAX_AUTO_EXACT = 2000
 POSITIVE = 1e-8  # of the largest eigenvalue; a smaller one is rounding
-RUINED = 0.7  # warn if outlying sites leave under this share of the vectors
+LEAST_SHARE_OF_VECTORS = 0.7  # warn if outlying sites leave under this share of the vectors
 
 
 def moran_basis(
@@ -147,7 +147,7 @@ def moran_basis(
         return build_samples(build, sites, keep, levels, grouping.levels, keep.sum(), placement)
 
 
-def _own_knots(knots: object, sites: Sites, lonlat: bool) -> np.ndarray:
+def _read_given_knots(knots: object, sites: Sites, lonlat: bool) -> np.ndarray:
     """Check the user's knots, and give the distinct ones as points in space."""
     given = read_sites(to_pandas(knots), sites.crs)
     if given.values.shape[1] != sites.values.shape[1] or not given.complete.all():
@@ -248,11 +248,11 @@ def build_basis(
     if anisotropy != ISOTROPY:
         check_plane(sites.values.shape[1])
         sample = to_space(sites.values[sample_rows(keep, SAMPLE_ROWS, seed)], lonlat)
-        squeeze = squeeze_of(anisotropy, sample, lonlat)
+        squeeze = isotropising_map(anisotropy, sample, lonlat)
     if knots is None:
         points, counts = _choose_knots(sites, keep, lonlat, n_knots, method, seed, squeeze)
     else:
-        points = _own_knots(knots, sites, lonlat)
+        points = _read_given_knots(knots, sites, lonlat)
         counts = None
     if len(points) < 2:
         source = "coords" if knots is None else "knots"
@@ -267,7 +267,7 @@ def build_basis(
     eigenvalues, functions = spectrum(reach)
     if kernel_range is None and (strays := find_strays(located)):
         possible = len(spectrum(strays.kernel_range)[0])
-        if len(eigenvalues) < RUINED * possible:
+        if len(eigenvalues) < LEAST_SHARE_OF_VECTORS * possible:
             rows = stray_rows(sites, keep, lonlat, points, strays)
             ranges = reach, strays.kernel_range
             warn_of_strays(rows, sites, sampled, ranges, (len(eigenvalues), possible))
@@ -288,7 +288,7 @@ def build_basis(
         _origin=located.mean(axis=0),
         _functions=functions,
         _crs=sites.crs,
-        _options=Options(n_vectors, method, seed),
+        _options=BuildOptions(n_vectors, method, seed),
     )
 
 

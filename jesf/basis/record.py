@@ -137,7 +137,7 @@ class Basis:
         raise NotImplementedError
 
 
-class Options(NamedTuple):
+class BuildOptions(NamedTuple):
     """The options of `moran_basis` that are kept to rebuild a basis at another anisotropy."""
 
     n_vectors: int | None = None
@@ -145,7 +145,7 @@ class Options(NamedTuple):
     seed: int = 0
 
 
-AS_BY_DEFAULT = Options()
+AS_BY_DEFAULT = BuildOptions()
 
 
 def _scaled(
@@ -174,7 +174,7 @@ class KernelBasis(Basis):
     _origin: np.ndarray
     _functions: Eigenfunctions
     _crs: str | None
-    _options: Options = AS_BY_DEFAULT  # which a file does not keep
+    _options: BuildOptions = AS_BY_DEFAULT  # which a file does not keep
 
     def vectors(self, coords: Any = None, *, devices: Any = None) -> np.ndarray:
         if coords is None:

@@ -21,7 +21,7 @@ from jesf.core.posterior import Gram, factorise
 from jesf.core.priors import AUTOREGRESSIVE, OFF, unit_log_variance
 
 STRENGTHS = np.arange(-6.0, 22.0, 1.5)
-FLAT = 1e-6  # the least curvature, used where the likelihood is flat
+LEAST_CURVATURE = 1e-6  # the least curvature, used where the likelihood is flat
 
 
 class Areas(NamedTuple):
@@ -134,7 +134,7 @@ def shape_uncertainty(
     pilot, params = pilot_and_params
     solve = partial(_solve, system, areas, pilot, model)
     *_, hessian = derivatives(lambda at: solve(*at)[0], params)
-    follows = hessian[0, 1] / jnp.maximum(-hessian[0, 0], FLAT)
-    information = jnp.maximum(-hessian[1, 1] - follows * hessian[0, 1], FLAT)
+    follows = hessian[0, 1] / jnp.maximum(-hessian[0, 0], LEAST_CURVATURE)
+    information = jnp.maximum(-hessian[1, 1] - follows * hessian[0, 1], LEAST_CURVATURE)
     _, drift = jax.jvp(lambda at: solve(*at)[1], (params,), (jnp.append(follows, 1),))
     return information**-0.5, drift

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jesf.core.climbing import NEGLIGIBLE_GAIN, Peak
 from jesf.core.likelihood import Estimate, estimate
 from jesf.core.moments import Moments
-from jesf.core.newton import solve_definite
+from jesf.core.newton import solve_with_absolute_pivots
 from jesf.core.priors import POWER, prior_scales, unit_log_variance
 from jesf.core.search import polish, search
 from jesf.core.spectra import shared_spectra
@@ -76,7 +76,7 @@ def _follow_jvp(reml: bool, primals: _Inputs, tangents: _Inputs) -> tuple[Array,
     hessian = jax.hessian(loglik)(params, *data)
     _, push = jax.jvp(partial(jax.grad(loglik), params), tuple(data), tangents[2:])
     curvature = jnp.where(free * free[:, None] > 0, -hessian, jnp.eye(2, dtype=params.dtype))
-    inverse, _ = jax.vmap(solve_definite, (None, 0))(curvature, jnp.diag(free))
+    inverse, _ = jax.vmap(solve_with_absolute_pivots, (None, 0))(curvature, jnp.diag(free))
     return params, jnp.sum(inverse * push, axis=1)
 
 

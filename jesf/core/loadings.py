@@ -22,7 +22,7 @@ class Loadings(NamedTuple):
     edf: Array  # what they add to the trace of the hat matrix
 
 
-def left_over(gram: Gram, variances: Array, fields: Array) -> tuple[Array, Array]:
+def unfitted_effects(gram: Gram, variances: Array, fields: Array) -> tuple[Array, Array]:
     """What a fit to each field (F, P + Q) leaves of its effects, and the fields' cross-products."""
     absorbed, factor = eliminate(gram, jnp.sqrt(variances))
     cross = gram.times(fields.T).T
@@ -34,7 +34,7 @@ def loadings(gram: Gram, variances: Array, fields: Array, cross: Array) -> Loadi
 
     `variances` (N + Q,) are the priors', and `cross` (P + Q,) holds y's cross-products.
     """
-    left, of_fields = left_over(gram, variances, fields)
+    left, of_fields = unfitted_effects(gram, variances, fields)
     precision = jnp.eye(len(fields), dtype=fields.dtype) + matmul(left, of_fields.T)
     lower = cholesky(precision)
     inverse = invert_lower(lower)

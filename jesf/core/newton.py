@@ -32,7 +32,7 @@ class _State(NamedTuple):
     steps: Array
 
 
-def solve_definite(matrix: Array, right: Array) -> tuple[Array, Array]:
+def solve_with_absolute_pivots(matrix: Array, right: Array) -> tuple[Array, Array]:
     """Solve by Gauss-Jordan elimination on absolute pivots, and say whether all were positive.
 
     Flipping a negative pivot turns a step towards a saddle into one away from it.
@@ -56,7 +56,7 @@ def scale_by_damped_newton() -> optax.GradientTransformationExtraArgs:
         # Damping vanishes with the gradient, so convergence stays quadratic.
         damping = jnp.linalg.norm(gradient) / extra["radius"]
         identity = jnp.eye(len(gradient), dtype=gradient.dtype)
-        step, _ = solve_definite(damping * identity - extra["hessian"], gradient)
+        step, _ = solve_with_absolute_pivots(damping * identity - extra["hessian"], gradient)
         concave = jnp.sum(step[:, None] * extra["hessian"] * step) <= 0
         return step / jnp.maximum(1, jnp.linalg.norm(step) / extra["radius"]), concave
 

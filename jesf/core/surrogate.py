@@ -147,7 +147,7 @@ class Surrogate(NamedTuple):
         return jnp.sum(fit - log_q, axis=2).astype(self.means.dtype) / 2
 
 
-class Hills(NamedTuple):
+class TermMaxima(NamedTuple):
     """The surrogate's maxima over each of B terms' parameters, with the other terms held."""
 
     highest: Theta  # on a grid
@@ -207,21 +207,21 @@ def scan_absorbed(
     return peaks._replace(gain=peaks.gain - gain_if_off), -gain_if_off
 
 
-def hills(
+def term_maxima(
     surrogate: Surrogate,
     priors: Sequence[Prior],
     structure: Structure,
     lengths: Array,
     theta: Theta,
     current_logs: Array,
-) -> Hills:
+) -> TermMaxima:
     """Find each term's highest maximum on a grid, and any rival local maximum.
 
     `current_logs` holds the log variances at θ.
     """
     owned = structure.owned(len(priors))
 
-    def of_term(term: int) -> Hills:
+    def of_term(term: int) -> TermMaxima:
         (shapes, strengths, gains, _), gain_if_off = _profile(
             surrogate, priors[term], structure.spectrum, owned[term], lengths, current_logs
         )
@@ -234,7 +234,7 @@ def hills(
         of_rivals = jnp.where(is_peak & is_apart, gains, -jnp.inf)
         best, rival = gains.argmax(), of_rivals.argmax()
         is_off_better = gain_if_off > jnp.maximum(of_rivals[rival], 0)
-        return Hills(
+        return TermMaxima(
             highest=Theta(strengths[best], shapes[best]),
             gain=gains[best],
             gain_if_off=gain_if_off,
@@ -242,7 +242,7 @@ def hills(
             has_rival=is_off_better | (of_rivals[rival] > MAY_BE_HIGHER),
         )
 
-    stacked: Hills = jax.tree.map(
+    stacked: TermMaxima = jax.tree.map(
         lambda *parts: jnp.stack(parts), *map(of_term, range(len(priors)))
     )
     return stacked

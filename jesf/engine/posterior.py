@@ -117,7 +117,7 @@ class Posterior:
                 of_terms[response] += values[response, :, : self.layout.n_random] @ shift.T
         return of_terms
 
-    def covariance_with_terms(self) -> np.ndarray:
+    def coef_effect_covariance(self) -> np.ndarray:
         """(R, K, P + Q) the covariance of X's coefficients, in standard form, with all effects."""
         parts = []
         for chunk in map(self.take, self.chunks()):
@@ -126,10 +126,10 @@ class Posterior:
             parts.append(of_terms @ np.dstack([roots.dense, roots.offsets.swapaxes(1, 2)]))
         return np.vstack(parts)
 
-    def covariance_of_terms(self) -> np.ndarray:
+    def coef_covariance(self) -> np.ndarray:
         """(R, K, K) the covariance of X's coefficients, in standard form."""
         chunks = map(self.take, self.chunks())
-        return np.vstack([chunk._of_terms(chunk.covariance_with_terms()) for chunk in chunks])
+        return np.vstack([chunk._of_terms(chunk.coef_effect_covariance()) for chunk in chunks])
 
     def blank_unknown(self, rows: Rows, values: np.ndarray) -> np.ndarray:
         """Put NaN in values (n, R) at the rows of a level that a response lacks, in place."""

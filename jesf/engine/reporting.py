@@ -51,7 +51,7 @@ def _estimates(problem: Problem, outcome: Outcome, sigma: np.ndarray) -> Estimat
         problem.ranks
         + np.isinf(solved.variances).sum(axis=1)
         + sum(prior.n_parameters for prior in layout.priors)
-        - (solved.term_edf == 0) @ layout.parameters_at_stake
+        - (solved.term_edf == 0) @ layout.n_parameters_under_bic
         + np.count_nonzero(~np.isnan(outcome.error_parameters), axis=1)
         + float(spec.family.is_linear + len(spec.family.parameters))
     )
@@ -202,7 +202,7 @@ def _aliased(problem: Problem, estimates: Estimates, pins: np.ndarray) -> np.nda
     return is_aliased
 
 
-def without_undetermined(problem: Problem, estimates: Estimates) -> Estimates:
+def mark_undetermined(problem: Problem, estimates: Estimates) -> Estimates:
     """Set separated coefficients to ±inf and aliased ones to NaN.
 
     Call it after all standard errors have been computed.

@@ -26,7 +26,7 @@ PERHAPS_HIGHER = -0.5  # what a coarse grid may miss of another local maximum
 UNSCANNED_START = 1.0  # an effect about as large as the error of its estimate
 MAY_SHARE = 0.15  # an RV coefficient at which two terms may explain part of the same variation
 MAY_REPLACE = 0.5  # and most of it
-SURELY_EARNED = 3  # times a term's BIC penalty
+CLEAR_BIC_MARGIN = 3  # times a term's BIC penalty
 
 
 def _moved(
@@ -37,10 +37,10 @@ def _moved(
     return choice._replace(strengths=strengths, shapes=shapes)
 
 
-def prices(layout: Layout, systems: Systems) -> np.ndarray:
+def bic_penalties(layout: Layout, systems: Systems) -> np.ndarray:
     """(R, B) the BIC penalty, in log-likelihood, of each term that may be left out."""
     n_rows = np.array([design.n_rows for design in systems.designs])
-    return np.outer(np.log(n_rows) / 2, layout.parameters_at_stake)
+    return np.outer(np.log(n_rows) / 2, layout.n_parameters_under_bic)
 
 
 def _on_spectra(systems: Systems) -> np.ndarray:
@@ -109,7 +109,7 @@ class VarianceSearch:
             is_unsettled = self._sweep(systems, top, is_unsettled, adds)
         top.converged[is_unsettled] = False
         self._drop_faint(systems, top)
-        self._drop_unearned(systems, top)
+        self._eliminate_by_bic(systems, top)
         top.height[(top.strengths < OFF / 2).all(axis=1)] = 0  # rounding may leave a trace
         return top
 
@@ -196,7 +196,7 @@ class VarianceSearch:
             start = _moved(take(top, chosen), term, OFF, 0)
             self._try(systems, top, chosen, start, -NEGLIGIBLE_GAIN)
 
-    def _surely_earned(self, systems: Systems, top: Choice, price: np.ndarray) -> np.ndarray:
+    def _clearly_passes_bic(self, systems: Systems, top: Choice, price: np.ndarray) -> np.ndarray:
         """(R, B) True where a term gains far more than its BIC penalty and resembles no other."""
         earned = np.zeros(price.shape, bool)
         alike = likeness(self._layout, systems.designs, self._scanned)
@@ -204,15 +204,15 @@ class VarianceSearch:
             chosen = np.flatnonzero(is_apart & (price[:, term] > 0))
             if chosen.size:
                 gain = self._scan(take(systems, chosen), take(top, chosen), term).gain_now
-                earned[chosen, term] = gain > SURELY_EARNED * price[chosen, term]
+                earned[chosen, term] = gain > CLEAR_BIC_MARGIN * price[chosen, term]
         return earned
 
-    def _drop_unearned(self, systems: Systems, top: Choice) -> None:
+    def _eliminate_by_bic(self, systems: Systems, top: Choice) -> None:
         """Backward elimination by BIC: the term that costs least to lose goes first."""
-        price = prices(self._layout, systems)
+        price = bic_penalties(self._layout, systems)
         is_open = (price > 0) & (top.strengths > OFF / 2)
         if is_open.any():
-            is_open &= ~self._surely_earned(systems, top, price)
+            is_open &= ~self._clearly_passes_bic(systems, top, price)
         while is_open.any():
             before = take(top, np.arange(len(top.height)))
             savings = np.zeros(len(top.height))

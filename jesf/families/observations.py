@@ -85,7 +85,7 @@ class Observations:
     def quantile(self, share: float) -> np.ndarray:
         return self._as_y(self._distribution.ppf(share))
 
-    def step_at(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def cdf_limits(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The distribution function just below y, and at it."""
         distribution = self._distribution
         values = np.nan_to_num(y * self._events)
@@ -96,7 +96,7 @@ class Observations:
 
     def ranks(self, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The distribution function at y, spread at random over any step that it has there."""
-        lower, upper = self.step_at(y)
+        lower, upper = self.cdf_limits(y)
         return np.asarray(lower + rng.random(y.shape) * (upper - lower)).clip(
             ROUNDING, 1 - ROUNDING
         )

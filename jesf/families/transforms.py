@@ -20,7 +20,7 @@ class Transform(ABC):
         """Transform back to y. Values that no y gives map to the nearest end of y's range."""
 
     @abstractmethod
-    def log_size(self, y: np.ndarray) -> np.ndarray:
+    def log_jacobian_factor(self, y: np.ndarray) -> np.ndarray:
         """The log Jacobian of `forward`, divided by (power - 1)."""
 
 
@@ -36,7 +36,7 @@ class BoxCox(Transform):
         ends = np.where(powers > 0, 0, np.inf)
         return np.where(powers * values <= -1, ends, special.inv_boxcox(values, powers))
 
-    def log_size(self, y: np.ndarray) -> np.ndarray:
+    def log_jacobian_factor(self, y: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore"):
             return np.asarray(np.log(y))
 
@@ -59,7 +59,7 @@ class YeoJohnson(Transform):
         )
         return np.asarray(np.sign(values) * y_sizes)
 
-    def log_size(self, y: np.ndarray) -> np.ndarray:
+    def log_jacobian_factor(self, y: np.ndarray) -> np.ndarray:
         return np.asarray(np.sign(y) * np.log1p(np.abs(y)))
 
 

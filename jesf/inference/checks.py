@@ -113,7 +113,7 @@ def _edf_of(problem: Problem, estimates: Estimates, terms: Sequence[int]) -> np.
     return np.asarray(n_fixed + share * (estimates.edf - estimates.ranks))
 
 
-def to_name(p: np.ndarray) -> np.ndarray:
+def flagged_responses(p: np.ndarray) -> np.ndarray:
     """(R,) which responses a warning names: none unless Simes's test of the batch rejects."""
     q = false_discovery_rates(p)
     return np.asarray((q <= FALSELY_NAMED) & (q.min() <= FALSE_ALARMS))
@@ -145,7 +145,7 @@ def _agree_within(
             of_pairs[~(1 + correlation * (repeats.n_rows - 1) > NOTABLE_RATIO)] = 1
             of_means[~(ratio > NOTABLE_RATIO)] = 1
             p[chunk.columns] = np.fmin(np.fmin(of_pairs, of_means), 1)
-    return to_name(p)
+    return flagged_responses(p)
 
 
 def check_repeated_sites(problem: Problem, estimates: Estimates) -> None:

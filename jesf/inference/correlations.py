@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jesf.core.loadings import left_over
+from jesf.core.loadings import unfitted_effects
 from jesf.engine.estimates import Estimates
 from jesf.engine.latent import as_effects
 from jesf.engine.records import take
@@ -96,13 +96,15 @@ class _FieldPrior(NamedTuple):
     spreads: Array  # (P + Q,) the field's standard deviations, and zero elsewhere
 
 
-def _informed(design: PaddedDesign, directions: _Directions, prior: _FieldPrior) -> Array:
+def _information_products(
+    design: PaddedDesign, directions: _Directions, prior: _FieldPrior
+) -> Array:
     """The products of A, the data's information on the field, with scaled probes and patterns.
 
     With the prior standard deviations in S, C = S A S.
     """
     effects = jnp.vstack([prior.spreads * directions.probes, directions.patterns])
-    left, _ = left_over(design.gram, prior.variances, effects)
+    left, _ = unfitted_effects(design.gram, prior.variances, effects)
     return design.gram.times(left.T).T
 
 
@@ -204,7 +206,7 @@ def _summaries(
     )
     prior = _FieldPrior._make(map(algebra.padded_columns, (variances, as_effects(layout, spreads))))
     cost = algebra.cost(4, 1, 16)._replace(is_scratch=True)
-    padded = algebra.on_designs(_informed, designs, constants, prior, cost)
+    padded = algebra.on_designs(_information_products, designs, constants, prior, cost)
     products = algebra.real_columns(padded)[..., layout.effects_of(0)]
     of_probes, informed = np.split(products, [N_PROBES], axis=1)
     values = gammas / np.where(spreads > 0, spreads, np.inf)

@@ -89,7 +89,7 @@ def _power_prior(squares: np.ndarray, log_spectrum: np.ndarray) -> np.ndarray:
 
 
 @dataclass
-class OwnVariances:
+class SpecificVariances:
     """The responses' specific variances, exp(strength + α log λ + misfit).
 
     The misfit keeps a spectrum that departs from Eq. 4 from passing for a factor.
@@ -101,7 +101,7 @@ class OwnVariances:
     misfits: np.ndarray  # (L,)
 
     @staticmethod
-    def like(variances: np.ndarray, log_spectrum: np.ndarray) -> "OwnVariances":
+    def like(variances: np.ndarray, log_spectrum: np.ndarray) -> "SpecificVariances":
         """The power laws nearest to some positive variances (R, L), with the same sums."""
         centred = log_spectrum - log_spectrum.mean()
         slopes = np.log(variances) @ centred / (centred @ centred or 1)
@@ -109,7 +109,7 @@ class OwnVariances:
         strengths = np.log(
             variances.sum(axis=1) / np.exp(np.outer(alphas, log_spectrum)).sum(axis=1)
         )
-        return OwnVariances(strengths, alphas, log_spectrum, np.zeros_like(log_spectrum))
+        return SpecificVariances(strengths, alphas, log_spectrum, np.zeros_like(log_spectrum))
 
     @property
     def values(self) -> np.ndarray:
@@ -186,7 +186,7 @@ def _evidence(fields: NormalPosteriors, loadings: NormalPosteriors) -> np.ndarra
     return np.asarray(of_fields.sum(axis=0) / 2 - loadings.divergences.sum(axis=0))
 
 
-def analyse(estimated: Estimated, specific: OwnVariances, n_factors: int) -> Analysis:
+def analyse(estimated: Estimated, specific: SpecificVariances, n_factors: int) -> Analysis:
     """Fit up to `n_factors` factors, and keep those that the data support, which may be none.
 
     `specific` starts as the variances of the whole fields, and is changed.

@@ -24,7 +24,7 @@ def full_loglik(spec: ModelSpec, estimates: Estimates, posterior: Posterior) -> 
     ranks = estimates.ranks
     with np.errstate(divide="ignore", invalid="ignore"):  # of responses that have no fit
         # REML integrates over β, which multiplies the likelihood by the volume of its covariance.
-        loglik = estimates.loglik - np.linalg.slogdet(posterior.covariance_of_terms())[1] / 2
+        loglik = estimates.loglik - np.linalg.slogdet(posterior.coef_covariance())[1] / 2
         loglik -= np.linalg.slogdet(standard.to_terms)[1] + log_volumes(standard, estimates.pins)
         if not spec.family.is_linear:
             return np.asarray(loglik - ranks * np.log(2 * np.pi) / 2)

@@ -43,7 +43,7 @@ TRIAL_VALUES = 2**25  # of transformed responses at a time
 
 
 class Sizes(NamedTuple):
-    """Each response's count, mean and standard deviation of `log_size`, and the signs of its y."""
+    """Each response's moments of `log_jacobian_factor`, and the signs of its y."""
 
     n_obs: np.ndarray
     mean: np.ndarray
@@ -75,7 +75,7 @@ def _add_up(transform: Transform, labels: Labels, partition: Partition, _: Place
         check_positive(rows.y, rows.keep, labels.responses, transform.name)
     for block in row_blocks(len(rows.keep), len(labels.responses)):
         y = on_host(rows.y[block])[rows.keep[block]]
-        sizes = transform.log_size(y)
+        sizes = transform.log_jacobian_factor(y)
         sums[:3] += np.sum([~np.isnan(sizes), y > 0, y < 0], axis=1)
         sums[3:] += np.nansum([sizes, sizes**2], axis=1)
     return sums
@@ -84,7 +84,7 @@ def _add_up(transform: Transform, labels: Labels, partition: Partition, _: Place
 def survey_sizes(
     transform: Transform, labels: Labels, source: Source, placement: Placement
 ) -> Sizes:
-    """Summarise each response's `log_size` in one pass, and check that the transform takes y."""
+    """Summarise `log_jacobian_factor` in one pass, and check that the transform takes y."""
     n_obs, n_positive, n_negative, *sums = source.total(
         partial(_add_up, transform, labels), placement
     )
@@ -156,7 +156,7 @@ def _guess(problem: Problem, transform: Transform, sizes: Sizes) -> np.ndarray:
     grid = np.linspace(lower, upper, n_guesses)
     is_observed = ~np.isnan(y)
     counts = np.maximum(is_observed.sum(axis=0), 1)
-    mean_size = np.nansum(transform.log_size(y), axis=0) / counts
+    mean_size = np.nansum(transform.log_jacobian_factor(y), axis=0) / counts
 
     def loglik(powers: np.ndarray) -> np.ndarray:
         values = transform.forward(y, powers) - offset

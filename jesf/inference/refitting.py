@@ -12,7 +12,7 @@ from jesf.errors import Errors
 from jesf.inference.powers import at_powers, find_powers, survey_sizes
 from jesf.inference.sharing import fit_together
 from jesf.messages import JesfWarning
-from jesf.passes.gathering import gather_without
+from jesf.passes.gathering import gather_leaving_out_folds
 from jesf.passes.sources import InMemory
 
 
@@ -28,7 +28,7 @@ def without_folds(whole: Problem, folds: Sequence[np.ndarray]) -> Iterator[Probl
     if whole.spec.transform is not None or not whole.spec.family.is_linear or whole.spec.local:
         return problems
     features = whole.layout.features(defer=placement.precision == "float64")
-    moments = gather_without(source, folds, features, placement)
+    moments = gather_leaving_out_folds(source, folds, features, placement)
     return (replace(problem, moments=sums) for problem, sums in zip(problems, moments, strict=True))
 
 

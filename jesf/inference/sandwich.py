@@ -15,7 +15,7 @@ from jesf.runtime.placement import Placement
 
 def influences(predictors: Predictors, rows: Rows) -> np.ndarray:
     """(n, R, K) each row's influence on X's coefficients, in standard form."""
-    covariance = predictors.posterior.covariance_with_terms()
+    covariance = predictors.posterior.coef_effect_covariance()
     count, n_terms, size = covariance.shape
     each_term = predictors.posterior.take(np.arange(count).repeat(n_terms))
     each_term = replace(each_term, effects=covariance.reshape(-1, size), pins=None)
@@ -42,7 +42,7 @@ def _of_priors(predictors: Predictors) -> np.ndarray:
     """(R, K, K) what the random effects add to the covariance, at the model's variances."""
     posterior = predictors.posterior
     variances = posterior.layout.spread(posterior.variances)
-    covariance = posterior.covariance_with_terms()
+    covariance = posterior.coef_effect_covariance()
     relative = covariance / np.where(variances > 0, variances, np.inf)[:, None]
     if posterior.pins is not None:  # which act as a prior
         fixed = posterior.layout.fixed

@@ -26,7 +26,7 @@ from jesf.inference.extent import extent_of
 from jesf.inference.factor_analysis import (
     Analysis,
     Estimated,
-    OwnVariances,
+    SpecificVariances,
     analyse,
     are_shared,
     spatial_shares,
@@ -130,7 +130,7 @@ def _analyse(problem: Problem, alone: _Alone, n_factors: int) -> _Analysed:
     axes = SmoothAxes.of(layout.spectrum[layout.variances_of(0)], maps)
     estimated = Estimated(axes.onto(plain.values), axes.onto(plain.noise, power=2))
     variances = axes.onto(_first_variances(problem, alone, plain.noise), power=2)
-    analysis = analyse(estimated, OwnVariances.like(variances, axes.log_spectrum), n_factors)
+    analysis = analyse(estimated, SpecificVariances.like(variances, axes.log_spectrum), n_factors)
     shares = spatial_shares(analysis, estimated.noise, alone.by_row, axes.log_spectrum)
     return _Analysed(axes, estimated, analysis, shares * are_shared(analysis, estimated))
 

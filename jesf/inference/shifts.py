@@ -73,6 +73,6 @@ def with_shifts(problem: Problem, estimates: Estimates) -> Estimates:
     for response in moved:
         change = shifts[response] @ estimates.effects[response, : layout.n_random]
         coef[response] += standard.to_terms @ change
-    spread, correlation[moved] = standard.spread_of_terms(posterior.covariance_of_terms())
+    spread, correlation[moved] = standard.spread_of_terms(posterior.coef_covariance())
     se[moved] = estimates.sigma[moved, None] * spread
     return replace(estimates, coef=coef, se=se, correlation=correlation)

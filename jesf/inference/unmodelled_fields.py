@@ -13,8 +13,8 @@ from jesf.inference.checks import (
     SAMPLE_ROWS,
     agreement,
     cell_sums,
+    flagged_responses,
     some_rows,
-    to_name,
 )
 from jesf.inference.residuals import Predictors
 from jesf.inputs.rows import Rows
@@ -41,7 +41,7 @@ def _candidates(layout: Layout, rows: Rows) -> Iterator[tuple[Hashable, np.ndarr
             yield term.name, term.levels(rows)
 
 
-def _share_a_map(points: np.ndarray, levels: np.ndarray) -> bool:
+def _are_interspersed(points: np.ndarray, levels: np.ndarray) -> bool:
     """Whether the levels are mixed over the map, and not each in a region.
 
     Levels that are regions, as towns are, would show any dependence finer than the basis.
@@ -95,11 +95,13 @@ def check_fields_of_levels(problem: Problem, estimates: Estimates) -> None:
     predictors = Predictors.of(layout, problem.spec.family, estimates, problem.placement)
     points = on_host(layout.basis._recipe(defer=False).locate(rows.sites))[:, :N_AXES]
     for name, levels in _candidates(layout, rows):
-        if not 1 < levels.max() + 1 <= len(levels) / LEAST_LEVEL or not _share_a_map(
+        if not 1 < levels.max() + 1 <= len(levels) / LEAST_LEVEL or not _are_interspersed(
             points, levels
         ):
             continue
-        flagged = to_name(_p_values(predictors, rows, points, levels, len(estimates.status)))
+        flagged = flagged_responses(
+            _p_values(predictors, rows, points, levels, len(estimates.status))
+        )
         if flagged.any():
             warn(
                 f"The residuals of {which(layout.setting.labels.responses, flagged)} have a "

@@ -22,7 +22,7 @@ from jesf.inputs.reading.partitions import is_partitioned
 from jesf.inputs.reading.training import Inputs, read_data
 from jesf.inputs.roles.graphs import Graph, read_graph
 from jesf.inputs.rows import Arguments, Rows
-from jesf.messages import check_choice, check_count, warn_of_idle
+from jesf.messages import check_choice, check_count, warn_of_ignored
 from jesf.models.fitting import Request, fit_model, read_areas
 from jesf.models.options import Asked, default_variance, idle_variance
 from jesf.models.resf import resf
@@ -90,7 +90,7 @@ def _fit(
     elif isinstance(neighbors, GraphBasis) and not neighbors._centred:
         basis = neighbors
         graph = neighbors._neighbours
-        warn_of_idle({"n_vectors has no effect with a fit's basis": n_vectors != N_VECTORS})
+        warn_of_ignored({"n_vectors has no effect with a fit's basis": n_vectors != N_VECTORS})
     else:
         raise ValueError(
             "neighbors takes the basis of a lag or error fit, but not Moran eigenvectors, which "
@@ -161,7 +161,7 @@ def spatial_error(
         cov_type=cov_type,
         spatial_test=spatial_test,
     )
-    warn_of_idle(idle_variance(spec, variance))
+    warn_of_ignored(idle_variance(spec, variance))
     arguments = Arguments(
         y, X, data, None, weights, offset, groups, intercept, missing, layer=layer
     )

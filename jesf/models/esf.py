@@ -6,7 +6,7 @@ from jesf.annotations import CovarianceType, Direction, FamilyName, Missing, Pre
 from jesf.basis.record import Basis
 from jesf.docstrings import arguments_as_in
 from jesf.inputs.rows import Arguments
-from jesf.messages import warn_of_idle
+from jesf.messages import warn_of_ignored
 from jesf.models.fitting import Request, fit_model
 from jesf.models.options import idle_in
 from jesf.models.resf import resf
@@ -81,7 +81,7 @@ def esf(
         cov_type=cov_type,
         spatial_test=spatial_test,
     )
-    warn_of_idle(idle_in(spec, {}))
+    warn_of_ignored(idle_in(spec, {}))
     arguments = Arguments(
         y, X, data, coords, weights, offset, None, intercept, missing, None, layer, library_size
     )

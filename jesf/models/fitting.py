@@ -12,7 +12,7 @@ from jesf.basis.record import Basis, GraphBasis
 from jesf.basis.samples import SampleBasis, build_samples
 from jesf.engine.estimates import Estimates
 from jesf.engine.problem import Problem
-from jesf.engine.reporting import without_undetermined
+from jesf.engine.reporting import mark_undetermined
 from jesf.engine.screening import SPARE_ROWS
 from jesf.engine.status import warn_of_failures
 from jesf.errors import Errors, Independent, Local
@@ -297,7 +297,7 @@ class Request:
         spec = self.spec
         layout = problem.layout
         on_dask = is_partitioned(self.arguments)
-        estimates = without_undetermined(problem, replace(estimates, shifts=None, working=None))
+        estimates = mark_undetermined(problem, replace(estimates, shifts=None, working=None))
         if not spec.local:  # a site's rows share a local process, which stays in the residuals
             check_repeated_sites(problem, estimates)
             check_crossed_groups(problem, estimates)

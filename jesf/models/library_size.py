@@ -13,10 +13,11 @@ from jesf.inputs.tables.values import on_host, row_totals, sample_rows
 from jesf.messages import check_choice, warn
 
 LEAST_GENES = 20  # the total of fewer genes follows their individual patterns
+LEAST_ROWS = 20  # to tell whether the totals vary over the map
 LEAST_ZEROS = 0.02  # a share of y; with fewer it is not counts, nor their logs
 SAMPLE_ROWS = 20_000
 PROBED_VALUES = 2**18
-STANDS_FOR_IT = 0.7  # a covariate with this rank correlation can stand in for the totals
+PROXY_CORRELATION = 0.7  # a covariate with this rank correlation can stand in for the totals
 NOTABLE_SPREAD = 0.05  # of the log total's spatial part
 NOTABLE_SPREAD_OF_LOGS = 0.02  # normalising hides most of it, but not its effect on the tests
 NOTABLE_Z = 4.0
@@ -83,14 +84,14 @@ def warn_of_library_size(arguments: Arguments, inputs: Inputs) -> None:
         return
     totals = row_totals(rows.y)
     sample = sample_rows(rows.keep & (totals > 0), SAMPLE_ROWS)
-    if len(sample) < LEAST_GENES:
+    if len(sample) < LEAST_ROWS:
         return
     log_totals = np.log(totals[sample])
     spread = _spatial_spread(log_totals, on_host(rows.sites[sample]))
     if spread < (NOTABLE_SPREAD_OF_LOGS if arguments.family.is_linear else NOTABLE_SPREAD):
         return
     ranks = pd.DataFrame(np.column_stack([log_totals, on_host(rows.x[sample])])).rank()
-    if (ranks.corr().iloc[0, 1:].abs() > STANDS_FOR_IT).any():
+    if (ranks.corr().iloc[0, 1:].abs() > PROXY_CORRELATION).any():
         return
     remedy = "Pass library_size=True, or False to keep it in."
     if arguments.family.weights_are_trials:

@@ -13,9 +13,9 @@ from jesf.inference.quantiles import recentred, warn_of_few_rows, warn_of_ties, 
 from jesf.inputs.reading.partitions import is_partitioned
 from jesf.inputs.reading.training import Inputs
 from jesf.inputs.rows import Arguments, Labels
-from jesf.inputs.tables.columns import check_known
+from jesf.inputs.tables.columns import check_array_like
 from jesf.inputs.tables.grids import Stacking
-from jesf.messages import check_between, check_count, warn_of_idle
+from jesf.messages import check_between, check_count, warn_of_ignored
 from jesf.models.fitting import Request, estimate
 from jesf.models.options import asked_terms, idle_of_terms
 from jesf.models.resf import resf
@@ -29,7 +29,7 @@ DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 
 
 def _read_levels(quantiles: Any) -> np.ndarray:
-    check_known(quantiles, "quantiles")
+    check_array_like(quantiles, "quantiles")
     levels = np.asarray(quantiles, object).ravel().tolist()
     for level in levels:
         check_between("Each of quantiles", level, 0, 1)
@@ -137,7 +137,7 @@ def quantile_resf(
     check_count("n_boot", n_boot, least=2)
     check_count("seed", seed, least=0)
     spec = ModelSpec("quantile_resf", method=method, variance="reml")
-    warn_of_idle(idle_of_terms(options))
+    warn_of_ignored(idle_of_terms(options))
     arguments = Arguments(y, X, data, coords, None, None, groups, intercept, missing, time, layer)
     if is_partitioned(arguments):
         raise ValueError("quantile_resf sorts y, so it does not take Dask input. Compute it first.")

@@ -16,7 +16,7 @@ from jesf.annotations import (
 )
 from jesf.basis.record import Basis
 from jesf.inputs.rows import Arguments
-from jesf.messages import warn_of_idle
+from jesf.messages import warn_of_ignored
 from jesf.models.fitting import Request, fit_model
 from jesf.models.options import asked_terms, default_variance, idle_in, idle_of_terms, idle_variance
 from jesf.results.fit import Fit
@@ -185,7 +185,7 @@ def resf(
         spatial_test=spatial_test,
         n_factors=0 if factors is None else factors,
     )
-    warn_of_idle(idle_variance(spec, variance) | idle_of_terms(options) | idle_in(spec, asked))
+    warn_of_ignored(idle_variance(spec, variance) | idle_of_terms(options) | idle_in(spec, asked))
     arguments = Arguments(
         y, X, data, coords, weights, offset, groups, intercept, missing, time, layer, library_size
     ).with_blocks(samples, replicates)

@@ -166,7 +166,7 @@ def gather(
     return _moment_sums(source, features, pilot, totals)
 
 
-def gather_without(
+def gather_leaving_out_folds(
     source: InMemory, folds: Sequence[np.ndarray], features: Features, placement: Placement
 ) -> Iterator[MomentSums]:
     """Yield a linear model's moments without each fold in turn. The folds cover all kept rows."""

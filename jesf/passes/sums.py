@@ -60,15 +60,15 @@ class _RunningSums:
     def __init__(self, reader: BlockReader, pilot: Pilot, start: int, width: int) -> None:
         self._reader = reader
         self._width = width
-        self._own = slice(start, start + width)
-        self._count = len(pilot.scale[self._own])
-        self._pilot = reader.placement.algebra.share(pilot.padded(self._own, width))
+        self._responses = slice(start, start + width)
+        self._count = len(pilot.scale[self._responses])
+        self._pilot = reader.placement.algebra.share(pilot.padded(self._responses, width))
         self.sums: Accumulator[BlockSums] = Accumulator(reader)
 
     def add(self, piece: Piece, rows: Rows) -> None:
         reader = self._reader
         placement = self._reader.placement
-        y = placement.algebra.split(reader.fold(rows.y[piece.rows, self._own], self._width))
+        y = placement.algebra.split(reader.fold(rows.y[piece.rows, self._responses], self._width))
         prepare = reader.exact(weighted_residuals, precision=placement.precision)
         residuals = placement.rows.split(prepare(self._pilot, (piece.exact, y)))
         self.sums.add(reader.evaluating(_block_sums)(reader.constants, (piece.blocks, residuals)))

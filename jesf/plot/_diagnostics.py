@@ -73,7 +73,7 @@ def _correlogram(ax: Axes, points: np.ndarray, residuals: np.ndarray, lonlat: bo
     ax.autoscale_view()
 
 
-def _of_one(fit: Fit, coords: object, figure: FigureBase | None) -> FigureBase:
+def _residual_checks(fit: Fit, coords: object, figure: FigureBase | None) -> FigureBase:
     """Draw the checks of one response's residuals."""
     places = training_places(fit, coords)
     is_quantile = fit._model.spec.model == "quantile_resf"
@@ -110,7 +110,7 @@ def _histogram(
     ax.set(xlabel=str(values.name), ylabel="responses", title=title)
 
 
-def _of_many(fits: Fit, figure: FigureBase | None) -> FigureBase:
+def _batch_views(fits: Fit, figure: FigureBase | None) -> FigureBase:
     """Draw the four views of a batch."""
     table = fits.glance()
     figure = canvas(figure, 10, 7.5)
@@ -154,4 +154,8 @@ def diagnostics(fit: Fit, coords: Any = None, *, figure: FigureBase | None = Non
         >>> len(jesf.plot.diagnostics(fit).axes)
         4
     """
-    return _of_one(single(fit), coords, figure) if len(fit) == 1 else _of_many(fit, figure)
+    return (
+        _residual_checks(single(fit), coords, figure)
+        if len(fit) == 1
+        else _batch_views(fit, figure)
+    )

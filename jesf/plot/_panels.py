@@ -16,7 +16,7 @@ from jesf.inputs.containers import has_values, unpack_new
 from jesf.inputs.reading.new_rows import read_new_rows
 from jesf.inputs.reading.partitions import is_partitioned
 from jesf.inputs.rows import Arguments, Rows
-from jesf.messages import check_choice, check_count, listed, number, warn_of_idle
+from jesf.messages import check_choice, check_count, listed, number, warn_of_ignored
 from jesf.plot._canvas import PLAIN, canvas, short, single
 from jesf.plot._drawing import draw_map, proportion
 from jesf.plot._maps import spatial_component, training_places
@@ -133,7 +133,7 @@ def top(
         ranking = _ranking(fits, by, True)[:n]
         maps = maps_of_table(fits.iloc[ranking.index], data, coords)
     else:
-        warn_of_idle({"data has no effect with a fit, which holds its own": data is not None})
+        warn_of_ignored({"data has no effect with a fit, which holds its own": data is not None})
         ranking = _ranking(fits.glance(), by, np.isfinite(fits._estimates.effects).all(axis=1))[:n]
         maps = _maps_of_fits(fits, ranking.index.to_numpy(), show, coords)
     panels = _panels(figure, len(ranking), maps.places)

@@ -24,7 +24,7 @@ def correlation(model: FittedModel, estimates: Estimates, placement: Placement) 
     """The correlation matrices (R, K, K) of the coefficients."""
     if estimates.correlation is not None:
         return estimates.correlation
-    covariance = estimates.posterior(model.layout, placement).covariance_of_terms()
+    covariance = estimates.posterior(model.layout, placement).coef_covariance()
     return model.layout.setting.standard.spread_of_terms(covariance)[1]
 
 
@@ -117,7 +117,7 @@ def wald_test(
     _warn_of_smooths(model, np.flatnonzero(hypotheses.any(axis=0)).tolist())
     statistic = _f_statistics(*coefficients.combine(hypotheses[None]))
     df_num = np.full(len(statistic), len(hypotheses))
-    is_partial = coefficients.are_lacking(hypotheses).any(axis=1) & ~np.isnan(statistic)
+    is_partial = coefficients.are_inestimable(hypotheses).any(axis=1) & ~np.isnan(statistic)
     for response in np.flatnonzero(is_partial).tolist():
         estimable = _estimable(coefficients, response, hypotheses)
         combined = coefficients.combine(estimable[None], slice(response, response + 1))

@@ -59,7 +59,7 @@ class Coefficients:
         sizes = np.hypot.reduce(np.abs(standard), axis=-1, keepdims=True)
         return np.asarray(standard / np.where(sizes > 0, sizes, 1) @ directions)
 
-    def are_lacking(self, weights: np.ndarray) -> np.ndarray:
+    def are_inestimable(self, weights: np.ndarray) -> np.ndarray:
         """Whether each combination is not estimable from a response's rows, (R, M)."""
         return np.asarray(np.linalg.norm(self.parts_in(self.lacking, weights), axis=-1) > 1)
 

@@ -42,7 +42,7 @@ def _refuse(responses: list[Hashable], differs: np.ndarray, problem: str) -> Non
         raise ValueError(f"For {listed(as_labels(responses)[differs])} the fits have {problem}")
 
 
-def _use_other_rows(first: Fit, second: Fit) -> np.ndarray:
+def _rows_differ(first: Fit, second: Fit) -> np.ndarray:
     """Whether two fits of one table use different rows, for each response (R,).
 
     The checksums of y cannot tell, where a response has few distinct values.
@@ -60,7 +60,7 @@ def _check_same_data(fits: Sequence[Fit]) -> None:
     advice = "different rows. Drop the rows that any of them lacks, and fit again."
     _refuse(first.responses, np.ptp(n_obs, axis=0) > 0, advice)
     for fit in fits[1:]:
-        _refuse(first.responses, _use_other_rows(first, fit), advice)
+        _refuse(first.responses, _rows_differ(first, fit), advice)
     known = [checksums for fit in fits if (checksums := fit._checksums()) is not None]
     if len(known) > 1:
         problem = "different values of y: other responses, other rows, or rows in another order."

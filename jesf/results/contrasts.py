@@ -9,7 +9,7 @@ from jesf.inputs import formulas
 from jesf.messages import listed, warn
 from jesf.results.combinations import Coefficients
 from jesf.results.model import FittedModel
-from jesf.results.tables import of_estimates
+from jesf.results.tables import coefficient_table
 
 
 def _coding(model: FittedModel, factor: Hashable) -> tuple[Sequence[Hashable], np.ndarray]:
@@ -38,7 +38,7 @@ def _against_rest(coefficients: Coefficients, coding: np.ndarray) -> np.ndarray:
     n_levels = len(coding)
     is_other = ~np.eye(n_levels, dtype=bool)
     differences = [(row - coding)[None] for row in coding]
-    is_known = is_other & ~np.stack(list(map(coefficients.are_lacking, differences)), axis=1)
+    is_known = is_other & ~np.stack(list(map(coefficients.are_inestimable, differences)), axis=1)
     is_finite = is_known & ~np.stack(list(map(coefficients.are_separated, differences)), axis=1)
     rest = np.where(is_known.any(axis=2, keepdims=True), is_known, is_other)
     rest = np.where(is_finite.any(axis=2, keepdims=True), is_finite, rest)
@@ -84,6 +84,8 @@ def contrasts(
     is_separated = coefficients.are_separated(weights) | np.isinf(values)
     values = np.where(is_separated, np.copysign(np.inf, values), values)
     se = np.where(is_separated, np.inf, se)
-    is_lacking = coefficients.are_lacking(weights)
+    is_lacking = coefficients.are_inestimable(weights)
     values[is_lacking] = se[is_lacking] = np.nan
-    return of_estimates(responses, terms, values, se, coefficients.least_dof(weights), confidence)
+    return coefficient_table(
+        responses, terms, values, se, coefficients.least_dof(weights), confidence
+    )

@@ -31,7 +31,7 @@ N_BLOCKS = 100
 LEAST_RATIO = 1.25
 # Multiples of the variogram's ratio to try. That ratio holds at short lags, and a real field is
 # often more elongated at long ones.
-FACTORS = 1.0, 1.6
+RATIO_MULTIPLES = 1.0, 1.6
 EVIDENCE = 1.645  # the least mean gain over blocks and responses, in its standard errors
 
 
@@ -85,7 +85,7 @@ def _are_lower(new: np.ndarray, old: np.ndarray) -> bool:
     return bool(gains.mean() > EVIDENCE * gains.std() / np.sqrt(gains.size))
 
 
-def _turned(problem: Problem, anisotropy: Anisotropy) -> Problem:
+def _at_anisotropy(problem: Problem, anisotropy: Anisotropy) -> Problem:
     """The problem with its basis rebuilt for this anisotropy."""
     layout = problem.layout
     rows = problem.source.sample.rows
@@ -102,7 +102,7 @@ def with_estimated_anisotropy(problem: Problem) -> Problem:
     """
     assert isinstance(problem.source, InMemory)
     check_plane(problem.source.sample.rows.sites.shape[1])
-    plain = _turned(problem, ISOTROPY)
+    plain = _at_anisotropy(problem, ISOTROPY)
     columns = sample_rows(np.ones(len(problem.source.gap_pattern), bool), MAX_RESPONSES)
     source = problem.source.of_responses(columns)
     quiet = problem.placement.quiet
@@ -116,8 +116,8 @@ def with_estimated_anisotropy(problem: Problem) -> Problem:
         return _deviances(Problem(spec, trial.layout.absorbing(), source, quiet), blocks)
 
     best, lowest = plain, deviances_of(plain)
-    for factor in FACTORS:
-        trial = _turned(problem, proposal._replace(ratio=factor * proposal.ratio))
+    for factor in RATIO_MULTIPLES:
+        trial = _at_anisotropy(problem, proposal._replace(ratio=factor * proposal.ratio))
         deviances = deviances_of(trial)
         if _are_lower(deviances, lowest):
             best, lowest = trial, deviances

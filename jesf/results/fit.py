@@ -28,7 +28,7 @@ from jesf.results import (
 )
 from jesf.results.combinations import Coefficients
 from jesf.results.saving import Saved, fit_record
-from jesf.results.together import Together
+from jesf.results.together import JointMethods
 from jesf.runtime.compilation import float64
 from jesf.storage.files import write_file
 
@@ -46,7 +46,7 @@ def _estimate(name: str, doc: str) -> Any:
     return property(read, doc=doc)  # Any lets the class declare each one's type
 
 
-class Fit(Together):
+class Fit(JointMethods):
     """The result of any model, for one response or many.
 
     Values are NumPy's, and read-only. Shapes use n rows, K terms and L vectors. If y had R columns,

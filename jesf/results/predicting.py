@@ -19,7 +19,7 @@ from jesf.inputs.reading.new_rows import cut_to_fit, read_new_rows
 from jesf.inputs.reading.partitions import is_partitioned
 from jesf.inputs.rows import Arguments, Rows
 from jesf.inputs.tables.columns import is_scalar
-from jesf.messages import check_between, check_choice, check_count, warn_of_idle
+from jesf.messages import check_between, check_choice, check_count, warn_of_ignored
 from jesf.passes.sources import InMemory
 from jesf.results import prediction, totals, validation
 from jesf.results.direction import with_estimated_anisotropy
@@ -132,7 +132,7 @@ class Predictions(Responses):
             True
         """
         wanted = Wanted(se, interval, widen, scale, level)
-        warn_of_idle(wanted.idle(self._model.spec.family, has_weights=weights is not None))
+        warn_of_ignored(wanted.idle(self._model.spec.family, has_weights=weights is not None))
         arguments = Arguments(None, X, data, coords, weights, offset, groups, time=time)
         arguments = self._unpacked(arguments.with_blocks(samples, replicates))
         if is_partitioned(arguments):

@@ -25,7 +25,7 @@ from jesf.runtime.placement import Placement
 
 # The cap on the effects' part of the variance of η that a mean is averaged over. A larger one is
 # that of a skewed posterior, as beyond the edge of a species' range, and not of a normal one.
-MAX_OF_EFFECTS = 1.0
+MAX_EFFECT_VARIANCE = 1.0
 
 
 @dataclass(frozen=True)
@@ -119,9 +119,11 @@ def _is_averaged(model: FittedModel) -> bool:
     return model.spec.local and not model.spec.family.is_linear
 
 
-def _to_average(estimates: Estimates, variance: np.ndarray, of_process: np.ndarray) -> np.ndarray:
+def _variance_to_average_over(
+    estimates: Estimates, variance: np.ndarray, of_process: np.ndarray
+) -> np.ndarray:
     """The variance of η to average over. It is zero for a response that has no local process."""
-    of_effects = np.minimum((variance - of_process) * estimates.sigma**2, MAX_OF_EFFECTS)
+    of_effects = np.minimum((variance - of_process) * estimates.sigma**2, MAX_EFFECT_VARIANCE)
     has_process = ~np.isnan(estimates.error_parameters[:, 0])
     return np.asarray((of_process * estimates.sigma**2 + of_effects) * has_process)
 
@@ -154,7 +156,9 @@ def _predictor(
         return _Predictor(on_scale_of_y(model, estimates, eta), eta, variance)
     assert variance is not None and of_process is not None
     with np.errstate(over="ignore", invalid="ignore"):
-        mean = model.spec.family.link.expected(eta, _to_average(estimates, variance, of_process))
+        mean = model.spec.family.link.expected(
+            eta, _variance_to_average_over(estimates, variance, of_process)
+        )
     return _Predictor(mean, eta, variance)
 
 
@@ -208,7 +212,7 @@ def _standard_errors(
     variance *= estimates.sigma
     if model.spec.transform is not None:  # by the slope at the median
         powers = estimates.reported["power"]
-        variance *= np.exp((1 - powers) * model.spec.transform.log_size(predicted))
+        variance *= np.exp((1 - powers) * model.spec.transform.log_jacobian_factor(predicted))
     return variance
 
 
@@ -302,5 +306,5 @@ def covered(
     if model.spec.family.is_linear:
         low, high = _limits(model, estimates, rows, predictor, Wanted(level=level))
         return predictor.predicted, (low <= y) & (y <= high)
-    lower, upper = _new_observations(model, estimates, rows, predictor).step_at(y)
+    lower, upper = _new_observations(model, estimates, rows, predictor).cdf_limits(y)
     return predictor.predicted, (upper >= (1 - level) / 2) & (lower < (1 + level) / 2)

@@ -28,7 +28,7 @@ def degrees_of_freedom(model: FittedModel, estimates: Estimates) -> np.ndarray:
     return np.where(by_term < NORMAL_DOF, by_term, usual[:, None])
 
 
-def of_estimates(
+def coefficient_table(
     responses: Sequence[Hashable],
     terms: Sequence[Hashable],
     coef: np.ndarray,
@@ -66,7 +66,7 @@ def tidy(
     model: FittedModel, estimates: Estimates, responses: Sequence[Hashable], confidence: float
 ) -> pd.DataFrame:
     dof = degrees_of_freedom(model, estimates)
-    table = of_estimates(responses, model.names, estimates.coef, estimates.se, dof, confidence)
+    table = coefficient_table(responses, model.names, estimates.coef, estimates.se, dof, confidence)
     if "quantile" in estimates.reported:
         table["quantile"] = np.repeat(estimates.reported["quantile"], len(model.names))
     return table

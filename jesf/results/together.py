@@ -23,7 +23,7 @@ from jesf.runtime.compilation import float64
 FACTOR = "factor"
 
 
-class Together(Predictions):
+class JointMethods(Predictions):
     def _noise_covariances(self) -> np.ndarray | None:
         """The covariances (R, R) of the responses' noise in a row, or None if not known."""
         training = self._training

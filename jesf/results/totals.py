@@ -21,7 +21,7 @@ N_NOISE_NODES = 5
 # The share of the distance from the data that counts in a sum. The widening at one site is made
 # for the worst places, and a sum averages over all. `python -m benchmarks.totals calibration`
 # measures the result.
-IN_A_SUM = 0.3
+WIDENING_OF_TOTALS = 0.3
 COLUMNS = "estimate", "std_error", "conf_low", "conf_high"
 
 
@@ -60,7 +60,9 @@ def total(sampling: Sampling, regions: Regions, level: float, seed: int) -> pd.D
     n_regions, n_responses = len(regions.labels), len(sampling.responses)
     summaries = np.full((n_responses, n_regions, len(COLUMNS)), np.nan)
     areas = regions.as_matrix()
-    for response in replace(sampling, widening=IN_A_SUM * sampling.widening).each(seed, "total"):
+    for response in replace(sampling, widening=WIDENING_OF_TOTALS * sampling.widening).each(
+        seed, "total"
+    ):
         with np.errstate(over="ignore", invalid="ignore"):
             draws = _draws(sampling.model, response, areas[:, response.chosen])
             limits = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=1)

@@ -1,6 +1,6 @@
 """The records of a fit's labels, its formula and the standard form of X."""
 
-from jesf.inputs.formulas.side import Side, Variable
+from jesf.inputs.formulas.side import FormulaFactor, Side
 from jesf.inputs.formulas.vetting import vet
 from jesf.inputs.roles.covariates import Covariates, Standard
 from jesf.inputs.roles.groups import Grouping
@@ -29,10 +29,10 @@ def formula_record(side: Side) -> Record:
     }
 
 
-def _read_factor(fields: Fields) -> Variable:
+def _read_factor(fields: Fields) -> FormulaFactor:
     states = {state.count("call"): state.get("learnt", dict) for state in fields.records("states")}
     levels = fields.labels("levels") if fields.has("levels") else None
-    return Variable(fields.get("code", str), states, levels)
+    return FormulaFactor(fields.get("code", str), states, levels)
 
 
 def _read_formula(fields: Fields) -> Side:

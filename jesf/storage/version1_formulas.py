@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from jesf.inputs.formulas import syntax
-from jesf.inputs.formulas.side import Side, State, Variable
+from jesf.inputs.formulas.side import FormulaFactor, Side, State
 
 Old = dict[str, Any]  # a record as the file has it
 
@@ -136,9 +136,9 @@ def read_side(fields: Old) -> Side:
     for text, eval_method in (factor for term in fields["terms"] for factor in term):
         levels = tuple(fields["levels"][text]) if text in fields["levels"] else None
         if eval_method == "lookup":
-            factors[text] = Variable(ast.unparse(syntax.reading(text)), levels=levels)
+            factors[text] = FormulaFactor(ast.unparse(syntax.reading(text)), levels=levels)
         elif eval_method == "python":
             setting = fields["columns"], fields["transforms"], fields["scope"]
-            factors[text] = Variable(*_computed(text, *setting), levels)
+            factors[text] = FormulaFactor(*_computed(text, *setting), levels)
     terms = tuple(tuple(text for text, _ in term) for term in fields["terms"])
     return Side(terms, factors, fields["scope"], fields["names"], fields["pooled"])

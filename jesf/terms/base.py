@@ -107,7 +107,7 @@ class Term(ABC):
         return self.is_spatial and self.setting.labels.blocks == "samples"
 
     @property
-    def must_earn_its_place(self) -> bool:
+    def is_selectable(self) -> bool:
         """Whether it is left out where that lowers the BIC."""
         return False
 

@@ -119,9 +119,9 @@ class Layout:
         )
 
     @property
-    def parameters_at_stake(self) -> np.ndarray:
+    def n_parameters_under_bic(self) -> np.ndarray:
         """(B,) how many parameters each term pays for under selection by BIC, or else zero."""
-        return np.array([t.prior.n_parameters * t.must_earn_its_place for t in self.terms])
+        return np.array([t.prior.n_parameters * t.is_selectable for t in self.terms])
 
     @cached_property
     def owners(self) -> np.ndarray:

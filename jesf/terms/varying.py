@@ -108,7 +108,7 @@ class Varying(Term):
         return POWER
 
     @property
-    def must_earn_its_place(self) -> bool:
+    def is_selectable(self) -> bool:
         return self.is_selected_by_bic
 
     def recipe(self, vectors: Vectors) -> Recipe:

@@ -118,7 +118,7 @@ def test_the_higher_of_two_hills_is_found(monkeypatch):
     field = 2.5 * vectors[:, :1] + 0.5 * vectors @ rng.normal(size=(60, 300))
     y = rng.poisson(np.exp(field + sites.offset[:, None]))
     fits = fitted(sites, y, "poisson")
-    monkeypatch.setattr(search.Search, "try_other_hills", lambda self: None)
+    monkeypatch.setattr(search.Search, "try_other_maxima", lambda self: None)
     rises = fits.loglik - fitted(sites, y, "poisson").loglik
     assert rises.min() >= 0
     assert rises.max() > 0.02

@@ -81,13 +81,13 @@ def test_a_hard_response_ends_at_its_optimum_alone_and_in_a_batch(case, name):
 
 @pytest.mark.filterwarnings("ignore:The local error ends on a bound")
 def test_a_hard_response_adds_no_rounds_to_the_others(case, monkeypatch):
-    rounds_of, original = Counter(), rounds.Whitening.systems
+    rounds_of, original = Counter(), rounds.LocalRounds.systems
 
     def spy(self, moving):
         rounds_of.update(self.responses[moving].tolist())
         return original(self, moving)
 
-    monkeypatch.setattr(rounds.Whitening, "systems", spy)
+    monkeypatch.setattr(rounds.LocalRounds, "systems", spy)
     easy = dense.responses(case, [0, 1, 2])
     jesf.resf(easy, case.x, local=True, **case.given)
     without = dict(rounds_of)

@@ -28,7 +28,7 @@ def test_each_is_scipys_and_has_its_inverse_and_slope(name, power, size, is_nega
     assert transform.forward(y, powers) == pytest.approx(SCIPY[name](y, power))
     assert transform.inverse(transform.forward(y, powers), powers) == pytest.approx(y)
     slope = (SCIPY[name](y + 1e-6, power) - SCIPY[name](y - 1e-6, power)) / 2e-6
-    assert np.exp((power - 1) * transform.log_size(y)) == pytest.approx(slope, rel=1e-4)
+    assert np.exp((power - 1) * transform.log_jacobian_factor(y)) == pytest.approx(slope, rel=1e-4)
 
 
 @pytest.mark.parametrize("name", SCIPY)

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 import jesf
 from jesf.inputs import formulas
-from jesf.inputs.formulas.side import Side, Variable
+from jesf.inputs.formulas.side import FormulaFactor, Side
 from jesf.inputs.formulas.vetting import vet
 from jesf.storage.version1_formulas import read_side
 
@@ -75,7 +75,9 @@ def test_a_file_cannot_import_a_module(tmp_path):
 
 
 def test_even_unchecked_code_has_no_builtins(tmp_path):
-    side = Side((("f",),), {"f": Variable(f"open({str(tmp_path / 'marker')!r}, 'w')")}, {}, ("f",))
+    side = Side(
+        (("f",),), {"f": FormulaFactor(f"open({str(tmp_path / 'marker')!r}, 'w')")}, {}, ("f",)
+    )
     with pytest.raises(ValueError, match="'open' is not defined"):
         formulas.apply(side, TABLE)
     assert os.listdir(tmp_path) == []
@@ -129,7 +131,7 @@ def test_fuzzed_code_is_refused_or_calls_no_builtin(code, as_version_1):
         side = (
             read_side(fields)
             if as_version_1
-            else Side((("f",),), {"f": Variable(code)}, {}, ("f",))
+            else Side((("f",),), {"f": FormulaFactor(code)}, {}, ("f",))
         )
         vet(side)
         formulas.apply(side, TABLE)
@@ -137,7 +139,7 @@ def test_fuzzed_code_is_refused_or_calls_no_builtin(code, as_version_1):
 
 
 def test_the_watch_sees_a_builtin():
-    side = Side((("f",),), {"f": Variable("peek(Q('a')) * Q('a')")}, {"peek": id}, ("f",))
+    side = Side((("f",),), {"f": FormulaFactor("peek(Q('a')) * Q('a')")}, {"peek": id}, ("f",))
     with watching() as called:
         formulas.apply(side, TABLE)
     assert "id" in called

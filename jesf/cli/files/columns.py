@@ -43,7 +43,7 @@ def merged_codes(text: pd.Series, numbers: pd.Series) -> list[str]:
     return []
 
 
-def has_telling_zeros(text: pd.Series, numbers: pd.Series) -> bool:
+def has_significant_zeros(text: pd.Series, numbers: pd.Series) -> bool:
     """Whether numerals have zeros that only codes need, as in 007, or in 1.10 beside 1.1."""
     is_padded = any(map(LEADING_ZERO.match, text.dropna().unique()))
     return is_padded or bool(merged_codes(text, numbers))
@@ -192,7 +192,7 @@ class TypedSheet(Sheet):
         if not any(map(is_numeral, labels.dropna().unique())):
             return labels
         numbers = self._numbers(self._text(labels), labels=True)
-        if numbers is not None and not has_telling_zeros(labels, numbers):
+        if numbers is not None and not has_significant_zeros(labels, numbers):
             warn(
                 f"Column {column.name!r} is stored as text, so it is taken as a factor. Write "
                 f"C({column.name}) to confirm that, or I({column.name}) for a number."

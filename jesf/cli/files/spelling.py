@@ -32,7 +32,7 @@ def fold(name: object) -> str:
     return re.sub(r"[\s_-]+", " ", plain.casefold()).strip()
 
 
-def _gist(label: str) -> str:
+def _spelling_key(label: str) -> str:
     """A key that is equal for two spellings of a label. Case counts, as in genotypes Aa and aa."""
     plain = tidy(label).translate(FULL_WIDTH).translate(AUTOCORRECTED)
     return " ".join(plain.split()).removesuffix(" 00:00:00")
@@ -43,7 +43,7 @@ def unify(column: pd.Series, known: Collection[str] = ()) -> pd.Series:
     labels = column.value_counts().index
     spellings: dict[str, str] = {}
     for spelling in (*known, *map(tidy, labels)):
-        spellings.setdefault(_gist(spelling), spelling)
-    chosen = {label: spellings[_gist(label)] for label in labels}
+        spellings.setdefault(_spelling_key(spelling), spelling)
+    chosen = {label: spellings[_spelling_key(label)] for label in labels}
     chosen |= {label: label for label in known}
     return column.map(chosen).astype(object)

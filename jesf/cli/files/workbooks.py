@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jesf.cli.files.columns import Sheet, Use, as_factor, has_few_values, has_telling_zeros
+from jesf.cli.files.columns import Sheet, Use, as_factor, has_few_values, has_significant_zeros
 from jesf.cli.files.layout import HEAD_ROWS, Line, choose_sheet, find_header, tabulate
 from jesf.cli.files.numbers import SPREADSHEET_ERRORS, to_numbers
 from jesf.messages import counted, listed, warn
@@ -91,7 +91,7 @@ class Worksheet(Sheet):
             return False
         text = cells.where(self._kinds(column) == Kind.TEXT)
         numbers = to_numbers(text, self.decimal, labels=True)
-        return numbers is not None and has_telling_zeros(text, numbers)
+        return numbers is not None and has_significant_zeros(text, numbers)
 
 
 def _read_cell(cell: "ReadOnlyCell") -> Cell:

@@ -106,7 +106,7 @@ def fit_family(
     """Fit RE-ESF with a family, under your own `jit` or `vmap`. It is not differentiable.
 
     It takes the rounds of `jesf.resf`, and needs JAX's float64 to be enabled. It tries no second
-    hill of the likelihood, and a response that X separates ends with `converged` false.
+    maximum of the likelihood, and a response that X separates ends with `converged` false.
 
     Args:
         y: (n,) or (n, R), with NaN in any gaps.

@@ -17,11 +17,11 @@ from jesf.core.climbing import NEGLIGIBLE_GAIN, Ridge
 from jesf.core.laplace.records import LaplaceOptions, Point, Response, Shared, Trust
 from jesf.core.newton import maximise
 from jesf.core.priors import OFF, Theta, log_variances
-from jesf.core.surrogate import Hills, Surrogate, hills
+from jesf.core.surrogate import Surrogate, TermMaxima, term_maxima
 
 MAX_RADIUS = 2.0
 SHORT = 0.2  # a move under this share of the surrogate's counts as cut short
-MAX_LESSON = 3.0  # the factor by which one move may change the stiffness along it
+MAX_STIFFNESS_CHANGE = 3.0  # the factor by which one move may change the stiffness along it
 MAX_STRETCH = 20.0  # the most by which the stiffness may lengthen the surrogate's move
 LOCAL = 5.0  # the gain, in log-likelihood, beyond which no move is stretched
 SETBACK = 0.02  # a rise in the predicted gain that shows that a move went too far
@@ -70,7 +70,7 @@ def _parameter_bounds(model: LaplaceOptions, response: Response) -> tuple[Array,
     return lower, upper
 
 
-def _switched(response: Response, peaks: Hills, is_weak: Array) -> tuple[Theta, Array, Array]:
+def _switched(response: Response, peaks: TermMaxima, is_weak: Array) -> tuple[Theta, Array, Array]:
     """Switch terms on or off, which no step in a log variance can do.
 
     Returns the new θ, and masks of the terms switched on and of those switched off.
@@ -84,7 +84,7 @@ def _switched(response: Response, peaks: Hills, is_weak: Array) -> tuple[Theta, 
     return Theta(jnp.where(fades, OFF, strengths), jnp.where(fades, 0, shapes)), revives, fades
 
 
-class _Lesson(NamedTuple):
+class _Secant(NamedTuple):
     """The changes (D,) in the hyperparameters for a secant update, and their information (D, D)."""
 
     wanted: Array  # the surrogate's step before the last move
@@ -102,7 +102,7 @@ class _Lesson(NamedTuple):
         """The stiffness after a damped BFGS update."""
         expected, observed = matmul(before, self.moved), self.wanted - self.wants
         ratio = self.along(observed) / self.along(expected)
-        credible = jnp.clip(ratio, 1 / MAX_LESSON, MAX_LESSON)
+        credible = jnp.clip(ratio, 1 / MAX_STIFFNESS_CHANGE, MAX_STIFFNESS_CHANGE)
         share = jnp.where(ratio == credible, 1, (credible - 1) / (ratio - 1))
 
         def projection(vector: Array) -> Array:
@@ -111,7 +111,7 @@ class _Lesson(NamedTuple):
         after = before + projection(expected + share * (observed - expected)) - projection(expected)
         return jnp.where(self.along(expected) > 0, after, before)
 
-    def taken_into(self, trust: Trust, gain: Array) -> Trust:
+    def update_trust(self, trust: Trust, gain: Array) -> Trust:
         has_turned = self.along(self.wants) < 0
         was_cut_short = self.along(self.moved) < SHORT**2 * self.inner(self.wanted, self.wanted)
         has_overshot = has_turned & (was_cut_short | (gain > trust.gain + SETBACK))
@@ -149,12 +149,12 @@ def step(
     response: Response,
     surrogate: Surrogate,
     parabola: Parabola,
-) -> tuple[Move, Hills]:
+) -> tuple[Move, TermMaxima]:
     at = response.at
     priors = model.priors
     structure = shared.structure
     current_logs = log_variances(priors, structure, at.lengths, at.point.theta)
-    peaks = hills(surrogate, priors, structure, at.lengths, at.point.theta, current_logs)
+    peaks = term_maxima(surrogate, priors, structure, at.lengths, at.point.theta, current_logs)
     owned = structure.owned(len(priors))
     is_weak = jnp.where(owned, surrogate.of_mode.explained, 0).max(axis=1) < WEAK
     theta, revives, fades = _switched(response, peaks, is_weak)
@@ -183,8 +183,8 @@ def step(
     last = chart.flat(at.trust.origin)
     wants = top.params - start
     metric = block_diag(information, jnp.diag(jnp.abs(jnp.diag(parabola.hessian))))
-    lesson = _Lesson(chart.flat(at.trust.target) - last, start - last, wants, metric)
-    trust = lesson.taken_into(at.trust, gain)
+    lesson = _Secant(chart.flat(at.trust.target) - last, start - last, wants, metric)
+    trust = lesson.update_trust(at.trust, gain)
     is_inside = (top.params > lower) & (top.params < upper)
     move = jnp.where(is_inside, jnp.linalg.solve(trust.stiffness, wants), wants)
     stretch = lesson.inner(move, wants) / lesson.inner(wants, wants)

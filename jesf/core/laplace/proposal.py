@@ -131,7 +131,7 @@ def propose(
     at = response.at
     before = Variances.of(model, shared, response)
     expansion = _Expansion(model, shared, response, moments, linear, slopes, before)
-    wanted, hills = hyperparameters.step(
+    wanted, maxima = hyperparameters.step(
         model, shared, response, expansion.surrogate, expansion.parabola
     )
     move = expansion.allowed(wanted)
@@ -158,8 +158,8 @@ def propose(
         totals=moments.totals,
         score=moments.score,
         skew=jnp.where(after.is_on, expansion.skew, 0),
-        rival=hills.rival,
-        has_rival=hills.has_rival & (move.point.theta.strengths > OFF / 2),
+        rival=maxima.rival,
+        has_rival=maxima.has_rival & (move.point.theta.strengths > OFF / 2),
         is_capped=ceiling_penalty(move.point.theta, at.ceiling) > 0,
     )
     progress = expansion.progress(step, in_parameters, wanted.gain, term_edf.sum())

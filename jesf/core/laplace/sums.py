@@ -136,7 +136,7 @@ class _AtParameters(NamedTuple):
     mean: Array
     is_near_mode: Array
 
-    def in_full(self, values: Array) -> Array:
+    def in_eta_dtype(self, values: Array) -> Array:
         return values.astype(self.eta.dtype)
 
     def values(self, working: Array) -> Array:
@@ -230,7 +230,7 @@ class RowSums:
 
         def of_one(rows: _Rows, start: Array, step: Array, response: Response) -> Array:
             at_eta = self._at(rows, start, response)
-            rounded = self.block.rounded if self.family.support.may_round else at_eta.in_full
+            rounded = self.block.rounded if self.family.support.may_round else at_eta.in_eta_dtype
             values = at_eta.values(response.at.point.working)
             eta, *arguments = jax.tree.map(rounded, (at_eta.eta, rows.observed, values))
 

@@ -135,8 +135,8 @@ def _fit_batch(solver: Solver, columns: np.ndarray, selection: Selection | None)
     search.mend_unfinished()
     if selection is not None and selection.is_by_criterion:
         search.select_vectors(selection)
-    search.try_other_hills()
-    search.drop_unearned_terms()
+    search.try_other_maxima()
+    search.eliminate_by_bic()
     return search
 
 

@@ -98,7 +98,7 @@ class Search:
         if self._problem.spec.is_random:
             endings[chosen[is_open & (endings[chosen] == Ending.RUNS_OFF)]] = Ending.OUT_OF_ROUNDS
 
-    def _on_rival_hill(self, fits: Fits, term: int) -> Fits:
+    def _from_rival_maximum(self, fits: Fits, term: int) -> Fits:
         trial = take(fits, np.arange(len(fits.columns)))
         for current, rival in zip(trial.response.at.point.theta, fits.found.rival, strict=True):
             current[:, term] = rival[:, term]
@@ -106,7 +106,7 @@ class Search:
         self._go_on(trial, np.flatnonzero((trial.rise_over(fits) > 0) & ~trial.has_converged))
         return trial
 
-    def try_other_hills(self) -> None:
+    def try_other_maxima(self) -> None:
         fits = self.fits
         is_unsettled = self.fits.has_converged
         for _ in range(MAX_SWEEPS):
@@ -115,17 +115,19 @@ class Search:
                 chosen = np.flatnonzero(is_unsettled & fits.found.has_rival[:, term])
                 if chosen.size:
                     held = take(fits, chosen)
-                    trial = self._on_rival_hill(held, term)
+                    trial = self._from_rival_maximum(held, term)
                     rise = np.where(trial.has_converged, trial.rise_over(held), -np.inf)
                     is_higher = rise > NEGLIGIBLE_GAIN
                     put(fits, chosen[is_higher], take(trial, is_higher))
                     has_risen[chosen] |= rise > WORTH_A_SWEEP
             is_unsettled = has_risen
 
-    def drop_unearned_terms(self) -> None:
+    def eliminate_by_bic(self) -> None:
         """Backward elimination by BIC: the term that costs least to lose goes first."""
         fits = self.fits
-        price = np.outer(np.log(fits.response.given.n_rows) / 2, self._layout.parameters_at_stake)
+        price = np.outer(
+            np.log(fits.response.given.n_rows) / 2, self._layout.n_parameters_under_bic
+        )
         is_off = fits.response.at.point.theta.strengths < OFF / 2
         # Dropping one term must not let another return without its BIC penalty.
         fits.response.given.is_barred[:] |= is_off & (price > 0)

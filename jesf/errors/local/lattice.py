@@ -112,7 +112,7 @@ class Lattice:
 
     def _whiten_sample(self, params: np.ndarray) -> list[Whitener]:
         sample = self.shared.sample
-        return _apart(self._run(_whitener, sample, self.shared.around(sample), params))
+        return _unstack(self._run(_whitener, sample, self.shared.around(sample), params))
 
     def _whiten(self, params: np.ndarray) -> list[Whitened]:
         shared = self.shared
@@ -124,7 +124,7 @@ class Lattice:
             given = shared.on_devices(number), pad(to_model, size, axis=1)
             of_patch, whiteners = self._run(_grams_and_whitener, patch, given, params)
             grams += np.asarray(of_patch)
-            by_patch.append(_apart(whiteners))
+            by_patch.append(_unstack(whiteners))
         n_dense = to_model.shape[1]
         pairs = zip(zip(*by_patch, strict=True), grams[..., :n_dense, :n_dense], strict=True)
         return [
@@ -133,6 +133,6 @@ class Lattice:
         ]
 
 
-def _apart(stacked: Whitener) -> list[Whitener]:
+def _unstack(stacked: Whitener) -> list[Whitener]:
     """Unstack whiteners into copies, since a view that is kept would hold the memory of all."""
     return [Whitener._make(map(np.copy, parts)) for parts in zip(*stacked, strict=True)]

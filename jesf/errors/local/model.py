@@ -22,7 +22,7 @@ from jesf.errors.local.kriging import Kriging
 from jesf.errors.local.lattice import Lattice
 from jesf.errors.local.neighbours import Process, make_patches, whitener
 from jesf.errors.local.ranges import RangeSearch
-from jesf.errors.local.rounds import N_PARAMETERS, Whitening
+from jesf.errors.local.rounds import N_PARAMETERS, LocalRounds
 from jesf.errors.local.tiles import Tiles
 from jesf.errors.local.whitening import Neighbourhoods
 from jesf.inputs.rows import Rows
@@ -87,7 +87,7 @@ class Local(Errors):
                 y = (y - pilot.coef[batch] @ x.T) / pilot.scale[batch, None]
                 if problem.prior_means is not None:
                     y = shared.residuals(y, problem.prior_means[batch] / pilot.scale[batch, None])
-                yield Whitening(problem, batch, lattice, y)
+                yield LocalRounds(problem, batch, lattice, y)
 
     def refine(self, solver: Solver, fits: Fits, outcome: Outcome) -> None:
         assert outcome.of_family is not None

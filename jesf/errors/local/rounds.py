@@ -15,7 +15,7 @@ from jesf.core.whitening import ResidualSums, precision_times, residual_sums
 from jesf.engine.problem import Problem
 from jesf.engine.records import Choice, Solved, Systems, Verdict, take
 from jesf.engine.reporting import UNRESOLVED
-from jesf.engine.search import prices
+from jesf.engine.search import bic_penalties
 from jesf.engine.status import GOES_ON, Status, statuses
 from jesf.errors.local.lattice import Lattice, Whitened
 from jesf.errors.local.scoring import NEARLY, Ascent, Slope
@@ -24,11 +24,14 @@ from jesf.runtime.threads import in_threads
 
 N_PARAMETERS = 2  # log τ and log ρ
 LEAST_GAIN = 3.0  # in log-likelihood: the 5% point for two parameters
-LOW_HILL = 0.1, 50.0  # the gains between which a local maximum is weak enough to restart from
+WEAK_MAXIMUM_GAINS = (
+    0.1,
+    50.0,
+)  # the gains between which a local maximum is weak enough to restart from
 TOLERANCE = 0.01  # in log-likelihood, as is the next
 START_TOLERANCE = 0.5
 LONGER = np.array([2.0, 3.0])  # in log τ and log ρ, from a weak maximum to the next start
-HILL_WIDTH = 1.0  # in log ρ
+PEAK_WIDTH = 1.0  # in log ρ
 NEAR_BOUND = 0.05  # in log τ or log ρ
 
 
@@ -37,7 +40,7 @@ class _Restart(NamedTuple):
     searched_range: float  # the log range below which an ascent would find the last maximum again
 
 
-class Whitening:
+class LocalRounds:
     """The `Rounds` of a local error, for responses with the same rows.
 
     `y` (R, n) is in the scale of their moments.
@@ -176,8 +179,8 @@ class Whitening:
         region = self._shared.region
         gain = ascent.height - self._plain_loglik[response]
         log_range = ascent.params[1]
-        is_low = LOW_HILL[0] < gain < LOW_HILL[1]
-        has_room = self._searched_range[response] <= log_range < region.bounds[1, 1] - HILL_WIDTH
+        is_low = WEAK_MAXIMUM_GAINS[0] < gain < WEAK_MAXIMUM_GAINS[1]
+        has_room = self._searched_range[response] <= log_range < region.bounds[1, 1] - PEAK_WIDTH
         if not (is_low and has_room):
             return None
         # A few close pairs of rows can make a local maximum at a short range.
@@ -185,7 +188,7 @@ class Whitening:
             return _Restart(region.second_start, region.short_range)
         # A longer and stronger process may do the work of the vectors as well as its own.
         if gain > LEAST_GAIN - NEARLY:
-            return _Restart(ascent.params + LONGER, log_range + HILL_WIDTH)
+            return _Restart(ascent.params + LONGER, log_range + PEAK_WIDTH)
         return None
 
     def judge(
@@ -194,7 +197,7 @@ class Whitening:
         layout = self._problem.layout
         algebra = self._problem.algebra.quiet
         # The BIC penalty makes rounds that selected different terms comparable.
-        price = np.sum(prices(layout, systems) * (solved.term_edf > 0), axis=1)
+        price = np.sum(bic_penalties(layout, systems) * (solved.term_edf > 0), axis=1)
         solved = solved._replace(loglik=solved.loglik - price)
         if not self._ascents:
             return self._begin(systems, solved)

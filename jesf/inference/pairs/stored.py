@@ -11,7 +11,7 @@ from jesf.core.pairs.forms import CellSites
 from jesf.core.pairs.shared import Exposure, ScoreSums, bounded
 
 
-def _without_lone_peaks(y: sparse.csc_array, columns: np.ndarray) -> np.ndarray:
+def _cap_largest_counts(y: sparse.csc_array, columns: np.ndarray) -> np.ndarray:
     """The stored values, each column's largest lowered to its second, as in `tested_values`."""
     largest = y.max(axis=0).toarray().ravel()
     is_peak = y.data == largest[columns]
@@ -60,7 +60,7 @@ class StoredSums:
         def like_y(values: np.ndarray) -> sparse.csc_array:
             return sparse.csc_array((values, y.indices, y.indptr), y.shape)
 
-        counts = _without_lone_peaks(y, columns)
+        counts = _cap_largest_counts(y, columns)
         totals = np.bincount(columns, counts, y.shape[1])
         z = like_y(bounded(counts, self._shares[y.indices] * totals[columns]))
         coef = (z.T @ self._spline).T

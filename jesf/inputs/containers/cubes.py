@@ -19,12 +19,10 @@ from jesf.inputs.reading.training import parse_formula, used_columns
 from jesf.inputs.rows import Arguments, Labels
 from jesf.inputs.tables.cf import decoded, inheritable
 from jesf.inputs.tables.columns import Columns, as_columns, as_names, check_names, is_names
-from jesf.inputs.tables.frames import Table
+from jesf.inputs.tables.frames import Needed, Table
 from jesf.inputs.tables.grids import VARIABLE, Grid, Stacking
 from jesf.inputs.tables.libraries import is_xarray
 from jesf.messages import listed
-
-Needed = Mapping[str, Sequence[Hashable]]
 
 
 def _is_table(data: object, needed: Needed) -> bool:

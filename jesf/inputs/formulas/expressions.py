@@ -11,7 +11,7 @@ import pandas as pd
 
 from jesf.inputs.formulas import syntax
 from jesf.inputs.formulas.factors import evaluate_factor, having
-from jesf.inputs.formulas.side import Side, Variable
+from jesf.inputs.formulas.side import FormulaFactor, Side
 from jesf.inputs.formulas.transforms import LEARNING
 from jesf.inputs.formulas.values import Numbers
 from jesf.inputs.formulas.vetting import vet
@@ -41,7 +41,7 @@ def parse_expression(value: object, frame: pd.DataFrame, argument: str) -> Side 
     if all(map(str.isidentifier, value.split("."))):
         return None
     tree = syntax.mark_columns(tree, [*frame.columns, *frame.index.names])
-    side = Side(((value,),), {value: Variable(ast.unparse(tree))}, scope={})
+    side = Side(((value,),), {value: FormulaFactor(ast.unparse(tree))}, scope={})
     try:
         _, absent = borrow([tree], {}, len(frame))
         if not absent:

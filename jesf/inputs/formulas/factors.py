@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jesf.inputs.formulas.running import run
-from jesf.inputs.formulas.side import Side, Variable
+from jesf.inputs.formulas.side import FormulaFactor, Side
 from jesf.inputs.formulas.values import Categories, Values, interpret
 from jesf.inputs.tables.columns import select
 
@@ -17,7 +17,7 @@ PROBED_ROWS = 8
 
 
 class Evaluated(NamedTuple):
-    factor: Variable  # with its states
+    factor: FormulaFactor  # with its states
     values: Values  # at the chosen rows
     rows: np.ndarray  # (n,) a mask of the chosen rows
 

@@ -13,7 +13,7 @@ from formulaic.parser.types import Factor as FormulaicFactor
 from formulaic.parser.types import Term
 
 from jesf.inputs.formulas.factors import Evaluated, evaluate_factor, having, is_pooled
-from jesf.inputs.formulas.side import Side, Variable
+from jesf.inputs.formulas.side import FormulaFactor, Side
 from jesf.inputs.formulas.values import Categories, Numbers, check_text
 from jesf.inputs.tables.columns import select
 from jesf.messages import listed
@@ -26,7 +26,7 @@ def present(side: Side, frame: pd.DataFrame) -> np.ndarray:
 
 def _learn_levels(
     label: str, evaluated: Evaluated, frame: pd.DataFrame, rows: np.ndarray
-) -> Variable:
+) -> FormulaFactor:
     values = evaluated.at(rows)
     column = evaluated.factor.column
     if isinstance(values, Numbers):

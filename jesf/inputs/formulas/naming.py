@@ -5,16 +5,16 @@ from itertools import combinations
 
 from jesf.inputs.formulas.side import Side
 
-Labels = tuple[str, ...]  # of the factors in a product
+TermLabels = tuple[str, ...]  # of the factors in a product
 
 
-def _owner(column: str, terms: list[Labels]) -> Labels:
+def _owner(column: str, terms: list[TermLabels]) -> TermLabels:
     """The term that a column of the matrix comes from, judged by the column's name.
 
     An interaction may also give columns of only some of its factors, where no other term does.
     """
 
-    def is_made_of(labels: Labels) -> bool:
+    def is_made_of(labels: TermLabels) -> bool:
         pattern = ":".join(rf"{re.escape(label)}(\[.*\])?" for label in labels)
         return re.fullmatch(pattern, column, re.DOTALL) is not None
 

@@ -12,7 +12,7 @@ from formulaic.errors import FormulaicError
 from formulaic.utils.context import capture_context
 
 from jesf.inputs.formulas import syntax
-from jesf.inputs.formulas.side import Side, Variable
+from jesf.inputs.formulas.side import FormulaFactor, Side
 from jesf.inputs.formulas.tokens import Token, outermost, tokenise
 from jesf.inputs.formulas.vocabulary import borrow
 from jesf.inputs.tables.columns import select
@@ -155,7 +155,7 @@ class _Terms:
         trees = self._used(terms)
         borrowed, absent = borrow(trees.values(), scope, len(self._frame))
         side = Side(
-            terms, {label: Variable(ast.unparse(t)) for label, t in trees.items()}, borrowed
+            terms, {label: FormulaFactor(ast.unparse(t)) for label, t in trees.items()}, borrowed
         )
         select(self._frame, [*side.columns, *absent], "The formula")
         return side

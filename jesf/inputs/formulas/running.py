@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jesf.inputs.formulas import operators
-from jesf.inputs.formulas.side import Module, State, Variable
+from jesf.inputs.formulas.side import FormulaFactor, Module, State
 from jesf.inputs.formulas.syntax import calls, column_of, parse_code
 from jesf.inputs.formulas.transforms import Learning
 from jesf.inputs.formulas.vocabulary import BUILT_IN, DEFAULTS
@@ -50,7 +50,7 @@ class _Router(ast.NodeTransformer):
     def __init__(self, tree: ast.expr) -> None:
         self._numbers = {call: number for number, call in enumerate(calls(tree))}
 
-    def _with_own_type(self, node: ast.expr) -> ast.expr:
+    def _with_type_kept(self, node: ast.expr) -> ast.expr:
         if isinstance(node, ast.Call) and column_of(node) is not None:
             return _hook("typed", *node.args)
         routed: ast.expr = self.visit(node)
@@ -59,7 +59,7 @@ class _Router(ast.NodeTransformer):
     def _operate(self, node: ast.BinOp | ast.UnaryOp, *operands: ast.expr) -> ast.AST:
         kind = type(node.op)
         if kind in LOGICAL:
-            return _hook(kind.__name__, *map(self._with_own_type, operands))
+            return _hook(kind.__name__, *map(self._with_type_kept, operands))
         if kind in ARITHMETIC:
             return _hook(kind.__name__, *map(self.visit, operands))
         return self.generic_visit(node)
@@ -74,7 +74,7 @@ class _Router(ast.NodeTransformer):
         if column_of(node) is not None:
             return _hook("column", *node.args)
         if isinstance(node.func, ast.Attribute) and node.func.attr == "astype":
-            node.func.value = self._with_own_type(node.func.value)
+            node.func.value = self._with_type_kept(node.func.value)
         else:
             node.func = self.visit(node.func)
         number = ast.Constant(self._numbers[node])
@@ -90,19 +90,23 @@ def _compile(code: str) -> CodeType:
 
 
 class _Run:
-    """One evaluation of a factor. With `own_types`, integers and booleans are not made floats."""
+    """One evaluation of a factor. With `keep_types`, integers and booleans are not made floats."""
 
-    def __init__(self, factor: Variable, table: pd.DataFrame, learning: bool, own_types: bool):
+    def __init__(
+        self, factor: FormulaFactor, table: pd.DataFrame, learning: bool, keep_types: bool
+    ):
         self._table = table
         self._learning = learning
-        self._own_types = own_types
+        self._keep_types = keep_types
         self.states: dict[int, State] = {} if learning else copy.deepcopy(dict(factor.states))
 
     def _typed(self, name: Hashable) -> pd.Series:
         return operators.typed(self._table[name])
 
     def _column(self, name: Hashable) -> pd.Series:
-        return self._typed(name) if self._own_types else operators.for_arithmetic(self._table[name])
+        return (
+            self._typed(name) if self._keep_types else operators.for_arithmetic(self._table[name])
+        )
 
     def _state(self, number: int, unrecorded: State | None = None) -> State:
         if self._learning or number in self.states:
@@ -124,7 +128,7 @@ class _Run:
             return function.function(*arguments, **options, state=state)
         if getattr(function, "__is_stateful_transform__", False):  # the user's, for formulaic
             return function(*arguments, **options, _state=self._state(number))
-        if isinstance(function, np.ufunc) and not self._own_types:
+        if isinstance(function, np.ufunc) and not self._keep_types:
             arguments = tuple(map(operators.as_floats, arguments))
         return function(*arguments, **options)
 
@@ -140,7 +144,7 @@ class _Run:
 
 
 def run(
-    factor: Variable, table: pd.DataFrame, scope: Mapping[str, object], *, learning: bool
+    factor: FormulaFactor, table: pd.DataFrame, scope: Mapping[str, object], *, learning: bool
 ) -> tuple[object, dict[int, State]]:
     """The value of a factor on the rows of a table, and the states of its transforms."""
     if factor.column is not None:
@@ -151,8 +155,8 @@ def run(
         for name, value in scope.items()
     }
 
-    def attempt(own_types: bool) -> tuple[object, dict[int, State]]:
-        evaluation = _Run(factor, table, learning, own_types)
+    def attempt(keep_types: bool) -> tuple[object, dict[int, State]]:
+        evaluation = _Run(factor, table, learning, keep_types)
         names: dict[str, object] = (
             DEFAULTS | BUILT_IN | borrowed | evaluation.hooks() | {"__builtins__": {}}
         )
@@ -160,9 +164,9 @@ def run(
             return eval(program, names), evaluation.states
 
     try:
-        return attempt(own_types=False)
+        return attempt(keep_types=False)
     except (TypeError, ValueError, IndexError, KeyError):
         # Some functions need their types, as a mask or an index does.
         if not any(operators.typed(table[name]).dtype.kind in "biu" for name in factor.columns):
             raise
-        return attempt(own_types=True)
+        return attempt(keep_types=True)

@@ -18,7 +18,7 @@ class Module(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Variable:
+class FormulaFactor:
     """A column, or code that computes a value for each row."""
 
     code: str
@@ -46,7 +46,7 @@ class Variable:
 @dataclass(frozen=True)
 class Side:
     terms: tuple[tuple[str, ...], ...]  # products of factors' labels and of numbers, such as "1"
-    factors: Mapping[str, Variable]  # by label
+    factors: Mapping[str, FormulaFactor]  # by label
     scope: Mapping[str, object]  # the caller's functions and constants that it names
     names: tuple[str, ...] = ()  # of the matrix's columns, once it has learnt from rows
     pooled: tuple[str, ...] = ()  # the factors whose value in a row depends on other rows

@@ -95,7 +95,7 @@ def _distinct(gaps: dict[int, np.ndarray]) -> Iterable[np.ndarray]:
     return {id(rows): rows for rows in gaps.values()}.values()
 
 
-def sift(
+def drop_unusable_rows(
     lacking: dict[str, np.ndarray],
     gaps: dict[int, np.ndarray],
     unusable: Unusable,

@@ -10,7 +10,7 @@ import pandas as pd
 from jesf.inputs.reading.partitions import is_partitioned
 from jesf.inputs.reading.training import SiteReader, read_named, used_columns
 from jesf.inputs.roles.exposures import by_response, find_weights, for_responses, read_columns
-from jesf.inputs.roles.groups import encode, group_columns, new_groups, side_by_side
+from jesf.inputs.roles.groups import encode, group_columns, join_factors, new_groups
 from jesf.inputs.roles.offsets import find_offset, offset_columns, without_infinities
 from jesf.inputs.roles.sites import Sites, find_coords
 from jesf.inputs.rows import Arguments, Labels, Rows
@@ -25,7 +25,7 @@ from jesf.inputs.tables.columns import (
     shared_index,
     to_pandas,
 )
-from jesf.inputs.tables.dates import NUMBERS, as_gregorian, check_clock, read_time
+from jesf.inputs.tables.dates import NUMBERS, calendar_dates_as_text, check_clock, read_time
 from jesf.inputs.tables.frames import Table, is_table, pick_if_present
 from jesf.inputs.tables.geometry import active_geometry
 from jesf.inputs.tables.values import complete_rows
@@ -127,7 +127,7 @@ def _time_without_clock(labels: Labels, time: Any) -> np.ndarray:
 
     Such a fit counts the days of a cube's calendar as numbers.
     """
-    values, clock = read_time(as_gregorian(time) if np.ndim(time) == 1 else time)
+    values, clock = read_time(calendar_dates_as_text(time) if np.ndim(time) == 1 else time)
     dated = clock != NUMBERS
     if dated != labels.dated and not np.isnan(values).all():
         given, expected = ("dates", "numbers") if dated else ("numbers", "dates")
@@ -191,7 +191,7 @@ def read_new_rows(
     if (named := read_named(labels.named, table)) is not None:
         arrays["named"] = named
         present.append(~np.isnan(named).any(axis=1))
-    if (factors := side_by_side(groups, blocks, str(labels.blocks))) is not None:
+    if (factors := join_factors(groups, blocks, str(labels.blocks))) is not None:
         arrays["groups"] = encode(factors, labels.groups)
         arrays["new_levels"] = np.column_stack(
             [column.factorize()[0] for _, column in factors.items()]

@@ -88,7 +88,7 @@ def _merge(first: _Sample, second: _Sample) -> _Sample:
     return _Sample(part, keys, first.size, first.missing + second.missing, groupings).trimmed()
 
 
-def _telling_rows(part: Part, keep: np.ndarray, categories: Sequence[np.ndarray]) -> list[int]:
+def _forced_rows(part: Part, keep: np.ndarray, categories: Sequence[np.ndarray]) -> list[int]:
     """The rows a sample must hold: each factor's levels, and each covariate's extremes.
 
     They are positions among all rows, and only kept rows are chosen.
@@ -144,7 +144,7 @@ def _survey_part(arguments: Arguments, reader: SiteReader, part: Part, number: i
         missing = missing.by_columns_of([frame])
     # A response with few values in all may have none in a random sample.
     seen = [np.setdiff1d(np.flatnonzero(keep), gaps)[:8] for gaps in inputs.gaps.values()]
-    forced = _telling_rows(part, keep, [*categories[0], *categories[1]])
+    forced = _forced_rows(part, keep, [*categories[0], *categories[1]])
     sample = _draw(part, number, missing, keep, forced + [row for rows in seen for row in rows])
     return sample._replace(groupings=inputs.labels.groups)
 

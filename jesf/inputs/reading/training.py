@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 
 from jesf.inputs import formulas
-from jesf.inputs.reading.missing import EMPTY, Missing, sift
+from jesf.inputs.reading.missing import EMPTY, Missing, drop_unusable_rows
 from jesf.inputs.roles.covariates import Covariates
 from jesf.inputs.roles.exposures import Unusable, find_weights, for_responses, read_columns
 from jesf.inputs.roles.groups import (
     encode,
     find_groups,
     group_columns,
+    join_factors,
     learn_groupings,
-    side_by_side,
 )
 from jesf.inputs.roles.offsets import (
-    check_nothing_counted,
+    check_zero_without_exposure,
     find_offset,
     offset_columns,
     without_infinities,
@@ -232,7 +232,7 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
     shapes["y"] = responses.values.shape[: 2 - responses.flat]
     shapes |= {name: values.shape for name, values in exposures.items()}
     shapes |= {} if times is None else {"time": times.shape}
-    factors = side_by_side(groups, blocks, arguments.blocks_label)
+    factors = join_factors(groups, blocks, arguments.blocks_label)
     if factors is not None:
         _check_distinct(factors, arguments.blocks_label)
         lacks_label = factors.isna().to_numpy()
@@ -258,7 +258,7 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
     unusable = Unusable.of(exposures, n_rows)
     lacking |= unusable.rows()
     if "offset" in exposures:
-        check_nothing_counted(responses.values, unusable.lacking["exposure"], names)
+        check_zero_without_exposure(responses.values, unusable.lacking["exposure"], names)
         exposures["offset"] = without_infinities(exposures["offset"])
     all_gaps = find_gaps(responses.values, "y", names)  # first, or a new gap could hide an infinity
     if (values := unusable.as_gaps(responses.values)) is not responses.values:
@@ -268,13 +268,13 @@ def read_inputs(arguments: Arguments, read_sites: SiteReader, *, report: bool = 
         lacking[EMPTY] = totals == 0
         if has_link:
             exposures["offset"] = np.log(np.where(totals > 0, totals, np.nan))
-    keep, gaps, missing = sift(lacking, all_gaps, unusable, len(names))
+    keep, gaps, missing = drop_unusable_rows(lacking, all_gaps, unusable, len(names))
     if isinstance(x, formulas.Side):
         side, matrix, complete = formulas.evaluate(x, frame, keep)
         covariates = Covariates(side.names, True, side)
         if not np.array_equal(complete, keep):  # a computed factor is missing
             lacking["X"] |= keep & ~complete
-            keep, gaps, missing = sift(lacking, all_gaps, unusable, len(names))
+            keep, gaps, missing = drop_unusable_rows(lacking, all_gaps, unusable, len(names))
     if not missing.n_kept:
         used = None if frame is None else only_used(parsed, frame)
         missing = missing.by_columns_of([used, y, x, coords, factors, *given.values()])

@@ -82,14 +82,14 @@ class Standard(NamedTuple):
         spread = np.sqrt(np.einsum("rkk->rk", scaled))
         return unit * spread, scaled / spread[:, :, None] / spread[:, None]
 
-    def _in_these_terms(self) -> tuple[np.ndarray, np.ndarray]:
+    def _columns_in_standard_form(self) -> tuple[np.ndarray, np.ndarray]:
         """X's columns as combinations of the orthonormal ones, a row each (K, K); and norms."""
         weights = np.linalg.inv(self.to_terms).T
         return weights, np.hypot.reduce(np.abs(weights), axis=1)
 
     def column(self, position: int) -> tuple[np.ndarray, float]:
         """One column of X, normalised, as weights (K,) of the orthonormal ones; and its norm."""
-        weights, sizes = self._in_these_terms()
+        weights, sizes = self._columns_in_standard_form()
         return weights[position] / sizes[position], float(sizes[position])
 
     def find_intercept(self) -> int | None:
@@ -97,7 +97,7 @@ class Standard(NamedTuple):
 
         It is the column that contributes most to a column of ones.
         """
-        carried = np.abs(self.to_terms @ self.ones) * self._in_these_terms()[1]
+        carried = np.abs(self.to_terms @ self.ones) * self._columns_in_standard_form()[1]
         return int(carried.argmax()) if self.ones.any() else None
 
 

@@ -27,7 +27,7 @@ def by_response(values: np.ndarray) -> np.ndarray:
     return values if values.ndim == 2 else values[:, None]
 
 
-def side_by_side(columns: Sequence[object], argument: str) -> np.ndarray:
+def stack_columns(columns: Sequence[object], argument: str) -> np.ndarray:
     """Join columns into a matrix without names: a list goes by order and may repeat a column."""
     return np.hstack([as_columns(column, argument).values for column in columns])
 
@@ -36,7 +36,7 @@ def find_weights(weights: object, frame: pd.DataFrame | None) -> object:
     """The values of the weights, looked up in the frame if they are given by name."""
     if frame is None or len(names := as_names(weights)) < 2:
         return resolve(weights, frame, "weights")
-    return side_by_side([resolve(name, frame, "weights") for name in names], "weights")
+    return stack_columns([resolve(name, frame, "weights") for name in names], "weights")
 
 
 def read_columns(value: object, argument: str, n_rows: int) -> Columns:

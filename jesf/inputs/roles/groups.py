@@ -15,7 +15,7 @@ from pandas.api.extensions import ExtensionArray
 
 from jesf.inputs.tables.columns import (
     as_names,
-    check_known,
+    check_array_like,
     check_lengths,
     has_names,
     holds_numbers,
@@ -143,7 +143,7 @@ def find_groups(
 
 def _as_array(groups: object) -> np.ndarray:
     """Group labels as an array, with integers kept as integers and missing values as missing."""
-    check_known(groups, "groups")
+    check_array_like(groups, "groups")
     if isinstance(groups, np.ma.MaskedArray):
         return np.array(groups.tolist(), object)
     if isinstance(groups, pd.Index | ExtensionArray):
@@ -177,7 +177,7 @@ def one_factor(labels: object, argument: str) -> pd.DataFrame:
     return table if is_named else table.set_axis([argument.removesuffix("s")], axis=1)
 
 
-def side_by_side(groups: object, blocks: object, argument: str) -> pd.DataFrame | None:
+def join_factors(groups: object, blocks: object, argument: str) -> pd.DataFrame | None:
     """The labels of the groups, and then of the samples or replicates, which `argument` names."""
     tables = {} if groups is None else {"groups": as_table(groups)}
     if blocks is not None:

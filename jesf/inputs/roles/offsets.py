@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jesf.inputs import formulas
-from jesf.inputs.roles.exposures import side_by_side
+from jesf.inputs.roles.exposures import stack_columns
 from jesf.inputs.tables.columns import Matrix, as_names, is_names, resolve
 from jesf.inputs.tables.values import on_host, row_blocks
 
@@ -31,10 +31,12 @@ def find_offset(offset: object, frame: pd.DataFrame | None) -> object:
     if frame is None or not is_names(offset):
         return resolve(offset, frame, "offset")
     columns = [_values_of(text, frame) for text in as_names(offset)]
-    return columns[0] if len(columns) == 1 else side_by_side(columns, "offset")
+    return columns[0] if len(columns) == 1 else stack_columns(columns, "offset")
 
 
-def check_nothing_counted(y: Matrix, unexposed: np.ndarray, names: Sequence[Hashable]) -> None:
+def check_zero_without_exposure(
+    y: Matrix, unexposed: np.ndarray, names: Sequence[Hashable]
+) -> None:
     """Refuse a positive y where the exposure is zero. `unexposed` is (n, 1) or (n, R).
 
     A zero there carries no information, and any other y is impossible.

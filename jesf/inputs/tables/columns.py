@@ -62,7 +62,7 @@ def _is_known(value: object) -> bool:
     return not is_container and any(hasattr(value, name) for name in ARRAY_PROTOCOLS)
 
 
-def check_known(value: object, argument: str) -> None:
+def check_array_like(value: object, argument: str) -> None:
     """Refuse what is not array-like: NumPy would iterate over it, perhaps without end."""
     if not _is_known(value):
         kind = type(value).__name__
@@ -171,7 +171,7 @@ def _array_values(value: object, argument: str) -> Matrix:
         return value if stays_on_device(value) else np.asarray(jax.device_get(value))
     if sparse.issparse(value) or isinstance(value, DeviceMatrix):
         return value
-    check_known(value, argument)
+    check_array_like(value, argument)
     try:
         array = to_numpy(value)
         if np.ma.isMaskedArray(array):

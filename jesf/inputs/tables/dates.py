@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jesf.inputs.tables.columns import check_known, holds_numbers, to_floats, to_numpy
+from jesf.inputs.tables.columns import check_array_like, holds_numbers, to_floats, to_numpy
 from jesf.inputs.tables.libraries import is_xarray, library_of
 from jesf.inputs.tables.values import find_gaps
 from jesf.messages import listed, warn
@@ -152,7 +152,7 @@ def check_clock(given: str, expected: str, subject: str) -> None:
         raise TypeError(f"{problem}. Convert it.")
 
 
-def as_gregorian(dates: object) -> object:
+def calendar_dates_as_text(dates: object) -> object:
     """Turn cftime's dates into text, and pass other values through.
 
     That is how a fit that records no clock read the dates of a table.
@@ -164,7 +164,7 @@ def as_gregorian(dates: object) -> object:
 def days(dates: object, *, state: dict[str, Any]) -> np.ndarray:
     """The formula's days(), which keeps in `state` the clock of the fit's dates."""
     if state == UNRECORDED:
-        return _read_days(as_gregorian(dates)).values
+        return _read_days(calendar_dates_as_text(dates)).values
     values, clock = _read_days(dates)
     check_clock(clock, state.setdefault("clock", clock), "The argument of days()")
     return values
@@ -179,7 +179,7 @@ def read_time(time: Any, calendar: str | None = None) -> Times:
         time = time.iloc[:, 0]
     if is_xarray(time):
         time = time.to_numpy()  # which keeps a time zone, where np.asarray gives nanoseconds
-    check_known(time, "time")
+    check_array_like(time, "time")
     if np.ndim(time) != 1:
         raise ValueError(f"time must have one value a row; got shape {np.shape(time)}.")
     column = pd.Series(time if isinstance(time, pd.Series | pd.Index | list) else to_numpy(time))
