@@ -66,7 +66,7 @@ def simulate(
     Raises:
         ValueError: For a value outside its range.
 
-    Example:
+    Examples:
         >>> jesf.simulate(500, sigma_gamma=[0, 1, 2]).y.shape
         (500, 3)
     """

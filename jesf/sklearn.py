@@ -59,7 +59,7 @@ class MoranEigenvectors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
     Attributes:
         basis_: The fitted `jesf.Basis`.
 
-    Example:
+    Examples:
         >>> features = jesf.datasets.boston()[["x", "y", "RM"]]
         >>> jesf.sklearn.MoranEigenvectors(n_vectors=20).fit_transform(features).shape
         (506, 21)
@@ -164,7 +164,7 @@ class RESFRegressor(RegressorMixin, BaseEstimator):
             constant or repeats others.
         intercept_: The intercept.
 
-    Example:
+    Examples:
         >>> tracts = jesf.datasets.boston()
         >>> model = jesf.sklearn.RESFRegressor().fit(tracts[["x", "y", "RM"]], tracts["CMEDV"])
         >>> model.predict(tracts[["x", "y", "RM"]]).shape

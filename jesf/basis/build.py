@@ -103,7 +103,7 @@ def moran_basis(
         ValueError: For a bad option, sites that are too few for any pattern, or a basis that would
             not fit in memory.
 
-    Example:
+    Examples:
         >>> sites = jesf.datasets.boston()[["x", "y"]]
         >>> jesf.moran_basis(sites, n_vectors=20).vectors(sites).shape
         (506, 20)

@@ -36,7 +36,7 @@ def graph_basis(
     Raises:
         ValueError: If W is not a square matrix of weights, or has no pattern of that sign.
 
-    Example:
+    Examples:
         >>> tracts = jesf.datasets.boston()
         >>> from sklearn.neighbors import kneighbors_graph
         >>> W = kneighbors_graph(tracts[["x", "y"]], 5)

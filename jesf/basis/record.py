@@ -84,7 +84,7 @@ class Basis:
         Raises:
             ValueError: If a coordinate is missing, or D is not that of the basis.
 
-        Example:
+        Examples:
             >>> basis = jesf.moran_basis(jesf.datasets.boston()[["x", "y"]], n_vectors=20)
             >>> basis.vectors([[330.0, 4680.0]]).shape
             (1, 20)
@@ -100,7 +100,7 @@ class Basis:
         Raises:
             OSError: If it cannot be written.
 
-        Example:
+        Examples:
             >>> sites = jesf.datasets.boston()[["x", "y"]]
             >>> jesf.moran_basis(sites, n_vectors=20).save("basis.jesf")
             >>> jesf.load("basis.jesf").n_vectors

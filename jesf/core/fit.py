@@ -93,7 +93,7 @@ def fit_resf(moments: Moments, eigenvalues: Array, *, reml: bool = True) -> Rand
     Returns:
         The `RandomEffects`, whose arrays have a leading axis R if the moments have one.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> sites = jnp.linspace(0, 10, 50)[:, None]
         >>> eigenvalues, functions = jesf.core.nystrom_basis(sites[::5], 50, 4)

@@ -18,7 +18,7 @@ def exponential(distance: Array) -> Array:
     Returns:
         The connectivity, of the same shape.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> round(float(jesf.core.exponential(jnp.array(0.5))), 2)
         0.61
@@ -35,7 +35,7 @@ def gaussian(distance: Array) -> Array:
     Returns:
         The connectivity, of the same shape.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> round(float(jesf.core.gaussian(jnp.array(0.5))), 2)
         0.78
@@ -52,7 +52,7 @@ def spherical(distance: Array) -> Array:
     Returns:
         The connectivity, of the same shape.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> round(float(jesf.core.spherical(jnp.array(0.5))), 2)
         0.31

@@ -107,7 +107,7 @@ def estimate(moments: Moments, scales: Array, *, reml: bool = True) -> Estimate:
     Returns:
         An `Estimate`, with `coef` (K,), `gamma` (L,) and `loglik`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> sites = jnp.linspace(0, 10, 50)[:, None]
         >>> eigenvalues, functions = jesf.core.nystrom_basis(sites[::5], 50, 4)

@@ -36,7 +36,7 @@ def row_moments(y: Array, x: Array, vectors: Array) -> Moments:
     Returns:
         The `Moments`, whose Gram matrix is (L + K, L + K).
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> sites = jnp.linspace(0, 10, 50)[:, None]
         >>> eigenvalues, functions = jesf.core.nystrom_basis(sites[::5], 50, 4)

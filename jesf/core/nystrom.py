@@ -57,7 +57,7 @@ def nystrom_basis(
     Returns:
         The eigenvalues (L,), and the `Eigenfunctions` that `eigenvectors` evaluates.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> sites = jnp.linspace(0, 10, 50)[:, None]
         >>> eigenvalues, functions = jesf.core.nystrom_basis(sites[::5], 50, 4)
@@ -85,7 +85,7 @@ def eigenvectors(functions: Eigenfunctions, sites: Array, kernel: Kernel = expon
     Returns:
         An array (n, L).
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> sites = jnp.linspace(0, 10, 50)[:, None]
         >>> eigenvalues, functions = jesf.core.nystrom_basis(sites[::5], 50, 4)

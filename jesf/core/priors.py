@@ -176,7 +176,7 @@ def prior_scales(eigenvalues: Array, alpha: Array, sigma_gamma: Array) -> Array:
     Returns:
         The diagonal (L,) of V(θ), relative to σ.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> scales = jesf.core.prior_scales(jnp.array([4.0, 1.0]), 1.0, 1.0)
         >>> [round(scale, 2) for scale in scales.tolist()]

@@ -16,7 +16,7 @@ def lucas_county() -> pd.DataFrame:
         A row for each sale, with its `price`. `x` and `y` are in metres, `age` is in centuries, and
         `TLA` is the living area.
 
-    Example:
+    Examples:
         >>> len(jesf.datasets.lucas_county())
         25357
     """
@@ -32,7 +32,7 @@ def boston() -> pd.DataFrame:
         A row for each tract, with its median house value `CMEDV`. `x` and `y` are UTM coordinates
         in km.
 
-    Example:
+    Examples:
         >>> len(jesf.datasets.boston())
         506
     """

@@ -187,7 +187,7 @@ def moran_test(
     Raises:
         ValueError: For a bad option, arguments whose numbers of rows differ, or under four rows.
 
-    Example:
+    Examples:
         >>> tracts = jesf.datasets.boston()
         >>> jesf.moran_test(tracts["CMEDV"], tracts[["x", "y"]], weights="knn").p_value < 0.001
         True

@@ -144,7 +144,7 @@ def spatial_error(
             gets a `status`, and one warning counts those.
         TypeError: For an argument of a type that jesf does not know.
 
-    Example:
+    Examples:
         >>> tracts = jesf.datasets.boston()
         >>> from sklearn.neighbors import kneighbors_graph
         >>> W = kneighbors_graph(tracts[["x", "y"]], 5)
@@ -208,7 +208,7 @@ def spatial_lag(
             gets a `status`, and one warning counts those.
         TypeError: For an argument of a type that jesf does not know.
 
-    Example:
+    Examples:
         >>> tracts = jesf.datasets.boston()
         >>> from sklearn.neighbors import kneighbors_graph
         >>> W = kneighbors_graph(tracts[["x", "y"]], 5)

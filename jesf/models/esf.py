@@ -65,7 +65,7 @@ def esf(
             gets a `status`, and one warning counts those.
         TypeError: For an argument of a type that jesf does not know.
 
-    Example:
+    Examples:
         >>> tracts = jesf.datasets.boston()
         >>> fit = jesf.esf("log(CMEDV) ~ RM", data=tracts, coords=["x", "y"], select="stepwise")
         >>> bool(0 < fit.selected.sum() < fit.basis.n_vectors)

@@ -116,7 +116,7 @@ def quantile_resf(
             gets a `status`, and one warning counts those.
         TypeError: For an argument of a type that jesf does not know.
 
-    Example:
+    Examples:
         >>> tracts = jesf.datasets.boston()
         >>> given = {"data": tracts, "coords": ["x", "y"]}
         >>> fits = jesf.quantile_resf("CMEDV ~ RM", quantiles=[0.1, 0.9], **given)

@@ -154,7 +154,7 @@ def resf(
             gets a `status`, and one warning counts those.
         TypeError: For an argument of a type that jesf does not know.
 
-    Example:
+    Examples:
         >>> tracts = jesf.datasets.boston()
         >>> fit = jesf.resf("log(CMEDV) ~ RM", data=tracts, coords=["x", "y"])
         >>> fit.tidy().set_index("term")["estimate"].round(1).to_dict()

@@ -150,7 +150,7 @@ def spatial_test(
             cannot be tested raises nothing: it gets NaN, and one warning counts those.
         TypeError: For an argument of a type that jesf does not know.
 
-    Example:
+    Examples:
         >>> data = jesf.simulate(500, sigma_gamma=[0, 1, 0])
         >>> table = jesf.spatial_test(data.y, data.X, coords=data.coords)
         >>> table.query("spatial_q < 0.01")["response"].tolist()

@@ -48,7 +48,7 @@ def coefficients(
     Raises:
         ValueError: For a term that the model lacks, or several terms of many responses.
 
-    Example:
+    Examples:
         >>> tracts = jesf.datasets.boston()
         >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
         >>> jesf.plot.coefficients(fit).get_xlabel()
@@ -96,7 +96,7 @@ def quantiles(fit: Fit, term: Hashable, *, level: float = 0.95, ax: Axes | None 
     Raises:
         ValueError: For a fit of another model, or a term that it lacks.
 
-    Example:
+    Examples:
         >>> tracts = jesf.datasets.boston()
         >>> given = {"data": tracts, "coords": ["x", "y"]}
         >>> fits = jesf.quantile_resf("CMEDV ~ RM", quantiles=[0.1, 0.9], **given)
@@ -137,7 +137,7 @@ def smooth(fit: Fit, term: Hashable, *, level: float = 0.95, ax: Axes | None = N
     Raises:
         ValueError: If the fit has several responses, or the term is not among those of `smooth`.
 
-    Example:
+    Examples:
         >>> tracts = jesf.datasets.boston()
         >>> fit = jesf.resf("log(CMEDV) ~ RM", data=tracts, coords=["x", "y"], smooth="RM")
         >>> jesf.plot.smooth(fit, "RM").get_xlabel()
@@ -200,7 +200,7 @@ def likelihood(fit: Fit, *, ax: Axes | None = None) -> Axes:
         ValueError: Unless it is a converged Gaussian fit of `resf` with the spatial term alone,
             which holds its rows.
 
-    Example:
+    Examples:
         >>> tracts = jesf.datasets.boston()
         >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
         >>> jesf.plot.likelihood(fit).get_title()
@@ -244,7 +244,7 @@ def overview(fit: Fit, *, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> tracts = jesf.datasets.boston()
         >>> fits = jesf.resf(["CMEDV", "NOX", "AGE"], "~ RM", data=tracts, coords=["x", "y"])
         >>> jesf.plot.overview(fits).get_title()

@@ -148,7 +148,7 @@ def diagnostics(fit: Fit, coords: Any = None, *, figure: FigureBase | None = Non
     Raises:
         ValueError: If the fit of one response holds no rows.
 
-    Example:
+    Examples:
         >>> tracts = jesf.datasets.boston()
         >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
         >>> len(jesf.plot.diagnostics(fit).axes)

@@ -97,7 +97,7 @@ def spatial(fit: Fit, coords: Any = None, *, ax: Axes | None = None) -> Axes:
     Raises:
         ValueError: If the fit has several responses, or needs `coords`.
 
-    Example:
+    Examples:
         >>> tracts = jesf.datasets.boston()
         >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
         >>> jesf.plot.spatial(fit).get_title()
@@ -132,7 +132,7 @@ def residuals(fit: Fit, coords: Any = None, *, ax: Axes | None = None) -> Axes:
     Raises:
         ValueError: If the fit has several responses, or holds no rows.
 
-    Example:
+    Examples:
         >>> tracts = jesf.datasets.boston()
         >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
         >>> jesf.plot.residuals(fit).get_title()
@@ -159,7 +159,7 @@ def varying(fit: Fit, term: Hashable, coords: Any = None, *, ax: Axes | None = N
     Raises:
         ValueError: If the fit has several responses, or the term does not vary.
 
-    Example:
+    Examples:
         >>> tracts = jesf.datasets.boston()
         >>> given = {"data": tracts, "coords": ["x", "y"]}
         >>> fit = jesf.resf("log(CMEDV) ~ RM", varying="RM", center_varying=True, **given)
@@ -196,7 +196,7 @@ def eigenvector(basis: Basis, coords: Any, index: int = 0, *, ax: Axes | None = 
     Raises:
         ValueError: If the basis has no such vector.
 
-    Example:
+    Examples:
         >>> sites = jesf.datasets.boston()[["x", "y"]]
         >>> jesf.plot.eigenvector(jesf.moran_basis(sites), sites, 3).get_title()[:8]
         'Vector 3'
@@ -230,7 +230,7 @@ def knots(basis: Basis, coords: Any = None, *, ax: Axes | None = None) -> Axes:
     Raises:
         ValueError: For a graph basis, which has no knots.
 
-    Example:
+    Examples:
         >>> sites = jesf.datasets.boston()[["x", "y"]]
         >>> basis = jesf.moran_basis(sites, n_vectors=20, method="nystrom")
         >>> jesf.plot.knots(basis, sites).get_title()

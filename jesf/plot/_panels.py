@@ -120,7 +120,7 @@ def top(
     Raises:
         ValueError: For a table without `data`, or if no response has a value of `by`.
 
-    Example:
+    Examples:
         >>> tracts = jesf.datasets.boston()
         >>> fits = jesf.resf(["CMEDV", "NOX", "AGE"], "~ RM", data=tracts, coords=["x", "y"])
         >>> jesf.plot.top(fits, 2).get_suptitle()
@@ -199,7 +199,7 @@ def prediction(
     Raises:
         ValueError: If the fit has several responses, or as `Fit.predict` does.
 
-    Example:
+    Examples:
         >>> tracts = jesf.datasets.boston()
         >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
         >>> jesf.plot.prediction(fit).get_suptitle()

@@ -55,7 +55,7 @@ def correlations(fits: Fit | pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     Raises:
         ValueError: If fewer than two responses have a field, or as `Fit.correlations` does.
 
-    Example:
+    Examples:
         >>> tracts = jesf.datasets.boston()
         >>> fits = jesf.resf(["CMEDV", "NOX", "AGE"], "~ RM", data=tracts, coords=["x", "y"])
         >>> jesf.plot.correlations(fits).get_title()
@@ -119,7 +119,7 @@ def factors(
     Raises:
         ValueError: If the fit has no factor that the data support.
 
-    Example:
+    Examples:
         >>> tracts = jesf.datasets.boston()
         >>> names = ["CMEDV", "NOX", "AGE", "RM", "INDUS"]
         >>> fits = jesf.resf(names, data=tracts, coords=["x", "y"], factors=1)

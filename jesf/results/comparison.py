@@ -156,7 +156,7 @@ def compare(*fits: Fit, names: Sequence[Hashable] | None = None) -> pd.DataFrame
         ValueError: If the fits differ in their rows, their responses, or the weights of counts.
         TypeError: For anything but fits.
 
-    Example:
+    Examples:
         >>> tracts = jesf.datasets.boston()
         >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
         >>> smaller = jesf.resf("log(CMEDV) ~ AGE", data=tracts, coords=["x", "y"])

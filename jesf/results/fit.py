@@ -137,7 +137,7 @@ class Fit(JointMethods):
         Raises:
             ValueError: If `level` is not between 0 and 1.
 
-        Example:
+        Examples:
             >>> tracts = jesf.datasets.boston()
             >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
             >>> fit.tidy().query("conf_low > 0")["term"].tolist()
@@ -156,7 +156,7 @@ class Fit(JointMethods):
             `loglik`, `aic`, `bic`, `edf`, `spatial_share`, `spatial_z`, `spatial_p`, `spatial_q`
             and `status`, as far as the model has them.
 
-        Example:
+        Examples:
             >>> tracts = jesf.datasets.boston()
             >>> fits = jesf.resf(["CMEDV", "NOX", "AGE"], "~ RM", data=tracts, coords=["x", "y"])
             >>> fits.glance().query("spatial_q < 0.05")["response"].tolist()
@@ -170,7 +170,7 @@ class Fit(JointMethods):
         Returns:
             An array (K, K), or (R, K, K) for many responses. Its diagonal is `se` squared.
 
-        Example:
+        Examples:
             >>> tracts = jesf.datasets.boston()
             >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
             >>> fit.vcov().shape
@@ -193,7 +193,7 @@ class Fit(JointMethods):
         Raises:
             ValueError: For a name that the model lacks, or a matrix of another width.
 
-        Example:
+        Examples:
             >>> tracts = jesf.datasets.boston()
             >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
             >>> fit.wald_test(["RM", "AGE"])["df_num"].item()
@@ -221,7 +221,7 @@ class Fit(JointMethods):
         Raises:
             ValueError: If the formula has no such factor, or the factor no such level.
 
-        Example:
+        Examples:
             >>> tracts = jesf.datasets.boston()
             >>> fit = jesf.resf("log(CMEDV) ~ C(CHAS)", data=tracts, coords=["x", "y"])
             >>> fit.contrasts("CHAS", against=0)["term"].tolist()
@@ -265,7 +265,7 @@ class Fit(JointMethods):
         Raises:
             ValueError: For a bad option, or a loaded or Dask fit, which holds no rows.
 
-        Example:
+        Examples:
             >>> tracts = jesf.datasets.boston()
             >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
             >>> fit.moran_test(weights="knn").statistic < 0.3
@@ -312,7 +312,7 @@ class Fit(JointMethods):
             ValueError: If the fit has neither an intercept nor a varying coefficient, or holds no
                 rows and gets no `coords`.
 
-        Example:
+        Examples:
             >>> tracts = jesf.datasets.boston()
             >>> given = {"data": tracts, "coords": ["x", "y"]}
             >>> fit = jesf.resf("log(CMEDV) ~ RM", varying="RM", center_varying=True, **given)
@@ -353,7 +353,7 @@ class Fit(JointMethods):
         Raises:
             ValueError: If the term is not among those of `smooth`.
 
-        Example:
+        Examples:
             >>> tracts = jesf.datasets.boston()
             >>> fit = jesf.resf("log(CMEDV) ~ RM", data=tracts, coords=["x", "y"], smooth="RM")
             >>> fit.smooth_effect("RM", [6, 7, 8])["estimate"].is_monotonic_increasing
@@ -381,7 +381,7 @@ class Fit(JointMethods):
         Raises:
             ValueError: For a fit of any other model.
 
-        Example:
+        Examples:
             >>> tracts = jesf.datasets.boston()
             >>> from sklearn.neighbors import kneighbors_graph
             >>> W = kneighbors_graph(tracts[["x", "y"]], 5)
@@ -407,7 +407,7 @@ class Fit(JointMethods):
             ValueError: If the formula holds code that a file may not.
             OSError: If the file cannot be written.
 
-        Example:
+        Examples:
             >>> tracts = jesf.datasets.boston()
             >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
             >>> fit.save("boston.jesf")

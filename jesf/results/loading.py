@@ -47,7 +47,7 @@ def load(
             given.
         OSError: If it cannot be read.
 
-    Example:
+    Examples:
         >>> tracts = jesf.datasets.boston()
         >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
         >>> fit.save("boston.jesf")

@@ -124,7 +124,7 @@ class Predictions(Responses):
             ValueError: If the new rows lack a column or an argument that the fit had, or have an
                 unseen level of a factor of X; or if the fit has a graph basis.
 
-        Example:
+        Examples:
             >>> tracts = jesf.datasets.boston()
             >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
             >>> mean, low, high = fit.predict(data=tracts.head(3), level=0.9)
@@ -212,7 +212,7 @@ class Predictions(Responses):
                 unseen level of a factor of X; for Dask input; or if the draws would not fit in
                 memory.
 
-        Example:
+        Examples:
             >>> tracts = jesf.datasets.boston()
             >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
             >>> fit.draws(100, data=tracts).shape
@@ -262,7 +262,7 @@ class Predictions(Responses):
             ValueError: If the new rows lack a column or an argument that the fit had, or have an
                 unseen level of a factor of X; for a negative or missing area; or for Dask input.
 
-        Example:
+        Examples:
             >>> tracts = jesf.datasets.boston()
             >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
             >>> fit.total(data=tracts, by="CHAS")["CHAS"].tolist()
@@ -291,7 +291,7 @@ class Predictions(Responses):
         Raises:
             ValueError: For a fit of `quantile_resf`, or a loaded or Dask fit, which holds no rows.
 
-        Example:
+        Examples:
             >>> tracts = jesf.datasets.boston()
             >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
             >>> fit.simulate(20).shape
@@ -345,7 +345,7 @@ class Predictions(Responses):
             ValueError: For fewer than two folds, a fit of `quantile_resf`, or a loaded or Dask fit,
                 which holds no rows.
 
-        Example:
+        Examples:
             >>> tracts = jesf.datasets.boston()
             >>> fit = jesf.resf("log(CMEDV) ~ RM + AGE", data=tracts, coords=["x", "y"])
             >>> list(fit.cross_validate())

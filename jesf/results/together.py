@@ -52,7 +52,7 @@ class JointMethods(Predictions):
         Raises:
             ValueError: For one response or more than 2,000, and for a fit of `esf`.
 
-        Example:
+        Examples:
             >>> tracts = jesf.datasets.boston()
             >>> fits = jesf.resf(["CMEDV", "NOX", "AGE"], data=tracts, coords=["x", "y"])
             >>> fits.correlations()["correlation"].gt(0).tolist()
@@ -117,7 +117,7 @@ class JointMethods(Predictions):
         Raises:
             ValueError: If the fit was made without `factors`.
 
-        Example:
+        Examples:
             >>> tracts = jesf.datasets.boston()
             >>> names = ["CMEDV", "NOX", "AGE", "RM", "INDUS"]
             >>> fits = jesf.resf(names, data=tracts, coords=["x", "y"], factors=2)
@@ -193,7 +193,7 @@ class JointMethods(Predictions):
             ValueError: If no response is in `var_names`, if `adata` is a view, or if it has
                 one of those names that an earlier call did not write. It is then unchanged.
 
-        Example:
+        Examples:
             >>> import anndata
             >>> tracts = jesf.datasets.boston().rename(index=str)
             >>> adata = anndata.AnnData(tracts[["CMEDV", "NOX"]], tracts[["x", "y"]])

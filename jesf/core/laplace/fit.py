@@ -124,7 +124,7 @@ def fit_family(
     Raises:
         ValueError: For an unknown family, or if float64 is not enabled.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> sites = jnp.linspace(0, 10, 50)[:, None]
         >>> eigenvalues, functions = jesf.core.nystrom_basis(sites[::5], 50, 4)
