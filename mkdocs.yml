@@ -30,11 +30,12 @@ validation:
 nav:
   - Home: index.md
   - choosing.md
+  - Guides: [notebooks/genes.md, notebooks/survey.md, notebooks/climate.md, notebooks/houses.md]
   - screening.md
   - Input: [data.md, anndata.md, xarray.md, formulas.md, command-line.md]
   - Models:
       [counts.md, groups.md, samples.md, varying.md, local.md, smooth.md, time.md, transforms.md, quantiles.md, areas.md]
   - Results: [inference.md, prediction.md, sharing.md, diagnostics.md, plots.md, saving.md]
-  - Look up: [api.md, reference.md, spmoran.md, upgrading.md]
+  - Look up: [api.md, reference.md, other-packages.md, spmoran.md, upgrading.md]
   - Scale: [devices.md, performance.md, comparison.md]
-  - Background: [method.md, limits.md, paper.md, architecture.md]
+  - Background: [method.md, limits.md, paper.md, architecture.md, format.md]
