@@ -217,15 +217,15 @@ class Layout:
     def lagged(self) -> np.ndarray:
         """(L, K) E'X for the columns of X that are lagged, and zeros for the others."""
         spatial = self.terms[0]
-        return (
-            spatial.lagged if isinstance(spatial, Lag) else np.zeros((self.n_random, self.n_terms))
-        )
+        if isinstance(spatial, Lag):
+            return spatial.lagged
+        return np.zeros((self.n_random, self.n_terms))
 
     def mean_slopes(self, reported: Mapping[str, np.ndarray]) -> np.ndarray | None:
         """`Term.mean_slopes` of the first term. The prior of any other has the mean zero."""
         if not self.terms:
             return None
-        return self.terms[0].mean_slopes(self.recipes[0].spectrum, reported)
+        return self.terms[0].mean_slopes(self.spectrum[self.owners == 0], reported)
 
     def _levels(self, dense: Features, defer: bool) -> tuple[Level, ...]:
         bases = self.basis._of_levels(self.n_levels)
