@@ -15,7 +15,7 @@ plugins:
           options:
             force_inspection: true # Fit's properties are made at run time
             inherited_members: true
-            filters: ["!^_", "!^lonlat$"] # which would show the docstring of bool
+            filters: ["!^_", "!^(lonlat|anisotropy)$"] # which would show their types' docstrings
             heading_level: 3
             show_root_heading: true
             show_bases: false

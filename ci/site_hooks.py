@@ -6,6 +6,7 @@ from pathlib import Path
 from mkdocs.structure.files import File
 from nbconvert import MarkdownExporter
 from nbconvert.preprocessors import TagRemovePreprocessor
+from traitlets.config import Config
 
 import jesf
 import jesf.plot
@@ -26,7 +27,8 @@ def _reference():
 
 def _guide(name, config):
     """A notebook's page and pictures, from its stored outputs."""
-    exporter = MarkdownExporter()
+    without_html = {"NbConvertBase": {"display_data_priority": ["image/png", "text/plain"]}}
+    exporter = MarkdownExporter(config=Config(without_html))
     exporter.register_preprocessor(TagRemovePreprocessor(remove_cell_tags={"setup"}), enabled=True)
     text, resources = exporter.from_filename(ROOT / f"notebooks/{name}.ipynb", {"unique_key": name})
     text += f"\n\n[Download this guide as a notebook.](./{name}.ipynb)"

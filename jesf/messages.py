@@ -13,7 +13,7 @@ PACKAGE = f"{Path(__file__).parent}{os.sep}"
 
 
 class JesfWarning(UserWarning):
-    """Something about the data or the fit deserves a look."""
+    """The category of every warning that jesf gives about the data or a fit."""
 
 
 def frames_to_caller() -> int:

@@ -41,14 +41,14 @@ class Basis:
     """Moran eigenvectors. Made by `moran_basis` or `graph_basis`.
 
     Attributes:
-        eigenvalues: (L,), descending.
-        method: "exact", "nystrom" or "graph". A graph has none of the following. With
-            "samples", `basis[sample]` is each one's own, or None if it is too small for a field.
-        knots: (m, D), in the units of the coordinates.
-        kernel_range: In the units of the coordinates; with `lonlat`, in km.
-        kernel: Its name, or your function.
+        eigenvalues: Those of the L eigenvectors, (L,), from the largest down.
+        method: "exact", "nystrom", "graph" or "samples". With "samples", `basis[sample]` is one
+            sample's basis, or None if it has too few sites. A graph has none of the following.
+        knots: The m points that the basis is built on, (m, D), in the units of the coordinates.
+        kernel_range: The kernel's range, in the units of the coordinates; with `lonlat`, in km.
+        kernel: The kernel's name, or your function.
         lonlat: Whether coordinates are degrees of longitude and latitude.
-        anisotropy: (ratio, angle), which is (1, 0) for a field that is alike in all directions.
+        anisotropy: (ratio, angle), which is (1, 0) for an isotropic field.
     """
 
     eigenvalues: np.ndarray

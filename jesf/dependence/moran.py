@@ -42,7 +42,7 @@ class MoranTest:
     """The result of Moran's test: floats for one response, and arrays (R,) for many.
 
     Attributes:
-        statistic: Moran's coefficient (Eq. 1). It is NaN for a constant.
+        statistic: Moran's I. It is NaN for a constant.
         z: Its distance from its mean under independence, in standard deviations.
         p_value: From the normal distribution of z.
     """

@@ -135,7 +135,7 @@ class Tweedie(Family):
     parameters = (
         Parameter(
             "dispersion",
-            "For the Tweedie family φ. For any other, Pearson's χ² over its degrees of freedom.",
+            "Pearson's χ² over its degrees of freedom; for the Tweedie, the estimate of φ.",
             bounds=(1e-8, 1e6),
             start=2,
         ),

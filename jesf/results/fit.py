@@ -49,7 +49,7 @@ def _estimate(name: str, doc: str) -> Any:
 class Fit(JointMethods):
     """The result of any model, for one response or many.
 
-    Values are NumPy's, and read-only. Shapes use n rows, K terms and L vectors. If y had R columns,
+    Values are read-only NumPy arrays. Shapes use n rows, K terms and L vectors. If y had R columns,
     each value has a leading axis of length R. `fit[name]` or `fit[position]` is then the fit of one
     response, and a list, a slice or a boolean mask picks several.
     """
@@ -57,12 +57,12 @@ class Fit(JointMethods):
     coef: np.ndarray = _estimate("coef", "The coefficients of X, (K,).")
     se: np.ndarray = _estimate("se", "The standard errors of `coef`, (K,).")
     alpha: Scalars = _estimate(
-        "alpha", "α, the field's scale of dependence: large is global. It is 1 if σγ is zero."
+        "alpha", "α, the smoothness of the field: larger is smoother. It is 1 if σγ is zero."
     )
     sigma_gamma: Scalars = _estimate("sigma_gamma", "σγ, the size of the field, in the units of y.")
     sigma: Scalars = _estimate("sigma", "σ, the standard deviation of the noise.")
     loglik: Scalars = _estimate(
-        "loglik", "The maximised log-likelihood; by default REML's (Eq. 20)."
+        "loglik", "The maximised log-likelihood; by default the restricted one (REML)."
     )
     n_obs: int | np.ndarray = _estimate("n_obs", "The number of rows used.")
     power: Scalars = _estimate("power", "The estimated power of a `transform` of y.")
@@ -104,7 +104,7 @@ class Fit(JointMethods):
 
     @property
     def converged(self) -> bool | np.ndarray:
-        """Whether the fit is an ordinary one. No spatial variance counts as converged."""
+        """Whether estimation succeeded, also with a variance of zero or on a bound."""
         succeeded = np.isin(self._estimates.status, SUCCESSES)
         return bool(succeeded[0]) if self._flat else succeeded
 
