@@ -3,8 +3,8 @@
 import os
 from collections.abc import Hashable
 from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from jesf.dependence.moran import ALTERNATIVES, MoranTest
 from jesf.engine.status import SUCCESSES
 from jesf.families import PARAMETERS
 from jesf.inference.reach import warn_of_far_sites
+from jesf.inputs.tables.grids import Stacking
 from jesf.messages import check_between, check_choice
 from jesf.results import (
     coefficients,
@@ -31,6 +32,9 @@ from jesf.results.saving import Saved, fit_record
 from jesf.results.together import JointMethods
 from jesf.runtime.compilation import float64
 from jesf.storage.files import write_file
+
+if TYPE_CHECKING:
+    import xarray
 
 
 def _estimate(name: str, doc: str) -> Any:
@@ -291,26 +295,47 @@ class Fit(JointMethods):
         with float64():
             return tables.group_effects(self._posterior(), self._estimates.sigma, self.responses)
 
+    @overload
     def varying_coef(
-        self, coords: Any = None, *, widen: bool = True, samples: Any = None
-    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        self,
+        coords: Any = ...,
+        *,
+        widen: bool = ...,
+        samples: Any = ...,
+        on_grid: Literal[False] = ...,
+    ) -> tuple[pd.DataFrame, pd.DataFrame]: ...
+
+    @overload
+    def varying_coef(
+        self, coords: Any = ..., *, widen: bool = ..., samples: Any = ..., on_grid: Literal[True]
+    ) -> tuple["xarray.DataArray", "xarray.DataArray"]: ...
+
+    def varying_coef(
+        self, coords: Any = None, *, widen: bool = True, samples: Any = None, on_grid: bool = False
+    ) -> tuple[object, object]:
         """Map the intercept and the `varying` coefficients, with their standard errors.
 
-        With `replicates`, the intercept's map is that of the common field.
+        A map is shrunk towards the mean coefficient, the more so the weaker the evidence that it
+        varies, which `glance()` tests as `spatial_p[term]`. The standard errors assume fields that
+        are equally variable everywhere. With `replicates`, the intercept's map is that of the
+        common field.
 
         Args:
             coords: Sites (m, D), or a table, an AnnData or a cube that has them. By default those
                 of the training rows.
             widen: Whether the standard errors grow away from the data, as in `predict`.
             samples: The sites' labels, for a fit with samples, unless `coords` has that column.
+            on_grid: Whether to return xarray objects on the grid of the cube in `coords`, or of the
+                fit's own. Cells that never have data, such as land, are then NaN.
 
         Returns:
             Two tables of m rows: the coefficients and their standard errors. Each has a column for
-            each term, or with many responses for each (response, term).
+            each term, or with many responses for each (response, term). With `on_grid` they are
+            DataArrays with a dimension `term`, and with many responses also `response`.
 
         Raises:
-            ValueError: If the fit has neither an intercept nor a varying coefficient, or holds no
-                rows and gets no `coords`.
+            ValueError: If the fit has neither an intercept nor a varying coefficient, holds no
+                rows and gets no `coords`, or has no cube for `on_grid`.
 
         Examples:
             >>> tracts = jesf.datasets.boston()
@@ -321,17 +346,28 @@ class Fit(JointMethods):
             (['Intercept', 'RM'], (506, 2))
         """
         check_choice("widen", widen, (True, False))
+        check_choice("on_grid", on_grid, (True, False))
         names = surfaces.names(self._model.layout)
         if not names:
             raise ValueError("This fit has neither an intercept nor varying coefficients.")
         with float64():
-            rows, index, _ = self._sites(coords, samples)
+            rows, index, grid = self._sites(coords, samples)
+            if on_grid:
+                if grid is None:
+                    raise ValueError(
+                        "on_grid=True needs an xarray cube as coords, or a fit of one."
+                    )
+                rows = self._without_empty_cells(rows, coords, grid)
             distances = self._model.distances(rows)
             warn_of_far_sites(distances.from_batch)
             beyond = distances.from_responses(self._estimates.has_data)
             fit_parts = self._posterior(), self._estimates.sigma
             coef, se = surfaces.surfaces(*fit_parts, rows, beyond * widen)
         columns = names if self._flat else pd.MultiIndex.from_product([self.responses, names])
+        if on_grid and grid is not None:
+            dims = ("term",) if self._flat else ("response", "term")
+            fold = partial(grid.fold, responses=list(columns), flat=False)
+            return fold(coef, Stacking(dims, "estimate")), fold(se, Stacking(dims, "std_error"))
         return pd.DataFrame(coef, index, columns), pd.DataFrame(se, index, columns)
 
     def smooth_effect(

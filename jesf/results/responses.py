@@ -13,7 +13,7 @@ from jesf.engine.posterior import Posterior
 from jesf.engine.problem import Problem
 from jesf.inference.on_cells import LeastSquares
 from jesf.inference.significance import Tests, gaussian_tests, spatial_tests
-from jesf.inputs.containers import sites_in, sites_in_samples
+from jesf.inputs.containers import has_values, sites_in, sites_in_samples
 from jesf.inputs.roles.sites import read_sites
 from jesf.inputs.rows import Labels, Rows
 from jesf.inputs.tables.grids import RESPONSE, Grid, Stacking
@@ -135,6 +135,11 @@ class Responses:
         if self._training is None:
             raise ValueError("A loaded or Dask fit holds no training rows. Call predict() on them.")
         return self._training
+
+    def _without_empty_cells(self, rows: Rows, coords: object, grid: Grid) -> Rows:
+        """Drop the cells of a cube that never have data, such as land."""
+        has_data = self._trained().rows.keep if coords is None else has_values(coords, grid)
+        return replace(rows, keep=rows.keep & has_data)
 
     def _sites(self, coords: Any, samples: Any) -> Located:
         """Read the sites in `coords`, or by default take those of the training rows."""

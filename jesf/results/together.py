@@ -1,7 +1,6 @@
 """The methods of a fit that take its responses together."""
 
 from collections.abc import Hashable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,6 @@ from jesf.basis.record import GraphBasis
 from jesf.engine.latent import LatentFactors
 from jesf.inference.correlations import MAX_RESPONSES, scaled_noise
 from jesf.inference.reach import warn_of_far_sites
-from jesf.inputs.containers import has_values
 from jesf.inputs.rows import Rows
 from jesf.inputs.tables.grids import Stacking
 from jesf.inputs.tables.values import row_blocks
@@ -129,9 +127,8 @@ class JointMethods(Predictions):
             raise ValueError("A loaded or Dask fit holds no training rows, so pass coords.")
         with float64():
             rows, index, grid = self._sites(coords, samples)
-            if grid is not None:  # cells that never have data, such as land, stay blank
-                shown = self._trained().rows.keep if coords is None else has_values(coords, grid)
-                rows = replace(rows, keep=rows.keep & shown)
+            if grid is not None:
+                rows = self._without_empty_cells(rows, coords, grid)
             warn_of_far_sites(self._model.distances(rows).from_batch)
         scores = self._scores(rows)
         names = self._factor_names

@@ -221,3 +221,19 @@ def test_a_dataset_of_stations_as_responses_and_table(data, on):
     stations = data.isel(time=0).stack(station=["y", "x"]).reset_index("station").reset_coords()
     fits = jesf.resf(stations[["heat", "salt"]], data=stations, **on)
     assert_allclose(fits.coef, jesf.resf(["heat", "salt"], data=stations, **on).coef)
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.parametrize("months", [0, slice(None)])
+def test_varying_coefficients_come_back_on_the_grid(months):
+    grid = xr.Dataset(coords={"month": [1, 2], "v": np.arange(12.0), "u": np.arange(9.0)})
+    sea = (np.sin(grid.month + grid.u / 2) + grid.v / 9).where(grid.u + grid.v > 2)
+    sea = (sea + np.random.default_rng(0).normal(0, 0.3, sea.shape)).isel(month=months)
+    fit = jesf.resf(sea, coords=["u", "v"])
+    tables = fit.varying_coef([[4.0, 7.0]])
+    for coords in (None, sea):
+        for array, table in zip(fit.varying_coef(coords, on_grid=True), tables, strict=True):
+            assert_allclose(array.sel(u=4, v=7).to_numpy().ravel(), table.iloc[0])
+            assert array.sel(term="Intercept", u=1, v=1).isnull().all()
+    with pytest.raises(ValueError, match="needs an xarray cube"):
+        fit.varying_coef([[4.0, 7.0]], on_grid=True)
