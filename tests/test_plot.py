@@ -229,3 +229,10 @@ def test_a_global_grid_with_both_ends_keeps_its_cells(west, ax):
         jesf.resf(cube, coords=["lon", "lat"], basis=basis), ax=ax
     ).collections
     assert_allclose(mesh.get_coordinates()[0, :, 0], west + np.arange(-9, 370, 18))
+
+
+def test_a_coefficient_is_mapped_with_its_uncertainty(fit, ax):
+    estimate, se = (table["Intercept"] for table in fit.varying_coef())
+    jesf.plot.varying(fit, "Intercept", show="se", ax=ax)
+    jesf.plot.varying(fit, "Intercept", show="z", ax=ax)
+    assert_allclose([drawn.get_array() for drawn in ax.collections], [se, estimate / se])

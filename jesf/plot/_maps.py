@@ -4,7 +4,7 @@ A fit on a graph basis takes `coords` in the order of its own rows.
 """
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from jesf.basis.knots import distinct
 from jesf.basis.record import Basis, GraphBasis
 from jesf.inputs.rows import Rows
 from jesf.inputs.tables.columns import check_lengths
-from jesf.messages import check_count, listed
+from jesf.messages import check_choice, check_count, listed
 from jesf.passes.levels import rows_by_level
 from jesf.passes.products import combine_vectors
 from jesf.plot._canvas import PLAIN, axes, short, single
@@ -143,14 +143,23 @@ def residuals(fit: Fit, coords: Any = None, *, ax: Axes | None = None) -> Axes:
     return draw_map(ax, training_places(fit, coords), fit._residuals()[:, 0], title)
 
 
-def varying(fit: Fit, term: Hashable, coords: Any = None, *, ax: Axes | None = None) -> Axes:
-    """Map one varying coefficient, with the colours centred on its mean.
+def varying(
+    fit: Fit,
+    term: Hashable,
+    coords: Any = None,
+    *,
+    show: Literal["estimate", "se", "z"] = "estimate",
+    ax: Axes | None = None,
+) -> Axes:
+    """Map one varying coefficient, its standard error, or their ratio.
 
     Args:
         fit: The fit of one response.
         term: A covariate of `varying`, or "Intercept".
         coords: Where to draw: sites, or a table, an AnnData or a cube that has them. By default the
             training sites. A loaded fit and one on a graph basis need it.
+        show: The "estimate", with the colours centred on its mean; its "se"; or their ratio "z",
+            which is significant at 5% where it is beyond ±2.
         ax: The axes to draw on. By default those of a new figure.
 
     Returns:
@@ -166,19 +175,26 @@ def varying(fit: Fit, term: Hashable, coords: Any = None, *, ax: Axes | None = N
         >>> jesf.plot.varying(fit, "RM").get_title()
         'Coefficient of RM'
     """
+    check_choice("show", show, ("estimate", "se", "z"))
     fit = single(fit)
     places = find_places(fit, coords)
     on_areas = isinstance(fit.basis, GraphBasis)
     shown = np.where(np.reshape(places.shown, (-1, 1)), places.sites, np.nan)
     if fit._model.labels.blocks == "samples":
-        surfaces, _ = fit.varying_coef(coords)
+        surfaces, errors = fit.varying_coef(coords)
     else:  # replicates share their coefficients
-        surfaces, _ = fit.varying_coef(None if on_areas else shown)
+        surfaces, errors = fit.varying_coef(None if on_areas else shown)
         places = places._replace(panels=None)
     if term not in surfaces:
         raise ValueError(f"term must be one that varies: {listed(surfaces)}; got {term!r}.")
-    mean = fit.coef[fit.terms.index(term)]
-    return draw_map(ax, places, surfaces[term].to_numpy(), f"Coefficient of {short(term)}", mean)
+    estimate = surfaces[term].to_numpy()
+    se = errors[term].to_numpy()
+    title = f"Coefficient of {short(term)}"
+    if show == "se":
+        return draw_map(ax, places, se, f"{title}: standard error", None)
+    if show == "z":
+        return draw_map(ax, places, estimate / se, f"{title}: z")
+    return draw_map(ax, places, estimate, title, fit.coef[fit.terms.index(term)])
 
 
 def eigenvector(basis: Basis, coords: Any, index: int = 0, *, ax: Axes | None = None) -> Axes:
