@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import jesf
+from jesf.plot._diagnostics import _correlogram
 
 NAME = r"$\undefined$ 5_$"  # which fails to draw if it is read as TeX
 
@@ -236,3 +237,11 @@ def test_a_coefficient_is_mapped_with_its_uncertainty(fit, ax):
     jesf.plot.varying(fit, "Intercept", show="se", ax=ax)
     jesf.plot.varying(fit, "Intercept", show="z", ax=ax)
     assert_allclose([drawn.get_array() for drawn in ax.collections], [se, estimate / se])
+
+
+def test_the_correlogram_pairs_rows_within_every_level(ax):
+    """Neighbours agree in the larger level, and disagree in the other, on the same sites."""
+    sites = np.r_[np.arange(300), np.arange(100)][:, None].astype(float)
+    residuals = np.r_[np.repeat([1.0, -1.0], 150), np.tile([1.0, -1.0], 50)]
+    _correlogram(ax, sites, residuals, np.repeat([0, 1], [300, 100]), False)
+    assert ax.lines[1].get_xydata()[0] == pytest.approx([1, (300 - 100) / 400], abs=0.011)

@@ -51,22 +51,39 @@ def _normal_quantiles(ax: Axes, residuals: np.ndarray) -> None:
     ax.set(xlabel="normal quantile", ylabel=RESIDUAL, title="Is the distribution right?")
 
 
-def _correlogram(ax: Axes, points: np.ndarray, residuals: np.ndarray, lonlat: bool) -> None:
-    """Draw the residuals' correlation against distance.
+def _sums_by_band(points: np.ndarray, scores: np.ndarray, n_rows: int) -> np.ndarray:
+    """The number of pairs, and the sums of their distances and products, as (3, bands).
 
-    The bands hold each row's nearest neighbour, the next two, the next four, and so on.
+    The bands hold each of `n_rows` rows' nearest neighbour, the next two, the next four, and so on.
     """
+    sums = np.zeros((3, len(NEIGHBOURS) - 1))
     edges = NEIGHBOURS[len(points) >= NEIGHBOURS]
-    rows = sample_rows(np.ones(len(points), bool), MAX_POINTS)
+    if len(edges) < 2:
+        return sums
+    rows = sample_rows(np.ones(len(points), bool), n_rows)
     distances, nearest = KDTree(points).query(points[rows], edges[-1], workers=-1)
     # At a repeated site the row itself need not come first.
     nearest = np.where(nearest == rows[:, None], nearest[:, :1], nearest)
-    standard = (residuals - residuals.mean()) / residuals.std()
-    products = standard[rows, None] * standard[nearest]
-    bands = [slice(start, stop) for start, stop in pairwise(edges)]
+    products = scores[rows, None] * scores[nearest]
+    for number, (start, stop) in enumerate(pairwise(edges)):
+        band = np.s_[:, start:stop]
+        sums[:, number] = products[band].size, distances[band].sum(), products[band].sum()
+    return sums
+
+
+def _correlogram(
+    ax: Axes, points: np.ndarray, residuals: np.ndarray, levels: np.ndarray, lonlat: bool
+) -> None:
+    """Draw the residuals' correlation against distance, over the pairs within each level."""
+    scores = (residuals - residuals.mean()) / residuals.std()
+    members = [levels == level for level in np.unique(levels)]
+    n_rows = MAX_POINTS // len(members)
+    sums = np.sum([_sums_by_band(points[rows], scores[rows], n_rows) for rows in members], axis=0)
+    n_pairs, distances, products = sums[:, sums[0] > 0]
+    chance = 2 * np.sqrt(2 / n_pairs)  # two standard errors, where a pair may count twice
     ax.axhline(0, color="grey", linewidth=0.8)
-    band_means = [(distances[:, band].mean(), products[:, band].mean()) for band in bands]
-    ax.plot(*np.transpose(band_means), "o-", markersize=3)
+    ax.plot(distances / n_pairs, products / n_pairs, "o-", markersize=3)
+    ax.fill_between(distances / n_pairs, -chance, chance, color="grey", alpha=0.2, linewidth=0)
     ax.set(xlabel="distance [km]" if lonlat else "distance", ylabel="correlation of residuals")
     ax.set(title="Does dependence remain?", xlim=(0, None))
     ax.update_datalim([(0, -0.1), (0, 0.1)])
@@ -94,11 +111,8 @@ def _residual_checks(fit: Fit, coords: object, figure: FigureBase | None) -> Fig
             mean_ax.set_xscale("log")
     draw_map(map_ax, places, residuals, "Where does it miss?")
     points = to_space(places.sites[used], places.lonlat)
-    if places.panels is not None:  # distances hold only within a panel, so take the largest
-        levels = places.panels.levels[used]
-        used[used] = is_largest = levels == np.bincount(levels).argmax()
-        points = points[is_largest]
-    _correlogram(distance_ax, points, residuals[used], places.lonlat)
+    levels = np.zeros(len(used)) if places.panels is None else places.panels.levels
+    _correlogram(distance_ax, points, residuals[used], levels[used], places.lonlat)
     figure.suptitle(short(fit.responses[0], 70), **PLAIN)
     return figure
 
