@@ -33,7 +33,10 @@ MEANINGS = {
     Status.NO_DATA: "every value of the response is missing",
     Status.TOO_FEW_ROWS: "the response has too few values for this model",
     Status.COLLINEAR: "X is collinear on the rows that the response has",
-    Status.SEPARATION: "some rows can be fitted exactly, so an estimate runs to infinity",
+    Status.SEPARATION: (
+        "some rows can be fitted exactly, as in a level with no event, so an estimate runs to "
+        "infinity; any finite estimates are still valid"
+    ),
     Status.NUMERICAL_FAILURE: "the weights overflow or span too wide a range; check y and offset",
 }
 

@@ -71,7 +71,8 @@ def resf(
 
     Args: The data
         y: A vector; an (n, R) matrix, dense or sparse; an AnnData; an xarray cube; or with `data`,
-            a formula or column names.
+            a formula or column names. Each step along a cube's other dimensions, such as each
+            month, is a response, unless `time` or `replicates` names that dimension.
         X: The covariates: a matrix; or with `data`, column names or a right-hand side such as "~ a
             + b".
         data: A pandas, Polars, Arrow, GeoPandas or Dask table; an AnnData; or an xarray object.
@@ -109,9 +110,12 @@ def resf(
             crossed; "block/plot" nests plots in blocks, and "a:b" is one combined factor.
         site_effects: Whether each distinct site gets a random intercept, as repeated visits need.
         samples: Labels of slides, cores or islands, or their name. Each has its own coordinates,
-            basis, field and random intercept, and they share X, α and σγ.
+            basis, field and random intercept, and they share X, α and σγ. For many responses of a
+            family, a `basis` of `moran_basis(..., samples=..., n_vectors=100)` is much quicker.
         replicates: Labels of years, dates or aligned sections on one map, or their name. Each adds
-            an independent field and a random intercept to the common field.
+            an independent field and a random intercept to the common field. For a map of trends use
+            "y ~ year" with `varying="year"`, `center_varying=True` and `replicates="year"`. That
+            takes minutes with 200 vectors, so try a `basis` with `n_vectors=80` first.
 
     Args: Further terms
         varying: The covariates whose coefficients vary over space.
@@ -119,7 +123,8 @@ def resf(
             that is far from zero gets a warning.
         varying_select: "bic" keeps a coefficient constant unless its variation lowers the BIC.
         smooth: The covariates that enter as penalised splines, and not only as straight lines.
-        time: Numbers or dates, or their name. It adds a trend in time, and lets the map change.
+        time: Numbers or dates, or their name. It adds a smooth trend in time, and lets the map
+            change; `predict` at chosen times shows both.
         factors: At most this many fields that the responses share, beside each one's own. See
             `Fit.loadings` and `Fit.factor_scores`.
         local: Whether to add a short-range process, for dependence finer than the basis.

@@ -62,7 +62,7 @@ def coefficients(
         raise ValueError(f"terms must be {count} of {listed(fit.terms, 20)}; got {listed(terms)}.")
     table = fit.tidy(level)
     table = table[table["term"].isin(terms)]
-    table = table.sort_values("estimate") if len(fit) > 1 else table[::-1]
+    table = table.sort_values("estimate", na_position="first") if len(fit) > 1 else table[::-1]
     labels, subject = (
         (table["response"], terms[0]) if len(fit) > 1 else (table["term"], fit.responses[0])
     )
@@ -76,6 +76,8 @@ def coefficients(
         ax.set_yticks(places, list(map(short, labels)), **PLAIN)
     else:
         ax.set_ylabel("rank")
+        highest = ", ".join(map(short, labels.iloc[:-4:-1]))
+        ax.text(0.02, 0.98, f"highest: {highest}", va="top", transform=ax.transAxes, **PLAIN)
     ax.set_xlabel(f"estimate and {100 * level:g}% interval")
     ax.set_title(short(subject), **PLAIN)
     return ax

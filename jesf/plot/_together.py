@@ -143,7 +143,7 @@ def factors(
     figure = canvas(figure, n_columns * (MAP_WIDTH + BAR_WIDTH), n_rows * height)
     grid = figure.add_gridspec(n_rows, 2 * n_columns, width_ratios=[3, 1] * n_columns)
     for place, factor in enumerate(supported.tolist()):
-        title = f"Factor {factor + 1}: {shares.iloc[factor]:.1%} of the variance"
+        title = f"Factor {factor + 1}: {shares.iloc[factor]:.1%} of the fields' variance"
         draw_map(figure.add_subplot(grid[2 * place]), places, scores[:, factor], title)
         _draw_leaders(figure.add_subplot(grid[2 * place + 1]), loadings.iloc[:, factor], n)
     return figure

@@ -154,6 +154,7 @@ class Fit(JointMethods):
         """Tabulate each response's variances, criteria of fit, spatial test and status.
 
         The first call makes the spatial tests, which takes a pass over the rows.
+        `spatial_share` is the spatial share of the variance that remains after X.
 
         Returns:
             A table of R rows: `response`, `n_obs`, the parameters of each term and of the family,
@@ -211,7 +212,8 @@ class Fit(JointMethods):
     ) -> pd.DataFrame:
         """Estimate the differences between the levels of a factor, on the scale of the link.
 
-        For counts they are log fold changes.
+        For counts they are log fold changes. A level in which a response has no event gets an
+        infinite estimate and no p-value; its other contrasts are still valid.
 
         Args:
             factor: Its column, or its name in the formula.

@@ -247,6 +247,11 @@ class Predictions(Responses):
     ) -> pd.DataFrame:
         """Estimate the sum of `area` times the mean over new rows, with a confidence interval.
 
+        This is the number to publish as an index. It is a posterior mean, like sdmTMB's
+        bias-corrected index. With a log link it exceeds the sum of `predict`, which is computed at
+        the posterior mode and so is too low where the field is uncertain. For an index by year,
+        `data` must repeat the grid for each year.
+
         Args:
             area: A number, one for each row, or a column's name. Areas that sum to one give an
                 average, and zero leaves a row out.

@@ -222,6 +222,8 @@ def of_residuals(model: FittedModel, test: ResidualTest | None, n_obs: int) -> l
         )
         if not model.spec.local and _takes_local_error(model):
             sentences.append("resf(..., local=True) models it.")
+        elif not model.spec.local:
+            sentences.append("A basis with more vectors may model it.")
     return [" ".join(sentences)] if sentences else []
 
 

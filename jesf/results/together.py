@@ -180,6 +180,9 @@ class JointMethods(Predictions):
         that were not fitted get NaN. `uns[key]` lists what was written, and the next call with
         that key replaces just that.
 
+        For tissue domains, cluster `obsm["X_jesf"]`, as with scikit-learn's `GaussianMixture`.
+        Contrasts are not written: they stay in the table of `contrasts`.
+
         Args:
             adata: It may have other genes, other rows or another order than the fit's.
             key: In place of "jesf" in all those names.

@@ -143,9 +143,10 @@ class Cells:
     def _column(self, array: xr.DataArray, argument: str, keep_dates: bool = False) -> pd.Series:
         if others := [dim for dim in array.dims if dim not in self.sizes]:
             raise ValueError(
-                f"{argument} uses {array.name!r}, which varies along {listed(others)}. That spans "
-                "the responses, which must share their covariates. Select or average along it; "
-                "or pass it as time= or replicates=, which makes a row of each cell at each value."
+                f"{argument} uses {array.name!r}, which varies along {listed(others)}. Each step "
+                "along that is a separate response, and all must share their covariates. Select or "
+                "average along it; or pass it as time= or replicates=, which makes a row of each "
+                "cell at each step. For a map of trends, use replicates= with varying=."
             )
         values = decoded(array.compute()).to_numpy()
         # As days, a climate model's dates can be used directly as a trend in a formula.
