@@ -99,7 +99,7 @@ class Problem:
             pilot=sums.pilot.coef[responses],
             scale=sums.pilot.scale[responses],
             constant=sums.log_weights[responses] / 2,
-            afresh=np.ones(len(responses), bool),
+            needs_global_search=np.ones(len(responses), bool),
             error_parameters=np.full((len(responses), n_error_parameters), np.nan),
         )
 

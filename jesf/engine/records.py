@@ -32,7 +32,7 @@ class Systems(NamedTuple):
     pilot: np.ndarray  # (K,)
     scale: np.ndarray
     constant: np.ndarray  # what the rows add to the log-likelihood
-    afresh: np.ndarray  # whether to look for other local maxima in θ, or another selection
+    needs_global_search: np.ndarray  # for other local maxima in θ, or another selection
     error_parameters: np.ndarray  # (any,) NaN where rows are independent
 
 

@@ -103,7 +103,7 @@ class VarianceSearch:
         else:
             previous.strengths[~adds] = OFF
             top = self._algebra.climb(systems, previous)
-            is_unsettled = systems.afresh
+            is_unsettled = systems.needs_global_search
             self._revive(systems, top, is_unsettled, adds)
         for _ in range(MAX_SWEEPS):
             is_unsettled = self._sweep(systems, top, is_unsettled, adds)

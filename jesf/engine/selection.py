@@ -167,7 +167,9 @@ class Selection:
         if choice is None:
             choice = Choice.none(self._problem.layout, len(systems.responses))
             choice.selected[:] = self.fixed[systems.responses]
-        if self.is_by_criterion and systems.afresh.any():
-            afresh = systems.afresh
-            choice.selected[afresh] = self.select(take(systems, afresh), choice.selected[afresh])
+        if self.is_by_criterion and systems.needs_global_search.any():
+            needs_global_search = systems.needs_global_search
+            choice.selected[needs_global_search] = self.select(
+                take(systems, needs_global_search), choice.selected[needs_global_search]
+            )
         return choice

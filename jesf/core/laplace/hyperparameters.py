@@ -122,8 +122,8 @@ class _Secant(NamedTuple):
             stiffness=jnp.where(is_telling, self.stiffness(trust.stiffness), trust.stiffness),
             radius=jnp.where(has_overshot, jnp.abs(self.moved).max() / 2, longer),
         )
-        afresh = trust._replace(radius=jnp.maximum(trust.radius, MAX_RADIUS / 4))
-        return tree_where(trust.is_comparable, learnt, afresh)
+        reset = trust._replace(radius=jnp.maximum(trust.radius, MAX_RADIUS / 4))
+        return tree_where(trust.is_comparable, learnt, reset)
 
 
 @dataclass(frozen=True)

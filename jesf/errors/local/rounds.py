@@ -61,7 +61,7 @@ class LocalRounds:
         self._plain_loglik = np.zeros(len(responses))
         self._searched_range = np.full(len(responses), -np.inf)  # of the last `_Restart`
         self._is_on_bound = np.zeros(len(responses), bool)
-        self._afresh = np.ones(len(responses), bool)
+        self._needs_global_search = np.ones(len(responses), bool)
 
     def _whitened_systems(self, moving: np.ndarray, plain: Systems) -> Systems:
         shared = self._shared
@@ -87,7 +87,7 @@ class LocalRounds:
 
     def systems(self, moving: np.ndarray) -> Systems:
         systems = self._problem.first_systems(self.responses[moving], N_PARAMETERS)
-        systems = systems._replace(afresh=self._afresh[moving])
+        systems = systems._replace(needs_global_search=self._needs_global_search[moving])
         return self._whitened_systems(moving, systems) if self._ascents else systems
 
     def _variances(self, solved: Solved) -> np.ndarray:
@@ -170,7 +170,7 @@ class LocalRounds:
         self._searched_range[response] = restart.searched_range
         self._to_beat[response] = max(to_beat, ascent.height)
         self._ascents[response] = self._ascent(restart.params, self._to_beat[response])
-        self._afresh[response] = True
+        self._needs_global_search[response] = True
         return GOES_ON
 
     def _restart(self, response: int) -> _Restart | None:
@@ -203,7 +203,7 @@ class LocalRounds:
             return self._begin(systems, solved)
         roots = algebra.roots(systems.designs, solved.variances).dense
         roots = roots if self._problem.spec.reml else roots[:, : layout.n_random]
-        self._afresh[moving] = False
+        self._needs_global_search[moving] = False
         keep = np.zeros(len(moving), bool)
         status = statuses(len(moving), GOES_ON)
         for place, observed in enumerate(self._slopes(moving, solved, roots)):
@@ -218,10 +218,10 @@ class LocalRounds:
         lengths = np.array([np.diag(design.gram)[: layout.n_random] for design in systems.designs])
         signal = lengths * solved.variances
         strengths = [signal[:, layout.effects_of(k)].max(axis=1) for k in range(len(layout.terms))]
-        self._afresh[moving] |= np.min(strengths, axis=0) < np.exp(FAINT)
+        self._needs_global_search[moving] |= np.min(strengths, axis=0) < np.exp(FAINT)
         # Near its end, a response may find that another local maximum in θ has become the highest.
         region = self._shared.region
-        self._afresh[moving] |= [
+        self._needs_global_search[moving] |= [
             not region.is_node(self._ascents[response].proposal) for response in moving
         ]
         return Verdict(keep, status)
