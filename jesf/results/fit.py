@@ -16,6 +16,7 @@ from jesf.engine.status import SUCCESSES
 from jesf.families import PARAMETERS
 from jesf.inference.reach import warn_of_far_sites
 from jesf.inputs.tables.grids import Stacking
+from jesf.inputs.tables.values import on_host
 from jesf.messages import check_between, check_choice
 from jesf.results import (
     coefficients,
@@ -368,8 +369,10 @@ class Fit(JointMethods):
         columns = names if self._flat else pd.MultiIndex.from_product([self.responses, names])
         if on_grid and grid is not None:
             dims = ("term",) if self._flat else ("response", "term")
-            fold = partial(grid.fold, responses=list(columns), flat=False)
-            return fold(coef, Stacking(dims, "estimate")), fold(se, Stacking(dims, "std_error"))
+            maps = partial(grid.maps, sites=on_host(rows.sites), names=list(columns))
+            return maps(coef, stacking=Stacking(dims, "estimate")), maps(
+                se, stacking=Stacking(dims, "std_error")
+            )
         return pd.DataFrame(coef, index, columns), pd.DataFrame(se, index, columns)
 
     def smooth_effect(

@@ -148,6 +148,8 @@ class Responses:
         if samples is not None and (coords is None or labels.blocks != "samples"):
             raise ValueError("samples= labels the sites in coords, for a fit that has samples.")
         if coords is None:
+            if self._training is None:
+                raise ValueError("A loaded or Dask fit holds no training rows, so pass coords.")
             trained = self._trained().checked()
             sites = read_sites(trained.sites)
             keep = sites.complete & (trained.blocks >= 0 if labels.blocks == "samples" else True)

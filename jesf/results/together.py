@@ -1,7 +1,7 @@
 """The methods of a fit that take its responses together."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,14 @@ from jesf.inference.correlations import MAX_RESPONSES, scaled_noise
 from jesf.inference.reach import warn_of_far_sites
 from jesf.inputs.rows import Rows
 from jesf.inputs.tables.grids import Stacking
-from jesf.inputs.tables.values import row_blocks
+from jesf.inputs.tables.values import on_host, row_blocks
 from jesf.messages import warn
 from jesf.results import annotating, correlations, prediction, tables
 from jesf.results.predicting import Predictions
 from jesf.runtime.compilation import float64
+
+if TYPE_CHECKING:
+    import xarray
 
 FACTOR = "factor"
 
@@ -98,7 +101,9 @@ class JointMethods(Predictions):
         with float64():
             return latent.scores(self._model.layout, rows, self._placed())
 
-    def factor_scores(self, coords: Any = None, *, samples: Any = None) -> Any:
+    def factor_scores(
+        self, coords: Any = None, *, samples: Any = None
+    ) -> "pd.DataFrame | xarray.DataArray":
         """The fields that the responses share, at any sites.
 
         Over the training rows they are uncorrelated, with the mean zero, and each has its
@@ -123,8 +128,6 @@ class JointMethods(Predictions):
             (3, 2)
         """
         self._latent("factor_scores", ValueError)
-        if coords is None and self._training is None:
-            raise ValueError("A loaded or Dask fit holds no training rows, so pass coords.")
         with float64():
             rows, index, grid = self._sites(coords, samples)
             if grid is not None:
@@ -133,7 +136,9 @@ class JointMethods(Predictions):
         scores = self._scores(rows)
         names = self._factor_names
         if grid is not None:
-            return grid.fold(scores, Stacking((FACTOR,), "scores"), list(names), flat=False)
+            return grid.maps(
+                scores, on_host(rows.sites), Stacking((FACTOR,), "scores"), list(names)
+            )
         return pd.DataFrame(scores, rows.index if coords is None else index, names)
 
     def _trained_rows_of(self, adata: Any) -> Rows | None:

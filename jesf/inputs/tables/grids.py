@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -83,6 +83,19 @@ class Grid:
         if flat:
             array = array.isel(dict.fromkeys(sizes, 0))
         return self._by_variable(array)
+
+    def maps(
+        self, values: np.ndarray, sites: np.ndarray, stacking: Stacking, names: Sequence[Hashable]
+    ) -> "xr.DataArray":
+        """As `fold`, for values that depend on the rows' sites (n, D) alone, and not on time."""
+        folded = cast("xr.DataArray", self.fold(values, stacking, names, flat=False))
+        cube = sites.reshape(*self.sizes.values(), -1)
+        repeated = [
+            dim
+            for axis, (dim, size) in enumerate(self.sizes.items())
+            if size > 1 and not np.nan_to_num(np.diff(cube, axis=axis)).any()
+        ]
+        return folded.max(repeated) if repeated else folded  # which passes over missing times
 
     def unfold(self, array: "xr.DataArray", argument: str) -> np.ndarray:
         """Broadcast an array over the dimensions that span the rows, and flatten it to (n,)."""

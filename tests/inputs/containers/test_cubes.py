@@ -237,3 +237,16 @@ def test_varying_coefficients_come_back_on_the_grid(months):
             assert array.sel(term="Intercept", u=1, v=1).isnull().all()
     with pytest.raises(ValueError, match="needs an xarray cube"):
         fit.varying_coef([[4.0, 7.0]], on_grid=True)
+
+
+@pytest.mark.filterwarnings("ignore::jesf.JesfWarning")
+def test_maps_of_a_fit_over_time_have_no_time():
+    grid = xr.Dataset(coords={"year": [1, 2, 3], "v": np.arange(6.0), "u": np.arange(5.0)})
+    sea = np.sin(grid.u / 2) + grid.v / 9 + 0 * grid.year
+    sea += np.random.default_rng(0).normal(0, 0.3, sea.shape)
+    sea[0, 0, 0] = np.nan
+    fit = jesf.resf(sea.rename("sea"), coords=["u", "v"], replicates="year")
+    by_default, of_cube = (fit.varying_coef(coords, on_grid=True)[0] for coords in (None, sea))
+    assert by_default.dims == ("term", "u", "v")
+    assert by_default.notnull().all()
+    xr.testing.assert_allclose(by_default, of_cube)
