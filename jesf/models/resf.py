@@ -73,8 +73,8 @@ def resf(
         y: A vector; an (n, R) matrix, dense or sparse; an AnnData; an xarray cube; or with `data`,
             a formula or column names. Each step along a cube's other dimensions, such as each
             month, is a response, unless `time` or `replicates` names that dimension.
-        X: The covariates: a matrix; or with `data`, column names or a right-hand side such as "~ a
-            + b".
+        X: The covariates: a matrix; or with `data`, column names or a right-hand side such as
+            "~ a + b".
         data: A pandas, Polars, Arrow, GeoPandas or Dask table; an AnnData; or an xarray object.
         layer: The layer of an AnnData that holds the responses. By default its `X`.
         intercept: Whether to put an intercept first, unless X has a column of ones.
@@ -115,7 +115,7 @@ def resf(
         replicates: Labels of years, dates or aligned sections on one map, or their name. Each adds
             an independent field and a random intercept to the common field. For a map of trends use
             "y ~ year" with `varying="year"`, `center_varying=True` and `replicates="year"`. That
-            takes minutes with 200 vectors, so try a `basis` with `n_vectors=80` first.
+            is slow with 200 vectors, so try a `basis` with `n_vectors=80` first.
 
     Args: Further terms
         varying: The covariates whose coefficients vary over space.
@@ -138,9 +138,9 @@ def resf(
         variance: The estimate of σ²: "paper" is spmoran's (Eq. 23), and "reml" is lme4's. By
             default "paper" for the spatial term alone, and "reml" with anything more.
         cov_type: "robust" gives sandwich standard errors, for noise of uneven size.
-        spatial_test: The test behind `spatial_p`: the "robust" score test, or the likelihood ratio
-            test, which needs even, "gaussian" noise and the spatial term alone. By default that of
-            `jesf.spatial_test`, or with further terms the robust one.
+        spatial_test: The test behind `spatial_p`: "robust", a score test; or "gaussian", the
+            likelihood ratio test, which needs normal noise of constant variance and the spatial
+            term alone. By default that of `jesf.spatial_test`, or with further terms "robust".
 
     Args: Computing
         precision: That of the pass over the rows: "float64" or "float32". By default the best that

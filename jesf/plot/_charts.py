@@ -57,12 +57,13 @@ def coefficients(
     if terms is None:
         terms = [term for term in fit.terms if term != "Intercept"] or fit.terms
     terms = [terms] if isinstance(terms, str) else list(terms)
-    if not set(terms) <= set(fit.terms) or (len(fit) > 1 and len(terms) != 1):
-        count = "one" if len(fit) > 1 else "some"
-        raise ValueError(f"terms must be {count} of {listed(fit.terms, 20)}; got {listed(terms)}.")
+    if not set(terms) <= set(fit.terms):
+        raise ValueError(f"terms must be among {listed(fit.terms, 20)}; got {listed(terms)}.")
+    if len(fit) > 1 and len(terms) != 1:
+        raise ValueError(f"With many responses, terms must be one of {listed(fit.terms, 20)}.")
     table = fit.tidy(level)
     table = table[table["term"].isin(terms)]
-    table = table.sort_values("estimate", na_position="first") if len(fit) > 1 else table[::-1]
+    table = table.dropna(subset="estimate").sort_values("estimate") if len(fit) > 1 else table[::-1]
     labels, subject = (
         (table["response"], terms[0]) if len(fit) > 1 else (table["term"], fit.responses[0])
     )
@@ -75,7 +76,7 @@ def coefficients(
     if few:
         ax.set_yticks(places, list(map(short, labels)), **PLAIN)
     else:
-        ax.set_ylabel("rank")
+        ax.set_ylabel("responses, from the lowest estimate up")
         highest = ", ".join(map(short, labels.iloc[:-4:-1]))
         ax.text(0.02, 0.98, f"highest: {highest}", va="top", transform=ax.transAxes, **PLAIN)
     ax.set_xlabel(f"estimate and {100 * level:g}% interval")

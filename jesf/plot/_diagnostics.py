@@ -79,7 +79,12 @@ def _correlogram(
     members = [levels == level for level in np.unique(levels)]
     n_rows = MAX_POINTS // len(members)
     sums = np.sum([_sums_by_band(points[rows], scores[rows], n_rows) for rows in members], axis=0)
-    n_pairs, distances, products = sums[:, sums[0] > 0]
+    sums = sums[:, sums[0] > 0]
+    mean_distances = sums[1] / sums[0]
+    is_new = np.r_[True, ~np.isclose(mean_distances[1:], mean_distances[:-1], rtol=0.05, atol=0)]
+    n_pairs, distances, products = np.add.reduceat(
+        sums, np.flatnonzero(is_new), axis=1
+    )  # on a grid, bands tie
     chance = 2 * np.sqrt(2 / n_pairs)  # two standard errors, where a pair may count twice
     ax.axhline(0, color="grey", linewidth=0.8)
     ax.plot(distances / n_pairs, products / n_pairs, "o-", markersize=3)

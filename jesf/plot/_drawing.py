@@ -214,7 +214,7 @@ def draw_map(
             drawn = ax.pcolormesh(*corners, cells, rasterized=True, **style)
         bar = ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0, 0.03, 1)), extend="both")
         if not isinstance(drawn.norm, LogNorm):
-            bar.ax.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+            bar.ax.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], min_n_ticks=3))
     ax.set_title(title, **PLAIN)
     label_axes(ax, places)
     return ax

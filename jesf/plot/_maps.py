@@ -159,7 +159,8 @@ def varying(
         coords: Where to draw: sites, or a table, an AnnData or a cube that has them. By default the
             training sites. A loaded fit and one on a graph basis need it.
         show: The "estimate", with the colours centred on its mean; its "se"; or their ratio "z",
-            which is significant at 5% where it is beyond ±2.
+            which compares it with zero. Beyond ±2 is significant at 5% if the coefficient has many
+            degrees of freedom; a trend over a few years needs more, as its interval in `tidy` shows.
         ax: The axes to draw on. By default those of a new figure.
 
     Returns:

@@ -41,6 +41,7 @@ def load(
 
     Returns:
         The `Fit` or the `Basis`. A fit prints and predicts as it did, but holds no training rows.
+        For a type checker, follow it with `assert isinstance(fit, jesf.Fit)`.
 
     Raises:
         ValueError: If the file is damaged, is of a later release, or needs a function that was not

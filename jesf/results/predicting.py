@@ -106,7 +106,7 @@ class Predictions(Responses):
             interval: Whether `se` or the limits are those of a new "observation" or of the "mean".
                 By default an observation's, but a family's limits are those of its mean.
             widen: Whether the uncertainty grows with the distance from the data.
-            weights: Those of the new observations, one by default. They do not affect the mean.
+            weights: The new observations' weights, by default 1. They do not affect the mean.
             offset: The new rows' offset, by default from the column or expression of the fit. It
                 may have a column for each of this fit's responses.
             groups: Their labels. A level that the fit never saw has the effect zero, and a larger

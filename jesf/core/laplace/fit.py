@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jesf.annotations import FamilyName
 from jesf.core.algebra import matmul
 from jesf.core.laplace.endings import MAX_ROUNDS, STRICT
 from jesf.core.laplace.products import RowBlock
@@ -98,7 +99,7 @@ def fit_family(
     vectors: Array,
     eigenvalues: Array,
     *,
-    family: str = "poisson",
+    family: FamilyName = "poisson",
     offset: Array | None = None,
     weights: Array | None = None,
     reml: bool = True,
