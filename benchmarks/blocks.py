@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import jesf
+from benchmarks import real
 from benchmarks.common import in_new_process, peak_gigabytes, run_parts, warm_seconds
 
 UV = ["u", "v"]
@@ -81,14 +82,9 @@ def trend_maps(options):
         {"basis": jesf.moran_basis(sites, n_vectors=100)},
     )
     if options.pacific:
-        cells = pd.read_csv(options.pacific)
-        annual = cells.filter(regex=r"^m\d").to_numpy()[:, :396].reshape(len(cells), 33, 12).mean(2)
+        sea, annual = _annual_means(options.pacific)
         shuffled = np.stack([annual[:, rng.permutation(33)] for _ in range(options.shuffles)], 2)
-        sets["Pacific, shuffled"] = (
-            cells[["lon", "lat"]].to_numpy(float),
-            shuffled,
-            {"lonlat": True},
-        )
+        sets["Pacific, shuffled"] = sea, shuffled, {"lonlat": True}
     rows = []
     for name, (sites, values, more) in sets.items():
         t = panel(sites, values)[1]["t"][: values.shape[1]].to_numpy()
@@ -96,8 +92,8 @@ def trend_maps(options):
         trending = values[..., :2] + np.outer(pattern, t)[..., None]
         both = np.dstack([values, trending])
         for model in ({}, {"replicates": "t"}):
-            none, real = np.split(significant_cells(sites, both, **more, **model), [-2])
-            figures = {"no trend": none.mean(), "worst": none.max(), "a trend": real.mean()}
+            none, trend = np.split(significant_cells(sites, both, **more, **model), [-2])
+            figures = {"no trend": none.mean(), "worst": none.max(), "a trend": trend.mean()}
             rows.append({"data": name, "replicates": bool(model), **figures})
     return pd.DataFrame(rows)
 
@@ -151,11 +147,47 @@ def year_growth(options):
     return pd.DataFrame([in_new_process(of_years, n_years) for n_years in (10, 100)])
 
 
+def _annual_means(path):
+    """The Pacific's sites, and its 33 years as (sites, years)."""
+    sites, months, _ = real.pacific(path)
+    return sites, months[:, :396].reshape(len(sites), 33, 12).mean(axis=2)
+
+
+def of_markers(path, n_vectors):
+    warnings.simplefilter("ignore", jesf.JesfWarning)
+    cells = real.starmap(path)
+
+    def fit():
+        basis = jesf.moran_basis(cells.sites, samples=cells.table["slide"], n_vectors=n_vectors)
+        given = {"data": cells.table, "coords": cells.sites, "samples": "slide", "basis": basis}
+        family = {"family": "negative_binomial", "offset": cells.offset}
+        return jesf.resf(cells.y, "~ cell_type", **given, **family)
+
+    return {"job": "STARmap", "vectors": n_vectors} | _timed(fit)
+
+
+def of_trend(path, n_vectors):
+    warnings.simplefilter("ignore", jesf.JesfWarning)
+    sites, annual = _annual_means(path)
+    y, table = panel(sites, annual[..., None])
+    basis = jesf.moran_basis(sites, lonlat=True, n_vectors=n_vectors)
+    given = {"data": table, "coords": UV, "basis": basis, "varying": "t", "replicates": "t"}
+    return {"job": "Pacific", "vectors": n_vectors} | _timed(partial(jesf.resf, y, "~ t", **given))
+
+
+def real_data(options):
+    """Markers of cell types on three slides, and a map of trends, with two sizes of basis."""
+    jobs = [(of_markers, options.starmap, n_vectors) for n_vectors in (None, 100)]
+    jobs += [(of_trend, options.pacific, n_vectors) for n_vectors in (200, 80)]
+    return pd.DataFrame([in_new_process(*job) for job in jobs])
+
+
 def add_options(parser):
+    parser.add_argument("--starmap", type=Path, help="a CSV file; see benchmarks/real.py")
     parser.add_argument("--pacific", type=Path, help="a CSV file: lon, lat, and months m001...")
     parser.add_argument("--shuffles", type=int, default=4, help="of the Pacific's years")
 
 
 if __name__ == "__main__":
-    parts = (level, trend_maps, slide_growth, year_growth)
+    parts = (level, trend_maps, slide_growth, year_growth, real_data)
     run_parts("blocks", __doc__, {part.__name__: part for part in parts}, add_options=add_options)
