@@ -160,7 +160,7 @@ def varying(
             training sites. A loaded fit and one on a graph basis need it.
         show: The "estimate", with the colours centred on its mean; its "se"; or their ratio "z",
             which compares it with zero. Beyond ±2 is significant at 5% if the coefficient has many
-            degrees of freedom; a trend over a few years needs more, as its interval in `tidy` shows.
+            degrees of freedom; a trend over a few years needs more, as `tidy` shows.
         ax: The axes to draw on. By default those of a new figure.
 
     Returns:
