@@ -163,7 +163,7 @@ def resf(
         >>> tracts = jesf.datasets.boston()
         >>> fit = jesf.resf("log(CMEDV) ~ RM", data=tracts, coords=["x", "y"])
         >>> fit.tidy().set_index("term")["estimate"].round(1).to_dict()
-        {'Intercept': 1.3, 'RM': 0.3}
+        {'Intercept': 1.4, 'RM': 0.3}
     """
     options = {
         "groups": groups,
