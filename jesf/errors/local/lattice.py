@@ -19,7 +19,7 @@ from jesf.errors.local.neighbours import Patch
 from jesf.errors.local.region import Region
 from jesf.errors.local.whitening import CACHE_BYTES, Neighbourhood, Neighbourhoods, PatchOnDevices
 from jesf.passes.designs import Design
-from jesf.runtime.mapping import Cost, Job, map_jobs
+from jesf.runtime.mapping import Cost, Job, launch_each, map_jobs
 from jesf.runtime.padding import pad
 
 # The rows that a CPU conditions and gathers at once, which stay in its nearest cache.
@@ -118,11 +118,19 @@ class Lattice:
         shared = self.shared
         size = self.shared.features.n_evaluated
         to_model = shared.to_model(np.eye(size))
+
+        def whiten_patch(number: int) -> tuple[Array, Whitener]:
+            given = shared.on_devices(number), pad(to_model, size, axis=1)
+            return self._run(_grams_and_whitener, shared.patches[number], given, params)
+
+        numbers = range(len(shared.patches))
+        if len(params) == 1:  # which would leave a CPU's other cores idle
+            results = launch_each(whiten_patch, numbers, shared.placement.algebra)
+        else:
+            results = map(whiten_patch, numbers)
         grams = np.zeros((len(params), 3, size, size))
         by_patch = []
-        for number, patch in enumerate(shared.patches):
-            given = shared.on_devices(number), pad(to_model, size, axis=1)
-            of_patch, whiteners = self._run(_grams_and_whitener, patch, given, params)
+        for of_patch, whiteners in results:
             grams += np.asarray(of_patch)
             by_patch.append(_unstack(whiteners))
         n_dense = to_model.shape[1]
