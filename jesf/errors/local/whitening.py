@@ -73,9 +73,7 @@ class Neighbourhoods:
         if number in self._cache:
             return self._cache[number]
         patch = self.patches[number]
-        columns = pad(
-            self._reader.gather(self.rows.unweighted, patch.needed), patch.n_padded_values
-        )
+        columns = pad(self.columns(number), patch.n_padded_values)
         padded = PatchOnDevices._make((self.around(patch), columns, patch.padded_places))
         padded = self.placement.algebra.share(padded)
         if (len(self._cache) + 1) * columns.nbytes < CACHE_BYTES:
@@ -84,7 +82,10 @@ class Neighbourhoods:
 
     def columns(self, number: int) -> np.ndarray:
         """The evaluated columns at a patch's rows and their neighbours."""
-        return np.asarray(self.on_devices(number).columns)[: len(self.patches[number].needed)]
+        needed = self.patches[number].needed
+        if number in self._cache:
+            return np.asarray(self._cache[number].columns)[: len(needed)]
+        return self._reader.gather(self.rows.unweighted, needed)
 
     def to_model(self, sums: np.ndarray) -> np.ndarray:
         return self.features.to_model(sums, self._centre)
