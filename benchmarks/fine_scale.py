@@ -44,6 +44,7 @@ def job_of(y, x, sites, family="binomial", offset=0):
 
 def jobs(options):
     plants = real.nz_plants(options.nz)
+    lines = real.read_table(options.yelloweye)
     ranks = np.linspace(0, len(plants.names) - 1, PLANTS).round().astype(int)
     for own in plants.y.mean(axis=0).argsort()[ranks]:
         yield plants.names[own], job_of(plants.y[:, own], plants.x, plants.sites)
@@ -51,7 +52,6 @@ def jobs(options):
     x = np.log(homes[["TLA", "lotsize"]]).assign(age=homes["age"])
     for name, share in ("Lucas, median", 0.5), ("Lucas, ninth decile", 0.9):
         yield name, job_of(homes["price"] > homes["price"].quantile(share), x, homes[["x", "y"]])
-    lines = pd.read_csv(options.yelloweye)
     depth, hooks = np.log(lines["depth"].to_numpy()), np.log(lines["hook_count"].to_numpy())
     x, sites = np.column_stack([depth, (depth - depth.mean()) ** 2]), lines[["X", "Y"]]
     yield "yelloweye", job_of(lines["catch_count"], x, sites, "negative_binomial", hooks)

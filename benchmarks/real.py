@@ -18,10 +18,14 @@ class Real(NamedTuple):
     offset: np.ndarray | None
 
 
-def _read(path, responses):
+def read_table(path):
     if path is None:
         raise SystemExit("This part needs the path of its data; see --help.")
-    table = pd.read_csv(path)
+    return pd.read_csv(path)
+
+
+def _read(path, responses):
+    table = read_table(path)
     y = table.filter(regex=responses)
     return Real(table, y.columns, y.to_numpy(), None, table[["x", "y"]].to_numpy(float), None)
 
@@ -58,9 +62,7 @@ def pacific(path, cloudy=0.3, length=5):
     It returns the sites, the anomalies, and for each month the cells under simulated clouds.
     Those are the highest parts of a smooth field whose scale is `length` degrees.
     """
-    if path is None:
-        raise SystemExit("This part needs the path of its data; see --help.")
-    cells = pd.read_csv(path)
+    cells = read_table(path)
     sites, y = cells[["lon", "lat"]].to_numpy(float), cells.filter(regex=r"^m\d").to_numpy()
     thickness = smooth_fields(sites, y.shape[1], np.random.default_rng(0), length)
     return sites, y, thickness > np.quantile(thickness, 1 - cloudy, axis=0)
