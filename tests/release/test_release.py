@@ -82,6 +82,7 @@ def allowed(name, expected, tolerance):
     size = np.abs(expected).max(initial=0, where=np.isfinite(expected))
     size = 1 if name.endswith(("p_value", "spatial_p", "spatial_q")) else size
     is_test = name.endswith(("spatial_z", "spatial_p", "spatial_q"))
+    is_test |= name.startswith("correlations.")  # its traces are float32 sums, in BLAS's order
     rest = max(tolerance.rest, TESTS_IN_FLOAT32) if is_test else tolerance.rest
     return size * (tolerance.variances if is_variance else rest)
 
