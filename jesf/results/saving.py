@@ -1,4 +1,4 @@
-"""The record of a fit, field by field. docs/saving.md describes it."""
+"""The record of a fit, field by field. docs/format.md describes it."""
 
 from collections.abc import Mapping
 from dataclasses import replace
